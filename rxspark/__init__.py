@@ -1,0 +1,51 @@
+"""Learn from health records which treatment suits each patient."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from rxspark.errors import ConfigError, InputError, RxSparkError, RxSparkWarning, SetupError, StorageError
+
+if TYPE_CHECKING:
+    from rxspark.api import Model, Result, fit, load
+    from rxspark.config import Config, load_config
+    from rxspark.method.estimators import RLADRegressor, WeightedKNNRegressor
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Config",
+    "ConfigError",
+    "InputError",
+    "Model",
+    "RLADRegressor",
+    "Result",
+    "RxSparkError",
+    "RxSparkWarning",
+    "SetupError",
+    "StorageError",
+    "WeightedKNNRegressor",
+    "fit",
+    "load",
+    "load_config",
+]
+
+# Imported on first use: the estimators must work without Spark, and executors start faster without
+# scikit-learn.
+_HOMES = {
+    "rxspark.api": ("Model", "Result", "fit", "load"),
+    "rxspark.config": ("Config", "load_config"),
+    "rxspark.method.estimators": ("RLADRegressor", "WeightedKNNRegressor"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            if module == "rxspark.api":
+                import_module("rxspark.session").require_spark()
+            return getattr(import_module(module), name)
+    raise AttributeError(f"module 'rxspark' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,140 @@
+"""From a visit's values to a standardised feature vector, by statistics of the training visits."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from math import sqrt
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from rxspark.method.arrays import Flags, Floats
+from rxspark.method.labels import merge_spellings, positions
+
+Kind = Literal["numeric", "boolean", "categorical"]
+POOLED_LEVEL = "(rare)"
+
+
+@dataclass(frozen=True)
+class Dimension:
+    """One entry of the feature vector: (value − center) / scale."""
+
+    name: str
+    center: float
+    scale: float
+
+
+@dataclass(frozen=True)
+class Number:
+    """A numeric or boolean column. A missing value becomes `fill`, the training median."""
+
+    column: str
+    kind: Literal["numeric", "boolean"]
+    fill: float
+    center: float
+    scale: float
+    observed: int
+
+
+@dataclass(frozen=True)
+class Category:
+    """A categorical column: an indicator for each common level, and one that the rare levels share.
+
+    A missing level sits at the indicators' means. So does a new one, unless there are rare levels to join.
+    """
+
+    column: str
+    levels: tuple[str, ...]
+    rare: tuple[str, ...]
+    shares: tuple[float, ...]
+
+    @classmethod
+    def learn(cls, column: str, counts: Mapping[str, int], least_visits: int) -> "Category":
+        totals = {level: spellings.total() for level, spellings in merge_spellings(counts).items()}
+        levels = tuple(level for level, total in totals.items() if total >= least_visits)
+        rare = tuple(level for level, total in totals.items() if total < least_visits)
+        sizes = [totals[level] for level in levels] + ([sum(totals[level] for level in rare)] if rare else [])
+        return cls(column, levels, rare, tuple(size / sum(sizes) for size in sizes))
+
+    @property
+    def indicators(self) -> range:
+        """The levels that get a dimension. Of two levels, the second says it all."""
+        return range(1 if len(self.shares) <= 2 else 0, len(self.shares))
+
+    @property
+    def dimensions(self) -> list[Dimension]:
+        names = [*self.levels, POOLED_LEVEL]
+        return [
+            Dimension(
+                f"{self.column}={names[i]}", self.shares[i], sqrt(self.shares[i] * (1 - self.shares[i]))
+            )
+            for i in self.indicators
+        ]
+
+    def indicate(self, labels: np.ndarray) -> tuple[Floats, Flags]:
+        """The indicators, and which labels the training visits never had."""
+        place = positions(labels, [*self.levels, *self.rare])
+        new = (place < 0) & ~pd.isna(labels)
+        level = np.minimum(place, len(self.levels))
+        if self.rare:
+            level[new] = len(self.levels)
+        indicators = list(self.indicators)
+        return np.where(
+            level[:, None] < 0, np.array(self.shares)[indicators], level[:, None] == indicators
+        ), new
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """The numbers come first in the feature vector, then each category's indicators."""
+
+    numbers: tuple[Number, ...]
+    categories: tuple[Category, ...]
+
+    @property
+    def kinds(self) -> dict[str, Kind]:
+        kinds: dict[str, Kind] = {number.column: number.kind for number in self.numbers}
+        return kinds | dict.fromkeys((category.column for category in self.categories), "categorical")
+
+    @property
+    def dimensions(self) -> list[Dimension]:
+        numbers = [Dimension(number.column, number.center, number.scale) for number in self.numbers]
+        return numbers + [dimension for category in self.categories for dimension in category.dimensions]
+
+    def transform(self, numbers: Floats, labels: np.ndarray) -> tuple[Floats, Flags]:
+        """The feature vectors, and for each visit and category whether its level is new."""
+        parts = [np.where(np.isnan(numbers), [number.fill for number in self.numbers], numbers)]
+        new = np.zeros(labels.shape, dtype=bool)
+        for index, category in enumerate(self.categories):
+            indicators, new[:, index] = category.indicate(labels[:, index])
+            parts.append(indicators)
+        dimensions = self.dimensions
+        return (np.hstack(parts) - [d.center for d in dimensions]) / [d.scale for d in dimensions], new
+
+
+def summarise(numbers: Floats) -> Floats:
+    """For one batch of visits, each column's count, median, mean and summed squared deviation."""
+    summary = np.zeros((numbers.shape[1], 4))
+    for row, column in zip(summary, numbers.T, strict=True):
+        values = np.sort(column[~np.isnan(column)])  # sorted, so that row order cannot change the rounding
+        if len(values):
+            median = np.median(values)
+            mean = median + (values - median).mean()
+            row[:] = len(values), median, mean, ((values - mean) ** 2).sum()
+    return summary
+
+
+def learn_numbers(kinds: Mapping[str, Kind], summaries: Sequence[Floats]) -> tuple[Number, ...]:
+    """Combine the batches' summaries. With several batches, the fill is the median of their medians."""
+    numbers = []
+    columns = [name for name, kind in kinds.items() if kind != "categorical"]
+    for column, batches in zip(columns, np.stack(summaries, axis=1), strict=True):
+        count, medians, means, squares = batches[batches[:, 0] > 0].T
+        fill, center, scale = 0.0, 0.0, 0.0
+        if len(count):
+            fill = float(np.median(medians))
+            center = fill + float(np.average(means - fill, weights=count))
+            scale = sqrt((squares + count * (means - center) ** 2).sum() / count.sum())
+        kind: Literal["numeric", "boolean"] = "boolean" if kinds[column] == "boolean" else "numeric"
+        numbers.append(Number(column, kind, fill, center, scale or 1.0, int(count.sum())))
+    return tuple(numbers)

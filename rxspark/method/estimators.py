@@ -1,0 +1,100 @@
+"""The executors' kernels as scikit-learn estimators. They need no Spark, and take X as it is given."""
+
+import warnings
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import validation
+
+from rxspark.method.arrays import Floats, Ints
+from rxspark.method.neighbors import Neighbors, mean_outcome, nearest
+from rxspark.method.rlad import Solver, fit_rlad, objective
+
+
+def _validate(estimator: BaseEstimator, *data: ArrayLike, **options: Any) -> Any:
+    # scikit-learn 1.6 turned the method into a function.
+    check = getattr(validation, "validate_data", None) or type(estimator)._validate_data
+    return check(estimator, *data, dtype=np.float64, **options)
+
+
+class RLADRegressor(RegressorMixin, BaseEstimator):
+    """Robust linear regression that minimises mean|y − Xβ − b| + penalty·sqrt(1 + ‖β‖²).
+
+    Parameters
+    ----------
+    penalty : the paper's r.
+    solver : "interior_point", or "cvxpy" for the reference solver.
+
+    Attributes
+    ----------
+    coef_, intercept_ : β and b.
+    objective_ : the minimum.
+    duality_gap_ : the relative gap that certifies it, or NaN if cvxpy found it.
+    """
+
+    def __init__(self, penalty: float = 0.01, solver: Solver = "interior_point") -> None:
+        self.penalty = penalty
+        self.solver = solver
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> "RLADRegressor":
+        if not (isinstance(self.penalty, Real) and 0 <= self.penalty < np.inf):
+            raise ValueError(f"penalty must be a finite number, 0 or more, not {self.penalty!r}.")
+        if self.solver not in ("interior_point", "cvxpy"):
+            raise ValueError(f'solver must be "interior_point" or "cvxpy", not {self.solver!r}.')
+        features, outcome = _validate(self, X, y, y_numeric=True)
+        outcome = outcome.astype(np.float64)
+        fit = fit_rlad(features, outcome, self.penalty, self.solver)
+        if fit.fell_back:
+            message = "The interior point could not certify its answer, so cvxpy solved the problem."
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        self.coef_, self.intercept_, self.duality_gap_ = fit.coef, fit.intercept, fit.gap
+        self.objective_ = objective(fit, features, outcome, self.penalty)
+        return self
+
+    def predict(self, X: ArrayLike) -> Floats:
+        validation.check_is_fitted(self)
+        return _validate(self, X, reset=False) @ self.coef_ + self.intercept_
+
+
+class WeightedKNNRegressor(RegressorMixin, BaseEstimator):
+    """The mean outcome of the nearest rows under the distance Σ coefⱼ²(xⱼ − zⱼ)², found exactly.
+
+    Of equally distant rows the earlier one wins. With fewer rows than `n_neighbors`, all are used.
+
+    Parameters
+    ----------
+    n_neighbors : the paper's K.
+    coef : one coefficient per feature, such as `RLADRegressor.coef_`. None weighs all features alike.
+    """
+
+    def __init__(self, n_neighbors: int = 5, coef: ArrayLike | None = None) -> None:
+        self.n_neighbors = n_neighbors
+        self.coef = coef
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> "WeightedKNNRegressor":
+        if not (isinstance(self.n_neighbors, Integral) and self.n_neighbors >= 1):
+            raise ValueError(f"n_neighbors must be a whole number, 1 or more, not {self.n_neighbors!r}.")
+        features, outcome = _validate(self, X, y, y_numeric=True)
+        coef = np.ones(features.shape[1]) if self.coef is None else np.array(self.coef, dtype=np.float64)
+        if coef.shape != features.shape[1:] or not np.isfinite(coef).all():
+            raise ValueError(
+                f"coef must hold one finite number for each of the {features.shape[1]} features."
+            )
+        self.coef_, self.references_, self.outcomes_ = coef, features, outcome.astype(np.float64)
+        return self
+
+    def kneighbors(self, X: ArrayLike) -> tuple[Floats, Ints]:
+        """Distances (the square root of the sum, as in scikit-learn) and training rows, nearest first."""
+        found = self._nearest(X)
+        return np.sqrt(found.distances), found.rows
+
+    def predict(self, X: ArrayLike) -> Floats:
+        return mean_outcome(self._nearest(X).outcomes(self.outcomes_))
+
+    def _nearest(self, X: ArrayLike) -> Neighbors:
+        validation.check_is_fitted(self)
+        return nearest(_validate(self, X, reset=False), self.references_, self.coef_, self.n_neighbors)

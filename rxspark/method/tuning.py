@@ -1,0 +1,97 @@
+"""Choosing the penalty r and the number of neighbours K, by cross-validation with folds by patient."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import ceil, sqrt
+
+import numpy as np
+
+from rxspark.method.arrays import Flags, Floats, Ints
+from rxspark.method.neighbors import nearest
+from rxspark.method.rlad import LinearFit
+
+PENALTIES = tuple(float(f"{10 ** (power / 2):.3g}") for power in range(-8, 1))
+FOLDS = 5
+# K is searched from 1 to this multiple of sqrt(N).
+WIDEST = 5
+# Penalties whose K-NN error is within this share of the best count as equally good.
+AS_GOOD = 0.01
+# With fewer groups than this, the line of K against sqrt(N) goes through the origin.
+GROUPS_FOR_INTERCEPT = 5
+
+
+@dataclass(frozen=True)
+class Tuned:
+    """The best setting for one group, found with `visits` training visits in an average fold."""
+
+    penalty_index: int
+    neighbors: int
+    visits: float
+    error: float
+
+
+@dataclass(frozen=True)
+class NeighborLine:
+    """K = intercept + slope·sqrt(N)."""
+
+    intercept: float
+    slope: float
+
+    def __call__(self, visits: int) -> int:
+        return int(np.clip(round(self.intercept + self.slope * sqrt(visits)), 1, max(visits, 1)))
+
+
+def patient_folds(patients: Ints, folds: int = FOLDS) -> Ints:
+    """Deal patients to folds in the order of their keys, which should be hashes."""
+    return np.unique(patients, return_inverse=True)[1] % folds
+
+
+def most_neighbors(visits: int) -> int:
+    return min(visits, ceil(WIDEST * sqrt(visits)))
+
+
+def fold_errors(
+    features: Floats, outcome: Floats, held_out: Flags, fits: Sequence[LinearFit], most: int
+) -> Floats:
+    """Summed absolute errors on the held-out visits, one row for each of the fits to the other visits.
+
+    Column K is K-NN's error under that fit's metric, for K up to `most`. Column 0 is the linear fit's own.
+    """
+    queries, truth = features[held_out], outcome[held_out]
+    references, known = features[~held_out], outcome[~held_out]
+    errors = np.empty((len(fits), most + 1))
+    for row, fit in zip(errors, fits, strict=True):
+        outcomes = nearest(queries, references, fit.coef, most).outcomes(known)
+        width = outcomes.shape[1]
+        means = outcomes.cumsum(axis=1) / np.arange(1, width + 1)
+        row[0] = np.abs(fit.predict(queries) - truth).sum()
+        row[1 : width + 1] = np.abs(means - truth[:, None]).sum(axis=0)
+        row[width + 1 :] = row[width]
+    return errors
+
+
+def best_setting(errors: Floats, visits: int, neighbors: int | None = None) -> Tuned:
+    """Pick r and K from `fold_errors` summed over the folds. Give `neighbors` to tune r for that K alone.
+
+    The metric ignores the length of β, so K-NN often cannot tell penalties apart. Algorithm 1 predicts
+    with β itself, so among the penalties that are as good for K-NN, the best linear fit wins.
+    """
+    if neighbors is None:
+        best_k = errors[:, 1:].argmin(axis=1) + 1
+    else:
+        best_k = np.full(len(errors), min(neighbors, errors.shape[1] - 1))
+    knn_error = errors[np.arange(len(errors)), best_k]
+    as_good = knn_error <= knn_error.min() * (1 + AS_GOOD)
+    index = int(np.where(as_good, errors[:, 0], np.inf).argmin())
+    return Tuned(index, int(best_k[index]), visits * (1 - 1 / FOLDS), float(knn_error[index] / visits))
+
+
+def neighbor_line(groups: Sequence[Tuned]) -> NeighborLine:
+    """Regress the tuned K on sqrt(N). The line goes through the origin unless a free one is sensible."""
+    roots = np.sqrt([group.visits for group in groups])
+    neighbors = np.array([group.neighbors for group in groups], dtype=float)
+    if len(groups) >= GROUPS_FOR_INTERCEPT and roots.max() >= 2 * roots.min():
+        slope, intercept = np.polyfit(roots, neighbors, 1)
+        if slope > 0 and intercept + slope * roots.min() >= neighbors.min():
+            return NeighborLine(float(intercept), float(slope))
+    return NeighborLine(0.0, float(roots @ neighbors / (roots @ roots)))

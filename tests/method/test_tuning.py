@@ -1,0 +1,65 @@
+import numpy as np
+import pytest
+from sklearn.neighbors import KNeighborsRegressor
+
+from rxspark.method.rlad import fit_rlad
+from rxspark.method.subsampling import Spread, subsample_rows
+from rxspark.method.tuning import Tuned, best_setting, fold_errors, neighbor_line, patient_folds
+
+RNG = np.random.default_rng(0)
+X = RNG.normal(size=(100, 4))
+Y = X @ [3, 1, 0, 0] + RNG.normal(size=100)
+
+
+def test_a_patient_stays_in_one_fold():
+    patients = RNG.integers(-(2**62), 2**62, 40).repeat(3)
+    folds = patient_folds(patients).reshape(40, 3)
+    assert (folds == folds[:, :1]).all()
+    assert np.bincount(folds[:, 0]).tolist() == [8] * 5
+
+
+def test_one_neighbour_list_scores_every_k():
+    held_out = np.arange(100) < 20
+    fit = fit_rlad(X[20:], Y[20:], 0.01)
+    errors = fold_errors(X, Y, held_out, [fit], 90)[0]
+    assert errors[0] == pytest.approx(np.abs(X[:20] @ fit.coef + fit.intercept - Y[:20]).sum())
+    for k in (1, 7, 80, 90):
+        predicted = KNeighborsRegressor(min(k, 80)).fit(X[20:] * fit.coef, Y[20:]).predict(X[:20] * fit.coef)
+        assert errors[k] == pytest.approx(np.abs(predicted - Y[:20]).sum())
+
+
+def test_the_linear_error_settles_only_near_ties():
+    errors = np.array([[1, 150, 140, 130], [5, 120, 100.5, 110], [9, 120, 110, 100]])
+    assert best_setting(errors, 100) == Tuned(1, 2, 80, 1.005)
+    assert best_setting(errors, 100, neighbors=3).penalty_index == 2
+
+
+def line_through(points):
+    return neighbor_line([Tuned(0, k, n, 0) for n, k in points])
+
+
+def test_the_line_has_an_intercept_given_enough_groups():
+    line = line_through((root**2, 4 + 2 * root) for root in (5, 10, 15, 20, 30))
+    assert (line(10_000), line(9)) == (204, 9)
+
+
+def test_the_line_goes_through_the_origin_with_few_groups_or_a_falling_slope():
+    assert line_through([(100, 20), (400, 15)])(900) == 30
+    assert line_through((root**2, 50 - root) for root in (5, 10, 15, 20, 30)).intercept == 0
+
+
+def test_subsamples_are_distinct_rows_and_always_leave_one_out():
+    assert len(set(subsample_rows(100, 0.9, 0, 0))) == 90
+    assert len(subsample_rows(10, 0.99, 0, 0)) == 9
+    assert set(subsample_rows(100, 0.9, 0, 0)) != set(subsample_rows(100, 0.9, 0, 1))
+
+
+@pytest.mark.parametrize("refits", [3, 20])
+def test_mean_and_covariance_give_algorithm_1_as_printed(refits):
+    fits = [
+        fit_rlad(X[rows], Y[rows], 0.01) for rows in (subsample_rows(100, 0.9, 0, i) for i in range(refits))
+    ]
+    predictions = np.array([fit.predict(X) for fit in fits])
+    mean, std = Spread.of(np.array([[*fit.coef, fit.intercept] for fit in fits])).at(X)
+    np.testing.assert_allclose(mean, predictions.mean(axis=0))
+    np.testing.assert_allclose(std, predictions.std(axis=0, ddof=1))
