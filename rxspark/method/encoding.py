@@ -65,9 +65,7 @@ class Category:
     def dimensions(self) -> list[Dimension]:
         names = [*self.levels, POOLED_LEVEL]
         return [
-            Dimension(
-                f"{self.column}={names[i]}", self.shares[i], sqrt(self.shares[i] * (1 - self.shares[i]))
-            )
+            Dimension(f"{self.column}={names[i]}", self.shares[i], sqrt(self.shares[i] * (1 - self.shares[i])))
             for i in self.indicators
         ]
 
@@ -79,9 +77,7 @@ class Category:
         if self.rare:
             level[new] = len(self.levels)
         indicators = list(self.indicators)
-        return np.where(
-            level[:, None] < 0, np.array(self.shares)[indicators], level[:, None] == indicators
-        ), new
+        return np.where(level[:, None] < 0, np.array(self.shares)[indicators], level[:, None] == indicators), new
 
 
 @dataclass(frozen=True)

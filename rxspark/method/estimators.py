@@ -81,9 +81,7 @@ class WeightedKNNRegressor(RegressorMixin, BaseEstimator):
         features, outcome = _validate(self, X, y, y_numeric=True)
         coef = np.ones(features.shape[1]) if self.coef is None else np.array(self.coef, dtype=np.float64)
         if coef.shape != features.shape[1:] or not np.isfinite(coef).all():
-            raise ValueError(
-                f"coef must hold one finite number for each of the {features.shape[1]} features."
-            )
+            raise ValueError(f"coef must hold one finite number for each of the {features.shape[1]} features.")
         self.coef_, self.references_, self.outcomes_ = coef, features, outcome.astype(np.float64)
         return self
 

@@ -36,9 +36,7 @@ def objective(fit: LinearFit, features: Floats, outcome: Floats, penalty: float)
     return float(np.abs(outcome - fit.predict(features)).mean() + penalty * sqrt(1 + fit.coef @ fit.coef))
 
 
-def fit_rlad(
-    features: Floats, outcome: Floats, penalty: float, solver: Solver = "interior_point"
-) -> LinearFit:
+def fit_rlad(features: Floats, outcome: Floats, penalty: float, solver: Solver = "interior_point") -> LinearFit:
     """Fit RLAD with the paper's r as `penalty` and an unpenalised intercept.
 
     If the interior point cannot certify its answer, cvxpy solves the problem and `fell_back` is set.
@@ -79,9 +77,7 @@ def _fit(features: Floats, outcome: Floats, penalty: float, solver: Solver) -> L
     return replace(fit, coef=coef, intercept=float(middle + spread * fit.intercept - means @ coef))
 
 
-def _fit_centred(
-    features: Floats, outcome: Floats, penalty: float, offset: float, solver: Solver
-) -> LinearFit:
+def _fit_centred(features: Floats, outcome: Floats, penalty: float, offset: float, solver: Solver) -> LinearFit:
     """Minimise mean|y − Xβ − b| + r·sqrt(offset² + ‖β‖²), in units that make ‖β‖ about 1."""
     axes = _principal_axes(features)
     rotated = features @ axes

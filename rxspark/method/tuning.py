@@ -50,9 +50,7 @@ def most_neighbors(visits: int) -> int:
     return min(visits, ceil(WIDEST * sqrt(visits)))
 
 
-def fold_errors(
-    features: Floats, outcome: Floats, held_out: Flags, fits: Sequence[LinearFit], most: int
-) -> Floats:
+def fold_errors(features: Floats, outcome: Floats, held_out: Flags, fits: Sequence[LinearFit], most: int) -> Floats:
     """Summed absolute errors on the held-out visits, one row for each of the fits to the other visits.
 
     Column K is K-NN's error under that fit's metric, for K up to `most`. Column 0 is the linear fit's own.

@@ -8,13 +8,9 @@ from rxspark.method.encoding import Category, Encoder, learn_numbers, summarise
 
 
 def encode(category, labels):
-    features, new = Encoder((), (category,)).transform(
-        np.empty((len(labels), 0)), np.array(labels, object)[:, None]
-    )
+    features, new = Encoder((), (category,)).transform(np.empty((len(labels), 0)), np.array(labels, object)[:, None])
     dimensions = category.dimensions
-    return (features * [d.scale for d in dimensions] + [d.center for d in dimensions]).round(9).tolist(), new[
-        :, 0
-    ]
+    return (features * [d.scale for d in dimensions] + [d.center for d in dimensions]).round(9).tolist(), new[:, 0]
 
 
 def test_batches_combine_to_the_overall_mean_and_deviation():

@@ -1,0 +1,3 @@
+from rxspark.cli import main
+
+main()

@@ -1,0 +1,205 @@
+"""The Python API: fit a model, prescribe with it, and store both."""
+
+from dataclasses import dataclass, replace
+from os import PathLike
+from typing import Any
+
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from rxspark.config import Config, ConfigLike, as_config
+from rxspark.engine.fitting import fit_parameters, prepare
+from rxspark.engine.groups import check_never_recommend
+from rxspark.engine.prescribing import Decisions, prescribe
+from rxspark.engine.visits import Visits, read_visits
+from rxspark.errors import ConfigError, InputError
+from rxspark.journal import Journal
+from rxspark.method.labels import label_key
+from rxspark.method.model import Parameters
+from rxspark.storage import schemas
+from rxspark.storage.models import load_model, model_tables
+from rxspark.storage.runs import Provenance, Rows, Run, new_id
+from rxspark.storage.store import Store
+from rxspark.table import Table
+
+Output = str | PathLike[str]
+
+
+@dataclass(frozen=True, repr=False)
+class Result:
+    """What `Model.prescribe` returns. Its DataFrames have the columns of the Delta tables of those names."""
+
+    run_id: str
+    model: "Model"
+    visits: Visits
+    decisions: Decisions
+    journal: Journal
+
+    @property
+    def prescriptions(self) -> DataFrame:
+        """One row per visit: the recommended treatment, and why."""
+        return self._table(
+            "prescriptions", self.decisions.prescriptions.withColumn("model_id", F.lit(self.model.model_id))
+        )
+
+    @property
+    def thresholds(self) -> DataFrame:
+        """One row per visit: Theorem 2.2's threshold, and whether the policy cleared it."""
+        return self._table("thresholds", self.decisions.thresholds)
+
+    @property
+    def predictions(self) -> DataFrame:
+        """One row per visit and treatment: the predicted outcome and the probability of recommending it."""
+        return self._table("predictions", self.decisions.predictions)
+
+    @property
+    def rejected(self) -> DataFrame:
+        """One row per unusable input row, with the reason."""
+        return self._table("rejected", self.visits.rejected)
+
+    @property
+    def counts(self) -> dict[str, Any]:
+        tally = self.decisions.tally
+        prescribed = {
+            "prescribed": tally.reasons.total(),
+            "switched": tally.switched,
+            "reasons": dict(tally.reasons),
+        }
+        return _input_counts(self.visits) | prescribed | {"new_levels": dict(tally.new_levels)}
+
+    def save(self, output: Output, run_id: str | None = None, overwrite: bool = False) -> str:
+        """Write the four tables as a finished run, and return its id. A finished id is left as it is."""
+        store = Store(self.visits.frame.sparkSession, output)
+        run = Run(store, "prescribe", self.journal, self.run_id if run_id is None else run_id, overwrite)
+        if not run.is_done():
+            run.commit(self.tables(), self.model.model_id, self.provenance())
+        return run.id
+
+    def tables(self) -> dict[str, Rows]:
+        return {name: getattr(self, name) for name in ("rejected", "predictions", "thresholds", "prescriptions")}
+
+    def provenance(self) -> Provenance:
+        provenance = provenance_of(self.visits, self.model.config, self.counts)
+        return replace(provenance, synthetic=provenance.synthetic or self.model.provenance.synthetic)
+
+    def _table(self, name: str, frame: DataFrame) -> DataFrame:
+        return frame.withColumn("run_id", F.lit(self.run_id)).select(*schemas.columns(name))
+
+    def __repr__(self) -> str:
+        return f"Result(run_id={self.run_id!r}, counts={self.counts})"
+
+
+@dataclass(frozen=True, repr=False)
+class Model:
+    """A fitted model. `parameters` is on the driver, and the `references` (past visits) stay on the cluster."""
+
+    model_id: str
+    config: Config
+    parameters: Parameters
+    references: DataFrame
+    provenance: Provenance
+    journal: Journal
+    rejected: DataFrame | None = None
+
+    @property
+    def treatments(self) -> list[str]:
+        """The treatments that have a model."""
+        return self.parameters.treatments
+
+    def prescribe(self, visits: DataFrame, config: ConfigLike | None = None) -> Result:
+        """Recommend a treatment for each visit. The visits need no future outcome.
+
+        `config` replaces the settings of the fit for this call, for instance to change the policy.
+        """
+        model = self if config is None else self.configured(as_config(config))
+        return model.prescribe_table(_table(visits), Journal())
+
+    def save(self, output: Output) -> str:
+        """Store the model in a folder, a URI or catalog.schema, and return its id."""
+        run = Run(Store(self.references.sparkSession, output), "fit", self.journal, self.model_id)
+        if not run.is_finished():
+            run.commit(self.tables(), self.model_id, self.provenance)
+        return self.model_id
+
+    def configured(self, config: Config) -> "Model":
+        """This model under other settings, provided that they speak of the same outcome."""
+        fitted = self.provenance.config
+        for key, then, now in (
+            ("outcome.better", fitted.outcome.better, config.outcome.better),
+            ("columns.future_outcome", fitted.columns.future_outcome, config.columns.future_outcome),
+            ("columns.current_outcome", fitted.columns.current_outcome, config.columns.current_outcome),
+        ):
+            if label_key(then or "") != label_key(now or ""):
+                raise ConfigError(
+                    f'The model "{self.model_id}" was fitted with {key}: {then or "null"}, and the configuration '
+                    f"says {now or 'null'}. Restore the setting, or fit again."
+                )
+        check_never_recommend(config.policy, self.treatments, list(self.parameters.too_small))
+        return replace(self, config=config)
+
+    def prescribe_table(self, table: Table, journal: Journal) -> Result:
+        columns, fitted = self.config.columns, self.provenance.config
+        if (columns.features, self.config.model) != (fitted.columns.features, fitted.model):
+            journal.warn("columns.features or a model setting has changed since the fit. The model keeps its own.")
+        with journal.stage("Reading visits"):
+            visits = read_visits(table, columns, journal, self.parameters.encoder.kinds)
+        return self.prescribe_visits(visits, journal)
+
+    def prescribe_visits(self, visits: Visits, journal: Journal) -> Result:
+        decisions = prescribe(visits, self.parameters, self.references, self.config, journal)
+        return Result(new_id(), self, visits, decisions, journal)
+
+    def tables(self) -> dict[str, Rows]:
+        tables = model_tables(self.parameters, self.references, self.provenance.config)
+        return tables if self.rejected is None else tables | {"rejected": self.rejected}
+
+    def __repr__(self) -> str:
+        return f"Model(model_id={self.model_id!r}, treatments={self.treatments})"
+
+
+def fit(visits: DataFrame, config: ConfigLike) -> Model:
+    """Fit RLAD and K-NN per treatment, on the visits that have a future outcome.
+
+    `config` is a `Config`, a dictionary of the same shape, or the path of a YAML file. The work runs on
+    the session that `visits` belongs to, and only weights and counts come to the driver.
+    """
+    config, journal = as_config(config), Journal()
+    return fit_visits(read_training(_table(visits), config, journal), config, journal, new_id())
+
+
+def load(spark: SparkSession, output: Output, model_id: str | None = None) -> Model:
+    """Open a stored model, by default the latest."""
+    model_id, parameters, references, provenance = load_model(Store(spark, output), model_id)
+    return Model(model_id, provenance.config, parameters, references, provenance, Journal())
+
+
+def read_training(table: Table, config: Config, journal: Journal) -> Visits:
+    with journal.stage("Reading visits"):
+        return read_visits(table, config.columns, journal)
+
+
+def fit_visits(visits: Visits, config: Config, journal: Journal, model_id: str) -> Model:
+    training = prepare(visits, config, journal)
+    parameters = fit_parameters(training, config, journal)
+    counts = _input_counts(visits) | {"trained_on": sum(training.sizes)}
+    provenance = provenance_of(visits, config, counts)
+    return Model(model_id, config, parameters, training.references, provenance, journal, visits.rejected)
+
+
+def provenance_of(visits: Visits, config: Config, counts: dict[str, Any]) -> Provenance:
+    return Provenance(config, visits.source, visits.census.fingerprint, visits.census.synthetic, counts)
+
+
+def _input_counts(visits: Visits) -> dict[str, Any]:
+    census = visits.census
+    return {
+        "rows": census.rows,
+        "rejected": census.rejected.total(),
+        "without_outcome": census.without_outcome,
+    }
+
+
+def _table(visits: DataFrame) -> Table:
+    if not hasattr(visits, "sparkSession"):
+        raise InputError(f"Visits must be a Spark DataFrame, not {type(visits).__name__}. Use spark.createDataFrame.")
+    return Table.of(visits, "the DataFrame")

@@ -1,0 +1,63 @@
+"""The commands and their flags."""
+
+from argparse import ArgumentParser, Namespace
+from collections.abc import Sequence
+
+import rxspark
+
+
+def parse(argv: Sequence[str]) -> Namespace:
+    parser = ArgumentParser(
+        prog="rxspark",
+        description="Learn from health records which treatment suits each patient. "
+        "Decision support for research, and not a medical device.",
+    )
+    parser.add_argument("--version", action="version", version=f"rxspark {rxspark.__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+
+    def command(name: str, module: str, text: str, config: bool = True, writes: bool = True) -> ArgumentParser:
+        # Abbreviations would become part of the contract, and break when a flag is added.
+        own = commands.add_parser(name, help=text, description=text.capitalize() + ".", allow_abbrev=False)
+        own.set_defaults(handler=f"{module}:{name}")
+        if config:
+            own.add_argument("-c", "--config", required=True, metavar="CONF", help="the YAML configuration")
+        own.add_argument("--set", action="append", default=[], metavar="KEY.PATH=VALUE", help="change a setting")
+        if writes:
+            own.add_argument("--run-id", metavar="ID", help="name the run; repeating a finished one changes nothing")
+            own.add_argument("--overwrite", action="store_true", help="replace what is there under that name")
+        own.add_argument("--debug", action="store_true", help="show the trace of a failure, which may quote data")
+        return own
+
+    demo = command("demo", "simulating", "simulate a cohort and run it", config=False)
+    _cohort_flags(demo, "rxspark-demo")
+
+    init = command("init", "starter", "write a starter configuration from a table's columns", False, False)
+    init.add_argument("input", metavar="INPUT", help="a CSV, Parquet or Delta path, or a catalog table")
+    init.add_argument("-o", "--output", default="rxspark.yaml", metavar="FILE", help="default: %(default)s; - prints")
+    init.add_argument("--overwrite", action="store_true", help="replace the file if it exists")
+
+    command("check", "pipeline", "validate the configuration and the input, and fit nothing", writes=False)
+    command("run", "pipeline", "fit, then prescribe")
+    command("fit", "pipeline", "fit on the visits that have a future outcome, and store the model")
+    prescribe = command("prescribe", "pipeline", "prescribe for every visit with a stored model")
+    prescribe.add_argument("--visits", metavar="INPUT", help="default: the configured input")
+    prescribe.add_argument("--model", metavar="ID", help="default: the latest model")
+
+    simulate = command("simulate", "simulating", "write a synthetic cohort and its true outcomes", config=False)
+    _cohort_flags(simulate, "synthetic")
+    simulate.add_argument("--format", choices=["delta", "parquet", "csv"], default="delta", help="default: delta")
+    for flag, text in (
+        ("--effect", "scale of the treatment effects; 0 for none (default: 1)"),
+        ("--nonlinearity", "scale of the outcome's nonlinear part (default: 1)"),
+        ("--outliers", "share of grossly wrong outcomes (default: 0.01)"),
+        ("--missing", "share of missing measurements (default: 0.05)"),
+    ):
+        simulate.add_argument(flag, type=float, metavar="X", help=text)
+    return parser.parse_args(argv or ["--help"])
+
+
+def _cohort_flags(parser: ArgumentParser, output: str) -> None:
+    parser.add_argument("--cohort", choices=["diabetes", "hypertension"], help="default: diabetes")
+    parser.add_argument("--visits", type=int, metavar="N", help="default: 12,016 or 26,128, as in the paper")
+    parser.add_argument("--seed", type=int, metavar="N", help="default: 0")
+    parser.add_argument("-o", "--output", default=output, metavar="FOLDER", help="default: %(default)s")

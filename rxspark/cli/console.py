@@ -1,0 +1,87 @@
+"""Progress on a terminal, and plain log lines elsewhere. Results go to stdout, the rest to stderr."""
+
+from __future__ import annotations
+
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+from rich.text import Text
+
+from rxspark.config import SparkSettings
+from rxspark.journal import Journal
+from rxspark.locations import is_catalog_name
+from rxspark.session import open_session
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+
+def plain_console(stderr: bool = False) -> Console:
+    """A console that takes users' labels as text, not markup, and wraps no path."""
+    console = Console(stderr=stderr, markup=False, emoji=False, highlight=False, soft_wrap=True)
+    if not console.is_terminal:
+        console.width = 200
+    return console
+
+
+class ConsoleJournal(Journal):
+    def __init__(self) -> None:
+        super().__init__()
+        self.console = plain_console(stderr=True)
+        self.log_file: Path | None = None
+        self._spark: SparkSession | None = None
+
+    @contextmanager
+    def session(self, settings: SparkSettings, *locations: str) -> Iterator[SparkSession]:
+        """A session that can reach the locations."""
+        # No spinner here: while the JVM starts, this process's own output is diverted to the log.
+        self._line("Starting Spark ...", "dim")
+        with open_session(settings, any(map(is_catalog_name, locations))) as (self._spark, self.log_file):
+            yield self._spark
+
+    @contextmanager
+    def show_running(self, name: str) -> Iterator[None]:
+        if not self.console.is_terminal:
+            self._line(f"{name} ...")
+            yield
+            return
+        columns = SpinnerColumn(), TextColumn(name, markup=False), BarColumn(), TimeElapsedColumn()
+        with Progress(*columns, console=self.console, transient=True) as progress:
+            done = threading.Event()
+            watcher = threading.Thread(target=self._watch_tasks, args=(progress, done), daemon=True)
+            watcher.start()
+            try:
+                yield
+            finally:
+                done.set()
+                watcher.join()
+
+    def _watch_tasks(self, progress: Progress, done: threading.Event) -> None:
+        """Fill the bar with the tasks of Spark's running stages. Under Connect it only pulses."""
+        bar = progress.add_task("", total=None)
+        with suppress(Exception):
+            assert self._spark
+            tracker = self._spark.sparkContext.statusTracker()
+            while not done.wait(0.5):
+                if stages := list(filter(None, map(tracker.getStageInfo, tracker.getActiveStageIds()))):
+                    finished = sum(stage.numCompletedTasks for stage in stages)
+                    progress.update(bar, completed=finished, total=1 + sum(stage.numTasks for stage in stages))
+
+    def show_finished(self, name: str, seconds: float) -> None:
+        self._line(f"{name}: {seconds:.1f} s", "dim")
+
+    def show_warning(self, message: str) -> None:
+        self._line(f"warning: {message}", "yellow")
+
+    def show_error(self, message: str) -> None:
+        self._line(f"error: {message}", "red")
+
+    def _line(self, message: str, style: str = "") -> None:
+        stamp = "" if self.console.is_terminal else time.strftime("%H:%M:%S ")
+        self.console.print(Text(stamp + message, style))

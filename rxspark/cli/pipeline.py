@@ -1,0 +1,111 @@
+"""The commands check, fit, prescribe and run."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+from pyspark.sql import SparkSession
+
+from rxspark import api
+from rxspark.cli import summary
+from rxspark.cli.console import ConsoleJournal
+from rxspark.config import Config, load_config
+from rxspark.engine.features import learn_encoder
+from rxspark.engine.groups import plan_groups
+from rxspark.engine.visits import Visits
+from rxspark.locations import resolve
+from rxspark.storage.inputs import read_table, require_present
+from rxspark.storage.runs import Provenance, Rows, Run
+from rxspark.storage.store import Store
+
+
+def check(arguments: Namespace, journal: ConsoleJournal) -> None:
+    with started(arguments, journal) as (spark, config):
+        visits = training_visits(spark, config, journal)
+        grouping = plan_groups(visits, config, journal)
+        learn_encoder(visits, config.model.min_level_visits, journal)
+        summary.show_check(visits, grouping)
+
+
+def fit(arguments: Namespace, journal: ConsoleJournal) -> None:
+    with started(arguments, journal) as (spark, config):
+        if attempt := begin("fit", spark, config, arguments, journal):
+            visits = training_visits(spark, config, journal)
+            model = api.fit_visits(visits, config, journal, attempt.id)
+            with finishing(attempt, model.tables(), model.model_id, model.provenance, journal):
+                summary.show_input(visits)
+                summary.show_model(model)
+
+
+def prescribe(arguments: Namespace, journal: ConsoleJournal) -> None:
+    with started(arguments, journal, arguments.visits) as (spark, config):
+        if attempt := begin("prescribe", spark, config, arguments, journal):
+            with journal.stage("Loading the model"):
+                model = api.load(spark, config.required("output"), arguments.model).configured(config)
+            result = model.prescribe_table(read_table(spark, config.required("input"), config.csv), journal)
+            with finishing(attempt, result.tables(), model.model_id, result.provenance(), journal):
+                _show(result)
+
+
+def run(arguments: Namespace, journal: ConsoleJournal) -> None:
+    with started(arguments, journal) as (spark, config):
+        if attempt := begin("run", spark, config, arguments, journal):
+            fit_and_prescribe(attempt, config, journal)
+
+
+def fit_and_prescribe(attempt: Run, config: Config, journal: ConsoleJournal) -> None:
+    visits = training_visits(attempt.store.spark, config, journal)
+    model = api.fit_visits(visits, config, journal, attempt.id)
+    result = model.prescribe_visits(visits, journal)
+    provenance = replace(model.provenance, counts=model.provenance.counts | result.counts)
+    with finishing(attempt, model.tables() | result.tables(), model.model_id, provenance, journal):
+        _show(result)
+
+
+@contextmanager
+def started(
+    arguments: Namespace, journal: ConsoleJournal, visits: str | None = None
+) -> Iterator[tuple[SparkSession, Config]]:
+    """Check what can be checked without Spark, then start it."""
+    config = load_config(arguments.config, arguments.set)
+    if visits:
+        config = config.model_copy(update={"input": resolve(visits)})
+    require_present(config.required("input"))
+    with journal.session(config.spark, config.required("input"), config.required("output")) as spark:
+        yield spark, config
+
+
+def begin(
+    command: str, spark: SparkSession, config: Config, arguments: Namespace, journal: ConsoleJournal
+) -> Run | None:
+    """The run to carry out, or None if it has finished before."""
+    attempt = Run(Store(spark, config.required("output")), command, journal, arguments.run_id, arguments.overwrite)
+    if attempt.is_done():
+        summary.say(f'The run "{attempt.id}" has finished before, so nothing was changed. --overwrite repeats it.')
+        return None
+    return attempt
+
+
+def training_visits(spark: SparkSession, config: Config, journal: ConsoleJournal) -> Visits:
+    return api.read_training(read_table(spark, config.required("input"), config.csv), config, journal)
+
+
+@contextmanager
+def finishing(
+    attempt: Run,
+    tables: dict[str, Rows],
+    model_id: str | None,
+    provenance: Provenance,
+    journal: ConsoleJournal,
+) -> Iterator[None]:
+    """Commit the run, let the caller print its summary, and say where the tables are."""
+    attempt.commit(tables, model_id, provenance)
+    yield
+    summary.show_run(attempt, model_id, list(tables), journal.log_file)
+
+
+def _show(result: api.Result) -> None:
+    summary.show_input(result.visits)
+    summary.show_model(result.model, result)
+    summary.show_result(result)

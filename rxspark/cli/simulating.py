@@ -1,0 +1,117 @@
+"""The commands simulate and demo."""
+
+import json
+import shutil
+import tempfile
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import yaml
+from pyspark.sql import DataFrame, SparkSession
+
+from rxspark.cli import pipeline, summary
+from rxspark.cli.console import ConsoleJournal
+from rxspark.cohort.on_spark import simulated
+from rxspark.cohort.simulator import Simulation
+from rxspark.config import Config, as_config, load_config, validated_section, with_overrides
+from rxspark.errors import ConfigError, StorageError, plural
+from rxspark.failures import explained
+from rxspark.locations import for_spark, is_catalog_name, local_path, redacted, resolve
+from rxspark.storage.store import Store
+
+CONFIG_FILE = "rxspark.yaml"
+HEADER = "# A synthetic cohort from rxspark's simulator. No real patient is in it.\n"
+
+
+def simulate(arguments: Namespace, journal: ConsoleJournal) -> None:
+    simulation, output = _simulation(arguments), resolve(arguments.output)
+    if is_catalog_name(output) and arguments.format != "delta":
+        raise ConfigError(f"A catalog takes --format delta only. For a folder, write ./{output}")
+    with journal.session(_config(simulation, arguments).spark, output) as spark:
+        places = _write_cohort(spark, simulation, output, arguments, journal, arguments.overwrite)
+    summary.say(
+        f"Wrote {plural(simulation.size, f'synthetic {simulation.cohort} visit')}.",
+        f"Visits         {redacted(places['visits'])}",
+        f"True outcomes  {redacted(places['truth'])}",
+    )
+    if folder := local_path(output):
+        summary.say(f"Next           rxspark run -c {folder / CONFIG_FILE}")
+
+
+def demo(arguments: Namespace, journal: ConsoleJournal) -> None:
+    simulation, folder = _simulation(arguments), Path(arguments.output).absolute()
+    arguments.format = "parquet"
+    config = _config(simulation, arguments).model_copy(update={"output": str(folder / "out")})
+    with journal.session(config.spark) as spark:
+        if attempt := pipeline.begin("run", spark, config, arguments, journal):
+            own = (folder / CONFIG_FILE).is_file() and (folder / CONFIG_FILE).read_text().startswith(HEADER)
+            _write_cohort(spark, simulation, str(folder), arguments, journal, arguments.overwrite or own)
+            pipeline.fit_and_prescribe(attempt, load_config(folder / CONFIG_FILE, arguments.set), journal)
+            summary.say(f"Config  {folder / CONFIG_FILE}")
+
+
+def _simulation(arguments: Namespace) -> Simulation:
+    given = {name: getattr(arguments, name, None) for name in Simulation.model_fields}
+    return validated_section(Simulation, {k: v for k, v in given.items() if v is not None}, "The simulation")
+
+
+def _config(simulation: Simulation, arguments: Namespace) -> Config:
+    return as_config(with_overrides(simulation.settings(), arguments.set))
+
+
+def _write_cohort(
+    spark: SparkSession,
+    simulation: Simulation,
+    output: str,
+    arguments: Namespace,
+    journal: ConsoleJournal,
+    overwrite: bool,
+) -> dict[str, str]:
+    """Write the visits, the truth and, in a local folder, a configuration that runs them."""
+    store, folder = Store(spark, output), local_path(output)
+    ending = "" if arguments.format == "delta" else f".{arguments.format}"
+    places = {table: store.location(table + ending) for table in ("visits", "truth")}
+    store.prepare([])
+    if folder and not overwrite:
+        for path in (*(folder / f"{table}{ending}" for table in places), folder / CONFIG_FILE):
+            if path.exists():
+                raise StorageError(f"{path} exists. Pass --overwrite, or choose another --output.")
+
+    cure = "If it exists, pass --overwrite."
+    with journal.stage("Simulating"), explained(StorageError, f"Cannot write to {store.label}", cure):
+        _write(simulated(spark, simulation, "visits"), places["visits"], arguments.format, overwrite)
+        _write(simulated(spark, simulation, "truth"), places["truth"], arguments.format, overwrite)
+        if folder:
+            made: dict[str, Any] = simulation.model_dump() | {
+                "visits": simulation.size,
+                "run_id": arguments.run_id,
+            }
+            settings = {"input": f"./visits{ending}", "output": "./out"} | simulation.settings()
+            comment = f"# {json.dumps({key: value for key, value in made.items() if value is not None})}\n"
+            (folder / CONFIG_FILE).write_text(HEADER + comment + yaml.safe_dump(settings, sort_keys=False))
+    return places
+
+
+def _write(frame: DataFrame, location: str, form: str, overwrite: bool) -> None:
+    writer = frame.write.format(form).mode("overwrite" if overwrite else "errorifexists")
+    path = local_path(location)
+    if is_catalog_name(location):
+        writer.saveAsTable(location)
+    elif form != "csv":
+        writer.save(for_spark(location))
+    elif path is None:
+        writer.option("header", True).save(location)
+    else:
+        _write_one_csv(frame, path)
+
+
+def _write_one_csv(frame: DataFrame, path: Path) -> None:
+    """Spark writes a folder of parts, and people expect a file."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=path.parent) as scratch, path.open("wb") as whole:
+        frame.write.mode("overwrite").csv(for_spark(scratch))
+        whole.write(f"{','.join(frame.columns)}\n".encode())
+        for part in sorted(Path(scratch).glob("part-*")):
+            with part.open("rb") as rows:
+                shutil.copyfileobj(rows, whole)

@@ -1,0 +1,131 @@
+"""The command init: a commented configuration, from a table's columns."""
+
+import json
+import os
+import re
+from argparse import Namespace
+from pathlib import Path
+
+from pyspark.sql.types import DataType
+
+from rxspark.cli import summary
+from rxspark.cli.console import ConsoleJournal
+from rxspark.config import as_config, with_overrides
+from rxspark.engine import cells
+from rxspark.engine.kinds import Profile, profile
+from rxspark.errors import ConfigError
+from rxspark.locations import local_path, resolve
+from rxspark.storage.inputs import read_table, require_present
+from rxspark.table import Table
+
+# For each part: the names that suggest it, whether it is required, and its comment.
+ROLES = {
+    "visit_id": ("visit_id visit_occurrence_id encounter_id", False, "otherwise derived from the row"),
+    "patient_id": (
+        "patient_id person_id subject_id pid mrn",
+        False,
+        "otherwise each visit is its own patient",
+    ),
+    "treatment": ("treatment therapy regimen arm group drug", True, "prescribed at the visit"),
+    "current_treatment": ("current_treatment previous_treatment", False, "otherwise the treatment"),
+    "current_outcome": ("current_outcome baseline_outcome", False, "without it there is no threshold"),
+    "future_outcome": ("future_outcome", True, "measured after the treatment"),
+}
+
+TEMPLATE = """\
+# Relative paths are relative to this file. Next: rxspark check -c {file}
+input: {input}
+output: out  # a folder or URI, or catalog.schema
+seed: 0
+{csv}
+columns:
+{roles}
+  # Uncomment what is known BEFORE the treatment is chosen. Anything measured later leaks the answer.
+  features:
+{features}
+
+outcome:
+  better: lower  # or higher. Check this: the wrong one recommends the worst treatment.
+
+model:
+  predictor: rlad_knn
+  solver: interior_point  # or cvxpy, the slow reference
+  penalty: auto  # r
+  neighbors: auto  # K
+  subsamples: 100  # refits for the threshold
+  subsample_fraction: 0.9
+
+policy:
+  mode: randomized  # or deterministic
+  xi: auto  # the larger, the closer to deterministic
+  epsilon: 0.1
+  never_recommend: [other]  # treatments that a patient may stay on, but is never moved to
+"""
+
+
+def init(arguments: Namespace, journal: ConsoleJournal) -> None:
+    source, target = resolve(arguments.input), Path(arguments.output)
+    given = with_overrides({}, arguments.set)
+    if unused := given.keys() - {"csv", "spark"}:
+        raise ConfigError(f"init takes --set for csv and spark settings only. Edit {min(unused)} in the file.")
+    config = as_config(given | {"columns": {"features": "*"}})
+    require_present(source)
+    if target.exists() and not arguments.overwrite:
+        raise ConfigError(f"{target} exists. Pass --overwrite, or choose another file with --output.")
+    with journal.session(config.spark, source) as spark, journal.stage("Reading the columns"):
+        table = read_table(spark, source, config.csv)
+        roles, features = _guess_roles(table.names), _describe(table)
+
+    path = local_path(source)
+    text = TEMPLATE.format(
+        file=_scalar(target.name),
+        input=_scalar(os.path.join(".", os.path.relpath(path, target.absolute().parent)) if path else source),  # noqa: PTH118
+        csv=f"csv: {json.dumps(given['csv'])}\n" if "csv" in given else "",
+        roles="\n".join(_role_line(role, name) for role, name in roles.items()),
+        features="\n".join(
+            f"    # - {_scalar(name)}  # {kind}" for name, kind in features.items() if name not in roles.values()
+        ),
+    )
+    if arguments.output == "-":
+        print(text, end="")
+        return
+    target.parent.mkdir(parents=True, exist_ok=True)
+    target.write_text(text, encoding="utf-8")
+    unset = [f"columns.{role}" for role, name in roles.items() if name is None and ROLES[role][1]]
+    steps = ", ".join([*unset, "columns.features"])
+    summary.say(f"Wrote {target}. Set {steps} and outcome.better, then: rxspark check -c {target}")
+
+
+def _guess_roles(names: list[str]) -> dict[str, str | None]:
+    plain = {re.sub(r"[\W_]+", "_", name.lower()).strip("_"): name for name in reversed(names)}
+    return {
+        role: next((plain[word] for word in words.split() if word in plain), None)
+        for role, (words, *_) in ROLES.items()
+    }
+
+
+def _role_line(role: str, name: str | None) -> str:
+    _, required, comment = ROLES[role]
+    if name:
+        return f"  {role}: {_scalar(name)}  # {'' if required else 'optional: '}{comment}"
+    return f"  {role}:  # REQUIRED: {comment}" if required else f"  # {role}:  # optional: {comment}"
+
+
+def _describe(table: Table) -> dict[str, str]:
+    """What each column would be as a feature. No value is quoted."""
+    names = [name for name in table.names if name]
+    profiles = profile(table, [name for name in names if cells.is_text(table.type_of(name))])
+    return {name: _kind(table.type_of(name), profiles.get(name)) for name in names}
+
+
+def _kind(stored: DataType, text: Profile | None) -> str:
+    if text is None:
+        return stored.simpleString() if cells.is_number(stored) else f"{stored.typeName()}: convert it first"
+    if not text.filled:
+        return "empty"
+    return text.kind or "mixed: list it under columns.numeric or columns.categorical too"
+
+
+def _scalar(text: str) -> str:
+    is_plain = re.fullmatch(r"[\w./][\w./-]*", text) and text.lower() != "null"
+    return text if is_plain else json.dumps(text, ensure_ascii=False)

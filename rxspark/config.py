@@ -1,0 +1,266 @@
+"""The settings of a run. The defaults are the paper's method."""
+
+import codecs
+from collections.abc import Iterable, Mapping
+from os import PathLike, fspath
+from pathlib import Path
+from typing import Annotated, Any, Literal, get_args
+
+import yaml
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    StringConstraints,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
+
+from rxspark.errors import ConfigError, did_you_mean, quoted
+from rxspark.locations import resolve, resolve_path
+
+Auto = Literal["auto"]
+Name = Annotated[str, StringConstraints(min_length=1)]
+Names = Annotated[tuple[Name, ...], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
+Location = Annotated[Name, BeforeValidator(lambda value: fspath(value) if isinstance(value, PathLike) else value)]
+Positive = Annotated[float, Field(gt=0)]
+Share = Annotated[float, Field(gt=0, lt=1)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _empty_is_default(cls, value: Any) -> Any:
+        return {} if value is None else value
+
+
+class Columns(Section):
+    """Which column plays which part. `features`, `numeric` and `categorical` take * and ? as wildcards."""
+
+    visit_id: Name | None = None
+    patient_id: Name | None = None
+    treatment: Name = "treatment"
+    current_treatment: Name | None = None
+    current_outcome: Name | None = None
+    future_outcome: Name = "future_outcome"
+    features: Annotated[Names, Field(min_length=1)]
+    numeric: Names = ()
+    categorical: Names = ()
+
+
+class Outcome(Section):
+    better: Literal["lower", "higher"] = "lower"
+
+
+class ModelSettings(Section):
+    predictor: Literal["rlad_knn"] = "rlad_knn"
+    solver: Literal["interior_point", "cvxpy"] = "interior_point"
+    penalty: Auto | Annotated[float, Field(ge=0)] = "auto"
+    neighbors: Auto | Annotated[int, Field(ge=1)] = "auto"
+    subsamples: int = Field(100, ge=2)
+    subsample_fraction: Share = 0.9
+    min_group_visits: int = Field(20, ge=5)
+    min_level_visits: int = Field(10, ge=1)
+
+
+class PolicySettings(Section):
+    mode: Literal["randomized", "deterministic"] = "randomized"
+    xi: Auto | Positive = "auto"
+    epsilon: Share = 0.1
+    switch: Literal["threshold"] = "threshold"
+    min_gain: float = Field(0, ge=0, le=0)
+    rules: tuple[()] = ()
+    never_recommend: Names = ("other",)
+
+
+class CsvSettings(Section):
+    """What a CSV file leaves ambiguous. None means: tell from the file."""
+
+    delimiter: Annotated[str, StringConstraints(min_length=1, max_length=1)] | None = None
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, value: str | None) -> str | None:
+        try:
+            return value and codecs.lookup(value).name
+        except LookupError:
+            raise ValueError("should be an encoding such as utf-8 or cp1252") from None
+
+
+class SparkSettings(Section):
+    """`block_megabytes` applies everywhere, `conf` to any session that rxspark starts, the rest to the
+    embedded one."""
+
+    block_megabytes: Positive = 32
+    conf: dict[str, str] = {}
+    cores: int | None = Field(None, ge=1)
+    memory: Annotated[str, StringConstraints(pattern=r"^[0-9]+[mgMG]$")] | None = None
+    jars: Location | None = None
+    repository: Name | None = None
+    log_file: Location | None = None
+
+
+class Config(Section):
+    """All settings. The Python API takes its DataFrames as arguments, and needs no `input` or `output`."""
+
+    input: Location | None = None
+    output: Location | None = None
+    seed: int = Field(0, ge=0, lt=2**63)
+    columns: Columns
+    outcome: Outcome = Outcome()
+    model: ModelSettings = ModelSettings()
+    policy: PolicySettings = PolicySettings()
+    csv: CsvSettings = CsvSettings()
+    spark: SparkSettings = SparkSettings()
+
+    def required(self, key: Literal["input", "output"]) -> str:
+        if not (value := getattr(self, key)):
+            raise ConfigError(f'The configuration has no "{key}". Add it, or pass --set {key}=...')
+        return str(value)
+
+
+ConfigLike = Config | Mapping[str, Any] | str | PathLike[str]
+
+
+def as_config(config: ConfigLike) -> Config:
+    if isinstance(config, Config):
+        return config
+    return _validated(config, "The configuration") if isinstance(config, Mapping) else load_config(config)
+
+
+def load_config(path: str | PathLike[str], overrides: Iterable[str] = ()) -> Config:
+    """Read a YAML file, then apply overrides of the form "key.path=value".
+
+    Relative paths in the file are relative to the file. Those in overrides are relative to the working
+    directory, like any other path on a command line.
+    """
+    path = Path(path)
+    try:
+        settings = _parse(path.read_bytes(), str(path))
+    except OSError as error:
+        message = f"Cannot read {path}: {error.strerror}. `rxspark init INPUT` writes a configuration."
+        raise ConfigError(message) from None
+    if not isinstance(settings, dict):
+        raise ConfigError(f'{path} should hold settings such as "input: visits.csv". `rxspark init` writes them.')
+    _resolve_paths(settings, path.absolute().parent)
+    return _validated(with_overrides(settings, overrides), str(path))
+
+
+def with_overrides(settings: dict[str, Any], overrides: Iterable[str]) -> dict[str, Any]:
+    for override in overrides:
+        key, equals, text = override.partition("=")
+        if not equals or not key:
+            raise ConfigError("--set takes key.path=value, such as --set policy.mode=deterministic.")
+        # Spark's own keys have dots in them.
+        *parents, last = key.split(".", 2 if key.startswith("spark.conf.") else -1)
+        section = settings
+        for parent in parents:
+            section[parent] = section.get(parent) or {}
+            section = section[parent]
+            if not isinstance(section, dict):
+                raise ConfigError(f'--set {key}: "{parent}" is a single setting, with no keys of its own.')
+        structured = text.startswith(("[", "{", '"', "'")) or text in ("", "null")
+        section[last] = _parse(text, f"--set {key}") if structured else text
+    _resolve_paths(settings, Path.cwd())
+    return settings
+
+
+def validated_section(section: type[Section], settings: Any, place: str) -> Any:
+    try:
+        return section.model_validate(settings)
+    except ValidationError as error:
+        raise ConfigError(f"{place}: {_explain(section, error)}") from None
+
+
+def _validated(settings: Mapping[str, Any], place: str) -> Config:
+    return validated_section(Config, dict(settings), place)
+
+
+def _resolve_paths(settings: dict[str, Any], base: Path) -> None:
+    spark = settings.get("spark")
+    for section, keys, resolver in (
+        (settings, ("input", "output"), resolve),
+        (spark if isinstance(spark, dict) else {}, ("jars", "log_file"), resolve_path),
+    ):
+        for key in keys:
+            if isinstance(section.get(key), str) and section[key]:
+                section[key] = resolver(section[key], base)
+
+
+class _Loader(yaml.SafeLoader):
+    """Leaves scalars as text, so that a column called "no" or "007" keeps its name, and refuses repeats."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        keys = [key.value for key, _ in node.value]
+        for index, (key, _) in enumerate(node.value):
+            if key.value in keys[:index]:
+                raise yaml.MarkedYAMLError(problem=f'"{key.value}" is set twice', problem_mark=key.start_mark)
+        return super().construct_mapping(node, deep)
+
+
+_Loader.yaml_implicit_resolvers = {
+    first: [(tag, pattern) for tag, pattern in resolvers if tag.endswith((":null", ":merge"))]
+    for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
+}
+
+
+def _parse(text: str | bytes, place: str) -> Any:
+    try:
+        return yaml.load(text, _Loader)
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise ConfigError(
+            f"{place}{line}: {error.problem}. Indent with spaces, and quote names that hold * : # or a comma."
+        ) from None
+    except yaml.YAMLError:
+        raise ConfigError(f"{place} is not UTF-8 or UTF-16 text. Save it as UTF-8.") from None
+
+
+def _explain(root: type[Section], error: ValidationError) -> str:
+    """One sentence per setting at fault. Values are left out, as they may be credentials."""
+    faults: dict[str, list[str]] = {}
+    sentences = []
+    for detail in error.errors():
+        path, section = _setting_at(root, detail["loc"])
+        if detail["type"] == "extra_forbidden":
+            key = str(detail["loc"][-1])
+            hint = did_you_mean(key, section.model_fields) or _home_of(key, root)
+            hint = hint or f" The choices are {quoted(section.model_fields, 20)}."
+            sentences.append(f'"{".".join([*path, key])}" is not a setting.{hint}')
+        else:
+            text = detail["msg"].removeprefix("Value error, ").split("should ", 1)[-1]
+            short = {"missing": "be set", "model_type": "hold settings of its own", "tuple_type": "be a list"}
+            empty = "not be empty" if detail["type"].endswith("too_short") else text
+            text = "be set" if detail["input"] is None else short.get(detail["type"], empty)
+            faults.setdefault(".".join(path), []).append(text)
+    sentences += [f"{key} should {', or '.join(dict.fromkeys(texts))}." for key, texts in faults.items()]
+    return " ".join(sentences)
+
+
+def _section_in(annotation: Any) -> type[Section] | None:
+    if isinstance(annotation, type) and not get_args(annotation) and issubclass(annotation, Section):
+        return annotation
+    return next(filter(None, map(_section_in, get_args(annotation))), None)
+
+
+def _setting_at(section: type[Section], location: tuple[int | str, ...]) -> tuple[list[str], type[Section]]:
+    """The keys of an error's location, without pydantic's names for union members, and their section."""
+    path = []
+    for part in location:
+        if isinstance(part, str) and part in section.model_fields:
+            path.append(part)
+            section = _section_in(section.model_fields[part].annotation) or section
+    return path, section
+
+
+def _home_of(key: str, root: type[Section]) -> str:
+    for name, field in root.model_fields.items():
+        if (section := _section_in(field.annotation)) and key in section.model_fields:
+            return f' Did you mean "{name}.{key}"?'
+    return ""

@@ -1,0 +1,99 @@
+"""Fitting, from visits to a model."""
+
+from dataclasses import dataclass
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from rxspark.config import Config
+from rxspark.engine.cluster import materialise
+from rxspark.engine.features import encode, learn_encoder
+from rxspark.engine.group_fits import fit_groups, penalty_grid, tune_groups
+from rxspark.engine.groups import Grouping, plan_groups
+from rxspark.engine.visits import Visits
+from rxspark.engine.xi import is_held_out, tune_xi
+from rxspark.errors import plural
+from rxspark.journal import Journal
+from rxspark.method.encoding import Encoder
+from rxspark.method.model import Group, Parameters
+from rxspark.method.tuning import NeighborLine, neighbor_line
+
+
+@dataclass(frozen=True)
+class Training:
+    """The encoded training visits: `references` has group, visit_id, patient_id, outcome and features."""
+
+    grouping: Grouping
+    encoder: Encoder
+    references: DataFrame
+
+    @property
+    def sizes(self) -> list[int]:
+        return list(self.grouping.sizes.values())
+
+
+@dataclass(frozen=True)
+class Choices:
+    """r and K for each group, and the cross-validated error where they were tuned."""
+
+    penalties: list[float]
+    neighbors: list[int]
+    errors: list[float | None]
+    line: NeighborLine | None = None
+    fallbacks: int = 0
+
+
+def prepare(visits: Visits, config: Config, journal: Journal) -> Training:
+    grouping = plan_groups(visits, config, journal)
+    with journal.stage("Learning feature scales"):
+        encoder = learn_encoder(visits, config.model.min_level_visits, journal)
+    training = grouping.label(visits.training).select(
+        "group", "visit_id", "patient_id", F.col("future_outcome").alias("outcome"), "numbers", "labels"
+    )
+    return Training(grouping, encoder, materialise(encode(training, encoder).drop("new_levels")))
+
+
+def fit_parameters(training: Training, config: Config, journal: Journal) -> Parameters:
+    """Tune r and K, fit RLAD per treatment with Algorithm 1's refits, and tune ξ."""
+    references, sizes, settings = training.references, training.sizes, config.model
+    choices = _choose(training, config, journal)
+    with journal.stage(f"Fitting RLAD with {settings.subsamples} refits"):
+        held_out = is_held_out(sum(sizes), config.seed)
+        fits = fit_groups(references, sizes, choices.penalties, held_out, settings, config.seed)
+    if fallbacks := choices.fallbacks + sum(fit.fallbacks for fit in fits):
+        journal.warn(f"The interior point could not certify {plural(fallbacks, 'fit')}, which cvxpy solved.")
+
+    groups = tuple(
+        Group(
+            treatment,
+            size,
+            choices.penalties[m],
+            choices.neighbors[m],
+            fit.fit,
+            fit.spread,
+            choices.errors[m],
+        )
+        for m, ((treatment, size), fit) in enumerate(zip(training.grouping.sizes.items(), fits, strict=True))
+    )
+    xi = config.policy.xi
+    if xi == "auto":
+        with journal.stage("Tuning xi"):
+            xi = tune_xi(references, groups, fits, config)
+    return Parameters(training.encoder, groups, training.grouping.too_small, choices.line, xi)
+
+
+def _choose(training: Training, config: Config, journal: Journal) -> Choices:
+    sizes, settings, grid = training.sizes, config.model, penalty_grid(config.model)
+    given = None if settings.neighbors == "auto" else [min(settings.neighbors, size) for size in sizes]
+    if given and settings.penalty != "auto":
+        return Choices([settings.penalty] * len(sizes), given, [None] * len(sizes))
+    with journal.stage("Tuning r and K"):
+        tuned, fallbacks = tune_groups(training.references, sizes, settings, config.seed)
+    line = neighbor_line(tuned)
+    return Choices(
+        penalties=[grid[group.penalty_index] for group in tuned],
+        neighbors=given or [line(size) for size in sizes],
+        errors=[group.error for group in tuned],
+        line=None if given else line,
+        fallbacks=fallbacks,
+    )

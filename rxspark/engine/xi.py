@@ -1,0 +1,63 @@
+"""Tuning ξ on held-out patients.
+
+Their outcomes are predicted from the other patients, with weights fitted without them. Each ξ is then
+scored as the paper scores a policy: by the observed outcome for the treatment given, and by K-NN among the
+held-out patients themselves for the others.
+"""
+
+from collections.abc import Sequence
+from math import ceil, sqrt
+
+import numpy as np
+import pandas as pd
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from rxspark.config import Config
+from rxspark.engine.block_join import Metric, predict_outcomes, with_predictions
+from rxspark.engine.cluster import uniform
+from rxspark.engine.group_fits import GroupFits
+from rxspark.method.arrays import Floats
+from rxspark.method.model import Group, recommendable
+from rxspark.method.policy import xi_costs, xi_grid
+
+HELD_OUT_SHARE = 0.2
+HELD_OUT_VISITS = 5_000
+
+
+def held_out_share(visits: int) -> float:
+    return min(HELD_OUT_SHARE, HELD_OUT_VISITS / visits)
+
+
+def is_held_out(visits: int, seed: int) -> Column:
+    return uniform("held out", seed, "patient_id") < held_out_share(visits)
+
+
+def tune_xi(references: DataFrame, groups: Sequence[Group], fits: Sequence[GroupFits], config: Config) -> float:
+    sizes = [group.visits for group in groups]
+    share, held_out = held_out_share(sum(sizes)), is_held_out(sum(sizes), config.seed)
+    grid = xi_grid(float(np.average([fit.typical_error for fit in fits], weights=sizes)))
+    barred = ~recommendable((group.treatment for group in groups), config.policy.never_recommend)
+    higher_is_better, block_bytes = config.outcome.better == "higher", config.spark.block_megabytes * 2**20
+
+    # One join serves both: the held-out part of group m is searched as group M + m.
+    metrics = [
+        Metric(fit.without_held_out.coef, ceil(group.neighbors * sqrt(part)), ceil(group.visits * part))
+        for part in (1 - share, share)
+        for group, fit in zip(groups, fits, strict=True)
+    ]
+    parted = references.withColumn("group", F.col("group") + held_out.cast("int") * len(groups))
+    queries, count = references.where(held_out), ceil(share * sum(sizes))
+    predictions = predict_outcomes(queries, count, parted, dict(enumerate(metrics)), block_bytes)
+
+    def score(visits: pd.DataFrame, both: Floats) -> pd.DataFrame:
+        predicted, imputed = np.hsplit(both, 2)
+        imputed[np.arange(len(visits)), visits["given"].to_numpy()] = visits["outcome"]
+        predicted[:, barred] = np.nan
+        return pd.DataFrame({"costs": [xi_costs(grid, predicted, imputed, higher_is_better)]})
+
+    observed = queries.select("visit_id", F.col("group").alias("given"), "outcome")
+    scores = with_predictions(observed, count, predictions, len(metrics), block_bytes, score, "costs array<double>")
+    costs = np.sum([np.zeros(len(grid)), *sorted(row.costs for row in scores.collect())], axis=0)
+    # Where the held-out patients cannot tell two values apart, the larger keeps closer to the predictions.
+    return float(grid[np.flatnonzero(costs == costs.min())[-1]])

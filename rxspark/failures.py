@@ -1,0 +1,52 @@
+"""Turning Spark's exceptions into one line. Their own text can quote a row, so only its code is shown."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from rxspark.errors import RxSparkError, SetupError
+
+
+def condition(error: BaseException) -> str:
+    """Spark's name for a failure, such as PATH_NOT_FOUND, or else the type of its cause."""
+    text = str(error)
+    if isinstance(error, OSError) and error.strerror:
+        return error.strerror
+    if code := re.search(r"\[([A-Z][A-Z0-9]*(?:_[A-Z0-9]+)+(?:\.[A-Z0-9_]+)?)\]", text):
+        return code[1]
+    causes = re.findall(r"\b(\w+(?:Exception|Error))\b:", text)
+    return causes[-1] if causes else type(error).__name__
+
+
+def translated(error: Exception, kind: type[RxSparkError], what: str, cure: str) -> RxSparkError:
+    """The error to show for an exception. Causes with a cure of their own override the one given."""
+    text = str(error)
+    if isinstance(error, RxSparkError):
+        return error
+    if ours := re.search(r"rxspark\.errors\.\w+: (.+)", text):
+        return RxSparkError(ours[1])
+    if re.search(
+        r"data source: delta|DELTA_CONFIGURE_SPARK_SESSION|(ClassNotFound|Cannot find catalog).*[dD]elta",
+        text,
+    ):
+        return SetupError(
+            "This Spark session has no Delta. Start it with Delta's package (spark-submit --packages), "
+            "spark.sql.extensions and spark.sql.catalog.spark_catalog, as the docs on deployment show."
+        )
+    if missing := re.search(r"ModuleNotFoundError: No module named '(\w+)", text):
+        return SetupError(
+            f"The executors' Python cannot import {missing[1]}. Install rxspark there, or set PYSPARK_PYTHON."
+        )
+    if "OutOfMemoryError" in text:
+        return SetupError("Spark ran out of memory. Give it more (spark.memory), or lower spark.block_megabytes.")
+    return kind(f"{what} ({condition(error)}). {cure}")
+
+
+@contextmanager
+def explained(kind: type[RxSparkError], what: str, cure: str) -> Iterator[None]:
+    try:
+        yield
+    except RxSparkError:
+        raise
+    except Exception as error:
+        raise translated(error, kind, what, cure) from error

@@ -1,0 +1,43 @@
+"""What a run has to say while it works: its stages, their times, and warnings."""
+
+import logging
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+
+from rxspark.errors import RxSparkWarning
+
+log = logging.getLogger("rxspark")
+
+
+class Journal:
+    """Keeps timings and warnings for the `runs` table, and passes them to `logging` and `warnings`."""
+
+    def __init__(self) -> None:
+        self.timings: dict[str, float] = {}
+        self.warnings: list[str] = []
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        start = time.perf_counter()
+        with self.show_running(name):
+            yield
+        seconds = time.perf_counter() - start
+        self.timings[name] = round(self.timings.get(name, 0) + seconds, 2)
+        self.show_finished(name, seconds)
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+            self.show_warning(message)
+
+    def show_running(self, name: str) -> AbstractContextManager[object]:
+        log.info("%s ...", name)
+        return nullcontext()
+
+    def show_finished(self, name: str, seconds: float) -> None:
+        log.info("%s took %.1f s", name, seconds)
+
+    def show_warning(self, message: str) -> None:
+        warnings.warn(message, RxSparkWarning, stacklevel=3)

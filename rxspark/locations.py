@@ -1,0 +1,57 @@
+"""Telling local paths, URIs and catalog names apart."""
+
+import re
+from pathlib import Path
+from urllib.parse import unquote, urlsplit
+
+_URI = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:/")
+_PART = r"(?:[^\W\d]\w*|`[^`]+`)"
+_CATALOG_NAME = re.compile(rf"{_PART}(?:\.{_PART}){{1,2}}")
+_FILE_ENDINGS = {"csv", "tsv", "txt", "gz", "bz2", "zip", "parquet", "pq", "delta", "json", "xls", "xlsx"}
+
+
+def is_uri(location: str) -> bool:
+    return bool(_URI.match(location))
+
+
+def is_catalog_name(location: str, base: Path = Path()) -> bool:
+    """Two or three dotted names, unless they end like a file's name or such a file exists."""
+    return (
+        bool(_CATALOG_NAME.fullmatch(location))
+        and location.rpartition(".")[2].lower() not in _FILE_ENDINGS
+        and not (base / location).exists()
+    )
+
+
+def resolve_path(path: str, base: Path) -> str:
+    return str(base / Path(path).expanduser())
+
+
+def resolve(location: str, base: Path | None = None) -> str:
+    """Make a local path absolute, and leave a URI or a catalog name as it is."""
+    base = base or Path.cwd()
+    return location if is_uri(location) or is_catalog_name(location, base) else resolve_path(location, base)
+
+
+def local_path(location: str) -> Path | None:
+    if location.startswith("file:"):
+        return Path(unquote(urlsplit(location).path))
+    return None if is_uri(location) or is_catalog_name(location) else Path(location)
+
+
+def for_spark(location: str) -> str:
+    """Spark looks for a bare path on its default file system, which on a cluster is not the local one."""
+    path = local_path(location)
+    return location if path is None else f"file:{path.absolute().as_posix()}"
+
+
+def without_globs(location: str) -> str:
+    """Spark's file readers take these characters as wildcards unless they are escaped."""
+    return re.sub(r"([\\*?\[\]{}])", r"\\\1", location)
+
+
+def redacted(location: str) -> str:
+    """A location without the password or the signed query that a URI may carry."""
+    if not is_uri(location):
+        return location
+    return re.sub(r"//[^/@]*:[^@]*@", "//", location).partition("?")[0]

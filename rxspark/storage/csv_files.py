@@ -1,0 +1,88 @@
+"""Reading CSV with Spark. Every cell stays text, so that ids keep their leading zeros."""
+
+from functools import reduce
+from pathlib import Path
+
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from rxspark.config import CsvSettings
+from rxspark.errors import ConfigError, InputError
+from rxspark.locations import for_spark, without_globs
+from rxspark.storage.dialect import SAMPLE_LINES, Dialect, Layout, find_layout, inspect_file
+from rxspark.table import MALFORMED, Table, aliases
+
+_UNICODE = {"utf-8": "UTF-8", "ascii": "UTF-8", "utf-16": "UTF-16", "utf-32": "UTF-32"}
+_UNICODE |= {"utf-16-le": "UTF-16LE", "utf-16-be": "UTF-16BE"}
+_IGNORED = ' \t\r\n"\ufeff\x1a'
+
+
+def read_local(spark: SparkSession, files: list[Path], settings: CsvSettings, label: str) -> Table:
+    """One file, or several with the same header."""
+    dialects = [inspect_file(file, settings) for file in files]
+    first = dialects[0].layout
+    for file, dialect in zip(files, dialects, strict=True):
+        if dialect.layout.header != first.header:
+            raise InputError(f"{file.name} and {files[0].name} have different headers. Give them the same columns.")
+    alike = [
+        (dialect, [file for file, own in zip(files, dialects, strict=True) if own == dialect])
+        for index, dialect in enumerate(dialects)
+        if dialect not in dialects[:index]
+    ]
+    frame = reduce(DataFrame.unionByName, (_read_alike(spark, dialect, paths) for dialect, paths in alike))
+    return Table(frame, first.header, label, first.decimal)
+
+
+def read_remote(spark: SparkSession, uri: str, settings: CsvSettings, label: str) -> Table:
+    """A file that only Spark can reach. It must be UTF-8, with its header on the first line."""
+    if settings.encoding not in (None, "utf-8", "utf-8-sig"):
+        raise ConfigError(f"csv.encoding applies to local files only. Save {label} as UTF-8.")
+    lines = [row.value + "\n" for row in spark.read.text(uri).limit(SAMPLE_LINES).collect()]
+    if any("\ufffd" in line or "\0" in line for line in lines):
+        raise InputError(f"{label} is not UTF-8 text. Save it as UTF-8.")
+    layout = find_layout(lines, settings, label)
+    if layout.above:
+        raise InputError(f"{label} has rows above its header. Remove them, or read the file from a local path.")
+    # Spark checks each file's header against the schema, and so refuses parts whose columns differ.
+    reader = spark.read.options(**_options(layout), header=True, multiLine=True, enforceSchema=False)
+    schema = reader.csv(uri).schema.add("_rxspark_malformed", "string")
+    raw = reader.csv(uri, schema=schema, columnNameOfCorruptRecord="_rxspark_malformed")
+    return Table(_rows_of_data(raw, layout), layout.header, label, layout.decimal)
+
+
+def _options(layout: Layout) -> dict[str, str | bool]:
+    return {"sep": layout.delimiter, "escape": '"', "ignoreLeadingWhiteSpace": True, "mode": "PERMISSIVE"}
+
+
+def _read_alike(spark: SparkSession, dialect: Dialect, files: list[Path]) -> DataFrame:
+    names = aliases(len(dialect.layout.header))
+    raw = spark.read.options(**_options(dialect.layout)).csv(
+        [without_globs(for_spark(str(file))) for file in files],
+        schema=", ".join(f"{name} string" for name in [*names, MALFORMED]),
+        columnNameOfCorruptRecord=MALFORMED,
+        encoding=_UNICODE.get(dialect.encoding, "ISO-8859-1"),
+        # Only a file that is cut at newline bytes can be read in parallel.
+        multiLine=dialect.quoted_line_breaks or dialect.encoding.startswith(("utf-16", "utf-32")),
+    )
+    if dialect.encoding not in _UNICODE:
+        as_read, meant = _code_page(dialect.encoding)
+        raw = raw.select(*(F.translate(name, as_read, meant) for name in names), MALFORMED)
+    return _rows_of_data(raw, dialect.layout)
+
+
+def _code_page(encoding: str) -> tuple[str, str]:
+    """Spark 4 knows no code page but Latin-1. Others are read as that, and their upper half translated."""
+    upper = bytes(range(128, 256))
+    meant = upper.decode(encoding, "replace")
+    if len(meant) != len(upper) or encoding.startswith("utf"):
+        raise ConfigError(f"csv.encoding: {encoding} is not supported. Save the file as UTF-8.")
+    return upper.decode("latin-1"), meant
+
+
+def _rows_of_data(raw: DataFrame, layout: Layout) -> DataFrame:
+    """Drop the header, what is above it and blank rows, and flag rows with too few or too many cells."""
+    names = aliases(len(layout.header))
+    strip = str.maketrans("", "", _IGNORED)
+    not_data = {"".join(row[: len(names)]).translate(strip) for row in [[], layout.header, *layout.above]}
+    is_data = ~F.translate(F.concat_ws("", *names), _IGNORED, "").isin(*not_data)
+    return raw.toDF(*names, MALFORMED).where(is_data).withColumn(MALFORMED, F.col(MALFORMED).isNotNull())

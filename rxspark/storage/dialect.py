@@ -1,0 +1,149 @@
+"""Telling from a CSV file how it was saved. Nothing here needs Spark."""
+
+import bz2
+import codecs
+import csv
+import gzip
+import io
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import IO
+
+from rxspark.config import CsvSettings
+from rxspark.errors import InputError
+
+SAMPLE_LINES = 2_000
+DELIMITERS = ",;\t|"
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`above` holds the rows before the header, such as a title."""
+
+    delimiter: str
+    decimal: str
+    header: list[str]
+    above: list[list[str]]
+
+
+@dataclass(frozen=True)
+class Dialect:
+    layout: Layout
+    encoding: str
+    quoted_line_breaks: bool
+
+
+def inspect_file(path: Path, settings: CsvSettings) -> Dialect:
+    """Work out the layout from the top of a file, and check the encoding and the quotes throughout.
+
+    Spark would replace bytes that it cannot decode, and let an open quote swallow rows, without a word.
+    """
+    try:
+        encoding = _encoding(path, settings.encoding)
+        layout = find_layout(list(islice(_lines(path, encoding), SAMPLE_LINES)), settings, path.name)
+        breaks = any(line.count('"') % 2 for line in _lines(path, encoding))
+        breaks = breaks and _has_quoted_line_breaks(path, encoding, layout)
+    except UnicodeError:
+        raise InputError(
+            f"{path.name} is not {encoding.upper()} text. Save it as UTF-8, or set csv.encoding: "
+            "cp1252 for a file from Windows in Western Europe or the Americas."
+        ) from None
+    except (OSError, EOFError) as error:
+        cause = getattr(error, "strerror", None) or "it is damaged or cut short"
+        raise InputError(f"Cannot read {path.name}: {cause}.") from None
+    return Dialect(layout, encoding, breaks)
+
+
+def find_layout(lines: list[str], settings: CsvSettings, label: str) -> Layout:
+    """The delimiter is the one that cuts the most rows into the same number of cells."""
+    if lines:
+        lines = [lines[0].lstrip("\ufeff"), *lines[1:]]
+    best: tuple[int, int, str, list[list[str]]] | None = None
+    for delimiter in settings.delimiter or DELIMITERS:
+        try:
+            rows = [row for row in _rows(lines, delimiter) if "".join(row).strip()]
+        except csv.Error:
+            continue
+        if not rows:
+            raise InputError(f"{label} is empty. Give a table with a header and one row per visit.")
+        for width, count in Counter(len(row) for row in rows if len(row) > 1).most_common(1):
+            if best is None or (count, width) > best[:2]:
+                best = count, width, delimiter, rows
+    if best is None:
+        raise InputError(f"{label} does not read as a table. Close any open quote, or set csv.delimiter.")
+
+    _, width, delimiter, rows = best
+    filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
+    top = next(index for index, cells in enumerate(filled) if 2 * cells > max(filled))
+    header, body = [name.strip() for name in rows[top]], rows[top + 1 :]
+    if not any("".join(row[len(header) :]).strip() for row in body if len(row) == width):
+        header += [""] * (width - len(header))  # the rows end in a delimiter, and the header does not
+    return Layout(delimiter, settings.decimal or _decimal_mark(body, delimiter, label), header, rows[:top])
+
+
+def _decimal_mark(rows: list[list[str]], delimiter: str, label: str) -> str:
+    """A wrong guess is never silent, as numbers with the other mark then fail to parse."""
+    numbers = [cell.strip() for row in rows for cell in row if re.fullmatch(r"\s*[-+]?\d+[.,]\d+\s*", cell)]
+    telling = [number for number in numbers if not re.fullmatch(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", number)]
+    if delimiter == ";" and numbers and not telling:
+        raise InputError(
+            f'{label} has numbers whose mark could be a decimal or a thousands mark. Set csv.decimal to "." or ",".'
+        )
+    return "," if 2 * sum("," in number for number in telling) > len(telling) else "."
+
+
+def _open(path: Path) -> IO[bytes]:
+    opener = {".gz": gzip.open, ".bz2": bz2.open}.get(path.suffix, open)
+    return opener(path, "rb")  # type: ignore[operator]
+
+
+def _lines(path: Path, encoding: str) -> Iterator[str]:
+    with io.TextIOWrapper(_open(path), "utf-8-sig" if encoding == "utf-8" else encoding, newline="") as text:
+        yield from text
+
+
+def _rows(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def _encoding(path: Path, given: str | None) -> str:
+    with _open(path) as file:
+        start = file.read(200)
+    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+        raise InputError(f"{path.name} is a workbook or an archive. Save it as .csv, or as .csv.gz with gzip.")
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    if given:
+        return given.removesuffix("-sig")
+    if start.count(0) > len(start) / 4:
+        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    return "utf-8"
+
+
+def _has_quoted_line_breaks(path: Path, encoding: str, layout: Layout) -> bool:
+    """Whether a cell spans lines. One that holds what looks like a whole row is an unclosed quote."""
+    found, line = False, 1
+    reader = csv.reader(_lines(path, encoding), delimiter=layout.delimiter, skipinitialspace=True)
+    try:
+        for row in reader:
+            for cell in row:
+                _, *later = re.split(r"\r\n|\r|\n", cell)
+                found = found or bool(later)
+                if later and cell.count(layout.delimiter) >= len(layout.header) - 1:
+                    raise csv.Error
+            line = reader.line_num + 1
+    except csv.Error:
+        raise InputError(f"{path.name}, line {line}: a quote opens and swallows the next rows. Close it.") from None
+    return found

@@ -1,0 +1,81 @@
+"""Opening the input: CSV, Parquet, Delta or a catalog table."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+from pyspark.sql import DataFrame, SparkSession
+
+from rxspark.config import CsvSettings
+from rxspark.errors import InputError, did_you_mean
+from rxspark.failures import condition, explained
+from rxspark.locations import for_spark, is_catalog_name, local_path, redacted, without_globs
+from rxspark.storage import csv_files
+from rxspark.table import Table
+
+_CSV_NAME = re.compile(r"\.(csv|tsv|txt)(\.gz|\.bz2)?/?$", re.IGNORECASE)
+
+
+def read_table(spark: SparkSession, location: str, settings: CsvSettings | None = None) -> Table:
+    return replace(_read(spark, location, settings or CsvSettings()), source=redacted(location))
+
+
+def _read(spark: SparkSession, location: str, settings: CsvSettings) -> Table:
+    path = local_path(location)
+    label = path.name if path else redacted(location)
+    with explained(InputError, f"Cannot read {label}", "Check that it is a whole CSV, Parquet or Delta table."):
+        if path:
+            return _read_local(spark, path, settings)
+        if is_catalog_name(location):
+            if not spark.catalog.tableExists(location):
+                raise InputError(f"The catalog has no table {location}, and there is no such file. Check the name.")
+            return Table.of(spark.table(location), label)
+        if _CSV_NAME.search(label):
+            return csv_files.read_remote(spark, location, settings, label)
+        return Table.of(delta_or_none(spark, location) or spark.read.parquet(location), label)
+
+
+def delta_or_none(spark: SparkSession, location: str) -> DataFrame | None:
+    """The Delta table at a location, or None if there is none. Any other failure is raised."""
+    try:
+        frame = spark.read.format("delta").load(for_spark(location))
+        return frame if frame.columns else None
+    except Exception as error:
+        if re.search("PATH_NOT_FOUND|PATH_DOES_NOT_EXIST|TABLE_NOT_FOUND|MISSING_DELTA_TABLE", condition(error)):
+            return None
+        raise
+
+
+def require_present(location: str) -> None:
+    """Fail on a local path that is not there, which needs no Spark."""
+    path = local_path(location)
+    if path and not path.exists():
+        siblings = [entry.name for entry in path.parent.iterdir()] if path.parent.is_dir() else []
+        hint = did_you_mean(path.name, siblings) or " Give a CSV, Parquet or Delta path, or schema.table."
+        raise InputError(f"{path} does not exist.{hint}")
+
+
+def _read_local(spark: SparkSession, path: Path, settings: CsvSettings) -> Table:
+    require_present(str(path))
+    if (path / "_delta_log").is_dir():
+        return Table.of(spark.read.format("delta").load(for_spark(str(path))), path.name)
+    files = _data_files(path)
+    if _is_parquet(files[0]):
+        parquet = spark.read.option("mergeSchema", True).parquet(without_globs(for_spark(str(path))))
+        return Table.of(parquet, path.name)
+    if any(file.parent != path and file != path for file in files):
+        raise InputError(f"{path} has subfolders. Give a folder of CSV files, or one Parquet or Delta table.")
+    return csv_files.read_local(spark, files, settings, path.name)
+
+
+def _data_files(path: Path) -> list[Path]:
+    files = [file for file in (sorted(path.rglob("*")) if path.is_dir() else [path]) if file.is_file()]
+    visible = [file for file in files if not file.name.startswith((".", "_"))]
+    if not visible:
+        raise InputError(f'{path} holds no data. Spark passes over files whose names start with "_" or ".".')
+    return [file for file in visible if file.stat().st_size] or visible
+
+
+def _is_parquet(file: Path) -> bool:
+    with file.open("rb") as stream:
+        return stream.read(4) == b"PAR1"

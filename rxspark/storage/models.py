@@ -1,0 +1,124 @@
+"""A model as rows of `models`, `weights` and `reference_visits`: data, never a pickle."""
+
+import json
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+from pydantic import TypeAdapter
+from pyspark.sql import DataFrame, Row
+from pyspark.sql import functions as F
+
+from rxspark.config import Config
+from rxspark.errors import StorageError, did_you_mean
+from rxspark.method.encoding import Encoder
+from rxspark.method.model import Group, Parameters
+from rxspark.method.rlad import LinearFit
+from rxspark.method.subsampling import Spread
+from rxspark.method.tuning import NeighborLine
+from rxspark.storage.runs import FITTING_COMMANDS, Provenance, Rows, finished_runs, storable
+from rxspark.storage.schemas import FORMAT_VERSION
+from rxspark.storage.store import Store
+
+
+def model_tables(parameters: Parameters, references: DataFrame, config: Config) -> dict[str, Rows]:
+    """`references` has group, visit_id, patient_id, outcome and features."""
+    line = parameters.neighbor_line
+    definition = {
+        "configuration": storable(config),
+        "encoder": asdict(parameters.encoder),
+        "treatments": parameters.treatments,
+        "too_small": parameters.too_small,
+        "neighbor_line": line and asdict(line),
+        "xi": parameters.xi,
+    }
+    models = [
+        _group_row(group)
+        | {"position": position, "format_version": FORMAT_VERSION, "definition": json.dumps(definition)}
+        for position, group in enumerate(parameters.groups)
+    ]
+    weights = [
+        {
+            "treatment": group.treatment,
+            "feature": dimension.name,
+            "coefficient": float(group.fit.coef[position]),
+        }
+        | {"center": dimension.center, "scale": dimension.scale, "position": position}
+        for group in parameters.groups
+        for position, dimension in enumerate(parameters.encoder.dimensions)
+    ]
+    treatment = F.get(F.array(*map(F.lit, parameters.treatments)), "group")
+    return {
+        "reference_visits": references.withColumn("treatment", treatment),
+        "weights": weights,
+        "models": models,
+    }
+
+
+def _group_row(group: Group) -> dict[str, Any]:
+    return {
+        "treatment": group.treatment,
+        "visits": group.visits,
+        "penalty": float(group.penalty),
+        "neighbors": group.neighbors,
+        "intercept": group.fit.intercept,
+        "validation_error": group.validation_error,
+        "duality_gap": None if np.isnan(group.fit.gap) else group.fit.gap,
+        "subsample_mean": group.spread.mean.tolist(),
+        "subsample_root": group.spread.root.tolist(),
+    }
+
+
+def load_model(store: Store, model_id: str | None) -> tuple[str, Parameters, DataFrame, Provenance]:
+    """A finished model, by default the latest: its id, parameters, references and provenance."""
+    run = _fitting_run(store, model_id)
+    model_id = run.model_id
+    if run.format_version > FORMAT_VERSION:
+        raise StorageError(
+            f'The model "{model_id}" has format version {run.format_version}, and this rxspark reads up to '
+            f"{FORMAT_VERSION}. Upgrade rxspark."
+        )
+    damaged = StorageError(f'The model "{model_id}" in {store.label} is damaged. Restore its tables, or fit again.')
+    rows = sorted(store.rows("models", model_id).collect(), key=lambda row: row.position)
+    try:
+        parameters, config = _parameters(rows, store.rows("weights", model_id).collect())
+    except (LookupError, TypeError, ValueError) as error:
+        raise damaged from error
+
+    stored = store.rows("reference_visits", model_id)
+    if dict(stored.groupBy("treatment").count().collect()) != {row.treatment: row.visits for row in rows}:
+        raise damaged
+    group = F.array_position(F.array(*map(F.lit, parameters.treatments)), F.col("treatment")).cast("int") - 1
+    references = stored.select(group.alias("group"), "visit_id", "patient_id", "outcome", "features")
+    provenance = Provenance(config, run.input, run.input_fingerprint, run.synthetic, json.loads(run.counts))
+    return model_id, parameters, references, provenance
+
+
+def _fitting_run(store: Store, model_id: str | None) -> Row:
+    fits = finished_runs(store).where(F.col("command").isin(*FITTING_COMMANDS)).orderBy(F.desc("finished_at"))
+    run = (fits if model_id is None else fits.where(F.col("model_id") == model_id)).first()
+    if run:
+        return run
+    known = [row.model_id for row in fits.select("model_id").limit(1000).collect()]
+    if model_id is None or not known:
+        raise StorageError(f"{store.label} holds no finished model. Run `rxspark fit` first.")
+    hint = did_you_mean(model_id, known) or f' The latest is "{known[0]}".'
+    raise StorageError(f'{store.label} holds no finished model "{model_id}".{hint}')
+
+
+def _parameters(rows: list[Row], weights: list[Row]) -> tuple[Parameters, Config]:
+    definition = json.loads(rows[0].definition)
+    encoder = TypeAdapter(Encoder).validate_python(definition["encoder"])
+    coefficients = {(weight.treatment, weight.position): float(weight.coefficient) for weight in weights}
+    width = len(encoder.dimensions)
+    if [row.treatment for row in rows] != definition["treatments"] or len(weights) != len(rows) * width:
+        raise ValueError("rows are missing or repeated")
+    groups = []
+    for row in rows:
+        coef = np.array([coefficients[row.treatment, position] for position in range(width)])
+        fit = LinearFit(coef, row.intercept, np.nan if row.duality_gap is None else row.duality_gap)
+        spread = Spread(np.array(row.subsample_mean), np.array(row.subsample_root))
+        groups.append(Group(row.treatment, row.visits, row.penalty, row.neighbors, fit, spread, row.validation_error))
+    line = definition["neighbor_line"] and NeighborLine(**definition["neighbor_line"])
+    parameters = Parameters(encoder, tuple(groups), definition["too_small"], line, definition["xi"])
+    return parameters, Config.model_validate(definition["configuration"])

@@ -1,0 +1,142 @@
+"""The run protocol.
+
+Delta has no transaction across tables. So each table is replaced under the run's id, `prescriptions` after
+the others, and the row in `runs` last. Only a run with that row counts.
+"""
+
+import json
+import platform
+import secrets
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import datetime, timezone
+from importlib import import_module
+from typing import Any
+
+from pyspark.sql import DataFrame, Row
+from pyspark.sql import functions as F
+
+import rxspark
+from rxspark.config import Config
+from rxspark.errors import ConfigError, StorageError, plural
+from rxspark.journal import Journal
+from rxspark.locations import redacted
+from rxspark.storage.schemas import FORMAT_VERSION, SCHEMAS
+from rxspark.storage.store import Store
+
+Rows = DataFrame | list[dict[str, Any]]
+
+FITTING_COMMANDS = ("fit", "run")
+# An id names a folder, where escaping can triple its length.
+LONGEST_ID = 80
+
+
+def new_id() -> str:
+    return f"{datetime.now(timezone.utc):%Y%m%dT%H%M%S}-{secrets.token_hex(3)}"
+
+
+def check_id(run_id: str) -> str:
+    reserved = run_id == "__HIVE_DEFAULT_PARTITION__"  # Spark would read it back as null
+    if reserved or not (run_id.isprintable() and run_id == run_id.strip() and 0 < len(run_id.encode()) <= LONGEST_ID):
+        raise ConfigError(f"A run id must be 1 to {LONGEST_ID} bytes of printable text, without padding.")
+    return run_id
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """What `runs` says about where a result came from."""
+
+    config: Config
+    input: str
+    input_fingerprint: str
+    synthetic: bool
+    counts: dict[str, Any]
+
+
+@dataclass
+class Run:
+    """One attempt to write under a run id."""
+
+    store: Store
+    command: str
+    journal: Journal
+    chosen_id: str | None = None
+    overwrite: bool = False
+    started_at: datetime = field(default_factory=lambda: datetime.now(timezone.utc))
+
+    def __post_init__(self) -> None:
+        self.id = new_id() if self.chosen_id is None else check_id(self.chosen_id)
+        self.store.prepare(SCHEMAS)
+
+    def is_finished(self) -> bool:
+        return self._earlier() is not None
+
+    def is_done(self) -> bool:
+        """Whether the id has finished already, and must be left alone."""
+        earlier = self._earlier()
+        if earlier and earlier.command != self.command:
+            raise ConfigError(
+                f'The run id "{self.id}" belongs to a finished `{earlier.command}`. Give `{self.command}` its own.'
+            )
+        return bool(earlier) and not self.overwrite
+
+    def commit(self, tables: Mapping[str, Rows], model_id: str | None, provenance: Provenance) -> None:
+        """Write the tables, then mark the run as finished."""
+        store = self.store
+        with self.journal.stage("Writing Delta tables"):
+            if self.chosen_id:
+                self._clear(keep=tables.keys() | {"runs"})
+            for name in sorted(tables, key=lambda name: name == "prescriptions"):
+                rows = tables[name]
+                if isinstance(rows, list):
+                    store.replace_rows(name, self.id, rows)
+                else:
+                    store.replace(name, self.id, rows)
+        store.replace_rows("runs", self.id, [self._record(model_id, provenance)])
+
+    def _earlier(self) -> Row | None:
+        runs = self.store.read("runs") if self.chosen_id else None
+        return None if runs is None else runs.where(F.col("run_id") == self.id).select("command").first()
+
+    def _clear(self, keep: set[str]) -> None:
+        """Unmark an earlier run of this id, so that a crash cannot leave a mixture that counts as finished,
+        and drop what an unfinished one left in tables that this one does not write."""
+        if self.is_finished():
+            runs = finished_runs(self.store)
+            if users := runs.where((F.col("model_id") == self.id) & (F.col("run_id") != self.id)).count():
+                self.journal.warn(f'The model "{self.id}" is being replaced, and {plural(users, "other run")} used it.')
+            self.store.replace_rows("runs", self.id, [])
+        for name in SCHEMAS.keys() - keep:
+            self.store.remove(name, self.id)
+
+    def _record(self, model_id: str | None, provenance: Provenance) -> dict[str, Any]:
+        versions = {name: import_module(name).__version__ for name in ("numpy", "scipy", "pandas", "pyarrow")}
+        versions |= {"rxspark": rxspark.__version__, "spark": self.store.spark.version}
+        return {
+            "model_id": model_id,
+            "format_version": FORMAT_VERSION,
+            "command": self.command,
+            "started_at": self.started_at,
+            "finished_at": datetime.now(timezone.utc),
+            "input": redacted(provenance.input),
+            "input_fingerprint": provenance.input_fingerprint,
+            "synthetic": provenance.synthetic,
+            "configuration": json.dumps(storable(provenance.config)),
+            "versions": json.dumps(versions | {"python": platform.python_version()}),
+            "counts": json.dumps(provenance.counts),
+            "timings": json.dumps(self.journal.timings),
+            "warnings": self.journal.warnings,
+        }
+
+
+def storable(config: Config) -> dict[str, Any]:
+    """The settings without anything that may hold a credential. Spark's change no result, and are left out."""
+    settings = config.model_dump(mode="json", exclude={"spark"})
+    return settings | {key: redacted(settings[key]) for key in ("input", "output") if settings[key]}
+
+
+def finished_runs(store: Store) -> DataFrame:
+    runs = store.read("runs")
+    if runs is None:
+        raise StorageError(f"{store.label} holds no finished run. Run `rxspark fit` first, or check the output.")
+    return runs

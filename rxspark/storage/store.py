@@ -1,0 +1,102 @@
+"""The output: one Delta table per subfolder of a folder or URI, or per name in a catalog's schema."""
+
+import re
+from collections.abc import Iterable, Mapping
+from contextlib import AbstractContextManager
+from os import PathLike, fspath
+from pathlib import Path
+from typing import Any
+
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from rxspark.errors import StorageError
+from rxspark.failures import explained
+from rxspark.locations import for_spark, is_catalog_name, local_path, redacted, resolve
+from rxspark.storage import schemas
+from rxspark.storage.inputs import delta_or_none
+
+
+class Store:
+    def __init__(self, spark: SparkSession, output: str | PathLike[str]) -> None:
+        self.spark, self.output = spark, resolve(fspath(output))
+        self.in_catalog = is_catalog_name(self.output)
+        self.label = redacted(self.output)
+
+    def location(self, table: str) -> str:
+        return f"{self.output}.{table}" if self.in_catalog else f"{self.output.rstrip('/')}/{table}"
+
+    def read(self, table: str) -> DataFrame | None:
+        """A whole table, or None if it has never been written."""
+        location = self.location(table)
+        with self._explained(f"Cannot read {redacted(location)}"):
+            if self.in_catalog:
+                return self.spark.table(location) if self.spark.catalog.tableExists(location) else None
+            path = local_path(location)
+            return None if path and not (path / "_delta_log").exists() else delta_or_none(self.spark, location)
+
+    def rows(self, table: str, key: str) -> DataFrame:
+        """One run's or one model's part of a table."""
+        frame = self.read(table)
+        if frame is None:
+            raise StorageError(f'{self.label} has no "{table}" table. Restore it, or fit again.')
+        return frame.where(F.col(schemas.key(table)) == key)
+
+    def prepare(self, tables: Iterable[str]) -> None:
+        """Fail before any work if the tables cannot go here."""
+        if self.in_catalog:
+            with self._explained(f"Cannot use the schema {self.output}"):
+                if not self.spark.catalog.databaseExists(self.output):
+                    self.spark.sql(f"CREATE SCHEMA IF NOT EXISTS {self.output}")  # names only: see is_catalog_name
+        elif folder := local_path(self.output):
+            nearest = next(path for path in (folder, *folder.parents) if path.exists())
+            if not nearest.is_dir():
+                raise StorageError(f"The output {folder} cannot be made, as {nearest} is a file. Choose a folder.")
+            for path in (folder / table for table in tables):
+                if path.is_file() or (path.exists() and not (path / "_delta_log").exists() and _has_others(path)):
+                    raise StorageError(f"{path} is in the way of a Delta table. Move it, or choose another output.")
+
+    def replace(self, table: str, key: str, frame: DataFrame) -> None:
+        """In one commit, make `frame` all that the table holds under a run's or a model's id."""
+        key_column, location = schemas.key(table), self.location(table)
+        typed = [F.col(name).cast(kind).alias(name) for name, kind in schemas.columns(table).items()]
+        writer = (
+            frame.withColumn(key_column, F.lit(key))
+            .select(*typed)
+            .write.format("delta")
+            .mode("overwrite")
+            .partitionBy(key_column)
+            .option("replaceWhere", f"{key_column} = {_literal(key)}")
+            .option("partitionOverwriteMode", "static")
+        )
+        with self._explained(f"Cannot write {redacted(location)}"):
+            if self.in_catalog:
+                writer.saveAsTable(location)
+            else:
+                writer.save(for_spark(location))
+
+    def replace_rows(self, table: str, key: str, rows: Iterable[Mapping[str, Any]]) -> None:
+        """`replace` for a few rows that are on the driver."""
+        names = list(schemas.columns(table))
+        frame = self.spark.createDataFrame([tuple(map(row.get, names)) for row in rows], schemas.SCHEMAS[table])
+        self.replace(table, key, frame.coalesce(1))
+
+    def remove(self, table: str, key: str) -> None:
+        if self.read(table) is not None and not self.rows(table, key).isEmpty():
+            self.replace_rows(table, key, [])
+
+    def _explained(self, what: str) -> AbstractContextManager[None]:
+        cure = "Check the output's name and your rights to it, and that its tables are rxspark's own."
+        if self.in_catalog:
+            cure += f" For a folder, write ./{self.output}"
+        return explained(StorageError, what, cure)
+
+
+def _has_others(folder: Path) -> bool:
+    """Whether a folder holds more than the partitions that an interrupted first write leaves."""
+    return any(not entry.name.startswith(("run_id=", "model_id=", ".", "_")) for entry in folder.iterdir())
+
+
+def _literal(text: str) -> str:
+    """Text in SQL. Hex needs no escapes, whose meaning depends on the session's settings."""
+    return f"'{text}'" if re.fullmatch(r"[\w.:+ -]+", text, re.ASCII) else f"CAST(X'{text.encode().hex()}' AS STRING)"

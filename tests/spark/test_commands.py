@@ -1,0 +1,89 @@
+import re
+
+import pandas as pd
+import pytest
+from cohorts import collect, delta, planted, versions
+
+import rxspark
+from rxspark.cohort.simulator import Simulation, simulate
+
+
+def test_run_equals_fit_then_prescribe_and_the_api(cli, project, result):
+    out = project.parent / "out"
+    code, summary, _ = cli("run", "-c", project, "--run-id", "both")
+    assert code == 0
+    assert re.search(r"^A +\d+ +0\.01 +8 +\d+", summary, re.MULTILINE)
+    assert all(part in summary for part in ("Heaviest weights: now", "of 300 visits", "below_threshold", str(out)))
+
+    planted().drop(columns="later").to_parquet(project.parent / "new.parquet")
+    assert cli("fit", "-c", project, "--run-id", "other", "--set", "model.neighbors=30")[0] == 0
+    assert cli("prescribe", "-c", project, "--visits", project.parent / "new.parquet", "--model", "both")[0] == 0
+    assert rxspark.load(result.thresholds.sparkSession, out).model_id == "other"
+    runs = delta(out, "prescriptions").groupby("run_id")
+    assert len(runs) == 2
+    for _, rows in runs:
+        pd.testing.assert_frame_equal(collect(rows), collect(result.prescriptions))
+
+    before = versions(out)
+    assert "nothing was changed" in cli("run", "-c", project, "--run-id", "both")[1]
+    assert "belongs to a finished `fit`" in cli("prescribe", "-c", project, "--run-id", "other")[2]
+    assert 'Did you mean "both"' in cli("prescribe", "-c", project, "--model", "bothh")[2]
+    planted().assign(visit_id="secret").to_csv(project.parent / "visits.csv", index=False)
+    code, _, errors = cli("run", "-c", project, "--run-id", "both", "--overwrite")
+    assert code == 3 and "duplicate visit ids" in errors
+    assert not re.search("secret|Traceback|java", errors)
+    assert versions(out) == before
+
+
+def test_check_reports_and_writes_nothing(cli, project):
+    code, summary, _ = cli("check", "-c", project)
+    assert code == 0
+    assert all(part in summary for part in ("300 rows", "1 boolean feature: smoker", "1 categorical feature: site"))
+    assert not (project.parent / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "exit_code", "message"),
+    [
+        (["run", "--set", "policy.epsilon=2"], 2, "policy.epsilon should be less than 1"),
+        (["run", "--run-id", ""], 2, "A run id must be"),
+        (["run", "--set", "input=nowhere.csv"], 3, "nowhere.csv does not exist"),
+        (["prescribe"], 5, "Run `rxspark fit` first"),
+    ],
+)
+def test_a_failure_is_one_message_and_an_exit_code(cli, project, arguments, exit_code, message):
+    code, summary, errors = cli(*arguments, "-c", project)
+    assert (code, summary) == (exit_code, "")
+    assert message in errors.splitlines()[-1]
+
+
+def test_init_writes_a_configuration_that_needs_only_its_blanks_filled(cli, project):
+    planted().rename(columns={"marker": "lab: #1"}).to_csv(project.parent / "visits.csv", index=False)
+    target = project.parent / "conf" / "new.yaml"
+    assert cli("init", project.parent / "visits.csv", "-o", target)[0] == 0
+    assert "exists" in cli("init", project.parent / "visits.csv", "-o", target)[2]
+    assert "columns.future_outcome should be set" in cli("check", "-c", target)[2]
+
+    text = target.read_text().replace("future_outcome: ", "future_outcome: later")
+    target.write_text(re.sub(r'# (- ("lab|site))', r"\1", text))
+    assert "1 numeric feature: lab: #1" in cli("check", "-c", target)[1]
+
+
+@pytest.mark.parametrize("form", ["delta", "csv"])
+def test_simulate_writes_the_cohort_and_its_truth(cli, tmp_path, form):
+    arguments = "simulate", "--visits", 10_050, "--seed", 3, "--effect", 0, "--format", form, "-o", tmp_path
+    assert "10,050 synthetic diabetes visits" in cli(*arguments)[1]
+    expected = simulate(Simulation(visits=10_050, seed=3, effect=0))
+    for table in ("visits", "truth"):
+        found = delta(tmp_path, table) if form == "delta" else pd.read_csv(tmp_path / f"{table}.csv")
+        pd.testing.assert_frame_equal(collect(found), collect(getattr(expected, table)))
+    assert "--overwrite" in cli(*arguments)[2]
+
+
+def test_the_demo_beats_the_simulated_clinicians(cli, tmp_path):
+    code, summary, _ = cli("demo", "--visits", 2500, "-o", tmp_path, "--set", "model.subsamples=10")
+    assert code == 0
+    assert "(synthetic data): 2,500 rows, 0 without a future outcome, 0 rejected" in summary
+    assert delta(tmp_path / "out", "runs")["synthetic"].all()
+    truth = pd.read_parquet(tmp_path / "truth.parquet").merge(delta(tmp_path / "out", "predictions"))
+    assert truth["true_outcome"] @ (truth["propensity"] - truth["probability"]) / 2500 > 0.05

@@ -1,0 +1,107 @@
+import csv
+import gzip
+
+import pytest
+from cohorts import planted, settings
+
+import rxspark
+from rxspark.config import CsvSettings, as_config
+from rxspark.engine.visits import read_visits
+from rxspark.journal import Journal
+from rxspark.storage.csv_files import read_remote
+from rxspark.storage.inputs import read_table
+
+DATA = planted(40).assign(note="")
+CLEAN = DATA.to_csv(index=False)
+HEADER, *ROWS = CLEAN.splitlines()
+QUOTED = DATA.to_csv(index=False, quoting=csv.QUOTE_ALL)
+FORMS = {
+    "plain.csv": CLEAN.encode(),
+    "bom.csv": QUOTED.encode("utf-8-sig"),
+    "utf16.txt": DATA.to_csv(index=False, sep="\t", lineterminator="\r\n").encode("utf-16"),
+    "utf16_unmarked.csv": CLEAN.encode("utf-16-be"),
+    "european.csv": ("sep=;\n" + DATA.to_csv(index=False, sep=";", decimal=",")).encode(),
+    "old_mac.csv": CLEAN.replace("\n", "\r").encode(),
+    "title.csv": f"Export, 2024,,,,,,,,,\n\n{CLEAN}\n,,,,,,,,,,\n  \n".encode(),
+    "line_breaks.csv": DATA.assign(note='say "a",\r\nb\\')
+    .to_csv(index=False, lineterminator="\r\n")
+    .encode("utf-8-sig"),
+    "zipped.csv.gz": gzip.compress(CLEAN.encode()),
+    "padded.csv": DATA.to_csv(index=False, na_rep="N/A").replace(",", " , ").encode(),
+    "shouting.csv": "\n".join([HEADER.upper(), *ROWS]).encode(),
+    "trailing_delimiter.csv": "\n".join([HEADER, *(row + "," for row in ROWS)]).encode(),
+    "odd [name] {1} 100%.csv": CLEAN.encode(),
+}
+
+
+def rows_of(table):
+    visits = read_visits(table, as_config(settings()).columns, Journal())
+    return sorted(visits.frame.collect(), key=lambda row: row.visit_id)
+
+
+@pytest.fixture(scope="module")
+def expected(spark, tmp_path_factory):
+    path = tmp_path_factory.mktemp("clean") / "visits.parquet"
+    DATA.to_parquet(path)
+    rows = rows_of(read_table(spark, str(path)))
+    assert [(row.visit_id, row.numbers[2], row.labels[0]) for row in rows] == list(
+        DATA[["visit_id", "marker", "site"]].itertuples(index=False)
+    )
+    return rows
+
+
+@pytest.mark.parametrize("name", FORMS)
+def test_a_csv_as_people_save_it_equals_the_clean_table(spark, tmp_path, expected, name):
+    (tmp_path / name).write_bytes(FORMS[name])
+    assert rows_of(read_table(spark, str(tmp_path / name))) == expected
+
+
+def test_a_code_page_is_asked_for_and_then_read(spark, tmp_path, expected):
+    (path := tmp_path / "windows.csv").write_bytes(CLEAN.encode("cp1252"))
+    with pytest.raises(rxspark.InputError, match=r"set csv\.encoding"):
+        read_table(spark, str(path))
+    assert rows_of(read_table(spark, str(path), CsvSettings(encoding="windows-1252"))) == expected
+
+
+def test_a_folder_of_parts_and_a_uri(spark, tmp_path, expected):
+    DATA[:25].to_csv(tmp_path / "a.csv", index=False)
+    DATA[25:].to_csv(tmp_path / "b.csv", index=False)
+    assert rows_of(read_table(spark, str(tmp_path))) == expected
+    assert rows_of(read_remote(spark, tmp_path.as_uri(), CsvSettings(), "parts")) == expected
+    DATA[25:].iloc[:, ::-1].to_csv(tmp_path / "b.csv", index=False)
+    with pytest.raises(rxspark.InputError, match="different headers"):
+        read_table(spark, str(tmp_path))
+
+
+def test_delta_and_catalog_tables(spark, tmp_path, expected):
+    spark.createDataFrame(DATA).write.format("delta").option("path", str(tmp_path / "t")).saveAsTable("default.input")
+    assert rows_of(read_table(spark, str(tmp_path / "t"))) == expected
+    assert rows_of(read_table(spark, "default.input")) == expected
+    with pytest.raises(rxspark.InputError, match=r"no table default\.absent"):
+        read_table(spark, "default.absent")
+
+
+def test_rows_with_too_many_or_too_few_cells_are_rejected(spark, tmp_path):
+    lines = [HEADER, ROWS[0].replace(".", ",", 1), *ROWS[1:-1], ROWS[-1][:20]]
+    (path := tmp_path / "ragged.csv").write_text("\n".join(lines), "utf-8")
+    with pytest.warns(rxspark.RxSparkWarning, match="2 for malformed_row"):
+        rows = rows_of(read_table(spark, str(path)))
+    assert [row.rejection for row in rows] == ["malformed_row", *[None] * 38, "malformed_row"]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"", "is empty"),
+        (HEADER.encode(), "has no rows"),
+        (CLEAN.replace("p2,", '"p2,', 1).encode(), "line 8: a quote opens"),
+        (b"a;b\n1.234;2\n", r"Set csv\.decimal"),
+        (b"PK\x03\x04", "workbook"),
+        (b"PAR1 cut short", "Cannot read"),
+    ],
+    ids=["empty", "header only", "open quote", "thousands", "workbook", "damaged parquet"],
+)
+def test_a_file_that_cannot_be_read_says_why(spark, tmp_path, content, message):
+    (path := tmp_path / "visits.csv").write_bytes(content)
+    with pytest.raises(rxspark.InputError, match=message):
+        rows_of(read_table(spark, str(path)))
