@@ -12,7 +12,8 @@ from rxspark.engine.fitting import fit_parameters, prepare
 from rxspark.engine.groups import check_never_recommend
 from rxspark.engine.prescribing import Decisions, prescribe
 from rxspark.engine.visits import Visits, read_visits
-from rxspark.errors import ConfigError, InputError
+from rxspark.errors import ConfigError, InputError, StorageError
+from rxspark.failures import own_errors
 from rxspark.journal import Journal
 from rxspark.method.labels import label_key
 from rxspark.method.model import Parameters
@@ -119,6 +120,10 @@ class Model:
         run = Run(Store(self.references.sparkSession, output), "fit", self.journal, self.model_id)
         if not run.is_finished():
             run.commit(self.tables(), self.model_id, self.provenance)
+        elif load_model(run.store, self.model_id)[1].digest != self.parameters.digest:
+            raise StorageError(
+                f'{run.store.label} holds another model called "{self.model_id}". Save this one elsewhere.'
+            )
         return self.model_id
 
     def configured(self, config: Config) -> "Model":
@@ -146,7 +151,8 @@ class Model:
         return self.prescribe_visits(visits, journal)
 
     def prescribe_visits(self, visits: Visits, journal: Journal) -> Result:
-        decisions = prescribe(visits, self.parameters, self.references, self.config, journal)
+        with own_errors():
+            decisions = prescribe(visits, self.parameters, self.references, self.config, journal)
         return Result(new_id(), self, visits, decisions, journal)
 
     def tables(self) -> dict[str, Rows]:
@@ -180,7 +186,8 @@ def read_training(table: Table, config: Config, journal: Journal) -> Visits:
 
 def fit_visits(visits: Visits, config: Config, journal: Journal, model_id: str) -> Model:
     training = prepare(visits, config, journal)
-    parameters = fit_parameters(training, config, journal)
+    with own_errors():
+        parameters = fit_parameters(training, config, journal)
     counts = _input_counts(visits) | {"trained_on": sum(training.sizes)}
     provenance = provenance_of(visits, config, counts)
     return Model(model_id, config, parameters, training.references, provenance, journal, visits.rejected)

@@ -61,10 +61,10 @@ class ModelSettings(Section):
     solver: Literal["interior_point", "cvxpy"] = "interior_point"
     penalty: Auto | Annotated[float, Field(ge=0)] = "auto"
     neighbors: Auto | Annotated[int, Field(ge=1)] = "auto"
-    subsamples: int = Field(100, ge=2)
+    subsamples: int = Field(default=100, ge=2)
     subsample_fraction: Share = 0.9
-    min_group_visits: int = Field(20, ge=5)
-    min_level_visits: int = Field(10, ge=1)
+    min_group_visits: int = Field(default=20, ge=5)
+    min_level_visits: int = Field(default=10, ge=1)
 
 
 class PolicySettings(Section):
@@ -72,7 +72,7 @@ class PolicySettings(Section):
     xi: Auto | Positive = "auto"
     epsilon: Share = 0.1
     switch: Literal["threshold"] = "threshold"
-    min_gain: float = Field(0, ge=0, le=0)
+    min_gain: float = Field(default=0, ge=0, le=0)
     rules: tuple[()] = ()
     never_recommend: Names = ("other",)
 
@@ -99,7 +99,7 @@ class SparkSettings(Section):
 
     block_megabytes: Positive = 32
     conf: dict[str, str] = {}
-    cores: int | None = Field(None, ge=1)
+    cores: int | None = Field(default=None, ge=1)
     memory: Annotated[str, StringConstraints(pattern=r"^[0-9]+[mgMG]$")] | None = None
     jars: Location | None = None
     repository: Name | None = None
@@ -111,7 +111,7 @@ class Config(Section):
 
     input: Location | None = None
     output: Location | None = None
-    seed: int = Field(0, ge=0, lt=2**63)
+    seed: int = Field(default=0, ge=0, lt=2**63)
     columns: Columns
     outcome: Outcome = Outcome()
     model: ModelSettings = ModelSettings()

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from rxspark import errors
 from rxspark.errors import RxSparkError, SetupError
 
 
@@ -23,8 +24,8 @@ def translated(error: Exception, kind: type[RxSparkError], what: str, cure: str)
     text = str(error)
     if isinstance(error, RxSparkError):
         return error
-    if ours := re.search(r"rxspark\.errors\.\w+: (.+)", text):
-        return RxSparkError(ours[1])
+    if ours := re.search(r"rxspark\.errors\.(\w+): (.+)", text):  # raised on an executor
+        return getattr(errors, ours[1])(ours[2])
     if re.search(
         r"data source: delta|DELTA_CONFIGURE_SPARK_SESSION|(ClassNotFound|Cannot find catalog).*[dD]elta",
         text,
@@ -40,6 +41,17 @@ def translated(error: Exception, kind: type[RxSparkError], what: str, cure: str)
     if "OutOfMemoryError" in text:
         return SetupError("Spark ran out of memory. Give it more (spark.memory), or lower spark.block_megabytes.")
     return kind(f"{what} ({condition(error)}). {cure}")
+
+
+@contextmanager
+def own_errors() -> Iterator[None]:
+    """Raise an error of ours from an executor as itself, not wrapped in Spark's."""
+    try:
+        yield
+    except Exception as error:
+        if "rxspark.errors." in str(error):
+            raise translated(error, RxSparkError, "The job failed", "") from None
+        raise
 
 
 @contextmanager

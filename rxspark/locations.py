@@ -24,7 +24,7 @@ def is_catalog_name(location: str, base: Path = Path()) -> bool:
 
 
 def resolve_path(path: str, base: Path) -> str:
-    return str(base / Path(path).expanduser())
+    return str((base / Path(path).expanduser()).resolve())
 
 
 def resolve(location: str, base: Path | None = None) -> str:

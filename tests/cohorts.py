@@ -58,7 +58,7 @@ def assert_same(one, other):
 
 def delta(folder, table):
     """Read an output table without Spark."""
-    return DeltaTable(str(folder / table)).to_pandas()
+    return DeltaTable(str(folder / table)).to_pyarrow_dataset().to_table().to_pandas()
 
 
 def versions(folder):

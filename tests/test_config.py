@@ -29,7 +29,7 @@ outcome:
     assert load(LEAST) == load(LEAST + spelt_out)
 
 
-@pytest.mark.parametrize("path", (Path(__file__).parent.parent / "conf").glob("*.yaml"), ids=lambda path: path.name)
+@pytest.mark.parametrize("path", sorted(Path(__file__).parent.parent.glob("conf/*.yaml")), ids=lambda path: path.name)
 def test_the_examples_load(path):
     assert Path(load_config(path).input).is_absolute()
 

@@ -23,4 +23,4 @@ def simulated(spark: SparkSession, simulation: Simulation, table: Literal["visit
     example = getattr(simulate_chunk(simulation.model_copy(update={"visits": 1}), 0), table)
     schema = ", ".join(f"{name} {_TYPES[dtype.kind]}" for name, dtype in example.dtypes.items())
     tasks = max(min(simulation.chunks, 4), simulation.chunks // CHUNKS_PER_TASK)
-    return spark.range(simulation.chunks, numPartitions=tasks).mapInPandas(make, schema)  # type: ignore[arg-type]
+    return spark.range(simulation.chunks, numPartitions=tasks).mapInPandas(make, schema)

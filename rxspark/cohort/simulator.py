@@ -28,12 +28,12 @@ class Simulation(Section):
     share of future outcomes recorded grossly wrong, and `missing` the share of gaps in the measurements."""
 
     cohort: Literal["diabetes", "hypertension"] = "diabetes"
-    visits: int | None = Field(None, ge=1)
-    seed: int = Field(0, ge=0)
-    effect: float = Field(1, ge=0)
-    nonlinearity: float = Field(1, ge=0)
-    outliers: float = Field(0.01, ge=0, le=1)
-    missing: float = Field(0.05, ge=0, lt=1)
+    visits: int | None = Field(default=None, ge=1)
+    seed: int = Field(default=0, ge=0)
+    effect: float = Field(default=1, ge=0)
+    nonlinearity: float = Field(default=1, ge=0)
+    outliers: float = Field(default=0.01, ge=0, le=1)
+    missing: float = Field(default=0.05, ge=0, lt=1)
 
     @property
     def disease(self) -> Disease:

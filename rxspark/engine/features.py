@@ -48,7 +48,7 @@ def encode(visits: DataFrame, encoder: Encoder) -> DataFrame:
             yield batch.assign(features=list(features), new_levels=[row.nonzero()[0].tolist() for row in new])
 
     schema = kept.add("features", ArrayType(DoubleType())).add("new_levels", ArrayType(IntegerType()))
-    return visits.mapInPandas(transform, schema)  # type: ignore[arg-type]
+    return visits.mapInPandas(transform, schema)
 
 
 def _learn_numbers(visits: Visits) -> tuple[Number, ...]:

@@ -13,7 +13,7 @@ from rxspark.engine.block_join import Metric, predict_outcomes, with_predictions
 from rxspark.engine.cluster import materialise, matrix, pick, uniform
 from rxspark.engine.features import encode
 from rxspark.engine.visits import Visits
-from rxspark.errors import plural
+from rxspark.errors import StorageError, plural
 from rxspark.journal import Journal
 from rxspark.method.arrays import Floats
 from rxspark.method.labels import positions
@@ -119,7 +119,7 @@ def _decide(
 
     def decide(visits: pd.DataFrame, predicted: Floats) -> pd.DataFrame:
         if np.isnan(predicted).any():
-            raise RuntimeError("A treatment's reference visits are missing.")
+            raise StorageError("The model was replaced or removed after it was loaded. Load it again.")
         current = positions(visits["current_treatment"], parameters.treatments)
         now = visits["current_outcome"].to_numpy(float) if has_threshold else None
         allowed = np.broadcast_to(candidates, predicted.shape)

@@ -89,7 +89,8 @@ def read_visits(table: Table, columns: Columns, journal: Journal, kinds: Mapping
 
 def _convert(table: Table, roles: Roles, features: Mapping[str, Kind]) -> DataFrame:
     measured = {name: kind for name, kind in features.items() if kind != "categorical"}
-    numbers = measured | ({roles.future_outcome: "numeric"} if roles.future_outcome else {})
+    numbers: dict[str, Kind] = dict(measured)
+    numbers |= {roles.future_outcome: "numeric"} if roles.future_outcome else {}
     labels = [cells.as_text(table, name) for name in features if name not in measured]
     marker = next((name for name in table.names if name.lower() == "synthetic"), None)
 

@@ -36,6 +36,9 @@ class RLADRegressor(RegressorMixin, BaseEstimator):
     duality_gap_ : the relative gap that certifies it, or NaN if cvxpy found it.
     """
 
+    coef_: Floats
+    intercept_: float
+
     def __init__(self, penalty: float = 0.01, solver: Solver = "interior_point") -> None:
         self.penalty = penalty
         self.solver = solver
@@ -70,6 +73,10 @@ class WeightedKNNRegressor(RegressorMixin, BaseEstimator):
     n_neighbors : the paper's K.
     coef : one coefficient per feature, such as `RLADRegressor.coef_`. None weighs all features alike.
     """
+
+    coef_: Floats
+    references_: Floats
+    outcomes_: Floats
 
     def __init__(self, n_neighbors: int = 5, coef: ArrayLike | None = None) -> None:
         self.n_neighbors = n_neighbors

@@ -1,5 +1,6 @@
 """Everything that a fit learns, apart from the reference visits. Plain data, small enough to broadcast."""
 
+import hashlib
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -40,6 +41,12 @@ class Parameters:
     @property
     def treatments(self) -> list[str]:
         return [group.treatment for group in self.groups]
+
+    @property
+    def digest(self) -> str:
+        """Tells this fit from another that was stored under the same id."""
+        values = [[group.visits, group.neighbors, *group.fit.coef, *group.spread.mean] for group in self.groups]
+        return hashlib.sha256(np.array(values, dtype="<f8").tobytes()).hexdigest()[:16]
 
     def forecast(self, features: Floats, predicted: Floats) -> Forecast:
         """Put Algorithm 1's μ and C beside K-NN's predictions."""

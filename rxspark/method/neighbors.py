@@ -95,7 +95,7 @@ class _Screen:
         q, z = (queries - origin) * coef, (references - origin) * coef
         unit = float(np.abs(z).mean()) or 1.0
         q, z = q / unit, z / unit
-        dtype = np.float32 if np.abs(q).max(initial=0) < FLOAT32_SAFE else np.float64
+        dtype: type[np.floating] = np.float32 if np.abs(q).max(initial=0) < FLOAT32_SAFE else np.float64
         self.query_norms = np.einsum("ij,ij->i", q, q)
         self.queries = np.column_stack([-2 * q, np.ones(len(q))]).astype(dtype)
         self.references = np.column_stack([z, np.einsum("ij,ij->i", z, z)]).astype(dtype)

@@ -24,7 +24,7 @@ class Spread:
     @classmethod
     def of(cls, refits: Floats) -> "Spread":
         mean = refits.mean(axis=0)
-        return cls(mean, np.linalg.qr((refits - mean) / sqrt(len(refits) - 1), mode="r"))
+        return cls(mean, np.asarray(np.linalg.qr((refits - mean) / sqrt(len(refits) - 1), mode="r")))
 
     def at(self, features: Floats) -> tuple[Floats, Floats]:
         """μ(x) and C(x) for each row."""

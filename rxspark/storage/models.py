@@ -49,7 +49,7 @@ def model_tables(parameters: Parameters, references: DataFrame, config: Config) 
     ]
     treatment = F.get(F.array(*map(F.lit, parameters.treatments)), "group")
     return {
-        "reference_visits": references.withColumn("treatment", treatment),
+        "reference_visits": references.withColumns({"treatment": treatment, "digest": F.lit(parameters.digest)}),
         "weights": weights,
         "models": models,
     }
@@ -85,7 +85,8 @@ def load_model(store: Store, model_id: str | None) -> tuple[str, Parameters, Dat
     except (LookupError, TypeError, ValueError) as error:
         raise damaged from error
 
-    stored = store.rows("reference_visits", model_id)
+    # The visits are read anew at each use. The digest keeps out those of a later fit under the same id.
+    stored = store.rows("reference_visits", model_id).where(F.col("digest") == parameters.digest)
     if dict(stored.groupBy("treatment").count().collect()) != {row.treatment: row.visits for row in rows}:
         raise damaged
     group = F.array_position(F.array(*map(F.lit, parameters.treatments)), F.col("treatment")).cast("int") - 1

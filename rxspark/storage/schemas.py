@@ -23,7 +23,7 @@ SCHEMAS = {
         position int""",
     "reference_visits": """
         model_id string, treatment string, visit_id string, patient_id string, outcome double,
-        features array<double>""",
+        features array<double>, digest string""",
     "runs": """
         run_id string, model_id string, format_version int, command string, started_at timestamp,
         finished_at timestamp, input string, input_fingerprint string, synthetic boolean,

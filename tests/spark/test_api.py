@@ -103,7 +103,7 @@ def test_the_policy_can_change_without_a_new_fit(model, visits):
     result = model.prescribe(visits, settings(policy={"mode": "deterministic", "never_recommend": ["b"]}))
     prescriptions = collect(result.prescriptions)
     assert set(wide(result, "probability").ravel()) == {0, 1}
-    assert set(prescriptions["recommended_treatment"][prescriptions["switched"]]) == {"A", "C"}
+    assert set(prescriptions["recommended_treatment"][prescriptions["switched"]]) == {"A"}
 
 
 @pytest.mark.parametrize(

@@ -24,6 +24,13 @@ def test_run_equals_fit_then_prescribe_and_the_api(cli, project, result):
     for _, rows in runs:
         pd.testing.assert_frame_equal(collect(rows), collect(result.prescriptions))
 
+    loaded = rxspark.load(result.thresholds.sparkSession, out)
+    assert cli("fit", "-c", project, "--run-id", "other", "--overwrite")[0] == 0
+    with pytest.raises(rxspark.StorageError, match="replaced or removed after it was loaded"):
+        loaded.prescribe(result.thresholds.sparkSession.createDataFrame(planted(5)))
+    with pytest.raises(rxspark.StorageError, match="holds another model"):
+        loaded.save(out)
+
     before = versions(out)
     assert "nothing was changed" in cli("run", "-c", project, "--run-id", "both")[1]
     assert "belongs to a finished `fit`" in cli("prescribe", "-c", project, "--run-id", "other")[2]
