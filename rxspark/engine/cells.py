@@ -13,7 +13,7 @@ TRUE, FALSE = ("true", "yes", "y"), ("false", "no", "n")
 LARGEST = 1e100
 NAN = float("nan")
 
-_PADDING = r"^[\s\p{Z}\x{200B}\x{FEFF}]+|[\s\p{Z}\x{200B}\x{FEFF}]+$"
+_PADDING = r"^[\p{Z}\p{Cc}\p{Cf}]+|[\p{Z}\p{Cc}\p{Cf}]+$"
 
 
 def is_text(kind: T.DataType) -> bool:

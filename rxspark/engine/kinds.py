@@ -18,16 +18,19 @@ from rxspark.table import MALFORMED, Table
 MOSTLY = 0.9
 # Text with more distinct values than this that start like numbers is probably a measurement or a date.
 NUMBER_LIKE_LEVELS = 12
+NUMBER_LIKE = r"^[-\p{Sm}\p{Sc}'( ]*[.,]?\p{Nd}"
+# A number however it is dressed: "7", ">14", "1,200", "(3)", "7%", "7.2 mg". Not a band such as "8-12".
+QUANTITY = NUMBER_LIKE + r"([\p{Nd}.,'\p{Z}]*([eE][-+]?\d+)?[-%)\p{Sc}]?$|\p{Nd}*[.,]\p{Nd}+\p{Z}*[\p{L}%])"
 
 
 @dataclass(frozen=True)
 class Profile:
-    """What a text column holds: counts of cells, then of distinct values."""
+    """What a text column holds: counts of cells, then of distinct values that start like numbers."""
 
     filled: int = 0
     numbers: int = 0
     booleans: int = 0
-    levels: int = 0
+    quantities: int = 0
     number_like_levels: int = 0
 
     @property
@@ -39,7 +42,7 @@ class Profile:
             return "boolean"
         if self.numbers >= MOSTLY * self.filled:
             return "numeric"
-        if 2 * self.numbers >= self.filled or self.number_like_levels > NUMBER_LIKE_LEVELS:
+        if 2 * self.quantities >= self.filled or self.number_like_levels > NUMBER_LIKE_LEVELS:
             return None
         return "categorical"
 
@@ -60,8 +63,8 @@ def profile(table: Table, names: Sequence[str], rows: Column | None = None) -> d
             F.sum(count),
             F.sum(F.when(F.isnan(cells.written_number(text, table.decimal)), 0).otherwise(count)),
             F.sum(F.when(F.isnan(cells.written_boolean(text)), 0).otherwise(count)),
-            F.count(text),
-            F.count(F.when(text.rlike(r"^[-+<>=~\p{Sm}\p{Sc}'( ]*[.,]?[0-9]"), 1)),
+            F.sum(F.when(text.rlike(QUANTITY), count).otherwise(0)),
+            F.count(F.when(text.rlike(NUMBER_LIKE), 1)),
         )
     )
     return dict.fromkeys(names, Profile()) | {names[row[0]]: Profile(*row[1:]) for row in totals.collect()}

@@ -130,6 +130,7 @@ def test_numbers_can_be_declared_categorical_and_mixed_text_numeric(visits):
             lambda d: d.withColumn("marker", F.concat("marker", F.lit(" mg"))),
             "columns.numeric .* or columns.categorical",
         ),
+        (lambda d: d.withColumn("marker", F.when(d.smoker, "2,250.0").otherwise("1 100")), "could be a measurement"),
         (lambda d: d.limit(0), "has no rows"),
         (lambda d: d.union(d.limit(2)), "2 duplicate visit ids"),
         (lambda d: d.where("treatment = 'A'"), "a single treatment"),
