@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Any
 from rxspark.errors import ConfigError, InputError, RxSparkError, RxSparkWarning, SetupError, StorageError
 
 if TYPE_CHECKING:
-    from rxspark.api import Model, Result, fit, load
+    from rxspark.api import Model, Result, explain, fit, load
     from rxspark.config import Config, load_config
+    from rxspark.evidence import Evaluation, evaluate
+    from rxspark.explanation import Explanation
     from rxspark.method.estimators import RLADRegressor, WeightedKNNRegressor
 
 __version__ = "0.1.0"
@@ -15,6 +17,8 @@ __version__ = "0.1.0"
 __all__ = [
     "Config",
     "ConfigError",
+    "Evaluation",
+    "Explanation",
     "InputError",
     "Model",
     "RLADRegressor",
@@ -24,6 +28,8 @@ __all__ = [
     "SetupError",
     "StorageError",
     "WeightedKNNRegressor",
+    "evaluate",
+    "explain",
     "fit",
     "load",
     "load_config",
@@ -32,7 +38,9 @@ __all__ = [
 # Imported on first use: the estimators must work without Spark, and executors start faster without
 # scikit-learn.
 _HOMES = {
-    "rxspark.api": ("Model", "Result", "fit", "load"),
+    "rxspark.api": ("Model", "Result", "explain", "fit", "load"),
+    "rxspark.evidence": ("Evaluation", "evaluate"),
+    "rxspark.explanation": ("Explanation",),
     "rxspark.config": ("Config", "load_config"),
     "rxspark.method.estimators": ("RLADRegressor", "WeightedKNNRegressor"),
 }
@@ -41,7 +49,7 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     for module, names in _HOMES.items():
         if name in names:
-            if module == "rxspark.api":
+            if module in ("rxspark.api", "rxspark.evidence"):
                 import_module("rxspark.session").require_spark()
             return getattr(import_module(module), name)
     raise AttributeError(f"module 'rxspark' has no attribute {name!r}")

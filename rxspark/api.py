@@ -1,5 +1,7 @@
 """The Python API: fit a model, prescribe with it, and store both."""
 
+import json
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any
@@ -8,18 +10,20 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from rxspark.config import Config, ConfigLike, as_config
+from rxspark.engine.explaining import explain_visit
 from rxspark.engine.fitting import fit_parameters, prepare
-from rxspark.engine.groups import check_never_recommend
 from rxspark.engine.prescribing import Decisions, prescribe
 from rxspark.engine.visits import Visits, read_visits
 from rxspark.errors import ConfigError, InputError, StorageError
+from rxspark.explanation import Explanation
 from rxspark.failures import own_errors
+from rxspark.guards import check_names
 from rxspark.journal import Journal
 from rxspark.method.labels import label_key
 from rxspark.method.model import Parameters
 from rxspark.storage import schemas
 from rxspark.storage.models import load_model, model_tables
-from rxspark.storage.runs import Provenance, Rows, Run, new_id
+from rxspark.storage.runs import Provenance, Rows, Run, new_id, run_with_visit
 from rxspark.storage.store import Store
 from rxspark.table import Table
 
@@ -66,10 +70,18 @@ class Result:
             "switched": tally.switched,
             "reasons": dict(tally.reasons),
         }
-        return _input_counts(self.visits) | prescribed | {"new_levels": dict(tally.new_levels)}
+        return (
+            input_counts(self.visits)
+            | prescribed
+            | {"needs_review": tally.to_review, "new_levels": dict(tally.new_levels)}
+        )
+
+    def explain(self, visit_id: str, neighbors: int = 5) -> Explanation:
+        """Why a visit got its prescription, with this many of the most similar past visits per treatment."""
+        return self.model.explain_from(self.tables(), visit_id, neighbors)
 
     def save(self, output: Output, run_id: str | None = None, overwrite: bool = False) -> str:
-        """Write the four tables as a finished run, and return its id. A finished id is left as it is."""
+        """Write the tables as a finished run, and return its id. A finished id is left as it is."""
         store = Store(self.visits.frame.sparkSession, output)
         run = Run(store, "prescribe", self.journal, self.run_id if run_id is None else run_id, overwrite)
         if not run.is_done():
@@ -77,7 +89,8 @@ class Result:
         return run.id
 
     def tables(self) -> dict[str, Rows]:
-        return {name: getattr(self, name) for name in ("rejected", "predictions", "thresholds", "prescriptions")}
+        tables = {name: getattr(self, name) for name in ("rejected", "predictions", "thresholds", "prescriptions")}
+        return tables | {"visit_features": self._table("visit_features", self.decisions.frame)}
 
     def provenance(self) -> Provenance:
         provenance = provenance_of(self.visits, self.model.config, self.counts)
@@ -113,7 +126,7 @@ class Model:
         `config` replaces the settings of the fit for this call, for instance to change the policy.
         """
         model = self if config is None else self.configured(as_config(config))
-        return model.prescribe_table(_table(visits), Journal())
+        return model.prescribe_table(as_table(visits), Journal())
 
     def save(self, output: Output) -> str:
         """Store the model in a folder, a URI or catalog.schema, and return its id."""
@@ -139,15 +152,25 @@ class Model:
                     f'The model "{self.model_id}" was fitted with {key}: {then or "null"}, and the configuration '
                     f"says {now or 'null'}. Restore the setting, or fit again."
                 )
-        check_never_recommend(config.policy, self.treatments, list(self.parameters.too_small))
+        if config.policy.support and not self.parameters.support:
+            raise ConfigError(
+                f'policy.support needs a model that was fitted with it, and "{self.model_id}" was not. Fit again.'
+            )
+        check_names(config.policy, self.treatments, list(self.parameters.too_small))
         return replace(self, config=config)
+
+    def explain_from(self, tables: Mapping[str, Any], visit_id: str, neighbors: int) -> Explanation:
+        with own_errors():
+            return explain_visit(
+                tables, str(visit_id).strip(), self.parameters, self.references, self.config, neighbors
+            )
 
     def prescribe_table(self, table: Table, journal: Journal) -> Result:
         columns, fitted = self.config.columns, self.provenance.config
         if (columns.features, self.config.model) != (fitted.columns.features, fitted.model):
             journal.warn("columns.features or a model setting has changed since the fit. The model keeps its own.")
         with journal.stage("Reading visits"):
-            visits = read_visits(table, columns, journal, self.parameters.encoder.kinds)
+            visits = read_visits(table, self.config, journal, self.parameters.encoder.kinds)
         return self.prescribe_visits(visits, journal)
 
     def prescribe_visits(self, visits: Visits, journal: Journal) -> Result:
@@ -170,7 +193,7 @@ def fit(visits: DataFrame, config: ConfigLike) -> Model:
     the session that `visits` belongs to, and only weights and counts come to the driver.
     """
     config, journal = as_config(config), Journal()
-    return fit_visits(read_training(_table(visits), config, journal), config, journal, new_id())
+    return fit_visits(read_training(as_table(visits), config, journal), config, journal, new_id())
 
 
 def load(spark: SparkSession, output: Output, model_id: str | None = None) -> Model:
@@ -179,16 +202,33 @@ def load(spark: SparkSession, output: Output, model_id: str | None = None) -> Mo
     return Model(model_id, provenance.config, parameters, references, provenance, Journal())
 
 
+def explain(
+    spark: SparkSession, output: Output, visit_id: str, run_id: str | None = None, neighbors: int = 5
+) -> Explanation:
+    """Why a stored prescription is what it is, by default in the latest finished run that has the visit.
+
+    The numbers are worked out afresh from the stored model and that run's settings, and must equal those stored.
+    """
+    store = Store(spark, output)
+    run = run_with_visit(store, str(visit_id).strip(), run_id)
+    model = load(spark, output, run.model_id).configured(as_config(json.loads(run.configuration)))
+    tables = {
+        name: store.rows(name, run.run_id)
+        for name in ("prescriptions", "predictions", "thresholds", "visit_features", "rejected")
+    }
+    return model.explain_from(tables, visit_id, neighbors)
+
+
 def read_training(table: Table, config: Config, journal: Journal) -> Visits:
     with journal.stage("Reading visits"):
-        return read_visits(table, config.columns, journal)
+        return read_visits(table, config, journal)
 
 
 def fit_visits(visits: Visits, config: Config, journal: Journal, model_id: str) -> Model:
     training = prepare(visits, config, journal)
     with own_errors():
         parameters = fit_parameters(training, config, journal)
-    counts = _input_counts(visits) | {"trained_on": sum(training.sizes)}
+    counts = input_counts(visits) | {"trained_on": sum(training.sizes)}
     provenance = provenance_of(visits, config, counts)
     return Model(model_id, config, parameters, training.references, provenance, journal, visits.rejected)
 
@@ -197,7 +237,7 @@ def provenance_of(visits: Visits, config: Config, counts: dict[str, Any]) -> Pro
     return Provenance(config, visits.source, visits.census.fingerprint, visits.census.synthetic, counts)
 
 
-def _input_counts(visits: Visits) -> dict[str, Any]:
+def input_counts(visits: Visits) -> dict[str, Any]:
     census = visits.census
     return {
         "rows": census.rows,
@@ -206,7 +246,7 @@ def _input_counts(visits: Visits) -> dict[str, Any]:
     }
 
 
-def _table(visits: DataFrame) -> Table:
+def as_table(visits: DataFrame) -> Table:
     if not hasattr(visits, "sparkSession"):
         raise InputError(f"Visits must be a Spark DataFrame, not {type(visits).__name__}. Use spark.createDataFrame.")
     return Table.of(visits, "the DataFrame")

@@ -20,6 +20,8 @@ from pydantic import (
 
 from rxspark.errors import ConfigError, did_you_mean, quoted
 from rxspark.locations import resolve, resolve_path
+from rxspark.method.conditions import parse_condition
+from rxspark.method.tuning import PENALTIES
 
 Auto = Literal["auto"]
 Name = Annotated[str, StringConstraints(min_length=1)]
@@ -57,7 +59,7 @@ class Outcome(Section):
 
 
 class ModelSettings(Section):
-    predictor: Literal["rlad_knn"] = "rlad_knn"
+    predictor: Literal["rlad_knn", "pooled"] = "rlad_knn"
     solver: Literal["interior_point", "cvxpy"] = "interior_point"
     penalty: Auto | Annotated[float, Field(ge=0)] = "auto"
     neighbors: Auto | Annotated[int, Field(ge=1)] = "auto"
@@ -66,15 +68,52 @@ class ModelSettings(Section):
     min_group_visits: int = Field(default=20, ge=5)
     min_level_visits: int = Field(default=10, ge=1)
 
+    @property
+    def penalties(self) -> tuple[float, ...]:
+        """The values of r to choose from."""
+        return PENALTIES if self.penalty == "auto" else (self.penalty,)
+
+
+class Rule(Section):
+    """A contraindication: where `when` holds or is unknown, no treatment with a `forbid` class is given."""
+
+    when: Name
+    forbid: Annotated[Names, Field(min_length=1)]
+
+    @field_validator("when")
+    @classmethod
+    def _readable(cls, value: str) -> str:
+        parse_condition(value)
+        return value
+
 
 class PolicySettings(Section):
     mode: Literal["randomized", "deterministic"] = "randomized"
     xi: Auto | Positive = "auto"
     epsilon: Share = 0.1
-    switch: Literal["threshold"] = "threshold"
-    min_gain: float = Field(default=0, ge=0, le=0)
-    rules: tuple[()] = ()
+    switch: Literal["threshold", "confident"] = "threshold"
+    min_gain: float = Field(default=0, ge=0)
+    target: float | None = None
+    costs: dict[Name, float] = {}
+    rules: tuple[Rule, ...] = ()
+    classes: dict[Name, Names] = {}
+    support: bool = False
     never_recommend: Names = ("other",)
+
+    @property
+    def guarded(self) -> bool:
+        """Whether anything departs from the paper's policy."""
+        settings = self.min_gain, self.target is not None, self.costs, self.rules, self.support
+        return self.switch != "threshold" or any(settings)
+
+
+class EvaluationSettings(Section):
+    """`propensities` gives each treatment's known probability, or the column that holds it."""
+
+    repetitions: int = Field(default=5, ge=1)
+    max_visits: int = Field(default=100_000, ge=100)
+    subgroups: Names | None = None
+    propensities: dict[Name, Annotated[Share | Name, Field(union_mode="left_to_right")]] = {}
 
 
 class CsvSettings(Section):
@@ -116,8 +155,15 @@ class Config(Section):
     outcome: Outcome = Outcome()
     model: ModelSettings = ModelSettings()
     policy: PolicySettings = PolicySettings()
+    evaluation: EvaluationSettings = EvaluationSettings()
     csv: CsvSettings = CsvSettings()
     spark: SparkSettings = SparkSettings()
+
+    @model_validator(mode="after")
+    def _target_has_an_outcome(self) -> "Config":
+        if self.policy.target is not None and not self.columns.current_outcome:
+            raise ConfigError("policy.target needs columns.current_outcome, to tell who is at the target.")
+        return self
 
     def required(self, key: Literal["input", "output"]) -> str:
         if not (value := getattr(self, key)):

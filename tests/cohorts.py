@@ -62,4 +62,4 @@ def delta(folder, table):
 
 
 def versions(folder):
-    return {path.name: DeltaTable(str(path)).version() for path in folder.iterdir()}
+    return {path.name: DeltaTable(str(path)).version() for path in folder.iterdir() if path.is_dir()}

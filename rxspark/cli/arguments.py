@@ -5,6 +5,8 @@ from collections.abc import Sequence
 
 import rxspark
 
+DEMO_VISITS = 5_000
+
 
 def parse(argv: Sequence[str]) -> Namespace:
     parser = ArgumentParser(
@@ -17,7 +19,7 @@ def parse(argv: Sequence[str]) -> Namespace:
 
     def command(name: str, module: str, text: str, config: bool = True, writes: bool = True) -> ArgumentParser:
         # Abbreviations would become part of the contract, and break when a flag is added.
-        own = commands.add_parser(name, help=text, description=text.capitalize() + ".", allow_abbrev=False)
+        own = commands.add_parser(name, help=text, description=text[0].upper() + text[1:] + ".", allow_abbrev=False)
         own.set_defaults(handler=f"{module}:{name}")
         if config:
             own.add_argument("-c", "--config", required=True, metavar="CONF", help="the YAML configuration")
@@ -28,8 +30,8 @@ def parse(argv: Sequence[str]) -> Namespace:
         own.add_argument("--debug", action="store_true", help="show the trace of a failure, which may quote data")
         return own
 
-    demo = command("demo", "simulating", "simulate a cohort and run it", config=False)
-    _cohort_flags(demo, "rxspark-demo")
+    demo = command("demo", "simulating", "simulate a cohort, run it and evaluate it", config=False)
+    _cohort_flags(demo, "rxspark-demo", DEMO_VISITS)
 
     init = command("init", "starter", "write a starter configuration from a table's columns", False, False)
     init.add_argument("input", metavar="INPUT", help="a CSV, Parquet or Delta path, or a catalog table")
@@ -42,6 +44,16 @@ def parse(argv: Sequence[str]) -> Namespace:
     prescribe = command("prescribe", "pipeline", "prescribe for every visit with a stored model")
     prescribe.add_argument("--visits", metavar="INPUT", help="default: the configured input")
     prescribe.add_argument("--model", metavar="ID", help="default: the latest model")
+
+    evaluate = command("evaluate", "evaluating", "judge the policy on held-out patients, and write the report")
+    evaluate.add_argument(
+        "--report", metavar="FILE", help="default: report.html, in the output if that is a local folder"
+    )
+
+    explain = command("explain", "pipeline", "show why a visit got its prescription", writes=False)
+    explain.add_argument("visit_id", metavar="VISIT_ID")
+    explain.add_argument("--run-id", metavar="ID", help="default: the latest finished run that has the visit")
+    explain.add_argument("--neighbors", type=int, default=5, metavar="N", help="past visits to show (default: 5)")
 
     simulate = command("simulate", "simulating", "write a synthetic cohort and its true outcomes", config=False)
     _cohort_flags(simulate, "synthetic")
@@ -56,8 +68,10 @@ def parse(argv: Sequence[str]) -> Namespace:
     return parser.parse_args(argv or ["--help"])
 
 
-def _cohort_flags(parser: ArgumentParser, output: str) -> None:
+def _cohort_flags(parser: ArgumentParser, output: str, visits: int | None = None) -> None:
     parser.add_argument("--cohort", choices=["diabetes", "hypertension"], help="default: diabetes")
-    parser.add_argument("--visits", type=int, metavar="N", help="default: 12,016 or 26,128, as in the paper")
+    parser.add_argument(
+        "--visits", type=int, default=visits, metavar="N", help=f"default: {visits or 'as many as in the paper'}"
+    )
     parser.add_argument("--seed", type=int, metavar="N", help="default: 0")
     parser.add_argument("-o", "--output", default=output, metavar="FOLDER", help="default: %(default)s")

@@ -1,4 +1,4 @@
-"""The commands check, fit, prescribe and run."""
+"""The commands check, fit, prescribe, run and explain."""
 
 from argparse import Namespace
 from collections.abc import Iterator
@@ -25,7 +25,7 @@ def check(arguments: Namespace, journal: ConsoleJournal) -> None:
         visits = training_visits(spark, config, journal)
         grouping = plan_groups(visits, config, journal)
         learn_encoder(visits, config.model.min_level_visits, journal)
-        summary.show_check(visits, grouping)
+        summary.show_check(visits, grouping, config)
 
 
 def fit(arguments: Namespace, journal: ConsoleJournal) -> None:
@@ -54,6 +54,14 @@ def run(arguments: Namespace, journal: ConsoleJournal) -> None:
             fit_and_prescribe(attempt, config, journal)
 
 
+def explain(arguments: Namespace, journal: ConsoleJournal) -> None:
+    config = load_config(arguments.config, arguments.set)
+    with journal.session(config.spark, output := config.required("output")) as spark:
+        with journal.stage("Working the prescription out again"):
+            explanation = api.explain(spark, output, arguments.visit_id, arguments.run_id, arguments.neighbors)
+        summary.say(repr(explanation))
+
+
 def fit_and_prescribe(attempt: Run, config: Config, journal: ConsoleJournal) -> None:
     visits = training_visits(attempt.store.spark, config, journal)
     model = api.fit_visits(visits, config, journal, attempt.id)
@@ -72,7 +80,7 @@ def started(
     if visits:
         config = config.model_copy(update={"input": resolve(visits)})
     require_present(config.required("input"))
-    with journal.session(config.spark, config.required("input"), config.required("output")) as spark:
+    with journal.session(config.spark, config.required("input"), config.output or "") as spark:
         yield spark, config
 
 

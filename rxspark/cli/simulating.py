@@ -10,7 +10,7 @@ from typing import Any
 import yaml
 from pyspark.sql import DataFrame, SparkSession
 
-from rxspark.cli import pipeline, summary
+from rxspark.cli import evaluating, pipeline, summary
 from rxspark.cli.console import ConsoleJournal
 from rxspark.cohort.on_spark import simulated
 from rxspark.cohort.simulator import Simulation
@@ -18,10 +18,13 @@ from rxspark.config import Config, as_config, load_config, validated_section, wi
 from rxspark.errors import ConfigError, StorageError, plural
 from rxspark.failures import explained
 from rxspark.locations import for_spark, is_catalog_name, local_path, redacted, resolve
+from rxspark.storage.runs import Run
 from rxspark.storage.store import Store
 
 CONFIG_FILE = "rxspark.yaml"
 HEADER = "# A synthetic cohort from rxspark's simulator. No real patient is in it.\n"
+# Fewer refits than the default, so that the demo is quick.
+DEMO_SETTINGS = {"model": {"predictor": "pooled", "subsamples": 10}, "policy": {"switch": "confident", "support": True}}
 
 
 def simulate(arguments: Namespace, journal: ConsoleJournal) -> None:
@@ -29,7 +32,7 @@ def simulate(arguments: Namespace, journal: ConsoleJournal) -> None:
     if is_catalog_name(output) and arguments.format != "delta":
         raise ConfigError(f"A catalog takes --format delta only. For a folder, write ./{output}")
     with journal.session(_config(simulation, arguments).spark, output) as spark:
-        places = _write_cohort(spark, simulation, output, arguments, journal, arguments.overwrite)
+        places = _write_cohort(spark, simulation, output, arguments, journal, arguments.overwrite, {})
     summary.say(
         f"Wrote {plural(simulation.size, f'synthetic {simulation.cohort} visit')}.",
         f"Visits         {redacted(places['visits'])}",
@@ -46,9 +49,12 @@ def demo(arguments: Namespace, journal: ConsoleJournal) -> None:
     with journal.session(config.spark) as spark:
         if attempt := pipeline.begin("run", spark, config, arguments, journal):
             own = (folder / CONFIG_FILE).is_file() and (folder / CONFIG_FILE).read_text().startswith(HEADER)
-            _write_cohort(spark, simulation, str(folder), arguments, journal, arguments.overwrite or own)
-            pipeline.fit_and_prescribe(attempt, load_config(folder / CONFIG_FILE, arguments.set), journal)
-            summary.say(f"Config  {folder / CONFIG_FILE}")
+            _write_cohort(spark, simulation, str(folder), arguments, journal, arguments.overwrite or own, DEMO_SETTINGS)
+            config = load_config(folder / CONFIG_FILE, arguments.set)
+            pipeline.fit_and_prescribe(attempt, config, journal)
+            summary.say(f"Config  {folder / CONFIG_FILE}", "")
+            journal.timings.clear()
+            evaluating.evaluate_and_report(Run(attempt.store, "evaluate", journal), config, journal)
 
 
 def _simulation(arguments: Namespace) -> Simulation:
@@ -67,6 +73,7 @@ def _write_cohort(
     arguments: Namespace,
     journal: ConsoleJournal,
     overwrite: bool,
+    more_settings: dict[str, Any],
 ) -> dict[str, str]:
     """Write the visits, the truth and, in a local folder, a configuration that runs them."""
     store, folder = Store(spark, output), local_path(output)
@@ -87,7 +94,7 @@ def _write_cohort(
                 "visits": simulation.size,
                 "run_id": arguments.run_id,
             }
-            settings = {"input": f"./visits{ending}", "output": "./out"} | simulation.settings()
+            settings = {"input": f"./visits{ending}", "output": "./out"} | simulation.settings() | more_settings
             comment = f"# {json.dumps({key: value for key, value in made.items() if value is not None})}\n"
             (folder / CONFIG_FILE).write_text(HEADER + comment + yaml.safe_dump(settings, sort_keys=False))
     return places

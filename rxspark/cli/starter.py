@@ -48,7 +48,7 @@ outcome:
   better: lower  # or higher. Check this: the wrong one recommends the worst treatment.
 
 model:
-  predictor: rlad_knn
+  predictor: pooled  # all treatments share one prognosis; rlad_knn is the paper's
   solver: interior_point  # or cvxpy, the slow reference
   penalty: auto  # r
   neighbors: auto  # K
@@ -58,7 +58,13 @@ model:
 policy:
   mode: randomized  # or deterministic
   xi: auto  # the larger, the closer to deterministic
-  epsilon: 0.1
+  epsilon: 0.1  # the risk allowed to a switch
+  switch: confident  # only for a clear gain over the current treatment; threshold is the paper's
+  min_gain: 0  # the least gain worth a switch, in outcome units
+  support: true  # recommend nothing that no similar patient received
+  # target: 7  # leave alone a patient whose current outcome is this good
+  # costs: {{insulin: 0.1}}  # in outcome units
+  rules: []  # contraindications. An illustration, not advice: [{{when: "potassium > 5.5", forbid: [ace, arb]}}]
   never_recommend: [other]  # treatments that a patient may stay on, but is never moved to
 """
 

@@ -1,6 +1,7 @@
 """What a command prints when it ends."""
 
 from collections import Counter
+from itertools import compress
 from pathlib import Path
 
 from rich import box
@@ -8,20 +9,14 @@ from rich.table import Table
 
 from rxspark.api import Model, Result
 from rxspark.cli.console import plain_console
+from rxspark.config import Config
 from rxspark.engine.groups import Grouping
-from rxspark.engine.prescribing import policy_of
 from rxspark.engine.visits import Visits
 from rxspark.errors import plural
+from rxspark.guards import configured_policy, coverage
 from rxspark.method.model import recommendable
-from rxspark.method.policy import Reason
+from rxspark.method.policy import MEANINGS, Reason
 from rxspark.storage.runs import Run
-
-WHY = {
-    Reason.POLICY_SWITCH: "the policy chose another treatment",
-    Reason.POLICY_KEEPS_CURRENT: "the policy chose the current treatment",
-    Reason.BELOW_THRESHOLD: "the expected improvement is too small to act on",
-    Reason.NO_CURRENT_OUTCOME: "there is no current outcome to compare with",
-}
 
 
 def say(*lines: object) -> None:
@@ -46,7 +41,14 @@ def show_input(visits: Visits) -> None:
     say(*(f"  {count:>7,}  {reason}" for reason, count in census.rejected.most_common()))
 
 
-def show_check(visits: Visits, grouping: Grouping) -> None:
+def show_rules(visits: Visits, treatments: list[str], config: Config) -> None:
+    covered = coverage(config.policy, treatments).T
+    for rule, (holds, unknown), flags in zip(config.policy.rules, visits.census.rules, covered, strict=True):
+        say("", f'Rule "{rule.when}" holds for {plural(holds, "visit")}, and is unknown for {unknown:,}')
+        say(f"  It forbids {', '.join(compress(treatments, flags))}")
+
+
+def show_check(visits: Visits, grouping: Grouping, config: Config) -> None:
     show_input(visits)
     rows = table("Treatment", "Visits")
     for treatment, size in grouping.sizes.items():
@@ -57,6 +59,7 @@ def show_check(visits: Visits, grouping: Grouping) -> None:
     for kind in Counter(visits.kinds.values()):
         names = [name for name, own in visits.kinds.items() if own == kind]
         say(f"{plural(len(names), f'{kind} feature')}: {', '.join(names)}")
+    show_rules(visits, [*grouping.sizes, *grouping.too_small], config)
     say("", "The configuration and the input are usable.")
 
 
@@ -72,14 +75,19 @@ def show_model(model: Model, result: Result | None = None) -> None:
         rows.add_row(f"{treatment} (too small)", f"{size:,}")
     weights = ", ".join(f"{name} {weight:+.3g}" for name, weight in parameters.heaviest_weights(5))
     say("", rows, "", f"Heaviest weights: {weights}")
+    if shared := parameters.shared:
+        trees = "with" if shared.prognosis.trees or shared.effect_trees else "without"
+        say(f"Pooled model {trees} boosted trees, plus {parameters.knn_share:g} of K-NN's correction")
 
 
 def show_result(result: Result) -> None:
-    tally, policy = result.decisions.tally, policy_of(result.model.parameters, result.model.config)
+    tally, model = result.decisions.tally, result.model
+    policy = configured_policy(model.config, model.treatments, model.parameters.xi)
+    show_rules(result.visits, model.treatments, model.config)
     mode = f"randomized policy, xi = {policy.xi:.3g}" if policy.randomized else "deterministic policy"
     total = tally.reasons.total()
     say("", f"Switched {tally.switched:,} of {plural(total, 'visit')} ({tally.switched / total:.0%}; {mode})")
-    say(*(f"  {count:>7,}  {reason}: {WHY[Reason(reason)]}" for reason, count in tally.reasons.most_common()))
+    say(*(f"  {count:>7,}  {reason}: {MEANINGS[Reason(reason)]}" for reason, count in tally.reasons.most_common()))
     for column, count in tally.new_levels.items():
         say(f"New levels of {column}: {plural(count, 'visit')}")
 

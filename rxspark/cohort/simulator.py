@@ -98,7 +98,7 @@ def simulate_chunk(simulation: Simulation, chunk: int) -> Cohort:
     order = np.arange(n) - np.flatnonzero(starts)[patient]
 
     columns, scores = _features(rng, patient, order)
-    effects = _effects(disease, scores)
+    effects = _effects(disease, scores, simulation.nonlinearity)
     current, given, propensities = _prescribing(rng, disease, scores, effects, order)
     scale = MEASURES[disease.outcome]
     # Frailty is the patient's own and is never recorded. It ties her visits together, and confounds nothing.
@@ -167,9 +167,13 @@ def _prognosis(disease: Disease, scores: dict[str, Floats], nonlinearity: float)
     return _combined(disease.prognosis, scores) + nonlinearity * curved
 
 
-def _effects(disease: Disease, scores: dict[str, Floats]) -> Floats:
+def _effects(disease: Disease, scores: dict[str, Floats], nonlinearity: float) -> Floats:
     """Each regimen's effect. Classes add up, with less to gain from each further one."""
-    single = {name: drug.effect + _combined(drug.modifiers, scores) for name, drug in disease.drugs.items()}
+    single = {}
+    for name, drug in disease.drugs.items():
+        first, second, *_ = (scores[feature] for feature in drug.modifiers)
+        curved = 0.03 * np.sign(first * second) + 0.04 * (np.abs(first) - 0.8)
+        single[name] = drug.effect + _combined(drug.modifiers, scores) + nonlinearity * curved
     nothing = np.zeros_like(scores["age"])
     return np.column_stack(
         [

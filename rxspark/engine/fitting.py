@@ -6,26 +6,35 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from rxspark.config import Config
+from rxspark.engine.all_groups import fit_all_groups, with_residuals
 from rxspark.engine.cluster import materialise
 from rxspark.engine.features import encode, learn_encoder
-from rxspark.engine.group_fits import fit_groups, penalty_grid, tune_groups
+from rxspark.engine.group_fits import fit_groups, tune_groups
 from rxspark.engine.groups import Grouping, plan_groups
+from rxspark.engine.held_out import is_held_out, tune_held_out
 from rxspark.engine.visits import Visits
-from rxspark.engine.xi import is_held_out, tune_xi
 from rxspark.errors import plural
 from rxspark.journal import Journal
 from rxspark.method.encoding import Encoder
 from rxspark.method.model import Group, Parameters
+from rxspark.method.pooled import Shared
+from rxspark.method.support import Support
 from rxspark.method.tuning import NeighborLine, neighbor_line
 
 
 @dataclass(frozen=True)
 class Training:
-    """The encoded training visits: `references` has group, visit_id, patient_id, outcome and features."""
+    """The encoded training visits.
+
+    `references` has group, visit_id, patient_id, features, observed and outcome. The last is what the groups
+    predict: the observed outcome, or with a `shared` model its residual.
+    """
 
     grouping: Grouping
     encoder: Encoder
     references: DataFrame
+    shared: Shared | None = None
+    support: Support | None = None
 
     @property
     def sizes(self) -> list[int]:
@@ -50,7 +59,16 @@ def prepare(visits: Visits, config: Config, journal: Journal) -> Training:
     training = grouping.label(visits.training).select(
         "group", "visit_id", "patient_id", F.col("future_outcome").alias("outcome"), "numbers", "labels"
     )
-    return Training(grouping, encoder, materialise(encode(training, encoder).drop("new_levels")))
+    references = materialise(encode(training, encoder).drop("new_levels").withColumn("observed", F.col("outcome")))
+    if config.model.predictor != "pooled" and not config.policy.support:
+        return Training(grouping, encoder, references)
+    with journal.stage("Fitting what all treatments share"):
+        shared, support = fit_all_groups(references, grouping.sizes, len(encoder.dimensions), config)
+    if shared:
+        residuals = materialise(with_residuals(references, shared))
+        residuals.count()  # now, while the cache that they are made from is still held
+        references = residuals
+    return Training(grouping, encoder, references, shared, support)
 
 
 def fit_parameters(training: Training, config: Config, journal: Journal) -> Parameters:
@@ -72,18 +90,29 @@ def fit_parameters(training: Training, config: Config, journal: Journal) -> Para
             fit.fit,
             fit.spread,
             choices.errors[m],
+            fit.noise,
         )
         for m, ((treatment, size), fit) in enumerate(zip(training.grouping.sizes.items(), fits, strict=True))
     )
-    xi = config.policy.xi
-    if xi == "auto":
-        with journal.stage("Tuning xi"):
-            xi = tune_xi(references, groups, fits, config)
-    return Parameters(training.encoder, groups, training.grouping.too_small, choices.line, xi)
+    tuned_xi, knn_share = 0.0, 1.0
+    if config.policy.xi == "auto" or training.shared:
+        with journal.stage("Tuning on held-out patients"):
+            tuned_xi, knn_share = tune_held_out(references, groups, fits, training.shared, config)
+    return Parameters(
+        encoder=training.encoder,
+        groups=groups,
+        too_small=training.grouping.too_small,
+        neighbor_line=choices.line,
+        xi=tuned_xi if config.policy.xi == "auto" else config.policy.xi,
+        subsample_fraction=settings.subsample_fraction,
+        shared=training.shared,
+        knn_share=knn_share,
+        support=training.support,
+    )
 
 
 def _choose(training: Training, config: Config, journal: Journal) -> Choices:
-    sizes, settings, grid = training.sizes, config.model, penalty_grid(config.model)
+    sizes, settings, grid = training.sizes, config.model, config.model.penalties
     given = None if settings.neighbors == "auto" else [min(settings.neighbors, size) for size in sizes]
     if given and settings.penalty != "auto":
         return Choices([settings.penalty] * len(sizes), given, [None] * len(sizes))

@@ -19,32 +19,27 @@ from rxspark.method import tuning
 from rxspark.method.rlad import LinearFit, fit_rlad
 from rxspark.method.subsampling import Spread, subsample_rows
 
-# A larger group is tuned on a sample of this many visits, and the line of K against sqrt(N) does the rest.
-TUNING_VISITS = 10_000
 # Refits are numbered from 0. These two numbers stand for the other fits of a group.
 ALL_VISITS, WITHOUT_HELD_OUT = -1, -2
 
 
 @dataclass(frozen=True)
 class GroupFits:
-    """One group's fits. `typical_error` is the median absolute residual of the one to all its visits."""
+    """One group's fits. `typical_error` and `noise` are the median size and the deviation of `fit`'s residuals."""
 
     fit: LinearFit
     without_held_out: LinearFit
     spread: Spread
     typical_error: float
+    noise: float
     fallbacks: int
-
-
-def penalty_grid(settings: ModelSettings) -> Sequence[float]:
-    return tuning.PENALTIES if settings.penalty == "auto" else [settings.penalty]
 
 
 def tune_groups(
     references: DataFrame, sizes: Sequence[int], settings: ModelSettings, seed: int
 ) -> tuple[list[tuning.Tuned], int]:
     """Each group's best r and K, from one task per group and fold, and how many fits fell back to cvxpy."""
-    penalties, solver = penalty_grid(settings), settings.solver
+    penalties, solver = settings.penalties, settings.solver
     fixed_k = None if settings.neighbors == "auto" else settings.neighbors
 
     def score_fold(rows: pd.DataFrame) -> pd.DataFrame:
@@ -52,12 +47,12 @@ def tune_groups(
         features, outcome = matrix(rows["features"]), rows["outcome"].to_numpy()
         held_out = tuning.patient_folds(rows["patient"].to_numpy()) == rows["fold"][0]
         fits = [fit_rlad(features[~held_out], outcome[~held_out], penalty, solver) for penalty in penalties]
-        most = min(fixed_k, len(rows)) if fixed_k else tuning.most_neighbors(len(rows))
+        most = tuning.most_neighbors(len(rows), fixed_k)
         errors = tuning.fold_errors(features, outcome, held_out, fits, most)
         fallbacks = sum(fit.fell_back for fit in fits)
         return rows.loc[:0, ["group", "fold"]].assign(visits=len(rows), fallbacks=fallbacks, errors=[errors.ravel()])
 
-    sampled = uniform("tuning", seed, "visit_id") < pick([TUNING_VISITS / size for size in sizes], "group")
+    sampled = uniform("tuning", seed, "visit_id") < pick([tuning.MOST_VISITS / size for size in sizes], "group")
     folds = references.where(sampled).select(
         "group",
         each_of(tuning.FOLDS).alias("fold"),
@@ -102,9 +97,10 @@ def fit_groups(
             elif number == WITHOUT_HELD_OUT and not rows["held_out"].all():
                 chosen = ~rows["held_out"].to_numpy()
             fit = fit_rlad(features[chosen], outcome[chosen], penalties[group], solver)
-            error = np.median(np.abs(outcome - fit.predict(features)))
-            results.append((group, number, fit.coef, fit.intercept, fit.gap, fit.fell_back, error))
-        return pd.DataFrame(results, columns=["group", "number", "coef", "intercept", "gap", "fell_back", "error"])
+            residuals = outcome - fit.predict(features)
+            errors = [np.median(np.abs(residuals)), residuals.std(ddof=1)]
+            results.append((group, number, fit.coef, fit.intercept, fit.gap, fit.fell_back, errors))
+        return pd.DataFrame(results, columns=["group", "number", "coef", "intercept", "gap", "fell_back", "errors"])
 
     copies = references.select(
         "group",
@@ -114,7 +110,8 @@ def fit_groups(
         "outcome",
         "features",
     )
-    schema = "group int, number int, coef array<double>, intercept double, gap double, fell_back boolean, error double"
+    schema = "group int, number int, coef array<double>, intercept double, gap double, "
+    schema += "fell_back boolean, errors array<double>"
     rows = sorted(by_task(copies, sum(shares), "group", "share").applyInPandas(fit_share, schema).collect())
     groups = []
     for group in range(len(sizes)):
@@ -123,7 +120,7 @@ def fit_groups(
             number: LinearFit(np.array(row.coef), row.intercept, np.nan if row.gap is None else row.gap, row.fell_back)
             for number, row in own.items()
         }
-        spread = Spread.of(np.array([[*row.coef, row.intercept] for row in own.values() if row.number >= 0]))
-        fallbacks = sum(fit.fell_back for fit in fits.values())
-        groups.append(GroupFits(fits[ALL_VISITS], fits[WITHOUT_HELD_OUT], spread, own[ALL_VISITS].error, fallbacks))
+        spread = Spread.of_fits(fit for number, fit in fits.items() if number >= 0)
+        fallbacks, (typical_error, noise) = sum(fit.fell_back for fit in fits.values()), own[ALL_VISITS].errors
+        groups.append(GroupFits(fits[ALL_VISITS], fits[WITHOUT_HELD_OUT], spread, typical_error, noise, fallbacks))
     return groups

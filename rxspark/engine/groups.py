@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from rxspark.config import Config, PolicySettings
+from rxspark.config import Config
 from rxspark.engine.cluster import look_up
 from rxspark.engine.visits import Visits
-from rxspark.errors import ConfigError, InputError, did_you_mean, plural, quoted
+from rxspark.errors import InputError, plural, quoted
+from rxspark.guards import check_names
 from rxspark.journal import Journal
-from rxspark.method.labels import merge_spellings, positions
-from rxspark.method.model import recommendable
+from rxspark.method.labels import merge_spellings
 from rxspark.method.tuning import FOLDS
 
 
@@ -65,16 +65,8 @@ def plan_groups(visits: Visits, config: Config, journal: Journal) -> Grouping:
             f"Too small to fit, and never recommended: {quoted(grouping.too_small, 50)}. A treatment needs {need}. "
             "Patients who are on these may stay on them."
         )
-    check_never_recommend(config.policy, list(grouping.sizes), list(grouping.too_small))
+    check_names(config.policy, list(grouping.sizes), list(grouping.too_small))
+    for rule, (holds, _) in zip(config.policy.rules, census.rules, strict=True):
+        if not holds:
+            journal.warn(f'The rule "{rule.when}" holds for no visit. Check its values and their units.')
     return grouping
-
-
-def check_never_recommend(policy: PolicySettings, fitted: list[str], too_small: list[str]) -> None:
-    """A misspelt name would bar nothing. Only the default's name may be absent."""
-    known = fitted + too_small
-    for name in policy.never_recommend:
-        if positions([name], known)[0] < 0 and name not in PolicySettings().never_recommend:
-            hint = did_you_mean(name, known) or f" The treatments are {quoted(known, 50)}."
-            raise ConfigError(f'policy.never_recommend names "{name}", which is not a treatment.{hint}')
-    if not recommendable(fitted, policy.never_recommend).any():
-        raise ConfigError("policy.never_recommend bars every treatment that has a model. Allow at least one.")

@@ -1,28 +1,34 @@
 """The door: the user's table becomes visits with fixed names and types, each usable or rejected."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
-from rxspark.config import Columns
+from rxspark.config import Config
 from rxspark.engine import cells
 from rxspark.engine.cluster import materialise, pick
 from rxspark.engine.columns import Roles, find, find_roles
 from rxspark.engine.kinds import infer_kinds
+from rxspark.engine.rules import rule_states
 from rxspark.errors import InputError, plural
+from rxspark.guards import HOLDS, UNKNOWN
 from rxspark.journal import Journal
 from rxspark.method.encoding import Kind
 from rxspark.table import MALFORMED, Table
 
 MOST_TREATMENTS = 500
+_KNOWN_BEFORE = "patient_id", "current_treatment", "numbers", "labels"
 
 
 @dataclass(frozen=True)
 class Census:
-    """Counts of the input. `visits` and `patients` are those to train on, by the treatment's spelling."""
+    """Counts of the input. `visits` and `patients` are those to train on, by the treatment's spelling.
+
+    `rules` counts, for each rule, the usable visits for which it holds and those for which it is unknown.
+    """
 
     rows: int
     rejected: Counter[str]
@@ -32,6 +38,7 @@ class Census:
     patients: Counter[str]
     fingerprint: str
     synthetic: bool
+    rules: list[tuple[int, int]]
 
     @property
     def usable(self) -> int:
@@ -43,7 +50,8 @@ class Visits:
     """Every row of the input.
 
     `frame` has visit_id, patient_id, treatment, current_treatment, current_outcome, future_outcome,
-    `numbers` and `labels` (the features, in the order of `kinds`), synthetic, and rejection.
+    `numbers` and `labels` (the features, in the order of `kinds`), `rules` (how each stands), synthetic,
+    rejection, and any extra columns that were asked for.
     """
 
     frame: DataFrame
@@ -65,14 +73,22 @@ class Visits:
         return self.frame.where(F.col("rejection").isNotNull()).select("visit_id", F.col("rejection").alias("reason"))
 
 
-def read_visits(table: Table, columns: Columns, journal: Journal, kinds: Mapping[str, Kind] | None = None) -> Visits:
+def read_visits(
+    table: Table,
+    config: Config,
+    journal: Journal,
+    kinds: Mapping[str, Kind] | None = None,
+    extras: Sequence[Column] = (),
+) -> Visits:
     """Check and convert a table: for training or, given a model's `kinds`, for prescribing."""
+    columns = config.columns
     roles = find_roles(table, columns, training=kinds is None)
+    rules = rule_states(table, config.policy.rules, roles).alias("rules")
     if kinds is None:
         kinds = infer_kinds(table, columns, roles)
     features = {find(table, name, "a feature of the model"): kind for name, kind in kinds.items()}
-    frame = materialise(_convert(table, roles, features))
-    census = _count(frame, table.label, roles)
+    frame = materialise(_convert(table, roles, features, [rules, *extras]))
+    census = _count(frame, table.label, roles, len(config.policy.rules))
 
     if census.rejected:
         reasons = ", ".join(f"{count:,} for {reason}" for reason, count in census.rejected.most_common(5))
@@ -87,7 +103,7 @@ def read_visits(table: Table, columns: Columns, journal: Journal, kinds: Mapping
     return Visits(frame, dict(kinds), census, table.label, table.source)
 
 
-def _convert(table: Table, roles: Roles, features: Mapping[str, Kind]) -> DataFrame:
+def _convert(table: Table, roles: Roles, features: Mapping[str, Kind], extras: Sequence[Column]) -> DataFrame:
     measured = {name: kind for name, kind in features.items() if kind != "categorical"}
     numbers: dict[str, Kind] = dict(measured)
     numbers |= {roles.future_outcome: "numeric"} if roles.future_outcome else {}
@@ -110,6 +126,7 @@ def _convert(table: Table, roles: Roles, features: Mapping[str, Kind]) -> DataFr
         parsed.alias("parsed"),
         F.lower(text(marker)).eqNullSafe("true").alias("synthetic"),
         MALFORMED,
+        *extras,
     ).withColumn("values", gather)
     frame = frame.withColumns(
         {
@@ -169,19 +186,21 @@ def _parse_numbers(table: Table, kinds: Mapping[str, Kind]) -> tuple[Column, Col
 
 def _derived_id() -> Column:
     """A digest of what is known before the treatment is chosen, and a count that parts identical rows."""
-    known = F.struct("patient_id", "current_treatment", "numbers", "labels")
+    known = F.struct(*_KNOWN_BEFORE)
     digest = F.substring(F.sha2(F.to_json(known), 256), 1, 20)
     twins = Window.partitionBy(digest).orderBy(F.xxhash64(digest, "treatment", "future_outcome", MALFORMED))
     return F.concat_ws("-", digest, F.row_number().over(twins))
 
 
-def _count(frame: DataFrame, label: str, roles: Roles) -> Census:
+def _count(frame: DataFrame, label: str, roles: Roles, rules: int) -> Census:
     named = F.when(~F.col("rejection").eqNullSafe("malformed_row"), F.col("visit_id"))
-    rows, repeats, fingerprint, synthetic = frame.agg(
+    usable = F.col("rejection").isNull()
+    rows, repeats, fingerprint, synthetic, *states = frame.agg(
         F.count("*"),
         F.count(named) - F.count_distinct(named),
-        F.bit_xor(F.xxhash64(*frame.columns)),
+        F.bit_xor(F.xxhash64("visit_id", "treatment", "future_outcome", *_KNOWN_BEFORE)),
         F.bool_or("synthetic"),
+        *(F.count_if(usable & (F.get("rules", rule) == state)) for rule in range(rules) for state in (HOLDS, UNKNOWN)),
     ).collect()[0]
     if not rows:
         raise InputError(f"{label} has no rows. Give a table with one row per visit.")
@@ -192,7 +211,7 @@ def _count(frame: DataFrame, label: str, roles: Roles) -> Census:
         )
 
     has_outcome = F.col("future_outcome").isNotNull()
-    trained_as = F.when(F.col("rejection").isNull() & has_outcome, F.col("treatment"))
+    trained_as = F.when(usable & has_outcome, F.col("treatment"))
     most = 20 * MOST_TREATMENTS
     strata = (
         frame.groupBy("rejection", has_outcome.alias("has_outcome"), trained_as.alias("treatment"))
@@ -214,4 +233,14 @@ def _count(frame: DataFrame, label: str, roles: Roles) -> Census:
             "Group the treatments into classes."
         )
     digest = f"{fingerprint % 2**64:016x}"
-    return Census(rows, rejected, unlabelled[False], unlabelled[True], visits, patients, digest, synthetic)
+    return Census(
+        rows,
+        rejected,
+        unlabelled[False],
+        unlabelled[True],
+        visits,
+        patients,
+        digest,
+        synthetic,
+        list(zip(states[::2], states[1::2], strict=True)),
+    )

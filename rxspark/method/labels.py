@@ -28,6 +28,12 @@ def merge_spellings(counts: Mapping[str, int]) -> dict[str, Counter[str]]:
     return {by_key[key].most_common(1)[0][0]: by_key[key] for key in sorted(by_key)}
 
 
+def contains(treatment: str, drug_class: str) -> bool:
+    """Whether a class's words stand in a treatment's name: "ace" is in "ACE+ccb", and not in "placebo"."""
+    name, part = (" ".join(re.findall(r"[^\W_]+", label_key(label))) for label in (treatment, drug_class))
+    return f" {part} " in f" {name} " if part else label_key(treatment) == label_key(drug_class)
+
+
 def positions(labels: Iterable[str | None], known: Sequence[str]) -> Ints:
     """Each label's place in `known`, or −1 if it is missing or unknown."""
     place = {label_key(label): index for index, label in enumerate(known)}

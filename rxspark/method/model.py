@@ -10,14 +10,19 @@ from rxspark.method.arrays import Flags, Floats
 from rxspark.method.encoding import Encoder
 from rxspark.method.labels import label_key
 from rxspark.method.policy import Forecast
+from rxspark.method.pooled import Shared
 from rxspark.method.rlad import LinearFit
 from rxspark.method.subsampling import Spread
+from rxspark.method.support import Support
 from rxspark.method.tuning import NeighborLine
 
 
 @dataclass(frozen=True)
 class Group:
-    """One treatment's model: RLAD at `penalty` (r) on `visits` (N) visits, and K-NN with `neighbors` (K)."""
+    """One treatment's model: RLAD at `penalty` (r) on `visits` (N) visits, and K-NN with `neighbors` (K).
+
+    `noise` is the standard deviation of RLAD's residuals.
+    """
 
     treatment: str
     visits: int
@@ -26,17 +31,25 @@ class Group:
     fit: LinearFit
     spread: Spread
     validation_error: float | None
+    noise: float
 
 
 @dataclass(frozen=True)
 class Parameters:
-    """`too_small` gives the visits of each treatment that had too few for a model."""
+    """`too_small` gives the visits of each treatment that had too few for a model.
+
+    With a `shared` model the groups predict its residuals, of which `knn_share` is added.
+    """
 
     encoder: Encoder
     groups: tuple[Group, ...]
     too_small: dict[str, int]
     neighbor_line: NeighborLine | None
     xi: float
+    subsample_fraction: float
+    shared: Shared | None = None
+    knn_share: float = 1.0
+    support: Support | None = None
 
     @property
     def treatments(self) -> list[str]:
@@ -48,17 +61,36 @@ class Parameters:
         values = [[group.visits, group.neighbors, *group.fit.coef, *group.spread.mean] for group in self.groups]
         return hashlib.sha256(np.array(values, dtype="<f8").tobytes()).hexdigest()[:16]
 
-    def forecast(self, features: Floats, predicted: Floats) -> Forecast:
-        """Put Algorithm 1's μ and C beside K-NN's predictions."""
-        means, stds = zip(*(group.spread.at(features) for group in self.groups), strict=True)
-        return Forecast(predicted, np.column_stack(means), np.column_stack(stds))
+    def forecast(self, features: Floats, neighbor_means: Floats) -> Forecast:
+        """Complete K-NN's means to a forecast."""
+        mean, std = map(np.column_stack, zip(*(group.spread.at(features) for group in self.groups), strict=True))
+        sampling = np.array([group.noise**2 / group.neighbors for group in self.groups])
+        own = own_forecast(neighbor_means, mean, std, sampling, self.subsample_fraction)
+        return with_shared(own, self.shared, self.knn_share, features)
 
     def heaviest_weights(self, count: int) -> list[tuple[str, float]]:
         """The features with the largest coefficients, averaged over the groups by their visits."""
         sizes = [group.visits for group in self.groups]
         mean = np.average([group.fit.coef for group in self.groups], axis=0, weights=sizes)
+        if self.shared:
+            mean = self.shared.prognosis.coef + self.knn_share * mean
         dimensions = self.encoder.dimensions
         return [(dimensions[j].name, float(mean[j])) for j in np.argsort(-np.abs(mean))[:count]]
+
+
+def own_forecast(predicted: Floats, mean: Floats, std: Floats, sampling: Floats, fraction: float) -> Forecast:
+    """The groups' forecast. Its error is that of a mean of K outcomes, whose variance is `sampling`, and that
+    of the weights, for which refits on a share f of the rows understate the variance by (1 − f)/f."""
+    return Forecast(predicted, mean, std, np.sqrt(sampling + std**2 * fraction / (1 - fraction)))
+
+
+def with_shared(own: Forecast, shared: Shared | None, share: float, features: Floats) -> Forecast:
+    """The pooled predictor: the shared model, and a share of the groups' forecast of its residuals."""
+    if shared is None:
+        return own
+    base, variance = shared.predict(features)
+    std, error = (np.sqrt(variance + (share * spread) ** 2) for spread in (own.std, own.error))
+    return Forecast(base + share * own.predicted, base + share * own.mean, std, error)
 
 
 def recommendable(treatments: Iterable[str], never: Iterable[str]) -> Flags:

@@ -1,11 +1,13 @@
 """Algorithm 1: the mean μ and the standard deviation C of a prediction, over refits on subsamples."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from math import sqrt
 
 import numpy as np
 
 from rxspark.method.arrays import Floats, Ints
+from rxspark.method.rlad import LinearFit
 
 
 def subsample_rows(visits: int, fraction: float, seed: int, refit: int) -> Ints:
@@ -22,7 +24,8 @@ class Spread:
     root: Floats
 
     @classmethod
-    def of(cls, refits: Floats) -> "Spread":
+    def of_fits(cls, fits: Iterable[LinearFit]) -> "Spread":
+        refits = np.array([[*fit.coef, fit.intercept] for fit in fits])
         mean = refits.mean(axis=0)
         return cls(mean, np.asarray(np.linalg.qr((refits - mean) / sqrt(len(refits) - 1), mode="r")))
 

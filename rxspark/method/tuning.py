@@ -12,6 +12,8 @@ from rxspark.method.rlad import LinearFit
 
 PENALTIES = tuple(float(f"{10 ** (power / 2):.3g}") for power in range(-8, 1))
 FOLDS = 5
+# A larger group is tuned on a sample of this many visits, and the line of K against sqrt(N) does the rest.
+MOST_VISITS = 10_000
 # K is searched from 1 to this multiple of sqrt(N).
 WIDEST = 5
 # Penalties whose K-NN error is within this share of the best count as equally good.
@@ -46,8 +48,8 @@ def patient_folds(patients: Ints, folds: int = FOLDS) -> Ints:
     return np.unique(patients, return_inverse=True)[1] % folds
 
 
-def most_neighbors(visits: int) -> int:
-    return min(visits, ceil(WIDEST * sqrt(visits)))
+def most_neighbors(visits: int, fixed: int | None = None) -> int:
+    return min(visits, fixed or ceil(WIDEST * sqrt(visits)))
 
 
 def fold_errors(features: Floats, outcome: Floats, held_out: Flags, fits: Sequence[LinearFit], most: int) -> Floats:

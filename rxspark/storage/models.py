@@ -1,7 +1,7 @@
-"""A model as rows of `models`, `weights` and `reference_visits`: data, never a pickle."""
+"""A model as rows of `models`, `weights`, `reference_visits` and `shared_models`: data, never a pickle."""
 
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -13,17 +13,22 @@ from rxspark.config import Config
 from rxspark.errors import StorageError, did_you_mean
 from rxspark.method.encoding import Encoder
 from rxspark.method.model import Group, Parameters
+from rxspark.method.pooled import Shared
 from rxspark.method.rlad import LinearFit
 from rxspark.method.subsampling import Spread
+from rxspark.method.support import Support
 from rxspark.method.tuning import NeighborLine
 from rxspark.storage.runs import FITTING_COMMANDS, Provenance, Rows, finished_runs, storable
 from rxspark.storage.schemas import FORMAT_VERSION
 from rxspark.storage.store import Store
 
+_PARTS: dict[str, type] = {"shared": Shared, "support": Support}
+
 
 def model_tables(parameters: Parameters, references: DataFrame, config: Config) -> dict[str, Rows]:
-    """`references` has group, visit_id, patient_id, outcome and features."""
+    """`references` has group, visit_id, patient_id, features, observed and outcome."""
     line = parameters.neighbor_line
+    parts = {name: part for name in _PARTS if (part := getattr(parameters, name))}
     definition = {
         "configuration": storable(config),
         "encoder": asdict(parameters.encoder),
@@ -31,6 +36,8 @@ def model_tables(parameters: Parameters, references: DataFrame, config: Config) 
         "too_small": parameters.too_small,
         "neighbor_line": line and asdict(line),
         "xi": parameters.xi,
+        "knn_share": parameters.knn_share,
+        "parts": list(parts),
     }
     models = [
         _group_row(group)
@@ -47,12 +54,20 @@ def model_tables(parameters: Parameters, references: DataFrame, config: Config) 
         for group in parameters.groups
         for position, dimension in enumerate(parameters.encoder.dimensions)
     ]
-    treatment = F.get(F.array(*map(F.lit, parameters.treatments)), "group")
-    return {
-        "reference_visits": references.withColumns({"treatment": treatment, "digest": F.lit(parameters.digest)}),
-        "weights": weights,
-        "models": models,
-    }
+    visits = references.withColumns(
+        {
+            "treatment": F.get(F.array(*map(F.lit, parameters.treatments)), "group"),
+            "outcome": F.col("observed"),
+            "residual": F.col("outcome") if parameters.shared else F.lit(None),
+            "digest": F.lit(parameters.digest),
+        }
+    )
+    tables: dict[str, Rows] = {"reference_visits": visits, "weights": weights, "models": models}
+    if parts:
+        tables["shared_models"] = [
+            {"part": name, "definition": json.dumps(asdict(part))} for name, part in parts.items()
+        ]
+    return tables
 
 
 def _group_row(group: Group) -> dict[str, Any]:
@@ -63,6 +78,7 @@ def _group_row(group: Group) -> dict[str, Any]:
         "neighbors": group.neighbors,
         "intercept": group.fit.intercept,
         "validation_error": group.validation_error,
+        "noise": group.noise,
         "duality_gap": None if np.isnan(group.fit.gap) else group.fit.gap,
         "subsample_mean": group.spread.mean.tolist(),
         "subsample_root": group.spread.root.tolist(),
@@ -82,6 +98,12 @@ def load_model(store: Store, model_id: str | None) -> tuple[str, Parameters, Dat
     rows = sorted(store.rows("models", model_id).collect(), key=lambda row: row.position)
     try:
         parameters, config = _parameters(rows, store.rows("weights", model_id).collect())
+        if names := json.loads(rows[0].definition)["parts"]:
+            texts = {row.part: row.definition for row in store.rows("shared_models", model_id).collect()}
+            parts: dict[str, Any] = {
+                name: TypeAdapter(_PARTS[name]).validate_python(json.loads(texts[name])) for name in names
+            }
+            parameters = replace(parameters, **parts)
     except (LookupError, TypeError, ValueError) as error:
         raise damaged from error
 
@@ -90,7 +112,14 @@ def load_model(store: Store, model_id: str | None) -> tuple[str, Parameters, Dat
     if dict(stored.groupBy("treatment").count().collect()) != {row.treatment: row.visits for row in rows}:
         raise damaged
     group = F.array_position(F.array(*map(F.lit, parameters.treatments)), F.col("treatment")).cast("int") - 1
-    references = stored.select(group.alias("group"), "visit_id", "patient_id", "outcome", "features")
+    references = stored.select(
+        group.alias("group"),
+        "visit_id",
+        "patient_id",
+        "features",
+        F.col("outcome").alias("observed"),
+        F.coalesce("residual", "outcome").alias("outcome"),
+    )
     provenance = Provenance(config, run.input, run.input_fingerprint, run.synthetic, json.loads(run.counts))
     return model_id, parameters, references, provenance
 
@@ -119,7 +148,11 @@ def _parameters(rows: list[Row], weights: list[Row]) -> tuple[Parameters, Config
         coef = np.array([coefficients[row.treatment, position] for position in range(width)])
         fit = LinearFit(coef, row.intercept, np.nan if row.duality_gap is None else row.duality_gap)
         spread = Spread(np.array(row.subsample_mean), np.array(row.subsample_root))
-        groups.append(Group(row.treatment, row.visits, row.penalty, row.neighbors, fit, spread, row.validation_error))
+        groups.append(
+            Group(row.treatment, row.visits, row.penalty, row.neighbors, fit, spread, row.validation_error, row.noise)
+        )
     line = definition["neighbor_line"] and NeighborLine(**definition["neighbor_line"])
-    parameters = Parameters(encoder, tuple(groups), definition["too_small"], line, definition["xi"])
-    return parameters, Config.model_validate(definition["configuration"])
+    config = Config.model_validate(definition["configuration"])
+    fraction = config.model.subsample_fraction
+    parameters = Parameters(encoder, tuple(groups), definition["too_small"], line, definition["xi"], fraction)
+    return replace(parameters, knn_share=definition["knn_share"]), config

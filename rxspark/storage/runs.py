@@ -10,6 +10,7 @@ import secrets
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import datetime, timezone
+from functools import reduce
 from importlib import import_module
 from typing import Any
 
@@ -18,7 +19,7 @@ from pyspark.sql import functions as F
 
 import rxspark
 from rxspark.config import Config
-from rxspark.errors import ConfigError, StorageError, plural
+from rxspark.errors import ConfigError, InputError, StorageError, plural
 from rxspark.journal import Journal
 from rxspark.locations import redacted
 from rxspark.storage.schemas import FORMAT_VERSION, SCHEMAS
@@ -140,3 +141,18 @@ def finished_runs(store: Store) -> DataFrame:
     if runs is None:
         raise StorageError(f"{store.label} holds no finished run. Run `rxspark fit` first, or check the output.")
     return runs
+
+
+def run_with_visit(store: Store, visit_id: str, run_id: str | None) -> Row:
+    """The latest finished run, or the one named, that prescribed for a visit or rejected it."""
+    runs = finished_runs(store).where(F.col("command").isin("run", "prescribe"))
+    runs = runs if run_id is None else runs.where(F.col("run_id") == run_id)
+    tables = [
+        table.select("run_id", "visit_id") for name in ("prescriptions", "rejected") if (table := store.read(name))
+    ]
+    if tables:
+        having = reduce(DataFrame.unionByName, tables).where(F.col("visit_id") == visit_id)
+        if run := runs.join(having, "run_id", "left_semi").orderBy(F.desc("finished_at")).first():
+            return run
+    which = "No finished run" if run_id is None else f'No finished run "{run_id}"'
+    raise InputError(f"{which} in {store.label} has that visit. Check the id, leading zeros included.")

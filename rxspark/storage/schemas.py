@@ -6,24 +6,46 @@ FORMAT_VERSION = 1
 SCHEMAS = {
     "prescriptions": """
         run_id string, model_id string, visit_id string, patient_id string, current_treatment string,
-        recommended_treatment string, switched boolean, reason string, predicted_outcome double""",
+        recommended_treatment string, switched boolean, reason string, predicted_outcome double,
+        needs_review boolean""",
     "thresholds": """
         run_id string, visit_id string, current_outcome double, expected_outcome double, threshold double,
         activated boolean""",
     "predictions": """
         run_id string, visit_id string, treatment string, predicted_outcome double, probability double,
-        subsample_mean double, subsample_std double""",
+        subsample_mean double, subsample_std double, standard_error double, gain double, required_gain double,
+        status string""",
+    "visit_features": "run_id string, visit_id string, features array<double>, rules array<int>, draw double",
     "rejected": "run_id string, visit_id string, reason string",
     "models": """
         model_id string, treatment string, visits long, penalty double, neighbors long, intercept double,
-        validation_error double, duality_gap double, subsample_mean array<double>,
+        validation_error double, noise double, duality_gap double, subsample_mean array<double>,
         subsample_root array<array<double>>, position int, format_version int, definition string""",
     "weights": """
         model_id string, treatment string, feature string, coefficient double, center double, scale double,
         position int""",
     "reference_visits": """
         model_id string, treatment string, visit_id string, patient_id string, outcome double,
+        residual double,
         features array<double>, digest string""",
+    "shared_models": "model_id string, part string, definition string",
+    "evaluation": """
+        run_id string, policy string, estimator string, gain double, gain_low double, gain_high double,
+        outcome_change double, outcome_change_sd double, effective_sample_size double, clipped_share double,
+        note string""",
+    "contrasts": "run_id string, treatment string, versus string, gain double, gain_low double, gain_high double",
+    "subgroup_gains": """
+        run_id string, subgroup string, level string, visits long, gain double, gain_low double,
+        gain_high double, note string""",
+    "predictor_scores": "run_id string, predictor string, metric string, mean double, sd double",
+    "importance": "run_id string, treatment string, feature string, coefficient double, sd double",
+    "bound_terms": "run_id string, term string, mean double, sd double",
+    "transitions": "run_id string, current_treatment string, recommended_treatment string, visits long",
+    "calibration": "run_id string, bin int, visits long, predicted double, observed double",
+    "overlap": """
+        run_id string, treatment string, visits long, propensity_low double, propensity_median double,
+        propensity_high double, clipped_share double""",
+    "reports": "run_id string, policy string, verdict string, notes array<string>, html string",
     "runs": """
         run_id string, model_id string, format_version int, command string, started_at timestamp,
         finished_at timestamp, input string, input_fingerprint string, synthetic boolean,

@@ -15,7 +15,7 @@ DETERMINISTIC = Policy(randomized=False, xi=1, epsilon=exp(-2))  # sqrt(−2·lo
 
 
 def decide(policy, now, current=2, predicted=(7, 8, 9), mean=(7, 8, 8.5), allowed=(1, 1, 1), draw=0.0):
-    forecast = Forecast(np.array([predicted], float), np.array([mean], float), np.array([[0.1, 0.4, 0.1]]))
+    forecast = Forecast(np.array([predicted], float), np.array([mean], float), *np.array([[[0.1, 0.4, 0.1]]] * 2))
     outcome = None if now is None else np.array([now], float)
     situation = Situation(np.array([current]), outcome, np.array([allowed], bool), np.array([draw]))
     return policy.decide(forecast, situation)

@@ -35,7 +35,7 @@ FORMS = {
 
 
 def rows_of(table):
-    visits = read_visits(table, as_config(settings()).columns, Journal())
+    visits = read_visits(table, as_config(settings()), Journal())
     return sorted(visits.frame.collect(), key=lambda row: row.visit_id)
 
 

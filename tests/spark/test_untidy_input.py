@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")
 
 
 def read(frame, **columns):
-    return read_visits(Table.of(frame, "visits"), as_config(settings(columns=columns)).columns, Journal())
+    return read_visits(Table.of(frame, "visits"), as_config(settings(columns=columns)), Journal())
 
 
 @pytest.fixture(scope="module")

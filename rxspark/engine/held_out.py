@@ -1,4 +1,4 @@
-"""Tuning ξ on held-out patients.
+"""Tuning on held-out patients: ξ, and how much of K-NN's correction the pooled predictor takes.
 
 Their outcomes are predicted from the other patients, with weights fitted without them. Each ξ is then
 scored as the paper scores a policy: by the observed outcome for the treatment given, and by K-NN among the
@@ -15,11 +15,12 @@ from pyspark.sql import functions as F
 
 from rxspark.config import Config
 from rxspark.engine.block_join import Metric, predict_outcomes, with_predictions
-from rxspark.engine.cluster import uniform
+from rxspark.engine.cluster import matrix, uniform
 from rxspark.engine.group_fits import GroupFits
 from rxspark.method.arrays import Floats
 from rxspark.method.model import Group, recommendable
-from rxspark.method.policy import xi_costs, xi_grid
+from rxspark.method.policy import best_xi, xi_costs, xi_grid
+from rxspark.method.pooled import KNN_SHARES, Shared, agreement, knn_share
 
 HELD_OUT_SHARE = 0.2
 HELD_OUT_VISITS = 5_000
@@ -33,7 +34,11 @@ def is_held_out(visits: int, seed: int) -> Column:
     return uniform("held out", seed, "patient_id") < held_out_share(visits)
 
 
-def tune_xi(references: DataFrame, groups: Sequence[Group], fits: Sequence[GroupFits], config: Config) -> float:
+def tune_held_out(
+    references: DataFrame, groups: Sequence[Group], fits: Sequence[GroupFits], shared: Shared | None, config: Config
+) -> tuple[float, float]:
+    """ξ and K-NN's share."""
+    shares = KNN_SHARES if shared else (1.0,)
     sizes = [group.visits for group in groups]
     share, held_out = held_out_share(sum(sizes)), is_held_out(sum(sizes), config.seed)
     grid = xi_grid(float(np.average([fit.typical_error for fit in fits], weights=sizes)))
@@ -52,12 +57,20 @@ def tune_xi(references: DataFrame, groups: Sequence[Group], fits: Sequence[Group
 
     def score(visits: pd.DataFrame, both: Floats) -> pd.DataFrame:
         predicted, imputed = np.hsplit(both, 2)
-        imputed[np.arange(len(visits)), visits["given"].to_numpy()] = visits["outcome"]
+        given = np.arange(len(visits)), visits["given"].to_numpy()
+        sums = agreement(predicted[given], visits["outcome"].to_numpy())
+        base = shared.predict(matrix(visits["features"]))[0] if shared else 0
+        imputed += base
+        imputed[given] = visits["observed"]
         predicted[:, barred] = np.nan
-        return pd.DataFrame({"costs": [xi_costs(grid, predicted, imputed, higher_is_better)]})
+        costs = [xi_costs(grid, base + part * predicted, imputed, higher_is_better) for part in shares]
+        return pd.DataFrame({"sums": [sums], "costs": [np.ravel(costs)]})
 
-    observed = queries.select("visit_id", F.col("group").alias("given"), "outcome")
-    scores = with_predictions(observed, count, predictions, len(metrics), block_bytes, score, "costs array<double>")
-    costs = np.sum([np.zeros(len(grid)), *sorted(row.costs for row in scores.collect())], axis=0)
-    # Where the held-out patients cannot tell two values apart, the larger keeps closer to the predictions.
-    return float(grid[np.flatnonzero(costs == costs.min())[-1]])
+    observed = queries.select("visit_id", F.col("group").alias("given"), "outcome", "observed", "features")
+    schema, width = "sums array<double>, costs array<double>", len(groups[0].fit.coef)
+    rows = sorted(
+        with_predictions(observed, count, predictions, len(metrics), block_bytes, score, schema, width).collect()
+    )
+    costs = np.sum([np.zeros(len(shares) * len(grid)), *(row.costs for row in rows)], axis=0).reshape(len(shares), -1)
+    chosen = knn_share(np.sum([np.zeros(4), *(row.sums for row in rows)], axis=0)) if shared else 1.0
+    return best_xi(grid, costs[shares.index(chosen)]), chosen

@@ -1,0 +1,105 @@
+"""The share of the best possible gain that each way of learning a policy gets, on simulated cohorts.
+
+Every method sees the same training visits and picks its best treatment for the same test visits. The gain
+is over the treatments actually given, in true outcomes. `pooled` is also run with `switch: confident`.
+Each result is kept in out/policies as it arrives, so a stopped run resumes. Delete that folder to start over.
+"""
+
+import argparse
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from simulated import on_arrays
+from threadpoolctl import threadpool_limits
+
+from rxspark.cohort.simulator import Simulation
+
+COHORTS = {
+    "diabetes": {"outliers": 0},
+    "diabetes, outliers": {"outliers": 0.03},
+    "hypertension": {"cohort": "hypertension", "outliers": 0},
+    "hypertension, outliers": {"cohort": "hypertension", "outliers": 0.03},
+    "nonlinear": {"outliers": 0, "nonlinearity": 5},
+}
+WITHOUT_EFFECTS = {
+    "diabetes, no effects": {"effect": 0},
+    "hypertension, no effects": {"cohort": "hypertension", "effect": 0},
+}
+SEEDS = range(5)
+RESULTS = Path("out/policies")
+
+
+class Trial:
+    def __init__(self, cohort, seed):
+        simulation = Simulation(seed=seed, **(COHORTS | WITHOUT_EFFECTS)[cohort])
+        predictors = ["rlad_knn", "pooled"] if cohort in COHORTS else ["pooled"]
+        settings = {"model": {"subsamples": 20}, "policy": {"mode": "deterministic", "switch": "confident", "xi": 1}}
+        self.study, sample, truth = on_arrays(simulation, predictors, **settings)
+        test = self.study.is_test(sample, 0)
+        self.training, self.test, self.truth = sample[~test], sample[test], truth[test]
+
+    def outcome(self, choice):
+        return self.truth[np.arange(len(choice)), choice]
+
+    def gain(self, choice):
+        return (self.outcome(self.test.given) - self.outcome(choice)).mean()
+
+    def best(self, scores):
+        return np.where(self.study.candidates, scores, np.inf).argmin(axis=1)
+
+    def share(self, scores):
+        return self.gain(self.best(scores)) / self.gain(self.best(self.truth))
+
+
+def run_peers(trial):
+    from peers import PEERS
+
+    training, study = trial.training, trial.study
+    encoder = training.learn_encoder(study.kinds, study.config.model.min_level_visits)
+    data = training.features(encoder), training.given, training.outcome, trial.test.features(encoder)
+    return {name: trial.share(peer(*data, len(study.treatments))) for name, peer in PEERS.items()}
+
+
+def run_ours(trial):
+    from rxspark.evaluation.policies import Rulebook
+    from rxspark.evaluation.split import fit_split
+
+    fitted = fit_split(trial.study, trial.training)
+    forecasts = {name: forecaster.forecast(trial.test) for name, forecaster in fitted.items()}
+    rulebook = Rulebook.configured(trial.study, fitted["pooled"], trial.test, xi=1)
+    choice, current = rulebook.decide(forecasts["pooled"], trial.test.current).choice, trial.test.current
+    results = {
+        "switched": (choice != current).mean(),
+        "harmed": (trial.outcome(choice) > trial.outcome(current)).mean(),
+    }
+    if "rlad_knn" in forecasts:
+        results |= {name: trial.share(forecast.predicted) for name, forecast in forecasts.items()}
+        results["kept"] = trial.gain(choice) / trial.gain(trial.best(forecasts["pooled"].predicted))
+    return results
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=["ours", "peers"])
+    only = parser.parse_args().only
+    RESULTS.mkdir(parents=True, exist_ok=True)
+    for part, run, cohorts in (("ours", run_ours, COHORTS | WITHOUT_EFFECTS), ("peers", run_peers, COHORTS)):
+        for seed in SEEDS if only in (None, part) else ():
+            for cohort in cohorts:
+                if not (path := RESULTS / f"{part} {cohort} {seed}.json").exists():
+                    path.write_text(json.dumps({"cohort": cohort, "seed": seed} | run(Trial(cohort, seed))))
+
+    rows = pd.DataFrame(json.loads(path.read_text()) for path in sorted(RESULTS.glob("*.json")))
+    table = rows.groupby(["cohort", "seed"]).first().groupby("cohort")
+    means = table.mean()
+    means.loc["mean of the five"] = means.reindex(COHORTS).mean()
+    print(means.round(3).to_string(na_rep=""), "\n")
+    if "switched" in rows:
+        print("Worst seed", table.agg({"switched": "max", "harmed": "max", "kept": "min"}).round(3), sep="\n")
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        main()

@@ -1,0 +1,69 @@
+"""Contraindications as Spark expressions. Null is "unknown", and follows SQL's three-valued logic."""
+
+import operator
+from collections.abc import Sequence
+from functools import reduce
+
+from pyspark.sql import Column
+from pyspark.sql import functions as F
+
+from rxspark.config import Rule
+from rxspark.engine import cells
+from rxspark.engine.columns import Roles, find
+from rxspark.errors import ConfigError
+from rxspark.guards import DOES_NOT_HOLD, HOLDS, UNKNOWN
+from rxspark.method.conditions import ColumnName, Comparison, Condition, comparisons, parse_condition
+from rxspark.table import Table
+
+
+def rule_states(table: Table, rules: Sequence[Rule], roles: Roles) -> Column:
+    """An array of how each rule stands. Rules see the cells as written: nothing is imputed for them."""
+    states = []
+    for rule in rules:
+        condition, place = parse_condition(rule.when), f'policy.rules, "{rule.when}"; text goes in quotes'
+        for comparison in comparisons(condition):
+            if roles.future_outcome and find(table, comparison.column, place) == roles.future_outcome:
+                raise ConfigError(f'The rule "{rule.when}" uses the future outcome, which is not known in time.')
+        holds = _evaluate(table, condition, place)
+        states.append(F.when(holds, HOLDS).when(~holds, DOES_NOT_HOLD).otherwise(UNKNOWN))
+    return F.array(*states).cast("array<int>")
+
+
+def _evaluate(table: Table, condition: Condition, place: str) -> Column:
+    if isinstance(condition, Comparison):
+        return _compare(table, condition, place)
+    parts = [_evaluate(table, part, place) for part in condition.parts]
+    return ~parts[0] if condition.operator == "not" else reduce(getattr(operator, f"{condition.operator}_"), parts)
+
+
+def _compare(table: Table, comparison: Comparison, place: str) -> Column:
+    def text_of(name: str) -> Column:
+        return cells.trimmed(cells.as_text(table, find(table, name, place)))
+
+    def decimal_of(name: str) -> str:
+        return table.decimal if cells.is_text(table.type_of(find(table, name, place))) else "."
+
+    text, value = text_of(comparison.column), comparison.value
+    if comparison.operator == "missing":
+        return text.isNull()
+    compare, number = getattr(operator, comparison.operator), _number(text, decimal_of(comparison.column))
+    if isinstance(value, bool):
+        return compare(number != 0, value)
+    if isinstance(value, float):
+        return compare(number, value)
+
+    is_column = isinstance(value, ColumnName)
+    other = text_of(value.name) if isinstance(value, ColumnName) else F.lit(value.strip())
+    as_numbers = compare(number, _number(other, decimal_of(value.name) if isinstance(value, ColumnName) else "."))
+    if is_column and comparison.operator not in ("eq", "ne"):
+        return as_numbers
+    # 'yes' equals true and '1' equals 1.0. Anything else is compared as a label.
+    return F.coalesce(as_numbers, compare(_key(text), _key(other)))
+
+
+def _number(text: Column, decimal: str) -> Column:
+    return F.nanvl(F.nanvl(cells.written_number(text, decimal), cells.written_boolean(text)), F.lit(None))
+
+
+def _key(text: Column) -> Column:
+    return F.lower(F.regexp_replace(text, r"[\s\p{Z}]+", " "))

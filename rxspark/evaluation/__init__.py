@@ -1,0 +1,1 @@
+"""Whether a policy helps: the paper's tables, and doubly robust policy values."""

@@ -1,0 +1,80 @@
+"""The tables that describe a policy and the data, beside the estimates."""
+
+from collections import Counter
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rxspark.evaluation.nuisance import Nuisance
+from rxspark.evaluation.privacy import LEAST_COUNT, suppressed
+from rxspark.evaluation.sample import Sample
+from rxspark.evaluation.split import Study
+from rxspark.evaluation.values import least_propensity
+from rxspark.method.arrays import Flags, Floats, Ints
+from rxspark.method.labels import merge_spellings, positions
+from rxspark.method.policy import NO_MODEL, NOTHING
+
+BINS = 10
+MOST_LEVELS = 12
+
+
+def overlap(study: Study, sample: Sample, nuisance: Nuisance) -> list[dict[str, Any]]:
+    """Each treatment's propensity over all visits: the 5th, 50th and 95th percentile, and the share clipped."""
+    groups = len(study.treatments)
+    counts = suppressed(np.bincount(sample.given, minlength=groups)[None])[0]
+    low, median, high = np.quantile(nuisance.propensity, [0.05, 0.5, 0.95], axis=0)
+    # To whole percents, or a small cohort's share would give a small count away.
+    clipped = (nuisance.propensity < least_propensity(groups)).mean(axis=0).round(2)
+    columns = "treatment", "visits", "propensity_low", "propensity_median", "propensity_high", "clipped_share"
+    return [
+        dict(zip(columns, row, strict=True))
+        for row in zip(study.treatments, counts, low, median, high, clipped, strict=True)
+    ]
+
+
+def transitions(study: Study, current: Ints, choice: Ints) -> list[dict[str, Any]]:
+    names = dict(enumerate(study.treatments)) | {NO_MODEL: "(no model)", NOTHING: "(nothing)"}
+    starts, ends = ([number for number in names if number >= 0 or number in seen] for seen in (current, choice))
+    counts = Counter(zip(current.tolist(), choice.tolist(), strict=True))
+    shown = suppressed(np.array([[counts[start, end] for end in ends] for start in starts]))
+    return [
+        {"current_treatment": names[start], "recommended_treatment": names[end], "visits": shown[row, column]}
+        for row, start in enumerate(starts)
+        for column, end in enumerate(ends)
+    ]
+
+
+def calibration(predicted: Floats, observed: Floats) -> list[dict[str, Any]]:
+    """Mean predicted and observed outcome, in tenths of the visits by prediction, or in fewer if they are few."""
+    order = np.argsort(predicted, kind="stable")[: (~np.isnan(predicted)).sum()]
+    bins = min(BINS, len(order) // LEAST_COUNT)
+    return [
+        {"bin": number + 1, "visits": len(rows), "predicted": predicted[rows].mean(), "observed": observed[rows].mean()}
+        for number, rows in enumerate(np.array_split(order, bins) if bins else [])
+    ]
+
+
+def subgroup_levels(values: np.ndarray, patients: Ints) -> dict[str, Flags]:
+    """The visits of each level of a column. A measurement is cut at its quartiles, and rare labels are pooled."""
+    missing = pd.isna(values)
+    numbers = pd.to_numeric(pd.Series(values, dtype="string").str.replace(",", "."), errors="coerce").to_numpy(
+        float, na_value=np.nan
+    )
+    known = np.isfinite(numbers)
+    levels: dict[str, Flags] = {}
+    if len(np.unique(numbers[known])) > MOST_LEVELS and known.sum() > 0.9 * (~missing).sum():
+        cuts = sorted({float(f"{cut:.3g}") for cut in np.quantile(numbers[known], [0.25, 0.5, 0.75])})
+        labels = [f"up to {cuts[0]:g}", *(f"over {a:g} to {b:g}" for a, b in pairwise(cuts)), f"over {cuts[-1]:g}"]
+        levels = {label: known & (np.searchsorted(cuts, numbers) == place) for place, label in enumerate(labels)}
+        missing = ~known
+    else:
+        spellings = merge_spellings(Counter(values[~missing]))
+        commonest = sorted(sorted(spellings, key=lambda label: -spellings[label].total())[:MOST_LEVELS])
+        place = positions(values, commonest)
+        for index, label in enumerate(commonest):
+            if len(np.unique(patients[place == index])) >= LEAST_COUNT:
+                levels[label] = place == index
+        levels["(rare)"] = ~np.any([missing, *levels.values()], axis=0)
+    return {label: rows for label, rows in (levels | {"(missing)": missing}).items() if rows.any()}

@@ -1,0 +1,187 @@
+"""From the repetitions' scores to the evaluation's tables and its verdict. Only aggregates leave here."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from itertools import permutations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rxspark.evaluation import diagnostics
+from rxspark.evaluation.nuisance import Nuisance
+from rxspark.evaluation.policies import configured_name
+from rxspark.evaluation.predictors import METRICS, Comparison
+from rxspark.evaluation.privacy import LEAST_COUNT, suppressed
+from rxspark.evaluation.repetition import Repetition, fixed_policies
+from rxspark.evaluation.sample import Sample
+from rxspark.evaluation.split import Study
+from rxspark.evaluation.values import Estimate, Scores, estimate, interval, score
+from rxspark.method.policy import NO_MODEL
+
+BETTER, NOT_SHOWN, CANNOT_JUDGE = "better", "not_shown_better", "cannot_be_judged"
+# A patient is tested in one split and trained on in the others, so the splits' errors are correlated. For a
+# policy that is all noise, that doubles the variance. The intervals of learned policies allow for it.
+LEARNED_INFLATION = 2.0
+
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Findings:
+    """`policy` is the one that the configuration prescribes by, and `estimate` its doubly robust gain."""
+
+    policy: str
+    estimate: Estimate
+    tables: dict[str, list[Row]]
+    notes: list[str]
+    visits: int
+    patients: int
+
+    @property
+    def verdict(self) -> str:
+        return CANNOT_JUDGE if self.estimate.note else BETTER if self.estimate.gain_low > 0 else NOT_SHOWN
+
+
+class Tested:
+    """The test visits of all repetitions, one after another."""
+
+    def __init__(self, study: Study, sample: Sample, repetitions: Mapping[int, Repetition]) -> None:
+        self.study, self.repetitions = study, list(repetitions.values())
+        parts = [np.flatnonzero(study.is_test(sample, number)) for number in repetitions]
+        self.rows = np.concatenate([np.empty(0, np.int64), *parts])
+        self.number = np.repeat(np.arange(len(parts)), list(map(len, parts)))
+        self.visits = sample[self.rows]
+        self.first_time = np.isin(np.arange(len(self.rows)), np.unique(self.rows, return_index=True)[1])
+
+    def scores(self, policy: str) -> Scores:
+        return Scores.joined([repetition.scores[policy] for repetition in self.repetitions])
+
+    def estimate(self, policy: str, rows: Any = slice(None)) -> Estimate:
+        if not self.repetitions:
+            return Estimate(note="too few patients to split into training and test")
+        uses = 1 / self.first_time.mean()
+        return estimate(self.scores(policy)[rows], self.visits.patient[rows], self.study.sign, LEARNED_INFLATION, uses)
+
+    def change(self, outcomes: np.ndarray) -> Row:
+        """The mean and deviation, over the repetitions, of an outcome's change from the current one."""
+        means = pd.Series(outcomes - self.visits.now).groupby(self.number).mean()
+        return {"outcome_change": means.mean(), "outcome_change_sd": means.std()}
+
+
+def conclude(
+    study: Study,
+    sample: Sample,
+    nuisance: Nuisance,
+    repetitions: Mapping[int, Repetition],
+    comparisons: Sequence[Comparison],
+) -> Findings:
+    """`repetitions` holds those that could be scored, by their number."""
+    tested, policy = Tested(study, sample, repetitions), configured_name(study.config)
+    fixed = {
+        name: score(probabilities, sample, nuisance, (sample.current == NO_MODEL) * float(name == "current"))
+        for name, probabilities in fixed_policies(study, sample).items()
+    }
+    scored = tested.repetitions
+    weights = [{(None, name): value for name, value in comparison.importance.items()} for comparison in comparisons]
+    metrics = [
+        {
+            (name, metric): value
+            for name, values in comparison.scores.items()
+            for metric, value in zip(METRICS, values, strict=True)
+        }
+        for comparison in comparisons
+    ]
+    tables = {
+        "evaluation": list(_policy_rows(tested, sample, fixed)),
+        "contrasts": list(_contrasts(study, sample, fixed)),
+        "subgroup_gains": list(_subgroup_gains(tested, policy)),
+        "predictor_scores": _over_repetitions(metrics, "predictor", "metric", "mean"),
+        "importance": _over_repetitions(
+            [*weights, *(r.importance for r in scored)], "treatment", "feature", "coefficient"
+        ),
+        "bound_terms": _over_repetitions(
+            [{(term,): value for term, value in r.bound.items()} for r in scored], "term", "mean"
+        ),
+        "overlap": diagnostics.overlap(study, sample, nuisance),
+        "transitions": [],
+        "calibration": [],
+    }
+    if scored:
+        once = tested.visits[tested.first_time]
+        choice, predicted = (
+            np.concatenate([vars(r)[name] for r in scored])[tested.first_time] for name in ("choice", "predicted")
+        )
+        tables["transitions"] = diagnostics.transitions(study, once.current, choice)
+        tables["calibration"] = diagnostics.calibration(predicted, once.outcome)
+    patients = len(np.unique(sample.patient))
+    return Findings(policy, tested.estimate(policy), tables, _notes(study, scored), len(sample), patients)
+
+
+def _policy_rows(tested: Tested, sample: Sample, fixed: Mapping[str, Scores]) -> Iterator[Row]:
+    study, visits = tested.study, tested.visits
+    learned = list(tested.repetitions[0].scores) if tested.repetitions else [configured_name(study.config)]
+    for policy in [*learned, *fixed]:
+        robust = estimate(fixed[policy], sample.patient, study.sign) if policy in fixed else tested.estimate(policy)
+        row = {"policy": policy, "estimator": "doubly_robust"} | asdict(robust)
+        if tested.repetitions:
+            imputed = np.concatenate([repetition.imputed[policy] for repetition in tested.repetitions])
+            paper = Estimate(*interval(study.sign * (visits.outcome - imputed), visits.patient))
+            yield {"policy": policy, "estimator": "imputed"} | asdict(paper) | tested.change(imputed)
+            if not robust.note:
+                scores = fixed[policy][tested.rows] if policy in fixed else tested.scores(policy)
+                row |= tested.change(visits.outcome + scores.difference)
+        yield row
+
+
+def _contrasts(study: Study, sample: Sample, fixed: Mapping[str, Scores]) -> Iterator[Row]:
+    """Each treatment for all against each other, where both have an estimate."""
+    always = {name: fixed[f"always/{name}"] for name in study.treatments}
+    judged = [name for name, scores in always.items() if not estimate(scores, sample.patient, study.sign).note]
+    for treatment, versus in permutations(judged, 2):
+        gain, low, high = interval(
+            study.sign * (always[versus].difference - always[treatment].difference), sample.patient
+        )
+        yield {"treatment": treatment, "versus": versus, "gain": gain, "gain_low": low, "gain_high": high}
+
+
+def _subgroup_gains(tested: Tested, policy: str) -> Iterator[Row]:
+    for name, values in zip(tested.study.subgroups, tested.visits.subgroups.T, strict=True):
+        levels = diagnostics.subgroup_levels(values, tested.visits.patient)
+        counts = suppressed(np.array([[(rows & tested.first_time).sum() for rows in levels.values()]]))[0]
+        for (level, rows), count in zip(levels.items(), counts, strict=True):
+            if len(np.unique(tested.visits.patient[rows])) >= LEAST_COUNT:
+                yield {"subgroup": name, "level": level, "visits": count} | asdict(tested.estimate(policy, rows))
+
+
+def _over_repetitions(found: Sequence[Mapping[Any, float]], *columns: str) -> list[Row]:
+    """The mean and deviation of each key's values. `columns` name the parts of a key, and then the mean."""
+    values: dict[tuple, list[float]] = {}
+    for repetition in found:
+        for key, value in repetition.items():
+            values.setdefault(key, []).append(value)
+    return [
+        dict(zip(columns, (*key, float(np.mean(own))), strict=True))
+        | {"sd": np.std(own, ddof=1) if len(own) > 1 else None}
+        for key, own in values.items()
+    ]
+
+
+def _notes(study: Study, scored: Sequence[Repetition]) -> list[str]:
+    notes, planned = [], study.config.evaluation.repetitions
+    if len(scored) < planned:
+        notes.append(f"Only {len(scored)} of {planned} splits had both test patients and a treatment to fit.")
+    if unfitted := sorted(set[str]().union(*(r.unfitted for r in scored))):
+        notes.append(
+            f"In some splits these had too few training patients, and were not offered: {', '.join(unfitted)}."
+        )
+    if unimputed := sorted(set[str]().union(*(r.unimputed for r in scored))):
+        notes.append(
+            f"In some splits these had no other test patient to impute from, so the paper's estimate uses their "
+            f"training visits: {', '.join(unimputed)}."
+        )
+    if not study.config.columns.current_outcome:
+        notes.append("There is no current outcome, so there is no threshold, and no change in outcome to show.")
+    if study.current_is_given:
+        notes.append("The treatment given stands in for the current one, so keeping it is the standard of care.")
+    return notes

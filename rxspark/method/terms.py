@@ -1,0 +1,136 @@
+"""The functions of the features on which a treatment's effect may depend, and the search for them."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+from scipy.special import chdtri
+
+from rxspark.method.arrays import Floats, Ints
+
+# Standardised features are clipped here, so that a wild value cannot promise a wild effect.
+REACH = 5.0
+STEP_QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
+FINE_QUANTILES = np.linspace(0.025, 0.975, 39)
+MOST_CURVED = 18
+MOST_SEARCHED = 100
+# The chance that the search admits any curved term when there is none.
+FALSE_ALARM = 0.05
+
+
+@dataclass(frozen=True)
+class Factor:
+    """x − knot ("line"), |x − knot| ("vee"), or 1 above the knot and −1 elsewhere ("step")."""
+
+    feature: int
+    shape: Literal["line", "vee", "step"] = "line"
+    knot: float = 0.0
+
+    def __call__(self, features: Floats) -> Floats:
+        offset = np.clip(features[:, self.feature], -REACH, REACH) - self.knot
+        return offset if self.shape == "line" else np.abs(offset) if self.shape == "vee" else 2.0 * (offset > 0) - 1
+
+
+# A product of factors. The empty one is the intercept.
+Term = tuple[Factor, ...]
+
+
+def design(features: Floats, terms: tuple[Term, ...] | list[Term]) -> Floats:
+    columns = np.ones((len(features), len(terms)))
+    for index, term in enumerate(terms):
+        for factor in term:
+            columns[:, index] *= factor(features)
+    return columns
+
+
+def linear_terms(features: Floats, group: Ints, residuals: Floats, most: int) -> list[Term]:
+    """The features whose slopes, taken one at a time, differ most between the groups. The strongest is first."""
+    terms: list[Term] = [(Factor(feature),) for feature in range(features.shape[1])]
+    scores = _Slopes(_by_group(design(features, terms), group)).disagreement(_by_group(residuals, group))
+    return [terms[index] for index in np.argsort(-scores, kind="stable")[:most]]
+
+
+def curved_terms(features: Floats, group: Ints, residuals: Floats, most: int, inflation: float = 1.0) -> list[Term]:
+    """Steps, bends and products of two features whose slopes clearly differ between the groups.
+
+    They are taken one at a time, for as long as the best passes a chi-squared test corrected for the search.
+    `inflation` widens the test for residuals that are not independent.
+    """
+    lines = [term[0] for term in linear_terms(features, group, residuals, MOST_SEARCHED)]
+    singles: list[Term] = []
+    halves = []
+    for line in lines:
+        values = line(features)
+        middle, knots = float(np.median(values)), np.unique(np.quantile(values, STEP_QUANTILES)).tolist()
+        halves.append(Factor(line.feature, "step", middle))
+        if len(np.unique(values)) > 2:
+            singles += [(Factor(line.feature, "vee", middle),), *((Factor(line.feature, "step", k),) for k in knots)]
+
+    first, second = np.triu_indices(len(lines), 1)
+    terms = singles + [
+        (factors[i], factors[j]) for factors in (lines, halves) for i, j in zip(first, second, strict=True)
+    ]
+    searches = [_Slopes(_by_group(design(features, singles), group))]
+    searches += [_Products(_by_group(design(features, [(f,) for f in factors]), group)) for factors in (lines, halves)]
+    left, found = _by_group(residuals, group), list[Term]()
+    bar = inflation * chdtri(max(len(left) - 1, 1), FALSE_ALARM / max(len(terms), 1))
+    while terms and len(found) < min(most, MOST_CURVED):
+        scores = np.concatenate([search.disagreement(left) for search in searches])
+        if not scores.max() > bar * np.concatenate(left).var():
+            break
+        best = _refined(terms[scores.argmax()], features, group, left)
+        # With its two steps beside it, a product of steps can describe any corner of the plane.
+        parts = [(factor,) for factor in best if factor.shape == "step"]
+        if not (new := [term for term in dict.fromkeys([best, *parts]) if term not in found]):
+            break
+        found += new
+        columns = _by_group(design(features, [(), *found]), group)
+        left = [
+            own - basis @ np.linalg.lstsq(basis, own, rcond=None)[0] for basis, own in zip(columns, left, strict=True)
+        ]
+    return found
+
+
+def _refined(term: Term, features: Floats, group: Ints, residuals: list[Floats]) -> Term:
+    """Move each knot in turn to where the groups disagree most."""
+    for index, factor in 2 * list(enumerate(term)):
+        if factor.shape != "line":
+            knots = np.unique(np.quantile(Factor(factor.feature)(features), FINE_QUANTILES)).tolist()
+            options = [(*term[:index], replace(factor, knot=knot), *term[index + 1 :]) for knot in knots]
+            # A pair of steps is scored as each of its four corners.
+            forms = [design(features, options)]
+            if len(term) == 2:
+                a, b = (design(features, [option[i : i + 1] for option in options]) for i in (0, 1))
+                forms += [(1 + i * a) * (1 + j * b) for i in (-1, 1) for j in (-1, 1)]
+            scores = np.max([_Slopes(_by_group(form, group)).disagreement(residuals) for form in forms], axis=0)
+            term = options[scores.argmax()]
+    return term
+
+
+def _by_group(values: Floats, group: Ints) -> list[Floats]:
+    return [values[group == m] for m in np.unique(group)]
+
+
+class _Slopes:
+    """Scores candidate columns, given for each group."""
+
+    def __init__(self, columns: list[Floats]) -> None:
+        self.columns = columns
+        self.spreads = 1 + np.array(
+            [self.sums(c**2, np.ones(len(c))) - self.sums(c, np.ones(len(c))) ** 2 / len(c) for c in columns]
+        )
+
+    def sums(self, columns: Floats, weights: Floats) -> Floats:
+        return weights @ columns
+
+    def disagreement(self, residuals: list[Floats]) -> Floats:
+        """The squared error that a slope per group explains beyond one slope for all."""
+        moments = np.array([self.sums(c, own - own.mean()) for c, own in zip(self.columns, residuals, strict=True)])
+        return (moments**2 / self.spreads).sum(axis=0) - moments.sum(axis=0) ** 2 / self.spreads.sum(axis=0)
+
+
+class _Products(_Slopes):
+    """Scores the product of each two columns, without forming it."""
+
+    def sums(self, columns: Floats, weights: Floats) -> Floats:
+        return ((columns.T * weights) @ columns)[np.triu_indices(columns.shape[1], 1)]
