@@ -12,7 +12,7 @@ from simulated import on_arrays
 from threadpoolctl import threadpool_limits
 
 from rxspark.cohort.simulator import Simulation
-from rxspark.evaluation.findings import conclude
+from rxspark.evaluation.findings import LEARNED_INFLATION, conclude
 from rxspark.evaluation.nuisance import assemble, fit_nuisance
 from rxspark.evaluation.policies import rulebooks
 from rxspark.evaluation.repetition import fixed_policies, score_repetition
@@ -41,6 +41,8 @@ def one_seed(simulation):
     rows = pd.DataFrame(conclude(study, sample, nuisance, repetitions, []).tables["evaluation"]).set_index("policy")
     paper, robust = (rows[rows["estimator"] == name] for name in ("imputed", "doubly_robust"))
     truths = pd.Series(true)[robust.index] / len(sample)
+    learned = robust.index.str.startswith("rlad_knn")
+    narrow = ((robust["gain_high"] - robust["gain"]) / np.sqrt(LEARNED_INFLATION)).where(learned)
     return pd.DataFrame(
         {
             "paper": paper["gain"],
@@ -48,6 +50,7 @@ def one_seed(simulation):
             "truth": truths,
             "half width": (robust["gain_high"] - robust["gain_low"]) / 2,
             "covered": truths.between(robust["gain_low"], robust["gain_high"]).where(robust["gain"].notna()),
+            "if not widened": ((robust["gain"] - truths).abs() <= narrow).where(narrow.notna()),
             "withheld": robust["gain"].isna(),
         }
     ).astype(float)

@@ -7,6 +7,7 @@ Each result is kept in out/policies as it arrives, so a stopped run resumes. Del
 
 import argparse
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,8 @@ from simulated import on_arrays
 from threadpoolctl import threadpool_limits
 
 from rxspark.cohort.simulator import Simulation
+from rxspark.evaluation.policies import Rulebook
+from rxspark.evaluation.split import fit_split
 
 COHORTS = {
     "diabetes": {"outliers": 0},
@@ -27,16 +30,35 @@ WITHOUT_EFFECTS = {
     "diabetes, no effects": {"effect": 0},
     "hypertension, no effects": {"cohort": "hypertension", "effect": 0},
 }
+# Effects of other shapes than the simulator's, added to its diabetes cohort without effects.
+SHAPES = ("dense", "boxes", "waves")
 SEEDS = range(5)
 RESULTS = Path("out/policies")
 
 
+def shaped(shape, X, seed):
+    """Four treatments' effects: a little from every feature, a subgroup each, or a sine wave each."""
+    rng = np.random.default_rng(seed)
+    first, second = (X[:, rng.integers(0, 19, 4)] for _ in range(2))
+    return {
+        "dense": X @ rng.normal(0, 0.03, (X.shape[1], 4)),
+        "boxes": (first > rng.uniform(-0.5, 0.8, 4))
+        * (second < rng.uniform(-0.5, 0.8, 4))
+        * rng.choice([-0.6, 0.6], 4),
+        "waves": 0.3 * np.sin(2 * first + rng.uniform(0, 6, 4)),
+    }[shape]
+
+
 class Trial:
     def __init__(self, cohort, seed):
-        simulation = Simulation(seed=seed, **(COHORTS | WITHOUT_EFFECTS)[cohort])
-        predictors = ["rlad_knn", "pooled"] if cohort in COHORTS else ["pooled"]
+        simulation = Simulation(seed=seed, **(COHORTS | WITHOUT_EFFECTS).get(cohort, {"effect": 0}))
+        predictors = ["pooled"] if cohort in WITHOUT_EFFECTS else ["rlad_knn", "pooled"]
         settings = {"model": {"subsamples": 20}, "policy": {"mode": "deterministic", "switch": "confident", "xi": 1}}
         self.study, sample, truth = on_arrays(simulation, predictors, **settings)
+        if cohort in SHAPES:
+            effects = 1.6 * shaped(cohort, sample.features(sample.learn_encoder(self.study.kinds, 10)), seed)
+            sample = replace(sample, outcome=sample.outcome + effects[np.arange(len(sample)), sample.given])
+            truth = truth + effects
         test = self.study.is_test(sample, 0)
         self.training, self.test, self.truth = sample[~test], sample[test], truth[test]
 
@@ -63,9 +85,6 @@ def run_peers(trial):
 
 
 def run_ours(trial):
-    from rxspark.evaluation.policies import Rulebook
-    from rxspark.evaluation.split import fit_split
-
     fitted = fit_split(trial.study, trial.training)
     forecasts = {name: forecaster.forecast(trial.test) for name, forecaster in fitted.items()}
     rulebook = Rulebook.configured(trial.study, fitted["pooled"], trial.test, xi=1)
@@ -85,7 +104,10 @@ def main():
     parser.add_argument("--only", choices=["ours", "peers"])
     only = parser.parse_args().only
     RESULTS.mkdir(parents=True, exist_ok=True)
-    for part, run, cohorts in (("ours", run_ours, COHORTS | WITHOUT_EFFECTS), ("peers", run_peers, COHORTS)):
+    for part, run, cohorts in (
+        ("ours", run_ours, [*COHORTS, *WITHOUT_EFFECTS, *SHAPES]),
+        ("peers", run_peers, [*COHORTS, *SHAPES]),
+    ):
         for seed in SEEDS if only in (None, part) else ():
             for cohort in cohorts:
                 if not (path := RESULTS / f"{part} {cohort} {seed}.json").exists():

@@ -33,3 +33,7 @@ columns:
 
 outcome:
   better: lower
+
+evaluation:
+  propensities: {T: 0.5, C: 0.5}  # known, because the trial was randomised
+  subgroups: [Clinic, Age, Black]

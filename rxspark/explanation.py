@@ -7,8 +7,10 @@ import pandas as pd
 
 from rxspark.config import Config
 from rxspark.guards import DOES_NOT_HOLD, HOLDS, configured_policy, coverage
+from rxspark.method.labels import positions
 from rxspark.method.model import Parameters
 from rxspark.method.policy import MEANINGS, Policy, Reason
+from rxspark.method.terms import design, term_name
 
 FEATURES_SHOWN = 5
 
@@ -86,7 +88,11 @@ def describe(
         expected_outcome=visit["expected_outcome"],
         threshold=visit["threshold"],
         treatments=treatments.rename_axis("treatment").reset_index(),
-        steps=[*_guards(visit, treatments, parameters, config), *_arithmetic(visit, treatments, parameters, policy)],
+        steps=[
+            *_guards(visit, treatments, parameters, config),
+            *_arithmetic(visit, treatments, parameters, policy),
+            *_pooled(visit, parameters, policy),
+        ],
         similarity=_similarity(np.array(visit["features"]), parameters),
         neighbors=neighbors[["treatment", "visit_id", "distance", "outcome"]].reset_index(drop=True),
     )
@@ -119,10 +125,6 @@ def _guards(visit: pd.Series, treatments: pd.DataFrame, parameters: Parameters, 
 
 def _arithmetic(visit: pd.Series, treatments: pd.DataFrame, parameters: Parameters, policy: Policy) -> list[str]:
     steps, allowed = [], treatments[treatments["status"] == "allowed"]
-    if parameters.shared:
-        steps.append(
-            f"Each prediction is the shared model's, plus {parameters.knn_share:g} of the neighbours' mean residual."
-        )
     if not np.isnan(visit["threshold"]):
         risk = policy.epsilon / (len(allowed) if policy.randomized else 1)
         deviations, now = np.sqrt(-2 * np.log(risk)), visit["current_outcome"]
@@ -146,6 +148,28 @@ def _arithmetic(visit: pd.Series, treatments: pd.DataFrame, parameters: Paramete
         steps.append(
             f"The draw {visit['draw']:.4f} picks along the probabilities, from the top (xi = {policy.xi:.3g})."
         )
+    return steps
+
+
+def _pooled(visit: pd.Series, parameters: Parameters, policy: Policy) -> list[str]:
+    """What the shared model says, since under `pooled` the neighbours only correct it."""
+    if not parameters.shared:
+        return []
+    share, interactions = parameters.knn_share, parameters.shared.interactions
+    steps = [
+        f"Each prediction is the shared model's, plus {share:g} of the neighbours' mean residual."
+        if share
+        else "Each prediction is the shared model's alone: in validation the neighbours below added nothing to it."
+    ]
+    old, new = positions([visit["current_treatment"], visit["recommended_treatment"]], parameters.treatments)
+    if old != new and min(old, new) >= 0:
+        values = design(np.array([visit["features"]]), interactions.terms)[0]
+        gains = policy.sign * values * np.subtract(interactions.slopes[old], interactions.slopes[new])
+        parts = (
+            f"{term_name(interactions.terms[j], parameters.encoder.dimensions)} {gains[j]:+.2g}"
+            for j in np.argsort(-np.abs(gains))[:FEATURES_SHOWN]
+        )
+        steps.append(f"The largest parts of the gain: {', '.join(parts)}.")
     return steps
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import rxspark
 
-DEMO_VISITS = 5_000
+DEMO_VISITS = 8_000
 
 
 def parse(argv: Sequence[str]) -> Namespace:

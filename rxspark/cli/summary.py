@@ -76,7 +76,7 @@ def show_model(model: Model, result: Result | None = None) -> None:
     weights = ", ".join(f"{name} {weight:+.3g}" for name, weight in parameters.heaviest_weights(5))
     say("", rows, "", f"Heaviest weights: {weights}")
     if shared := parameters.shared:
-        trees = "with" if shared.prognosis.trees or shared.effect_trees else "without"
+        trees = "with" if shared.prognosis_trees or shared.effect_trees else "without"
         say(f"Pooled model {trees} boosted trees, plus {parameters.knn_share:g} of K-NN's correction")
 
 

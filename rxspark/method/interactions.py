@@ -1,24 +1,27 @@
 """How each treatment's effect varies with the features, estimated for all treatments together.
 
-Term j's slopes across the treatments have the prior N(0, τⱼ²Ω). The τⱼ are learned from the data (MacKay's
-updates), so a term that matters to no treatment drops out of all of them, and a small group learns from the
-large ones where to look. Ω lets combinations that share a drug class resemble each other, as far as the
-marginal likelihood favours that.
+Term j's slopes are one common to all treatments, plus departures with the prior N(0, τⱼ²Ω). The τⱼ are
+learned from the data (MacKay's updates), so a term that matters to no treatment drops out of all of them,
+and a small group learns from the large ones where to look. Ω lets combinations that share a drug class
+resemble each other, as far as the marginal likelihood favours that.
 """
 
 from dataclasses import dataclass
+from itertools import chain, islice
 
 import numpy as np
 from scipy.linalg import cho_solve, cholesky, solve_triangular
 from scipy.linalg.lapack import dtrtri
 
 from rxspark.method.arrays import Floats, Ints
-from rxspark.method.terms import Term, curved_terms, design, linear_terms
+from rxspark.method.terms import Term, curved_terms, design, linear_terms, spline
 
 # Terms are screened so that treatments × terms stays near this, unless that leaves fewer than LEAST_TERMS.
 MOST_SLOPES = 700
 LEAST_TERMS = 4
-UPDATES = 25
+MOST_SPLINES = 4
+LEAST_NOISE = 1e-4
+UPDATES = 15
 RESEMBLANCES = (0.0, 0.6, 0.95)
 DRAWS = 40
 # Each τⱼ² is pulled to the mean of all by this share of one treatment's evidence.
@@ -39,6 +42,9 @@ class Interactions:
     def predict(self, features: Floats) -> Floats:
         return np.einsum("ij,mj->im", design(features, self.terms), np.array(self.slopes))
 
+    def predict_given(self, features: Floats, group: Ints) -> Floats:
+        return np.einsum("ij,ij->i", design(features, self.terms), np.array(self.slopes)[group])
+
     def variance(self, features: Floats) -> Floats:
         columns, total = design(features, self.terms), np.zeros((len(features), len(self.slopes)))
         for draw in np.array(self.draws):
@@ -50,11 +56,15 @@ def fit_interactions(features: Floats, patients: Ints, group: Ints, residuals: F
     """`classes` has a row per treatment, with a 1 for each drug class in it."""
     most = max(LEAST_TERMS, MOST_SLOPES // len(classes))
     terms = [(), *linear_terms(features, group, residuals, most)]
-    first = _fit(features, group, residuals, classes, terms, residuals.std())
-    left = residuals - first.predict(features)[np.arange(len(group)), group]
+    slopes = np.array(_fit(features, group, residuals, classes, terms).slopes)
+    # Groups that differ in a feature get different slopes on it if its true curve bends. A spline lets the
+    # fit tell that from an effect, and keeps the uncertainty honest where it cannot.
+    splines = filter(None, (spline(features, terms[j][0]) for j in np.argsort(-slopes.std(axis=0)) if terms[j]))
+    terms += chain.from_iterable(islice(splines, min(MOST_SPLINES, most // 10)))
+    left = residuals - _fit(features, group, residuals, classes, terms).predict_given(features, group)
     inflation = _design_effect(left, patients, group)
     terms += curved_terms(features, group, left, most // 2, inflation)
-    return _fit(features, group, residuals, classes, terms, residuals.std() * np.sqrt(inflation))
+    return _fit(features, group, residuals, classes, list(dict.fromkeys(terms)), inflation, RESEMBLANCES)
 
 
 def _design_effect(residuals: Floats, patients: Ints, group: Ints) -> float:
@@ -65,47 +75,67 @@ def _design_effect(residuals: Floats, patients: Ints, group: Ints) -> float:
 
 
 def _fit(
-    features: Floats, group: Ints, residuals: Floats, classes: Floats, terms: list[Term], noise: float
+    features: Floats,
+    group: Ints,
+    residuals: Floats,
+    classes: Floats,
+    terms: list[Term],
+    inflation: float = 1.0,
+    shares: tuple[float, ...] = RESEMBLANCES[1:2],
 ) -> Interactions:
-    groups, noise, columns = len(classes), float(noise) or 1.0, design(features, terms)
+    groups, unit, columns = len(classes), float(np.sqrt(np.mean(residuals**2))) or 1.0, design(features, terms)
     grams = np.array([columns[group == m].T @ columns[group == m] for m in range(groups)])
-    moments = np.array([residuals[group == m] @ columns[group == m] for m in range(groups)]) / noise
+    moments = np.array([residuals[group == m] @ columns[group == m] for m in range(groups)]) / unit
 
     common = classes @ classes.T
     common /= max(common.diagonal().mean(), 1)
-    shares = RESEMBLANCES if np.triu(common, 1).any() else RESEMBLANCES[:1]
-    # Adding 1 throughout gives each term a part that all treatments have alike.
-    priors = [1 + (1 - share) * np.eye(groups) + share * common for share in shares]
-    best = max((_Posterior(grams, moments, prior) for prior in priors), key=lambda posterior: posterior.evidence)
+    shares = shares if np.triu(common, 1).any() else (0.0,)
+    priors = [(1 - share) * np.eye(groups) + share * common for share in shares]
+    best = max(
+        (_Posterior(grams, moments, prior, len(group), inflation) for prior in priors),
+        key=lambda posterior: posterior.evidence,
+    )
 
     normals = np.random.default_rng(0).normal(size=(len(best.mean), DRAWS))
-    draws = np.array([best.slopes(draw) for draw in solve_triangular(best.factor, normals).T]) * noise
+    draws = np.array([best.slopes(draw) for draw in solve_triangular(best.factor, normals).T]) * unit
     draws -= draws.mean(axis=1, keepdims=True)
-    return Interactions(tuple(terms), as_tuples(best.slopes(best.mean) * noise), tuple(map(as_tuples, draws)))
+    return Interactions(tuple(terms), as_tuples(best.slopes(best.mean) * unit), tuple(map(as_tuples, draws)))
 
 
 class _Posterior:
-    """The slopes are root(Ω)·U·diag(τ), where U is standard normal a priori. This is U's posterior."""
+    """The slopes are root·(U ∘ scales), where U is standard normal a priori. This is U's posterior.
 
-    def __init__(self, grams: Floats, moments: Floats, prior: Floats) -> None:
+    U's first row is the part that all treatments have alike, and has scales of its own. The outcome's mean
+    square must be 1. `noise` is the residuals' variance, times `inflation`.
+    """
+
+    def __init__(self, grams: Floats, moments: Floats, prior: Floats, visits: int, inflation: float) -> None:
         groups, width = moments.shape
-        self.root = np.linalg.cholesky(prior)
-        gram = np.einsum("ma,mb,mjk->ajbk", self.root, self.root, grams, optimize=True).reshape(groups * width, -1)
-        moment = (self.root.T @ moments).ravel()
-        variances = np.full(width, 0.1 / width)
+        self.root = np.column_stack([np.ones(groups), np.linalg.cholesky(prior)])
+        moment, rows = (self.root.T @ moments).ravel(), np.array([[1], [groups]])
+        gram = np.einsum("ma,mb,mjk->ajbk", self.root, self.root, grams, optimize=True).reshape(len(moment), -1)
+
+        def by_part(values: Floats) -> Floats:
+            return np.add.reduceat(values.reshape(-1, width), [0, 1])
+
+        variances, unexplained = np.full((2, width), 0.1 / width), 1.0
         for _ in range(UPDATES):
-            self.scales = np.sqrt(variances)
-            scales = np.tile(self.scales, groups)
-            self.factor = cholesky(gram * np.outer(scales, scales) + np.eye(len(scales)))
-            self.mean = cho_solve((self.factor, False), moment * scales)
-            learned = (1 - (dtrtri(self.factor)[0] ** 2).sum(axis=1)).reshape(groups, width).sum(axis=0)
-            squares = (self.mean.reshape(groups, width) ** 2).sum(axis=0) * variances
-            pull = PULL * learned.mean() / groups
-            variances = np.maximum((squares + pull * variances.mean()) / (learned + pull + 1e-12), 1e-12)
-        self.evidence = float(self.mean @ (moment * scales) / 2 - np.log(self.factor.diagonal()).sum())
+            self.scales = np.sqrt(variances).repeat(rows.ravel(), axis=0)
+            scales, self.noise = self.scales.ravel(), inflation * unexplained
+            self.factor = cholesky(gram * np.outer(scales, scales / self.noise) + np.eye(len(scales)))
+            self.mean = cho_solve((self.factor, False), moment * scales / self.noise)
+            learned = by_part(1 - (dtrtri(self.factor)[0] ** 2).sum(axis=1))
+            pull = PULL * learned.mean(axis=1, keepdims=True) / rows
+            squares = by_part(self.mean**2) * variances + pull * variances.mean(axis=1, keepdims=True)
+            variances = np.maximum(squares / (learned + pull + 1e-12), 1e-12)
+            weights = self.mean * scales
+            left = visits - 2 * weights @ moment + weights @ gram @ weights
+            unexplained = float(np.clip(left / max(visits - learned.sum(), 1), LEAST_NOISE, 1))
+        misfit = (visits - weights @ moment) / self.noise + visits / inflation * np.log(self.noise)
+        self.evidence = float(-misfit / 2 - np.log(self.factor.diagonal()).sum())
 
     def slopes(self, standardised: Floats) -> Floats:
-        return self.root @ standardised.reshape(len(self.root), -1) * self.scales
+        return self.root @ (standardised.reshape(self.scales.shape) * self.scales)
 
 
 def as_tuples(matrix: Floats) -> Matrix:

@@ -73,7 +73,7 @@ class Parameters:
         sizes = [group.visits for group in self.groups]
         mean = np.average([group.fit.coef for group in self.groups], axis=0, weights=sizes)
         if self.shared:
-            mean = self.shared.prognosis.coef + self.knn_share * mean
+            mean = self.shared.coef + self.knn_share * mean
         dimensions = self.encoder.dimensions
         return [(dimensions[j].name, float(mean[j])) for j in np.argsort(-np.abs(mean))[:count]]
 

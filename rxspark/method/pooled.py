@@ -1,8 +1,8 @@
 """The pooled predictor's shared model, learned once from all groups.
 
-Prognosis comes first: RLAD, and boosted trees if they help. What it leaves is clipped, so that no outlier
-can drag a mean. The treatments' effects are fitted to that: a hierarchical regression, and again trees if
-they help. Each group's own RLAD and K-NN then work on the rest.
+It is a sum: RLAD for the prognosis, a hierarchical regression for the treatments' effects, and boosted trees
+for each of the two where validation shows that they help. All but RLAD are fitted to clipped residuals, so
+that no outlier can drag them. Each group's own RLAD and K-NN then work on what is left.
 """
 
 from dataclasses import dataclass, replace
@@ -16,6 +16,7 @@ from rxspark.method.trees import Boosted, fit_boosted
 from rxspark.method.tuning import FOLDS, PENALTIES
 
 CLIP_DEVIATIONS = 4
+MOSTLY_ONE_VALUE = 0.5
 MOST_ROUNDS = 150
 # Trees are kept if they lower the out-of-fold squared error by this share.
 WORTH_ADDING = 0.005
@@ -27,19 +28,27 @@ CrossFitted = tuple[Boosted, ...]
 
 
 @dataclass(frozen=True)
-class Prognosis:
-    """A group's residuals are clipped to within its `reach` of its entry in `centers`."""
+class Clipping:
+    """A group's residuals are kept within its `reach` of its entry in `centers`."""
 
-    coef: tuple[float, ...]
-    intercept: float
-    trees: CrossFitted
     centers: tuple[float, ...]
     reach: tuple[float, ...]
 
-    def linear(self, features: Floats) -> Floats:
-        return np.einsum("ij,j->i", features, self.coef) + self.intercept
+    @classmethod
+    def learn(cls, residuals: Floats, group: Ints, groups: int) -> "Clipping":
+        """Each group's median, and four of its robust deviations, or of everyone's if that is more."""
+        centers = np.array([np.median(residuals[group == m]) if m in group else 0.0 for m in range(groups)])
+        deviations = np.abs(residuals - centers[group])
 
-    def clipped(self, residuals: Floats, group: Ints) -> Floats:
+        def robust(values: Floats) -> float:
+            # The median deviation is zero for an outcome that is mostly one value. This quantile seldom is.
+            return max(1.4826 * np.median(values), np.quantile(values, 0.9) / 1.645) if len(values) else 0.0
+
+        overall = robust(deviations)
+        reach = CLIP_DEVIATIONS * np.array([max(robust(deviations[group == m]), overall) for m in range(groups)])
+        return cls(tuple(centers.tolist()), tuple(reach.tolist()))
+
+    def __call__(self, residuals: Floats, group: Ints) -> Floats:
         center, reach = np.take(self.centers, group), np.take(self.reach, group)
         return np.clip(residuals, center - reach, center + reach)
 
@@ -48,15 +57,18 @@ class Prognosis:
 class Shared:
     """`effect_trees` take the features, followed by a treatment's row of `classes`."""
 
-    prognosis: Prognosis
+    coef: tuple[float, ...]
+    intercept: float
+    prognosis_trees: CrossFitted
     interactions: Interactions
+    clipping: Clipping
     effect_trees: CrossFitted
     classes: Matrix
 
     def predict(self, features: Floats) -> tuple[Floats, Floats]:
-        """Each treatment's outcome, and the variance of the part of it that differs between treatments."""
-        prognosis = self.prognosis.linear(features)
-        for trees in self.prognosis.trees:
+        """Each treatment's outcome, and variances whose sum for two treatments is that of their difference."""
+        prognosis = self._linear(features)
+        for trees in self.prognosis_trees:
             prognosis += trees.predict(features) / FOLDS
         outcome = prognosis[:, None] + self.interactions.predict(features)
         variance = self.interactions.variance(features)
@@ -67,16 +79,20 @@ class Shared:
                 folds[:, :, group] = [trees.predict(inputs) for trees in self.effect_trees]
             outcome += folds.mean(axis=0)
             variance += (folds - folds.mean(axis=2, keepdims=True)).var(axis=0, ddof=1)
-        return outcome, variance
+        # Departures from a mean of M are negatively correlated, which adds this much to their differences.
+        return outcome, variance * len(self.classes) / (len(self.classes) - 1)
 
     def residuals(self, features: Floats, patients: Ints, group: Ints, outcome: Floats) -> Floats:
         """What is left for the groups to learn. `patients` are hashes: each takes the trees that never saw her."""
-        left = outcome - self.prognosis.linear(features) - _out_of_fold(self.prognosis.trees, features, patients)
-        left = self.prognosis.clipped(left, group) - self.interactions.predict(features)[np.arange(len(group)), group]
+        left = outcome - self._linear(features) - _out_of_fold(self.prognosis_trees, features, patients)
+        left = self.clipping(left - self.interactions.predict_given(features, group), group)
         return left - _out_of_fold(self.effect_trees, self.with_classes(features, group), patients)
 
     def with_classes(self, features: Floats, group: Ints) -> Floats:
         return np.column_stack([features, np.array(self.classes)[group]])
+
+    def _linear(self, features: Floats) -> Floats:
+        return np.einsum("ij,j->i", features, self.coef) + self.intercept
 
 
 def fit_shared(
@@ -84,17 +100,29 @@ def fit_shared(
 ) -> Shared:
     """`classes` has a row per treatment, with a 1 for each drug class in it."""
     groups = len(classes)
+
+    def clipping(residuals: Floats) -> Clipping:
+        if np.unique(outcome, return_counts=True)[1].max() > MOSTLY_ONE_VALUE * len(outcome):
+            # An event or a count: the few other values are the signal, and no outliers.
+            return Clipping((0.0,) * groups, (float(np.abs(residuals).max() + np.ptp(outcome)),) * groups)
+        return Clipping.learn(residuals, group, groups)
+
+    def clipped(residuals: Floats) -> Floats:
+        return clipping(residuals)(residuals, group)
+
     linear = _fit_linear(features, patients, group, outcome, groups, solver)
     left = outcome - linear.predict(features)
-    prognosis = Prognosis(tuple(linear.coef.tolist()), linear.intercept, (), *_clipping(left, group, groups))
-    trees = _fit_trees(features, patients, prognosis.clipped(left, group) - np.take(prognosis.centers, group))
+    # The effects are fitted before the trees, which would otherwise take part of them for prognosis, and
+    # again after, on the quieter residuals.
+    effects = fit_interactions(features, patients, group, clipped(left), classes).predict_given(features, group)
+    trees = _fit_trees(features, patients, clipped(left - effects))
     left -= _out_of_fold(trees, features, patients)
-    prognosis = Prognosis(prognosis.coef, prognosis.intercept, trees, *_clipping(left, group, groups))
+    interactions = fit_interactions(features, patients, group, effects + clipped(left - effects), classes)
+    left -= interactions.predict_given(features, group)
 
-    interactions = fit_interactions(features, patients, group, prognosis.clipped(left, group), classes)
-    shared = Shared(prognosis, interactions, (), as_tuples(classes))
-    left = shared.residuals(features, patients, group, outcome)
-    return replace(shared, effect_trees=_fit_trees(shared.with_classes(features, group), patients, left))
+    coef = tuple(linear.coef.tolist())
+    shared = Shared(coef, linear.intercept, trees, interactions, clipping(left), (), as_tuples(classes))
+    return replace(shared, effect_trees=_fit_trees(shared.with_classes(features, group), patients, clipped(left)))
 
 
 def agreement(corrections: Floats, residuals: Floats) -> Floats:
@@ -127,22 +155,6 @@ def _fit_linear(
         penalty = min(PENALTIES[::2], key=error)
     fit = fit_rlad(design, outcome, penalty, solver)
     return LinearFit(fit.coef[: features.shape[1]], fit.intercept)
-
-
-def _clipping(residuals: Floats, group: Ints, groups: int) -> tuple[tuple[float, ...], tuple[float, ...]]:
-    """Each group's median, and four of its robust deviations, or of everyone's if that is more."""
-    centers = np.array([np.median(residuals[group == m]) if m in group else 0.0 for m in range(groups)])
-    deviations = np.abs(residuals - centers[group])
-
-    def robust(values: Floats) -> float:
-        # The median deviation is zero for an outcome that is mostly one value. This quantile seldom is.
-        return max(1.4826 * np.median(values), np.quantile(values, 0.9) / 1.645) if len(values) else 0.0
-
-    overall = robust(deviations)
-    reach = CLIP_DEVIATIONS * np.array([max(robust(deviations[group == m]), overall) for m in range(groups)])
-    if overall <= 1e-6 * deviations.max():  # a rare event: its few cases are the signal, not outliers
-        reach[:] = deviations.max()
-    return tuple(centers.tolist()), tuple(reach.tolist())
 
 
 def _fit_trees(features: Floats, patients: Ints, residuals: Floats) -> CrossFitted:

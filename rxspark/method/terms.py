@@ -1,5 +1,6 @@
 """The functions of the features on which a treatment's effect may depend, and the search for them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -7,12 +8,14 @@ import numpy as np
 from scipy.special import chdtri
 
 from rxspark.method.arrays import Floats, Ints
+from rxspark.method.encoding import Dimension
 
 # Standardised features are clipped here, so that a wild value cannot promise a wild effect.
 REACH = 5.0
 STEP_QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
 FINE_QUANTILES = np.linspace(0.025, 0.975, 39)
-MOST_CURVED = 18
+SPLINE_QUANTILES = (0.03, 0.15, 0.32, 0.5, 0.68, 0.85, 0.97)
+MOST_CURVED = 30
 MOST_SEARCHED = 100
 # The chance that the search admits any curved term when there is none.
 FALSE_ALARM = 0.05
@@ -35,7 +38,7 @@ class Factor:
 Term = tuple[Factor, ...]
 
 
-def design(features: Floats, terms: tuple[Term, ...] | list[Term]) -> Floats:
+def design(features: Floats, terms: Sequence[Term]) -> Floats:
     columns = np.ones((len(features), len(terms)))
     for index, term in enumerate(terms):
         for factor in term:
@@ -43,15 +46,34 @@ def design(features: Floats, terms: tuple[Term, ...] | list[Term]) -> Floats:
     return columns
 
 
+def term_name(term: Term, dimensions: Sequence[Dimension]) -> str:
+    """A term in the features' own names and units."""
+
+    def name(factor: Factor) -> str:
+        dimension = dimensions[factor.feature]
+        knot = f"{factor.knot * dimension.scale + dimension.center:.4g}"
+        forms = {"line": dimension.name, "vee": f"|{dimension.name} - {knot}|", "step": f"({dimension.name} > {knot})"}
+        return forms[factor.shape]
+
+    return " with ".join(map(name, term)) or "(every patient)"
+
+
 def linear_terms(features: Floats, group: Ints, residuals: Floats, most: int) -> list[Term]:
     """The features whose slopes, taken one at a time, differ most between the groups. The strongest is first."""
     terms: list[Term] = [(Factor(feature),) for feature in range(features.shape[1])]
-    scores = _Slopes(_by_group(design(features, terms), group)).disagreement(_by_group(residuals, group))
+    scores = _Slopes(_by_group(design(features, terms), group)).explained(_by_group(residuals, group))[1]
     return [terms[index] for index in np.argsort(-scores, kind="stable")[:most]]
 
 
+def spline(features: Floats, line: Factor) -> list[Term]:
+    """The terms that let a feature's line bend at its quantiles, or none if it has just two values."""
+    values = line(features)
+    knots = np.unique(np.quantile(values, SPLINE_QUANTILES)).tolist() if len(np.unique(values)) > 2 else []
+    return [(replace(line, shape="vee", knot=knot),) for knot in knots]
+
+
 def curved_terms(features: Floats, group: Ints, residuals: Floats, most: int, inflation: float = 1.0) -> list[Term]:
-    """Steps, bends and products of two features whose slopes clearly differ between the groups.
+    """Steps, bends and products of two features that have a clear slope, or clearly different ones by group.
 
     They are taken one at a time, for as long as the best passes a chi-squared test corrected for the search.
     `inflation` widens the test for residuals that are not independent.
@@ -64,7 +86,8 @@ def curved_terms(features: Floats, group: Ints, residuals: Floats, most: int, in
         middle, knots = float(np.median(values)), np.unique(np.quantile(values, STEP_QUANTILES)).tolist()
         halves.append(Factor(line.feature, "step", middle))
         if len(np.unique(values)) > 2:
-            singles += [(Factor(line.feature, "vee", middle),), *((Factor(line.feature, "step", k),) for k in knots)]
+            singles += [(line, line), (Factor(line.feature, "vee", middle),)]
+            singles += [(Factor(line.feature, "step", knot),) for knot in knots]
 
     first, second = np.triu_indices(len(lines), 1)
     terms = singles + [
@@ -73,10 +96,10 @@ def curved_terms(features: Floats, group: Ints, residuals: Floats, most: int, in
     searches = [_Slopes(_by_group(design(features, singles), group))]
     searches += [_Products(_by_group(design(features, [(f,) for f in factors]), group)) for factors in (lines, halves)]
     left, found = _by_group(residuals, group), list[Term]()
-    bar = inflation * chdtri(max(len(left) - 1, 1), FALSE_ALARM / max(len(terms), 1))
+    bars = inflation * chdtri([[1], [max(len(left) - 1, 1)]], FALSE_ALARM / max(2 * len(terms), 1))
     while terms and len(found) < min(most, MOST_CURVED):
-        scores = np.concatenate([search.disagreement(left) for search in searches])
-        if not scores.max() > bar * np.concatenate(left).var():
+        scores = (np.hstack([search.explained(left) for search in searches]) / bars).max(axis=0)
+        if not scores.max() > np.concatenate(left).var():
             break
         best = _refined(terms[scores.argmax()], features, group, left)
         # With its two steps beside it, a product of steps can describe any corner of the plane.
@@ -92,7 +115,7 @@ def curved_terms(features: Floats, group: Ints, residuals: Floats, most: int, in
 
 
 def _refined(term: Term, features: Floats, group: Ints, residuals: list[Floats]) -> Term:
-    """Move each knot in turn to where the groups disagree most."""
+    """Move each knot in turn to where the term explains most."""
     for index, factor in 2 * list(enumerate(term)):
         if factor.shape != "line":
             knots = np.unique(np.quantile(Factor(factor.feature)(features), FINE_QUANTILES)).tolist()
@@ -102,7 +125,9 @@ def _refined(term: Term, features: Floats, group: Ints, residuals: list[Floats])
             if len(term) == 2:
                 a, b = (design(features, [option[i : i + 1] for option in options]) for i in (0, 1))
                 forms += [(1 + i * a) * (1 + j * b) for i in (-1, 1) for j in (-1, 1)]
-            scores = np.max([_Slopes(_by_group(form, group)).disagreement(residuals) for form in forms], axis=0)
+            scores = np.max(
+                [_Slopes(_by_group(form, group)).explained(residuals).sum(axis=0) for form in forms], axis=0
+            )
             term = options[scores.argmax()]
     return term
 
@@ -123,10 +148,11 @@ class _Slopes:
     def sums(self, columns: Floats, weights: Floats) -> Floats:
         return weights @ columns
 
-    def disagreement(self, residuals: list[Floats]) -> Floats:
-        """The squared error that a slope per group explains beyond one slope for all."""
+    def explained(self, residuals: list[Floats]) -> Floats:
+        """Two rows: the squared error that one slope for all explains, and what a slope per group adds."""
         moments = np.array([self.sums(c, own - own.mean()) for c, own in zip(self.columns, residuals, strict=True)])
-        return (moments**2 / self.spreads).sum(axis=0) - moments.sum(axis=0) ** 2 / self.spreads.sum(axis=0)
+        common = moments.sum(axis=0) ** 2 / self.spreads.sum(axis=0)
+        return np.array([common, (moments**2 / self.spreads).sum(axis=0) - common])
 
 
 class _Products(_Slopes):

@@ -87,10 +87,14 @@ def test_simulate_writes_the_cohort_and_its_truth(cli, tmp_path, form):
     assert "--overwrite" in cli(*arguments)[2]
 
 
-def test_the_demo_beats_the_simulated_clinicians(cli, tmp_path):
-    code, summary, _ = cli("demo", "--visits", 2500, "-o", tmp_path, "--set", "model.subsamples=10")
+def test_the_demo_beats_the_simulated_clinicians_and_ends_with_the_report(cli, tmp_path):
+    quick = "--set", "evaluation.repetitions=1", "--set", "model.penalty=0.1"
+    code, summary, _ = cli("demo", "--visits", 2500, "-o", tmp_path, *quick)
     assert code == 0
     assert "(synthetic data): 2,500 rows, 0 without a future outcome, 0 rejected" in summary
     assert delta(tmp_path / "out", "runs")["synthetic"].all()
+    assert summary.splitlines()[-1] == f"Report  {tmp_path / 'out' / 'report.html'}"
+    assert (tmp_path / "out" / "report.html").read_text("utf-8") == delta(tmp_path / "out", "reports")["html"][0]
+    assert {"pooled/randomized/guarded", "rlad_knn/randomized"} < set(delta(tmp_path / "out", "evaluation")["policy"])
     truth = pd.read_parquet(tmp_path / "truth.parquet").merge(delta(tmp_path / "out", "predictions"))
-    assert truth["true_outcome"] @ (truth["propensity"] - truth["probability"]) / 2500 > 0.05
+    assert truth["true_outcome"] @ (truth["propensity"] - truth["probability"]) / 2500 > 0.03

@@ -1,0 +1,87 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.stats import ttest_1samp
+
+from rxspark.evaluation.diagnostics import subgroup_levels
+from rxspark.evaluation.nuisance import Nuisance
+from rxspark.evaluation.privacy import suppressed
+from rxspark.evaluation.sample import is_held_out, is_test
+from rxspark.evaluation.values import Scores, estimate, interval, score, score_modification
+
+
+class Visits(SimpleNamespace):
+    def __len__(self):
+        return len(self.given)
+
+
+def test_a_score_by_hand():
+    nuisance = Nuisance(np.array([[0.25, 0.75]]), np.array([[5.0, 7.0]]))
+    scores = score(np.array([[0.5, 0.5]]), Visits(given=np.array([0]), outcome=np.array([6.0])), nuisance)
+    # 0.5·5 + 0.5·7 + (0.5 / 0.25)·(6 − 5), less the observed 6
+    assert (scores.difference[0], scores.weight[0]) == (2, 2)
+
+
+@given(st.integers(0, 10_000), st.sampled_from(["propensity", "outcome"]))
+def test_either_model_may_be_wrong(seed, wrong):
+    """One kind of patient, with each treatment given once, so that the expectation is an exact sum."""
+    rng = np.random.default_rng(seed)
+    chances, believed = 0.1 + 0.7 * rng.dirichlet(np.ones(3), 2)
+    truth, guess = rng.normal(size=(2, 3))
+    models = (believed, truth) if wrong == "propensity" else (chances, guess)
+    visits, nuisance = Visits(given=np.arange(3), outcome=truth), Nuisance(*(np.tile(m, (3, 1)) for m in models))
+    moves = rng.dirichlet(np.ones(3), 3)
+
+    fixed = score(np.tile(moves[0], (3, 1)), visits, nuisance)
+    assert chances @ fixed.difference == pytest.approx((moves[0] - chances) @ truth)
+    modified = score_modification(lambda start: moves[start], visits, nuisance)
+    assert chances @ modified.difference == pytest.approx((chances @ moves - chances) @ truth)
+
+
+def test_keeping_the_treatment_given_gains_exactly_nothing():
+    visits = Visits(given=np.array([0, 1]), outcome=np.array([3.0, 4.0]))
+    nuisance = Nuisance(np.array([[1e-9, 1], [0.5, 0.5]]), np.ones((2, 2)))
+    assert not score_modification(lambda start: np.eye(2)[start], visits, nuisance).difference.any()
+
+
+def test_the_interval_is_student_s_and_repeats_do_not_narrow_it():
+    gains = np.random.default_rng(0).normal(size=60)
+    expected = ttest_1samp(gains, 0).confidence_interval()
+    assert interval(gains, np.arange(60))[1:] == pytest.approx(tuple(expected))
+    assert interval(np.tile(gains, 5), np.tile(np.arange(60), 5))[1:] == pytest.approx(tuple(expected))
+
+
+@pytest.mark.parametrize(
+    ("patients", "weight", "clipped", "note"),
+    [(49, 1, 0, "fewer than 50 patients"), (99, 1, 0.2, "no overlap"), (99, np.arange(99) < 20, 0, "fewer than 30")],
+)
+def test_thin_evidence_gets_a_note_in_place_of_a_number(patients, weight, clipped, note):
+    ones = np.ones(patients)
+    found = estimate(Scores(ones, weight * ones, clipped * ones), np.arange(patients), 1)
+    assert note in found.note and np.isnan(found.gain)
+
+
+@given(st.integers(0, 10_000))
+def test_no_patient_is_on_both_sides_of_a_split(seed):
+    patients = np.random.default_rng(seed).integers(-(2**63), 2**63 - 1, 1000).repeat(3)
+    tests = np.array([is_test(patients, repetition, seed) for repetition in range(10)])
+    for test in (*tests, is_held_out(patients, seed)):
+        assert not set(patients[test]) & set(patients[~test])
+        assert test.mean() == pytest.approx(0.2, abs=0.06)
+    assert (tests[:5].sum(axis=0) == 1).all() and (tests[0] != tests[5]).any()
+
+
+def test_small_counts_are_hidden_and_cannot_be_worked_out():
+    shown = suppressed(np.array([[50, 10, 11, 30], [50, 0, 3, 30], [50, 20, 11, 30]]))
+    assert np.isnan(shown).tolist() == [[0, 1, 1, 0], [0, 1, 1, 0], [0, 0, 0, 0]]
+
+
+def test_subgroups_are_quartiles_or_common_levels():
+    ages = subgroup_levels(np.array([*map(str, range(101)), None], object), np.arange(102))
+    assert {label: rows.sum() for label, rows in ages.items()} == {
+        "up to 25": 26, "over 25 to 50": 25, "over 50 to 75": 25, "over 75": 25, "(missing)": 1,
+    }  # fmt: skip
+    assert list(subgroup_levels(np.array(["F"] * 20 + ["f", "Jane Roe"], object), np.arange(22))) == ["F", "(rare)"]
