@@ -14,7 +14,7 @@ from scipy.linalg import cho_solve, cholesky, solve_triangular
 from scipy.linalg.lapack import dtrtri
 
 from rxspark.method.arrays import Floats, Ints
-from rxspark.method.terms import Term, curved_terms, design, linear_terms, spline
+from rxspark.method.terms import Factor, Term, curved_terms, design, linear_terms, spline
 
 # Terms are screened so that treatments × terms stays near this, unless that leaves fewer than LEAST_TERMS.
 MOST_SLOPES = 700
@@ -56,13 +56,19 @@ def fit_interactions(features: Floats, patients: Ints, group: Ints, residuals: F
     """`classes` has a row per treatment, with a 1 for each drug class in it."""
     most = max(LEAST_TERMS, MOST_SLOPES // len(classes))
     terms = [(), *linear_terms(features, group, residuals, most)]
-    slopes = np.array(_fit(features, group, residuals, classes, terms).slopes)
-    # Groups that differ in a feature get different slopes on it if its true curve bends. A spline lets the
-    # fit tell that from an effect, and keeps the uncertainty honest where it cannot.
-    splines = filter(None, (spline(features, terms[j][0]) for j in np.argsort(-slopes.std(axis=0)) if terms[j]))
-    terms += chain.from_iterable(islice(splines, min(MOST_SPLINES, most // 10)))
-    left = residuals - _fit(features, group, residuals, classes, terms).predict_given(features, group)
+    first = _fit(features, group, residuals, classes, terms)
+    left = residuals - first.predict_given(features, group)
     inflation = _design_effect(left, patients, group)
+    # Groups that differ in a feature get different lines in it if its true curve bends. A spline lets the fit
+    # tell that from an effect, so it goes to the features in which the groups or their slopes differ most.
+    imbalance = sum(
+        (group == m).sum() * (features[group == m].mean(axis=0) - features.mean(axis=0)) ** 2 for m in np.unique(group)
+    )
+    uneven = [Factor(feature) for feature in np.argsort(-imbalance).tolist()]
+    strongest = [terms[j][0] for j in np.argsort(-np.std(first.slopes, axis=0)) if terms[j]]
+    lines = dict.fromkeys(chain.from_iterable(zip(uneven, strongest, strict=False)))
+    splines = filter(None, (spline(features, line) for line in lines))
+    terms += chain.from_iterable(islice(splines, min(MOST_SPLINES, most // 10)))
     terms += curved_terms(features, group, left, most // 2, inflation)
     return _fit(features, group, residuals, classes, list(dict.fromkeys(terms)), inflation, RESEMBLANCES)
 

@@ -101,10 +101,13 @@ def curved_terms(features: Floats, group: Ints, residuals: Floats, most: int, in
         scores = (np.hstack([search.explained(left) for search in searches]) / bars).max(axis=0)
         if not scores.max() > np.concatenate(left).var():
             break
-        best = _refined(terms[scores.argmax()], features, group, left)
-        # With its two steps beside it, a product of steps can describe any corner of the plane.
-        parts = [(factor,) for factor in best if factor.shape == "step"]
-        if not (new := [term for term in dict.fromkeys([best, *parts]) if term not in found]):
+        best = terms[scores.argmax()]
+        family = [_refined(best, features, group, left)]
+        if len({factor.feature for factor in best}) == 2:
+            # A pair also comes as two steps and their product, which can describe any corner of the plane.
+            corner = _refined(tuple(replace(factor, shape="step") for factor in best), features, group, left)
+            family += [corner, corner[:1], corner[1:]]
+        if not (new := [term for term in dict.fromkeys(family) if term not in found]):
             break
         found += new
         columns = _by_group(design(features, [(), *found]), group)

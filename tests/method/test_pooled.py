@@ -39,7 +39,7 @@ def test_a_curved_confounder_is_not_taken_for_an_effect(curve):
 
 
 def test_trees_are_added_where_they_help_and_are_stored_as_data():
-    shared = fit(3 * (X[:, 1:4] > 0).all(axis=1) + NOISE)
+    shared = fit(np.sin(6 * X).sum(axis=1) + NOISE)
     assert shared.prognosis_trees
     reloaded = TypeAdapter(Shared).validate_python(json.loads(json.dumps(asdict(shared))))
     np.testing.assert_array_equal(reloaded.predict(X), shared.predict(X))

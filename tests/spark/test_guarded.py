@@ -26,10 +26,10 @@ GUARDED = settings(
 
 @pytest.fixture(scope="module")
 def data():
-    """Nobody under 45 was given B, and the outcome has a three-way interaction, so that the shared model takes trees."""
+    """Nobody under 45 was given B, and the outcome ripples, so that the shared model takes trees."""
     data = planted(1200).replace({"C": "C+A"})
     data = data[(data["treatment"] != "B") | ~(data["age"] < 45)].reset_index(drop=True)
-    data["later"] += 2 * ((data["now"] > 8) & data["smoker"] & (data["age"] > 60)) + 50 * (data.index % 97 == 0)
+    data["later"] += np.sin(12 * data["now"]) + 50 * (data.index % 97 == 0)
     data["potassium"] = np.resize(["4.1", "6", "4.4", "", "3.9", "haemolysed", "4", "5.5"], len(data))
     data.loc[0, ["marker", "later", "age"]] = 60, np.nan, 60
     return data
