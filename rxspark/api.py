@@ -14,7 +14,7 @@ from rxspark.engine.explaining import explain_visit
 from rxspark.engine.fitting import fit_parameters, prepare
 from rxspark.engine.prescribing import Decisions, prescribe
 from rxspark.engine.visits import Visits, read_visits
-from rxspark.errors import ConfigError, InputError, StorageError
+from rxspark.errors import ConfigError, InputError, StorageError, quoted
 from rxspark.explanation import Explanation
 from rxspark.failures import own_errors
 from rxspark.guards import check_names
@@ -169,6 +169,10 @@ class Model:
         columns, fitted = self.config.columns, self.provenance.config
         if (columns.features, self.config.model) != (fitted.columns.features, fitted.model):
             journal.warn("columns.features or a model setting has changed since the fit. The model keeps its own.")
+        if dropped := [rule.when for rule in fitted.policy.rules if rule not in self.config.policy.rules]:
+            journal.warn(
+                f"These rules of the fit are changed or gone, and do not apply as they did: {quoted(dropped)}."
+            )
         with journal.stage("Reading visits"):
             visits = read_visits(table, self.config, journal, self.parameters.encoder.kinds)
         return self.prescribe_visits(visits, journal)

@@ -21,7 +21,7 @@ class Explanation:
 
     `treatments` has a row per treatment with the columns of `predictions`. `steps` are the arithmetic and
     the rules behind the decision. `similarity` has each treatment's heaviest features, with their share of
-    the distance's weight and this visit's value. `neighbors` has its most similar past visits.
+    the distance's weight and this visit's value, if it has one. `neighbors` has its most similar past visits.
     """
 
     run_id: str
@@ -93,7 +93,7 @@ def describe(
             *_arithmetic(visit, treatments, parameters, policy),
             *_pooled(visit, parameters, policy),
         ],
-        similarity=_similarity(np.array(visit["features"]), parameters),
+        similarity=_similarity(visit, parameters),
         neighbors=neighbors[["treatment", "visit_id", "distance", "outcome"]].reset_index(drop=True),
     )
 
@@ -112,8 +112,15 @@ def _guards(visit: pd.Series, treatments: pd.DataFrame, parameters: Parameters, 
             dimension.name for dimension, out in zip(parameters.encoder.dimensions, outside, strict=True) if out
         ]:
             steps.append(f"Far outside the training visits: {', '.join(far)}.")
+        elif parameters.support.far(np.array([visit["features"]]))[0]:
+            steps.append("Each value is familiar, but their combination is far from the training visits.")
         elif len(unsupported := treatments.index[treatments["status"] == "unsupported"]):
             steps.append(f"Next to no similar patient received {', '.join(unsupported)}.")
+    if len(visit["imputed"]):
+        columns = list(parameters.encoder.kinds)
+        steps.append(
+            f"Missing, and filled in from the training visits: {', '.join(columns[j] for j in visit['imputed'])}."
+        )
     if config.policy.target is not None:
         steps.append(f"The target is {config.policy.target:g}. Going past it counts as no gain.")
     if config.policy.costs:
@@ -125,7 +132,7 @@ def _guards(visit: pd.Series, treatments: pd.DataFrame, parameters: Parameters, 
 
 def _arithmetic(visit: pd.Series, treatments: pd.DataFrame, parameters: Parameters, policy: Policy) -> list[str]:
     steps, allowed = [], treatments[treatments["status"] == "allowed"]
-    if not np.isnan(visit["threshold"]):
+    if not np.isnan(visit["threshold"]) and visit["reason"] != Reason.CURRENT_FORBIDDEN:
         risk = policy.epsilon / (len(allowed) if policy.randomized else 1)
         deviations, now = np.sqrt(-2 * np.log(risk)), visit["current_outcome"]
         row = allowed.loc[(policy.sign * allowed["subsample_mean"] + deviations * allowed["subsample_std"]).idxmax()]
@@ -139,7 +146,9 @@ def _arithmetic(visit: pd.Series, treatments: pd.DataFrame, parameters: Paramete
                 f"The policy expects {expected:.4g}, which is {policy.sign * (now - expected):.4g} better than now."
             )
     others = allowed.drop(index=visit["current_treatment"], errors="ignore").dropna(subset="gain")
-    if others["required_gain"].any():
+    if visit["reason"] == Reason.CURRENT_FORBIDDEN:
+        steps.append("The current treatment must stop, so the choice is among those allowed, whatever they gain.")
+    elif others["required_gain"].any():
         name = (others["gain"] - others["required_gain"]).idxmax()
         name = visit["recommended_treatment"] if visit["recommended_treatment"] in others.index else name
         gain, required = others.loc[name, ["gain", "required_gain"]]
@@ -173,8 +182,9 @@ def _pooled(visit: pd.Series, parameters: Parameters, policy: Policy) -> list[st
     return steps
 
 
-def _similarity(features: np.ndarray, parameters: Parameters) -> pd.DataFrame:
+def _similarity(visit: pd.Series, parameters: Parameters) -> pd.DataFrame:
     rows, dimensions = [], parameters.encoder.dimensions
+    features = np.where(np.isin(parameters.encoder.sources, visit["imputed"]), np.nan, visit["features"])
     for group in parameters.groups:
         weights = group.fit.coef**2
         for j in np.argsort(-weights, kind="stable")[:FEATURES_SHOWN]:

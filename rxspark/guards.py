@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ import pandas as pd
 from rxspark.config import Config, PolicySettings
 from rxspark.errors import ConfigError, did_you_mean, quoted
 from rxspark.method.arrays import Flags, Floats, Ints
-from rxspark.method.labels import contains, label_key, positions
+from rxspark.method.labels import components, contains, label_key, positions
 from rxspark.method.model import recommendable
 from rxspark.method.policy import Policy
 
@@ -52,8 +53,8 @@ def prohibitions(
 
 
 def class_matrix(treatments: Sequence[str], settings: PolicySettings) -> Floats:
-    """A row per treatment, with a 1 for each of its classes: those declared, or the parts of its name."""
-    parts = [_declared(settings, name) or re.split(r"[+/,;&|]| and ", label_key(name)) for name in treatments]
+    """A row per treatment, with a 1 for each of its classes: the parts of its name, and those declared."""
+    parts = [[*components(name), *_declared(settings, name)] for name in treatments]
     keys = [set(map(label_key, own)) for own in parts]
     return np.array([[name in own for name in sorted(set().union(*keys))] for own in keys], dtype=float)
 
@@ -64,10 +65,13 @@ def check_names(settings: PolicySettings, fitted: Sequence[str], too_small: Sequ
     listed = {
         "never_recommend": [name for name in settings.never_recommend if name not in PolicySettings().never_recommend],
         "costs": list(settings.costs),
-        "classes": list(settings.classes),
     }
     unknown = [(key, name) for key, names in listed.items() for name in names if positions([name], known)[0] < 0]
-    forbidden = (name for rule in settings.rules for name in rule.forbid)
+    unknown += [("classes", name) for name in settings.classes if not any(_within([t], name) for t in known)]
+    forbidden = [name for rule in settings.rules for name in rule.forbid]
+    for name in chain(forbidden, *settings.classes.values()):
+        if re.search(r"[,;/|&]| (and|or|with) ", label_key(name)) and positions([name], known)[0] < 0:
+            raise ConfigError(f'The policy names "{name}". Write a list as [a, b], and a combination as a+b.')
     unknown += [("rules", name) for name in forbidden if not any(_has(settings, t, name) for t in known)]
     for key, name in unknown:
         hint = did_you_mean(name, known) or f" The treatments are {quoted(known, 50)}."
@@ -77,11 +81,14 @@ def check_names(settings: PolicySettings, fitted: Sequence[str], too_small: Sequ
 
 
 def _declared(settings: PolicySettings, treatment: str) -> list[str]:
-    return [c for name, classes in settings.classes.items() if label_key(name) == label_key(treatment) for c in classes]
+    """The classes declared for a treatment, or for any drug in it."""
+    return [name for drug, classes in settings.classes.items() if _within([treatment], drug) for name in classes]
 
 
 def _has(settings: PolicySettings, treatment: str, drug_class: str) -> bool:
-    """A forbidden combination, such as ace+arb, is in any treatment that has all its parts."""
-    labels = [treatment, *_declared(settings, treatment)]
-    parts = [part for part in drug_class.split("+") if part.strip()] or [drug_class]
-    return all(any(contains(label, part) for label in labels) for part in parts)
+    return _within([treatment, *_declared(settings, treatment)], drug_class)
+
+
+def _within(labels: list[str], name: str) -> bool:
+    """A combination, such as ace+arb, is within labels that have all its parts between them."""
+    return all(any(contains(label, part) for label in labels) for part in components(name))

@@ -9,7 +9,7 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True, scope="session")
 def one_thread():
     """As on the executors. The matrices here are too small for more threads to help."""
-    import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the limit reaches it)
+    import sklearn.ensemble  # noqa: F401  (loads SciPy's BLAS and OpenMP, so that the limit reaches them)
 
     with threadpool_limits(1):
         yield

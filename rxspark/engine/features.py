@@ -38,16 +38,22 @@ def learn_encoder(visits: Visits, least_level_visits: int, journal: Journal) -> 
 
 
 def encode(visits: DataFrame, encoder: Encoder) -> DataFrame:
-    """Replace `numbers` and `labels` by `features`, and `new_levels`: the categories with an unseen level."""
+    """Replace `numbers` and `labels` by `features`, with the places of the columns that were `imputed` and of
+    the categories that had `new_levels`."""
     kept = StructType([field for field in visits.schema if field.name not in ("numbers", "labels")])
+
+    def places(flags: np.ndarray) -> list[list[int]]:
+        return [row.nonzero()[0].tolist() for row in flags]
 
     def transform(batches: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
         for batch in filter(len, batches):
-            labels = np.stack(batch.pop("labels").to_numpy())
-            features, new = encoder.transform(matrix(batch.pop("numbers")), labels)
-            yield batch.assign(features=list(features), new_levels=[row.nonzero()[0].tolist() for row in new])
+            numbers, labels = matrix(batch.pop("numbers")), np.stack(batch.pop("labels").to_numpy())
+            features, new = encoder.transform(numbers, labels)
+            gaps = np.hstack([np.isnan(numbers), pd.isna(labels)])
+            yield batch.assign(features=list(features), imputed=places(gaps), new_levels=places(new))
 
-    schema = kept.add("features", ArrayType(DoubleType())).add("new_levels", ArrayType(IntegerType()))
+    schema = kept.add("features", ArrayType(DoubleType()))
+    schema = schema.add("imputed", ArrayType(IntegerType())).add("new_levels", ArrayType(IntegerType()))
     return visits.mapInPandas(transform, schema)
 
 

@@ -59,7 +59,9 @@ def prepare(visits: Visits, config: Config, journal: Journal) -> Training:
     training = grouping.label(visits.training).select(
         "group", "visit_id", "patient_id", F.col("future_outcome").alias("outcome"), "numbers", "labels"
     )
-    references = materialise(encode(training, encoder).drop("new_levels").withColumn("observed", F.col("outcome")))
+    references = materialise(
+        encode(training, encoder).drop("imputed", "new_levels").withColumn("observed", F.col("outcome"))
+    )
     if config.model.predictor != "pooled" and not config.policy.support:
         return Training(grouping, encoder, references)
     with journal.stage("Fitting what all treatments share"):

@@ -18,6 +18,8 @@ from rxspark.journal import Journal
 from rxspark.method.model import Parameters
 from rxspark.method.policy import Reason
 
+MORE_GAPS = 0.25
+
 
 @dataclass(frozen=True)
 class Tally:
@@ -84,6 +86,7 @@ def prescribe(
         predictions = predict_outcomes(encoded, count, references, metrics, block_bytes)
         decisions = materialise(_decide(encoded, count, predictions, parameters, config))
         tally = _tally(decisions, parameters)
+        _warn_of_gaps(decisions, count, parameters, journal)
 
     if not config.columns.current_outcome and config.policy.switch == "threshold":
         journal.warn("There is no threshold, as columns.current_outcome is not set: the policy acts on every visit.")
@@ -105,6 +108,18 @@ def _decide(
     block_bytes, width = config.spark.block_megabytes * 2**20, len(parameters.encoder.dimensions)
     decide = partial(decide_visits, parameters, config)
     return with_predictions(drawn, count, predictions, len(parameters.groups), block_bytes, decide, DECISIONS, width)
+
+
+def _warn_of_gaps(decisions: DataFrame, count: int, parameters: Parameters, journal: Journal) -> None:
+    """A measurement that has stopped arriving would otherwise be filled in for everyone, without a word."""
+    numbers = parameters.encoder.numbers
+    trained = sum(group.visits for group in parameters.groups) + sum(parameters.too_small.values())
+    for place, gaps in sorted(decisions.select(F.explode("imputed").alias("place")).groupBy("place").count().collect()):
+        if place < len(numbers) and gaps / count - (usual := 1 - numbers[place].observed / trained) > MORE_GAPS:
+            journal.warn(
+                f'"{numbers[place].column}" is missing in {gaps / count:.0%} of these visits, against {usual:.0%} in '
+                "training. Its training median stands in for it."
+            )
 
 
 def _tally(decisions: DataFrame, parameters: Parameters) -> Tally:

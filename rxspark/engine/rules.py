@@ -15,6 +15,9 @@ from rxspark.guards import DOES_NOT_HOLD, HOLDS, UNKNOWN
 from rxspark.method.conditions import ColumnName, Comparison, Condition, comparisons, parse_condition
 from rxspark.table import Table
 
+# A feature can have these as a level. To a rule they are missing values.
+NOT_KNOWN = ("unknown", "unk", "?", "not known", "not recorded", "missing")
+
 
 def rule_states(table: Table, rules: Sequence[Rule], roles: Roles) -> Column:
     """An array of how each rule stands. Rules see the cells as written: nothing is imputed for them."""
@@ -38,7 +41,8 @@ def _evaluate(table: Table, condition: Condition, place: str) -> Column:
 
 def _compare(table: Table, comparison: Comparison, place: str) -> Column:
     def text_of(name: str) -> Column:
-        return cells.trimmed(cells.as_text(table, find(table, name, place)))
+        text = cells.trimmed(cells.as_text(table, find(table, name, place)))
+        return F.when(~F.lower(text).isin(*NOT_KNOWN), text)
 
     def decimal_of(name: str) -> str:
         return table.decimal if cells.is_text(table.type_of(find(table, name, place))) else "."
@@ -52,10 +56,10 @@ def _compare(table: Table, comparison: Comparison, place: str) -> Column:
     if isinstance(value, float):
         return compare(number, value)
 
-    is_column = isinstance(value, ColumnName)
     other = text_of(value.name) if isinstance(value, ColumnName) else F.lit(value.strip())
     as_numbers = compare(number, _number(other, decimal_of(value.name) if isinstance(value, ColumnName) else "."))
-    if is_column and comparison.operator not in ("eq", "ne"):
+    is_yes_or_no = isinstance(value, str) and value.strip().lower() in cells.TRUE + cells.FALSE
+    if is_yes_or_no or comparison.operator not in ("eq", "ne"):
         return as_numbers
     # 'yes' equals true and '1' equals 1.0. Anything else is compared as a label.
     return F.coalesce(as_numbers, compare(_key(text), _key(other)))

@@ -13,7 +13,7 @@ from rxspark.evaluation.sample import Sample
 from rxspark.evaluation.split import Study
 from rxspark.evaluation.values import least_propensity
 from rxspark.method.arrays import Flags, Floats, Ints
-from rxspark.method.labels import merge_spellings, positions
+from rxspark.method.labels import label_key, merge_spellings, positions
 from rxspark.method.policy import NO_MODEL, NOTHING
 
 BINS = 10
@@ -54,6 +54,18 @@ def calibration(predicted: Floats, observed: Floats) -> list[dict[str, Any]]:
         {"bin": number + 1, "visits": len(rows), "predicted": predicted[rows].mean(), "observed": observed[rows].mean()}
         for number, rows in enumerate(np.array_split(order, bins) if bins else [])
     ]
+
+
+def rare_levels(study: Study, sample: Sample) -> set[str]:
+    """The dimensions of levels that fewer than 11 patients have, which could name one of them."""
+    rare = set()
+    for name, column in zip(
+        (name for name, kind in study.kinds.items() if kind == "categorical"), sample.labels.T, strict=True
+    ):
+        keys = pd.Series(column, dtype=object).map(label_key, na_action="ignore")
+        patients = pd.Series(sample.patient).groupby(keys).nunique()
+        rare |= {f"{name}={level}" for level in column[keys.isin(patients.index[patients < LEAST_COUNT])]}
+    return rare
 
 
 def subgroup_levels(values: np.ndarray, patients: Ints) -> dict[str, Flags]:

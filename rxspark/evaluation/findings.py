@@ -107,6 +107,8 @@ def conclude(
         "transitions": [],
         "calibration": [],
     }
+    rare = diagnostics.rare_levels(study, sample)
+    tables["importance"] = [row for row in tables["importance"] if row["feature"] not in rare]
     if scored:
         once = tested.visits[tested.first_time]
         choice, predicted = (

@@ -1,24 +1,36 @@
 """The two models behind a doubly robust estimate: who gets which treatment, and with what outcome.
 
-They share nothing with any policy's predictor, and each patient is scored by models fitted without her.
+They are fitted apart from every policy's predictor, and each patient is scored by models fitted without her.
 """
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from rxspark.evaluation.learners import fit_lasso, fit_ols
 from rxspark.evaluation.sample import Sample, scrambled
 from rxspark.evaluation.split import Study
 from rxspark.method.arrays import Flags, Floats, Ints
 from rxspark.method.tuning import FOLDS
 
 STRENGTHS = (0.001, 0.004, 0.02, 0.1, 1.0, 100.0)
-RIDGES = np.logspace(-1, 5, 13)
 # Indicators of the current treatment are stretched by this, so that the penalty all but spares them.
 SPARED = 10.0
 REACH = 6.0
+LEAST_JUDGES = 20
+ROUNDS = (15, 30, 60, 120, 240)
+BLENDS = (0.0, 0.25, 0.5, 0.75, 1.0)
+TREES = {
+    "max_leaf_nodes": 16,
+    "min_samples_leaf": 30,
+    "max_bins": 63,
+    "early_stopping": False,
+    "warm_start": True,
+    "random_state": 0,
+}
 
 
 @dataclass(frozen=True)
@@ -46,10 +58,14 @@ def fit_nuisance(study: Study, sample: Sample, fold: int) -> Nuisance:
     # Without a column of its own the current treatment is the given one, which must not be conditioned on.
     current = np.full(len(sample), -1) if study.current_is_given else sample.current
     design = np.column_stack([features, SPARED * (current[:, None] == np.arange(groups))])
-    propensity = sample.propensities[scored]
+    outcome, propensity = _outcome(design, sample, scored, groups), sample.propensities[scored]
     if not propensity.size:
-        propensity = _propensity(design, sample, current, scored, groups)
-    return Nuisance(propensity, _outcome(design, sample, scored, groups))
+        # Bias comes from what predicts the outcome, so the penalty spares the predicted outcomes too.
+        prognosis = outcome.mean(axis=1, keepdims=True)
+        scores = np.column_stack([prognosis, outcome - prognosis])
+        scores = (scores - scores.mean(axis=0)) / np.maximum(scores.std(axis=0), 1e-9 * sample.outcome.std() or 1)
+        propensity = _propensity(np.column_stack([design, SPARED / 2 * scores]), sample, current, scored, groups)
+    return Nuisance(propensity, outcome[scored])
 
 
 def assemble(study: Study, sample: Sample, parts: list[Nuisance]) -> Nuisance:
@@ -59,10 +75,14 @@ def assemble(study: Study, sample: Sample, parts: list[Nuisance]) -> Nuisance:
     return whole
 
 
+def _is_check(sample: Sample) -> Flags:
+    return scrambled(sample.patient, "check") % FOLDS == 0
+
+
 def _propensity(design: Floats, sample: Sample, current: Ints, scored: Flags, groups: int) -> Floats:
     """Most visits renew the current treatment. So first whether it is renewed, then what replaces it."""
     renewed, can_renew = sample.given == current, current >= 0
-    check = scrambled(sample.patient, "propensity") % FOLDS == 0
+    check = _is_check(sample)
     stay = _classify(design, renewed * 1, ~scored & can_renew, check, scored, 2)[:, 1:] * can_renew[scored, None]
     other = _classify(design, sample.given, ~scored & ~renewed, check, scored, groups)
     is_current = current[scored, None] == np.arange(groups)
@@ -71,48 +91,104 @@ def _propensity(design: Floats, sample: Sample, current: Ints, scored: Flags, gr
 
 
 def _classify(design: Floats, labels: Ints, known: Flags, check: Flags, scored: Flags, classes: int) -> Floats:
-    """Logistic regression, with its penalty weakened for as long as the `check` visits' likelihood rises."""
+    """Logistic regression, blended with boosted trees. The `check` visits set the penalty, rounds and blend."""
+    from sklearn.ensemble import HistGradientBoostingClassifier
     from sklearn.linear_model import LogisticRegression
 
-    def probabilities(model: Any, fitted: Flags, asked: Flags) -> Floats:
-        result = np.zeros((asked.sum(), classes))
-        if len(seen := np.unique(labels[fitted])) < 2:
-            result[:, seen] = 1
-            return result
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # where treatments separate, the fit runs off to 0 and 1, rightly
-            result[:, seen] = model.fit(design[fitted], labels[fitted]).predict_proba(design[asked])
+    def padded(chances: Floats, seen: Ints) -> Floats:
+        result = np.zeros((len(chances), classes))
+        result[:, seen] = chances
         return result
 
-    best, strength = -np.inf, STRENGTHS[2]
-    model, judges = LogisticRegression(warm_start=True, max_iter=200, tol=1e-3), known & check
-    for candidate in STRENGTHS if judges.any() else ():
-        predicted = probabilities(model.set_params(C=candidate), known & ~check, judges)
-        likelihood = np.log(predicted[np.arange(judges.sum()), labels[judges]] + 1e-6).sum()
-        if likelihood <= best:
+    def logistic(model: Any, fitted: Flags, asked: Flags) -> Floats:
+        if len(seen := np.unique(labels[fitted])) < 2:
+            return padded(np.ones((asked.sum(), len(seen))), seen)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # where treatments separate, the fit runs off to 0 and 1, rightly
+            return padded(model.fit(design[fitted], labels[fitted]).predict_proba(design[asked]), seen)
+
+    def losses(chances: Floats) -> Floats:
+        return -np.log(chances[np.arange(judges.sum()), labels[judges]] + 1e-6)
+
+    learners, judges = known & ~check, known & check
+    if judges.sum() < LEAST_JUDGES or len(seen := np.unique(labels[learners])) < 2:
+        return logistic(LogisticRegression(C=STRENGTHS[2], max_iter=300), known, scored)
+    model, tried = LogisticRegression(warm_start=True, max_iter=200, tol=1e-3), list[Floats]()
+    for strength in STRENGTHS:  # ever weaker penalties, for as long as they help
+        chances = logistic(model.set_params(C=strength), learners, judges)
+        if tried and losses(chances).sum() >= losses(tried[-1]).sum():
             break
-        best, strength = likelihood, candidate
-    return probabilities(LogisticRegression(C=strength, max_iter=300), known, scored)
+        tried.append(chances)
+    linear = logistic(LogisticRegression(C=STRENGTHS[len(tried) - 1], max_iter=300), known, scored)
+
+    def blends(trees: Floats) -> list[Floats]:
+        return [losses(share * padded(trees, seen) + (1 - share) * tried[-1]) for share in BLENDS]
+
+    trees = HistGradientBoostingClassifier(**TREES, l2_regularization=1.0)
+    data = design[learners], labels[learners]
+    _grow(
+        trees,
+        *data,
+        lambda: min(loss.sum() for loss in blends(trees.predict_proba(design[judges]))[1:]),
+        losses(tried[-1]).sum(),
+    )
+    options = blends(trees.predict_proba(design[judges]))
+    best = int(np.argmin(np.sum(options, axis=1)))
+    saved = options[0] - options[best]
+    share = BLENDS[best] if saved.sum() > saved.std() * np.sqrt(len(saved)) else 0.0
+    return share * padded(trees.predict_proba(design[scored]), seen) + (1 - share) * linear
+
+
+def _grow(trees: Any, design: Floats, target: np.ndarray, loss: Callable[[], float], without: float) -> None:
+    """Double the rounds for as long as that lowers the validation loss."""
+    for rounds in ROUNDS:
+        trees.set_params(max_iter=rounds).fit(design, target)
+        without, before = loss(), without
+        if without >= before:
+            break
 
 
 def _outcome(design: Floats, sample: Sample, scored: Flags, groups: int) -> Floats:
-    """Ridge regression on all visits, boosted trees on what it leaves, and a ridge per treatment on the rest."""
+    """For all visits: a LASSO on the features and their squares, a LASSO per treatment on what it leaves, and
+    boosted trees on the rest. The scored visits' outcomes take no part."""
     from sklearn.ensemble import HistGradientBoostingRegressor
-    from sklearn.linear_model import RidgeCV
 
-    known, asked, given, outcome = design[~scored], design[scored], sample.given[~scored], sample.outcome[~scored]
+    known, given, outcome = design[~scored], sample.given[~scored], sample.outcome[~scored]
     if len(known) < 2 * FOLDS:
-        return np.full((len(asked), groups), outcome.mean())
-    indicators = SPARED * np.eye(groups)
-    ridge = RidgeCV(RIDGES).fit(np.column_stack([known, indicators[given]]), outcome)
-    left = outcome - ridge.predict(np.column_stack([known, indicators[given]]))
-    trees = HistGradientBoostingRegressor(
-        max_iter=40, max_depth=3, min_samples_leaf=50, max_bins=63, early_stopping=False, random_state=0
-    ).fit(known, left)
-    left -= trees.predict(known)
-    common = asked @ ridge.coef_[:-groups] + ridge.intercept_ + trees.predict(asked)
-    predicted = common[:, None] + SPARED * ridge.coef_[-groups:]
+        return np.full((len(design), groups), outcome.mean())
+    measured = [len(np.unique(column)) > 2 for column in known.T]
+    curved, indicators = np.column_stack([design, design[:, measured] ** 2]), SPARED * np.eye(groups)
+    coef, intercept = _sparse_fit(np.column_stack([curved[~scored], indicators[given]]), outcome)
+    predicted = (curved @ coef[:-groups] + intercept)[:, None] + SPARED * coef[-groups:]
+
+    def left() -> Floats:
+        return outcome - predicted[~scored][np.arange(len(given)), given]
+
     for group in range(groups):
         if (rows := given == group).sum() >= 2 * FOLDS:
-            predicted[:, group] += RidgeCV(RIDGES[4:]).fit(known[rows], left[rows]).predict(asked)
+            coef, intercept = _sparse_fit(known[rows], left()[rows])
+            predicted[:, group] += design @ coef + intercept
+    trees, check, rest = HistGradientBoostingRegressor(**TREES), _is_check(sample)[~scored], left()
+    if min(check.sum(), (~check).sum()) >= LEAST_JUDGES:
+
+        def error() -> float:
+            return float(np.var(rest[check] - trees.predict(known[check])))
+
+        _grow(trees, known[~check], rest[~check], error, float(np.var(rest[check])))
+        if error() < np.var(rest[check]):
+            predicted += trees.predict(design)[:, None]
     return predicted
+
+
+def _sparse_fit(design: Floats, outcome: Floats) -> tuple[Floats, float]:
+    """LASSO picks the columns, at the penalty that noise would seldom pass, and least squares refits them.
+    The refit undoes LASSO's shrinkage, which would leave part of the confounding in place."""
+    centred, coef = outcome - np.median(outcome), np.zeros(design.shape[1])
+    noise = np.clip(centred, *np.quantile(centred, [0.02, 0.98]))
+    target = noise if noise.any() else centred  # an outlier should not decide which columns count
+    chosen = fit_lasso(design, target, np.sqrt(np.log(design.shape[1] + 1) / len(design))).coef != 0
+    if not chosen.any():
+        return coef, float(outcome.mean())
+    fit = fit_ols(design[:, chosen], outcome)
+    coef[chosen] = fit.coef
+    return coef, fit.intercept

@@ -93,7 +93,8 @@ def _bound_terms(study: Study, predicted: Floats, imputed: Floats, xi: float) ->
     if not columns.any():
         return {}
     predicted, imputed = study.sign * predicted[:, columns], study.sign * imputed[:, columns]
-    shift = -min(0, predicted.min(), imputed.min())
+    lowest = min(predicted.min(), imputed.min())
+    shift = 0 if lowest >= 0 else 2 ** (np.floor(np.log2(-lowest)) + 1)  # coarse, as the lowest is one patient's
     bound = outcome_bound(predicted + shift, imputed + shift, xi, imputed.argmin(axis=1))
     terms = vars(bound) | {"limit": bound.limit}
     return {name: float(values.mean()) for name, values in terms.items()} | {"xi": xi, "shift": float(shift)}

@@ -25,14 +25,16 @@ def least_propensity(treatments: int) -> float:
 @dataclass(frozen=True)
 class Scores:
     """For each visit: its doubly robust outcome under a policy less its observed one, the weight on its
-    residual, and the probability that the policy takes an action that is next to never seen there."""
+    residual, the probability that the policy departs from the treatment given, and the part of that which
+    goes to treatments next to never given to such a patient."""
 
     difference: Floats
     weight: Floats
     clipped: Floats
+    departure: Floats
 
     def __getitem__(self, rows: Flags | Ints) -> "Scores":
-        return Scores(self.difference[rows], self.weight[rows], self.clipped[rows])
+        return Scores(self.difference[rows], self.weight[rows], self.clipped[rows], self.departure[rows])
 
     @classmethod
     def joined(cls, parts: list["Scores"]) -> "Scores":
@@ -48,8 +50,7 @@ def score(probabilities: Floats, sample: Sample, nuisance: Nuisance, unseen: Flo
     floor, given = least_propensity(probabilities.shape[1]), (np.arange(len(sample)), sample.given)
     rest = 1 - probabilities.sum(axis=1)
     weight = probabilities[given] / np.maximum(nuisance.propensity[given], floor) + rest
-    clipped = (probabilities * (nuisance.propensity < floor)).sum(axis=1) + unseen
-    return _scores(probabilities, weight, clipped, sample, nuisance)
+    return _scores(probabilities, weight, sample, nuisance, unseen)
 
 
 def score_modification(probabilities_if: Callable[[Ints], Floats], sample: Sample, nuisance: Nuisance) -> Scores:
@@ -65,13 +66,17 @@ def score_modification(probabilities_if: Callable[[Ints], Floats], sample: Sampl
         weight += nuisance.propensity[:, start] * away[rows, sample.given]
         moves[sample.given == start] = away[sample.given == start]
     weight = weight / np.maximum(nuisance.propensity[rows, sample.given], floor) + 1 - moves.sum(axis=1)
-    return _scores(moves, weight, (moves * (nuisance.propensity < floor)).sum(axis=1), sample, nuisance)
+    return _scores(moves, weight, sample, nuisance)
 
 
-def _scores(probabilities: Floats, weight: Floats, clipped: Floats, sample: Sample, nuisance: Nuisance) -> Scores:
+def _scores(
+    probabilities: Floats, weight: Floats, sample: Sample, nuisance: Nuisance, unseen: Floats | float = 0.0
+) -> Scores:
+    away = probabilities * (np.arange(probabilities.shape[1]) != sample.given[:, None])
+    clipped = (away * (nuisance.propensity < least_propensity(away.shape[1]))).sum(axis=1) + unseen
     expected = nuisance.outcome[np.arange(len(sample)), sample.given]
     modelled = (probabilities * (nuisance.outcome - expected[:, None])).sum(axis=1)
-    return Scores(modelled + (weight - 1) * (sample.outcome - expected), weight, clipped)
+    return Scores(modelled + (weight - 1) * (sample.outcome - expected), weight, clipped, away.sum(axis=1) + unseen)
 
 
 @dataclass(frozen=True)
@@ -100,11 +105,12 @@ def interval(gains: Floats, patients: Ints, inflation: float = 1.0) -> tuple[flo
 def estimate(scores: Scores, patients: Ints, sign: int, inflation: float = 1.0, uses: float = 1.0) -> Estimate:
     """The gain over the standard of care. `uses` is how often a visit appears among the scores."""
     if len(np.unique(patients)) < LEAST_PATIENTS:
-        return Estimate(note=f"fewer than {LEAST_PATIENTS} patients")
+        return Estimate(note=f"fewer than {LEAST_PATIENTS} test patients")
     effective = float(scores.weight.sum() ** 2 / (scores.weight @ scores.weight or 1)) / uses
-    clipped = float(scores.clipped.mean())
+    # A share of the departures, since all of the gain comes from those.
+    clipped = float(scores.clipped.sum() / (scores.departure.sum() or 1))
     if clipped > MOST_CLIPPED:
-        note = f"no overlap: {clipped:.0%} of its prescriptions are next to never given to such patients"
+        note = f"no overlap: {clipped:.0%} of its changes are to treatments that such patients hardly ever get"
     elif effective < LEAST_EFFECTIVE_VISITS:
         note = f"the evidence is worth fewer than {LEAST_EFFECTIVE_VISITS} visits"
     else:

@@ -97,6 +97,12 @@ class Encoder:
         numbers = [Dimension(number.column, number.center, number.scale) for number in self.numbers]
         return numbers + [dimension for category in self.categories for dimension in category.dimensions]
 
+    @property
+    def sources(self) -> list[int]:
+        """For each dimension, the place of its column in `kinds`."""
+        widths = [1] * len(self.numbers) + [len(category.indicators) for category in self.categories]
+        return [place for place, width in enumerate(widths) for _ in range(width)]
+
     def transform(self, numbers: Floats, labels: np.ndarray) -> tuple[Floats, Flags]:
         """The feature vectors, and for each visit and category whether its level is new."""
         parts = [np.where(np.isnan(numbers), [number.fill for number in self.numbers], numbers)]

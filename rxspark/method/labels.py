@@ -28,10 +28,24 @@ def merge_spellings(counts: Mapping[str, int]) -> dict[str, Counter[str]]:
     return {by_key[key].most_common(1)[0][0]: by_key[key] for key in sorted(by_key)}
 
 
+def components(treatment: str) -> list[str]:
+    """The parts of a combination's name."""
+    return [part.strip() for part in re.split(r"[+/,;&|]| and | with ", label_key(treatment)) if part.strip()] or [
+        label_key(treatment)
+    ]
+
+
 def contains(treatment: str, drug_class: str) -> bool:
-    """Whether a class's words stand in a treatment's name: "ace" is in "ACE+ccb", and not in "placebo"."""
-    name, part = (" ".join(re.findall(r"[^\W_]+", label_key(label))) for label in (treatment, drug_class))
-    return f" {part} " in f" {name} " if part else label_key(treatment) == label_key(drug_class)
+    """Whether a class's words stand in one part of a treatment's name, and are not negated there.
+
+    "ace" is in "ACE+ccb" and "ace_inhibitor", and not in "placebo" or "non-ace".
+    """
+
+    def words(label: str) -> str:
+        return " ".join(re.findall(r"\d+\.\d+|[^\W_]+", label)) or label
+
+    pattern = rf"(?<! no)(?<! non)(?<! without) {re.escape(words(label_key(drug_class)))} "
+    return any(re.search(pattern, f" {words(part)} ") for part in components(treatment))
 
 
 def positions(labels: Iterable[str | None], known: Sequence[str]) -> Ints:

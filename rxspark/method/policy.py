@@ -37,12 +37,13 @@ MEANINGS = {
     Reason.NOTHING_ALLOWED: "review: no treatment may be recommended",
     Reason.NO_CURRENT_OUTCOME: "there is no current outcome to compare with",
     Reason.AT_TARGET: "the patient is at the target already",
-    Reason.CURRENT_HAS_NO_MODEL: "the current treatment has no prediction to compare with",
+    Reason.CURRENT_HAS_NO_MODEL: "review: the current treatment has no prediction to compare with",
     Reason.NO_CLEAR_GAIN: "no treatment gains enough over the current one",
     Reason.BELOW_THRESHOLD: "the expected improvement does not reach the threshold",
     Reason.POLICY_SWITCH: "the policy chose another treatment",
     Reason.POLICY_KEEPS_CURRENT: "the policy chose the current treatment",
 }
+FOR_REVIEW = Reason.CURRENT_FORBIDDEN, Reason.FAR_FROM_TRAINING, Reason.NOTHING_ALLOWED, Reason.CURRENT_HAS_NO_MODEL
 # Choices that are not a column: to stay on a treatment without a model, and to recommend nothing.
 NO_MODEL, NOTHING = -1, -2
 
@@ -133,7 +134,9 @@ class Policy:
         gain, required = self._gains(forecast, stay, allowed)
         compares = self.confident or self.min_gain > 0 or self.target is not None
         worthwhile = allowed & (gain > 0) & (gain >= required) if compares else allowed
-        eligible = np.where(must_stop[:, None], allowed, worthwhile if self.confident else worthwhile | allowed & stay)
+        # Staying competes even where the treatment may not be started, or a patient could be moved to a worse one.
+        may_stay = stay & ~np.isnan(forecast.predicted) & (not self.confident)
+        eligible = np.where(must_stop[:, None], allowed, worthwhile | may_stay)
 
         preferences = self.preferences(forecast.predicted, eligible, current)
         expected = (preferences * np.where(eligible, forecast.predicted, 0)).sum(axis=1)
@@ -157,7 +160,7 @@ class Policy:
         choice[activated] = draw_from(preferences[activated], situation.draw[activated])
         holds[Reason.POLICY_SWITCH] = choice != current
         reason = np.select(list(holds.values()), [why.value for why in holds], Reason.POLICY_KEEPS_CURRENT.value)
-        review = must_stop | ~allowed.any(axis=1)
+        review = np.isin(reason, [why.value for why in FOR_REVIEW])
         return Decision(choice, probabilities, expected, threshold, activated, reason, review, gain, required)
 
     def _gains(self, forecast: Forecast, stay: Flags, allowed: Flags) -> tuple[Floats, Floats]:

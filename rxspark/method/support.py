@@ -11,25 +11,37 @@ from rxspark.method.trees import Tree, fit_rate_tree
 # Similar patients are those in one leaf of a tree that predicts who got the treatment. A leaf is so large
 # that this many would have got it, had it been given at random, so that an empty one is no accident.
 EXPECTED_RECIPIENTS = 15
+LARGEST_LEAF = 0.25
 # A treatment is unsupported in a leaf where it is rarer than this share of its overall rate.
 LEAST_RATE = 0.05
 DEPTH = 5
 TAIL = 0.001
+MOST_JOINT = 200
 
 
 @dataclass(frozen=True)
 class Support:
-    """For each treatment a tree of its relative rate, and for each feature the limits of the familiar."""
+    """For each treatment a tree of its relative rate, and the limits of the familiar.
+
+    Each feature has its `lowest` and `highest` value. The `joint` features, centred and multiplied by
+    `whitening`, have a length of at most 1.
+    """
 
     rates: tuple[Tree, ...]
     lowest: tuple[float, ...]
     highest: tuple[float, ...]
+    joint: tuple[int, ...]
+    center: tuple[float, ...]
+    whitening: tuple[tuple[float, ...], ...]
 
     def supported(self, features: Floats) -> Flags:
         return np.column_stack([tree.predict(features) >= LEAST_RATE for tree in self.rates])
 
     def far(self, features: Floats) -> Flags:
-        return np.asarray(self.outside(features).any(axis=1))
+        """Whether a visit is unlike all training visits, in one feature or in their combination."""
+        centred = features[:, list(self.joint)] - self.center
+        whitened = np.einsum("ij,kj->ik", centred, np.reshape(self.whitening, (len(self.joint),) * 2))
+        return self.outside(features).any(axis=1) | (np.linalg.norm(whitened, axis=1) > 1)
 
     def outside(self, features: Floats) -> Flags:
         """For each visit and feature, whether the value is far from all training visits."""
@@ -37,12 +49,30 @@ class Support:
 
 
 def fit_support(features: Floats, group: Ints, groups: int) -> Support:
-    rates = [
-        fit_rate_tree(features, received, DEPTH, ceil(EXPECTED_RECIPIENTS * len(group) / max(received.sum(), 1)))
-        for received in (group == m for m in range(groups))
-    ]
+    rates = []
+    for received in (group == m for m in range(groups)):
+        share = min(EXPECTED_RECIPIENTS / max(received.sum(), 1), LARGEST_LEAF)
+        rates.append(fit_rate_tree(features, received, DEPTH, ceil(share * len(group))))
     # The range leaves out the wildest values, which may be errors, unless nothing else varies.
     low, high = np.quantile(features, [TAIL, 1 - TAIL], axis=0)
     low, high = np.where(low == high, [features.min(axis=0), features.max(axis=0)], [low, high])
     margin = np.where(low == high, 1, high - low) / 2
-    return Support(tuple(rates), tuple((low - margin).tolist()), tuple((high + margin).tolist()))
+    joint = [j for j, column in enumerate(features.T) if len(np.unique(column)) > 2][:MOST_JOINT]
+    center, whitening = _ellipsoid(features.clip(low, high)[:, joint])
+    limits = tuple((low - margin).tolist()), tuple((high + margin).tolist())
+    return Support(tuple(rates), *limits, tuple(joint), tuple(center.tolist()), tuple(map(tuple, whitening.tolist())))
+
+
+def _ellipsoid(values: Floats) -> tuple[Floats, Floats]:
+    """Mahalanobis distance, in units of twice that of the outermost training visits."""
+    center, (visits, width) = values.mean(axis=0), values.shape
+    if not width:
+        return center, np.empty((0, 0))
+    scales = values.std(axis=0)
+    scales[scales == 0] = 1
+    scaled = (values - center) / scales
+    # The ridge keeps a direction that few visits have explored from looking forbidden.
+    root = np.linalg.inv(
+        np.linalg.cholesky((scaled.T @ scaled + width * np.eye(width)) / visits + 0.01 * np.eye(width))
+    )
+    return center, root / scales / (2 * np.quantile(np.linalg.norm(scaled @ root.T, axis=1), 1 - TAIL) or 1)

@@ -15,7 +15,8 @@ SCHEMAS = {
         run_id string, visit_id string, treatment string, predicted_outcome double, probability double,
         subsample_mean double, subsample_std double, standard_error double, gain double, required_gain double,
         status string""",
-    "visit_features": "run_id string, visit_id string, features array<double>, rules array<int>, draw double",
+    "visit_features": """
+        run_id string, visit_id string, features array<double>, imputed array<int>, rules array<int>, draw double""",
     "rejected": "run_id string, visit_id string, reason string",
     "models": """
         model_id string, treatment string, visits long, penalty double, neighbors long, intercept double,

@@ -67,7 +67,7 @@ def test_visits_for_review(policy):
 
 
 def test_confident_cannot_compare_with_a_treatment_that_has_no_model():
-    assert outcome(CONFIDENT, (1, 8, 9), current=NO_MODEL) == (NO_MODEL, "current_has_no_model", False)
+    assert outcome(CONFIDENT, (1, 8, 9), current=NO_MODEL) == (NO_MODEL, "current_has_no_model", True)
 
 
 @given(
@@ -108,7 +108,34 @@ def test_a_class_covers_whole_words_and_declared_classes():
     settings = PolicySettings(rules=rules, classes={"Zestoretic": ["ace", "thiazide"]})
     treatments = ["ace_inhibitor", "placebo", "ace & Beta-Blocker & arb", "zestoretic", "carbose"]
     assert coverage(settings, treatments).T.tolist() == [[1, 0, 1, 1, 0], [0, 0, 1, 0, 0], [0, 0, 1, 0, 0]]
-    assert class_matrix(["ace", "ccb + ACE", "zestoretic"], settings).tolist() == [[1, 0, 0], [1, 1, 0], [1, 0, 1]]
+    assert class_matrix(["ace", "ccb + ACE", "zestoretic"], settings).tolist() == [
+        [1, 0, 0, 0],
+        [1, 1, 0, 0],
+        [1, 0, 1, 1],
+    ]
+
+
+def test_a_declared_class_reaches_the_combinations_of_its_drug():
+    settings = PolicySettings(rules=[{"when": "a", "forbid": "ace"}], classes={"lisinopril": "ace"})
+    treatments = ["hctz + Lisinopril", "lisinopril 2.5 mg", "amlodipine"]
+    check_names(settings, treatments, [])
+    assert coverage(settings, treatments)[:, 0].tolist() == [1, 1, 0]
+
+
+def test_a_negated_class_and_another_dose_are_not_covered():
+    settings = PolicySettings(rules=[{"when": "a", "forbid": ["insulin", "5"]}])
+    treatments = ["non-insulin injectable", "no insulin", "no oral + insulin", "2.5", "5.0"]
+    assert coverage(settings, treatments)[:, 0].tolist() == [0, 0, 1, 0, 1]
+
+
+@pytest.mark.parametrize("name", ["ace, arb", "ace or arb", "ace/arb", "ace arb"])
+def test_a_list_written_as_one_name_is_refused(name):
+    with pytest.raises(ConfigError, match=r"Write a list as|matches no treatment"):
+        check_names(PolicySettings(rules=[{"when": "a", "forbid": name}]), ["ace", "arb", "ace+arb"], [])
+
+
+def test_nobody_is_moved_to_a_worse_treatment_because_hers_may_not_be_started():
+    assert outcome(PAPER, (7.5, 8, 6), allowed=(1, 1, 0)) == (2, "policy_keeps_current", False)
 
 
 @pytest.mark.parametrize(
@@ -151,3 +178,11 @@ def test_support_finds_who_never_gets_a_treatment():
     assert not supported[np.abs(Q[:, 1]) < 0.3, 2].any() and supported[np.abs(Q[:, 1]) > 0.5, 2].mean() > 0.99
     assert not support.far(Q).any()
     assert support.far(Q + 12 * np.eye(20)[7]).all()
+
+
+def test_support_restricts_a_small_group_and_flags_an_odd_combination():
+    X = np.random.default_rng(0).normal(size=(2000, 5))
+    X[:, 1] = X[:, 0] + 0.1 * X[:, 1]
+    support = fit_support(X, (X[:, 0].argsort().argsort() < 25) * 1, 2)
+    assert not support.supported(X[X[:, 0] > 0])[:, 1].any()
+    assert support.far(np.array([[2.5, 2.5, 0, 0, 0], [2.5, -2.5, 0, 0, 0]])).tolist() == [False, True]

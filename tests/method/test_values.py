@@ -2,14 +2,18 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from cohorts import settings
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.special import expit
 from scipy.stats import ttest_1samp
 
+from rxspark.config import as_config
 from rxspark.evaluation.diagnostics import subgroup_levels
-from rxspark.evaluation.nuisance import Nuisance
+from rxspark.evaluation.nuisance import Nuisance, assemble, fit_nuisance
 from rxspark.evaluation.privacy import suppressed
-from rxspark.evaluation.sample import is_held_out, is_test
+from rxspark.evaluation.sample import Sample, is_held_out, is_test
+from rxspark.evaluation.split import Study
 from rxspark.evaluation.values import Scores, estimate, interval, score, score_modification
 
 
@@ -56,11 +60,15 @@ def test_the_interval_is_student_s_and_repeats_do_not_narrow_it():
 
 @pytest.mark.parametrize(
     ("patients", "weight", "clipped", "note"),
-    [(49, 1, 0, "fewer than 50 patients"), (99, 1, 0.2, "no overlap"), (99, np.arange(99) < 20, 0, "fewer than 30")],
+    [
+        (49, 1, 0, "fewer than 50 test patients"),
+        (99, 1, 0.2, "no overlap: 20%"),
+        (99, np.arange(99) < 20, 0, "fewer than 30"),
+    ],
 )
 def test_thin_evidence_gets_a_note_in_place_of_a_number(patients, weight, clipped, note):
     ones = np.ones(patients)
-    found = estimate(Scores(ones, weight * ones, clipped * ones), np.arange(patients), 1)
+    found = estimate(Scores(ones, weight * ones, clipped * ones / 10, ones / 10), np.arange(patients), 1)
     assert note in found.note and np.isnan(found.gain)
 
 
@@ -85,3 +93,31 @@ def test_subgroups_are_quartiles_or_common_levels():
         "up to 25": 26, "over 25 to 50": 25, "over 50 to 75": 25, "over 75": 25, "(missing)": 1,
     }  # fmt: skip
     assert list(subgroup_levels(np.array(["F"] * 20 + ["f", "Jane Roe"], object), np.arange(22))) == ["F", "(rare)"]
+
+
+def estimated(X, given, outcome, probabilities):
+    """A fixed policy's gain, with both models cross-fitted."""
+    n, empty = len(X), np.empty((len(X), 0))
+    sample = Sample(np.arange(n), given, given, outcome, outcome, X, empty, outcome, empty, given < 0, empty, empty)
+    study = Study(
+        as_config(settings(columns={"current_treatment": None})), dict.fromkeys("abcdef", "numeric"), ["A", "B"], []
+    )
+    nuisance = assemble(study, sample, [fit_nuisance(study, sample, fold) for fold in range(5)])
+    return estimate(score(probabilities, sample, nuisance), sample.patient, 1)
+
+
+@pytest.mark.parametrize("severity", [lambda X: X[:, 0] * X[:, 1], lambda X: X[:, 0] ** 2 - 1], ids=["product", "U"])
+def test_nonlinear_confounding_is_not_taken_for_a_gain(severity):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(4000, 6))
+    given = (rng.random(4000) < 0.1 + 0.8 * expit(2 * severity(X))) * 1
+    found = estimated(X, given, severity(X) + rng.normal(size=4000), np.tile([1.0, 0.0], (4000, 1)))
+    assert found.gain_low < 0 < found.gain_high < 0.1  # unadjusted, A seems to gain 0.4
+
+
+def test_a_few_patients_outside_the_overlap_are_not_lost_among_the_unchanged():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(4000, 6))
+    X[:, 0] = frail = rng.random(4000) < 0.08
+    given = (~frail & (rng.random(4000) < 0.93)) * 1
+    assert "no overlap" in estimated(X, given, rng.normal(size=4000) - given, np.tile([0.0, 1.0], (4000, 1))).note

@@ -32,7 +32,9 @@ def contrast(evaluation, treatment, versus):
 
 @pytest.fixture(scope="module")
 def data():
-    return planted(900).replace({"C": HOSTILE}).assign(patient_id=lambda d: "MRN-" + d["patient_id"])
+    data = planted(900)
+    data.loc[:14, ["patient_id", "site"]] = "p0", "the room of MRN-p0"
+    return data.replace({"C": HOSTILE}).assign(patient_id=lambda d: "MRN-" + d["patient_id"])
 
 
 @pytest.fixture(scope="module")
@@ -143,7 +145,7 @@ def test_a_tiny_cohort_gets_notes_and_no_crash(spark):
     )
     evaluation = rxspark.evaluate(spark.createDataFrame(data), config)
     assert evaluation.verdict == "cannot_be_judged"
-    assert "fewer than 50 patients" in evaluation.html and "too few training patients" in evaluation.html
+    assert "fewer than 50 test patients" in evaluation.html and "too few training patients" in evaluation.html
 
 
 @pytest.mark.parametrize(

@@ -126,6 +126,17 @@ def test_explain_shows_the_neighbours_behind_a_stored_prescription(spark, cli, p
     assert "No finished run" in cli("explain", "-c", project, "7")[2]
 
 
+def test_a_lost_measurement_and_a_dropped_rule_are_pointed_out(spark, guarded, data):
+    frame = spark.createDataFrame(data[1:30].assign(marker=np.nan))
+    with pytest.warns(rxspark.RxSparkWarning) as caught:
+        result = guarded.model.prescribe(frame, GUARDED | {"policy": {"xi": 2}})
+    warnings = " ".join(str(warning.message) for warning in caught)
+    assert '"marker" is missing in 100%' in warnings and '"potassium > 5.5"' in warnings
+    explanation = result.explain(data["visit_id"][1])
+    assert "filled in from the training visits: marker" in repr(explanation)
+    assert explanation.similarity.query("feature == 'marker'")["value"].isna().all()
+
+
 def test_rules_read_cells_as_people_write_them(spark):
     frame = spark.createDataFrame(
         [("6", " Female", "Yes", True, 1.0), ("5", "male", "0", False, 9.0), (">7", None, "?", None, None)],
@@ -137,6 +148,8 @@ def test_rules_read_cells_as_people_write_them(spark):
         "`the sex` in ('FEMALE', 'x')": [1, 0, 2],
         "`the sex` != \"x' or '1'='1\"": [1, 1, 2],
         "preg": [1, 0, 2],
+        "k = 'yes'": [0, 0, 2],
+        "preg != 'twins'": [1, 1, 2],
         "flag = 'yes'": [1, 0, 2],
         "n = '1' and flag = true": [1, 0, 2],
         "k > n": [1, 0, 2],
