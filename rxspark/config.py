@@ -4,9 +4,8 @@ import codecs
 from collections.abc import Iterable, Mapping
 from os import PathLike, fspath
 from pathlib import Path
-from typing import Annotated, Any, Literal, get_args
+from typing import Annotated, Any, Literal
 
-import yaml
 from pydantic import (
     BaseModel,
     BeforeValidator,
@@ -18,7 +17,8 @@ from pydantic import (
     model_validator,
 )
 
-from rxspark.errors import ConfigError, did_you_mean, quoted
+from rxspark.config_text import explain_invalid, parse_yaml
+from rxspark.errors import ConfigError
 from rxspark.locations import resolve, resolve_path
 from rxspark.method.conditions import parse_condition
 from rxspark.method.tuning import PENALTIES
@@ -188,7 +188,7 @@ def load_config(path: str | PathLike[str], overrides: Iterable[str] = ()) -> Con
     """
     path = Path(path)
     try:
-        settings = _parse(path.read_bytes(), str(path))
+        settings = parse_yaml(path.read_bytes(), str(path))
     except OSError as error:
         message = f"Cannot read {path}: {error.strerror}. `rxspark init INPUT` writes a configuration."
         raise ConfigError(message) from None
@@ -212,7 +212,7 @@ def with_overrides(settings: dict[str, Any], overrides: Iterable[str]) -> dict[s
             if not isinstance(section, dict):
                 raise ConfigError(f'--set {key}: "{parent}" is a single setting, with no keys of its own.')
         structured = text.startswith(("[", "{", '"', "'")) or text in ("", "null")
-        section[last] = _parse(text, f"--set {key}") if structured else text
+        section[last] = parse_yaml(text, f"--set {key}") if structured else text
     _resolve_paths(settings, Path.cwd())
     return settings
 
@@ -221,7 +221,7 @@ def validated_section(section: type[Section], settings: Any, place: str) -> Any:
     try:
         return section.model_validate(settings)
     except ValidationError as error:
-        raise ConfigError(f"{place}: {_explain(section, error)}") from None
+        raise ConfigError(f"{place}: {explain_invalid(section, error)}") from None
 
 
 def _validated(settings: Mapping[str, Any], place: str) -> Config:
@@ -237,76 +237,3 @@ def _resolve_paths(settings: dict[str, Any], base: Path) -> None:
         for key in keys:
             if isinstance(section.get(key), str) and section[key]:
                 section[key] = resolver(section[key], base)
-
-
-class _Loader(yaml.SafeLoader):
-    """Leaves scalars as text, so that a column called "no" or "007" keeps its name, and refuses repeats."""
-
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        keys = [key.value for key, _ in node.value]
-        for index, (key, _) in enumerate(node.value):
-            if key.value in keys[:index]:
-                raise yaml.MarkedYAMLError(problem=f'"{key.value}" is set twice', problem_mark=key.start_mark)
-        return super().construct_mapping(node, deep)
-
-
-_Loader.yaml_implicit_resolvers = {
-    first: [(tag, pattern) for tag, pattern in resolvers if tag.endswith((":null", ":merge"))]
-    for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
-}
-
-
-def _parse(text: str | bytes, place: str) -> Any:
-    try:
-        return yaml.load(text, _Loader)
-    except yaml.MarkedYAMLError as error:
-        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise ConfigError(
-            f"{place}{line}: {error.problem}. Indent with spaces, and quote names that hold * : # or a comma."
-        ) from None
-    except yaml.YAMLError:
-        raise ConfigError(f"{place} is not UTF-8 or UTF-16 text. Save it as UTF-8.") from None
-
-
-def _explain(root: type[Section], error: ValidationError) -> str:
-    """One sentence per setting at fault. Values are left out, as they may be credentials."""
-    faults: dict[str, list[str]] = {}
-    sentences = []
-    for detail in error.errors():
-        path, section = _setting_at(root, detail["loc"])
-        if detail["type"] == "extra_forbidden":
-            key = str(detail["loc"][-1])
-            hint = did_you_mean(key, section.model_fields) or _home_of(key, root)
-            hint = hint or f" The choices are {quoted(section.model_fields, 20)}."
-            sentences.append(f'"{".".join([*path, key])}" is not a setting.{hint}')
-        else:
-            text = detail["msg"].removeprefix("Value error, ").split("should ", 1)[-1]
-            short = {"missing": "be set", "model_type": "hold settings of its own", "tuple_type": "be a list"}
-            empty = "not be empty" if detail["type"].endswith("too_short") else text
-            text = "be set" if detail["input"] is None else short.get(detail["type"], empty)
-            faults.setdefault(".".join(path), []).append(text)
-    sentences += [f"{key} should {', or '.join(dict.fromkeys(texts))}." for key, texts in faults.items()]
-    return " ".join(sentences)
-
-
-def _section_in(annotation: Any) -> type[Section] | None:
-    if isinstance(annotation, type) and not get_args(annotation) and issubclass(annotation, Section):
-        return annotation
-    return next(filter(None, map(_section_in, get_args(annotation))), None)
-
-
-def _setting_at(section: type[Section], location: tuple[int | str, ...]) -> tuple[list[str], type[Section]]:
-    """The keys of an error's location, without pydantic's names for union members, and their section."""
-    path = []
-    for part in location:
-        if isinstance(part, str) and part in section.model_fields:
-            path.append(part)
-            section = _section_in(section.model_fields[part].annotation) or section
-    return path, section
-
-
-def _home_of(key: str, root: type[Section]) -> str:
-    for name, field in root.model_fields.items():
-        if (section := _section_in(field.annotation)) and key in section.model_fields:
-            return f' Did you mean "{name}.{key}"?'
-    return ""
