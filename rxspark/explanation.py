@@ -168,7 +168,7 @@ def _pooled(visit: pd.Series, parameters: Parameters, policy: Policy) -> list[st
     steps = [
         f"Each prediction is the shared model's, plus {share:g} of the neighbours' mean residual."
         if share
-        else "Each prediction is the shared model's alone: in validation the neighbours below added nothing to it."
+        else "Each prediction is the shared model's alone: K-NN added nothing in validation."
     ]
     old, new = positions([visit["current_treatment"], visit["recommended_treatment"]], parameters.treatments)
     if old != new and min(old, new) >= 0:
@@ -185,8 +185,8 @@ def _pooled(visit: pd.Series, parameters: Parameters, policy: Policy) -> list[st
 def _similarity(visit: pd.Series, parameters: Parameters) -> pd.DataFrame:
     rows, dimensions = [], parameters.encoder.dimensions
     features = np.where(np.isin(parameters.encoder.sources, visit["imputed"]), np.nan, visit["features"])
-    for group in parameters.groups:
-        weights = group.fit.coef**2
+    for m, group in enumerate(parameters.groups):
+        weights = parameters.similarity_weights(m) ** 2
         for j in np.argsort(-weights, kind="stable")[:FEATURES_SHOWN]:
             value = round(features[j] * dimensions[j].scale + dimensions[j].center, 10) + 0.0
             rows.append((group.treatment, dimensions[j].name, weights[j] / (weights.sum() or 1), value))

@@ -60,7 +60,7 @@ def explain_visit(
 
 def _neighbors(references: DataFrame, query: Floats, patient_id: str, parameters: Parameters) -> pd.DataFrame:
     """The visit's K nearest in each group, nearest first: within each batch, and then among those."""
-    metrics = [(group.fit.coef, group.neighbors) for group in parameters.groups]
+    metrics = [(parameters.similarity_weights(m), group.neighbors) for m, group in enumerate(parameters.groups)]
     columns = [field.split()[0] for field in _NEIGHBORS.split(", ")]
 
     def search(batches: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:

@@ -68,6 +68,17 @@ class Parameters:
         own = own_forecast(neighbor_means, mean, std, sampling, self.subsample_fraction)
         return with_shared(own, self.shared, self.knn_share, features)
 
+    def similarity_weights(self, group: int) -> Floats:
+        """The β by which to show a treatment's similar visits: K-NN's own or, where K-NN counts for nothing
+        and its weights are noise, the shared model's linear part for that treatment."""
+        if not self.shared or self.knn_share:
+            return self.groups[group].fit.coef
+        weights, interactions = np.array(self.shared.coef), self.shared.interactions
+        for term, slope in zip(interactions.terms, interactions.slopes[group], strict=True):
+            if [factor.shape for factor in term] == ["line"]:
+                weights[term[0].feature] += slope
+        return weights
+
     def heaviest_weights(self, count: int) -> list[tuple[str, float]]:
         """The features with the largest coefficients, averaged over the groups by their visits."""
         sizes = [group.visits for group in self.groups]

@@ -108,6 +108,7 @@ def test_explain_reproduces_the_stored_numbers_and_names_the_guard(guarded, rows
     explanation = guarded.explain(rows.query(which)["visit_id"].iloc[0])
     assert_explained(explanation, guarded)
     assert text in repr(explanation)
+    assert "marker" in explanation.similarity.query("treatment == 'A'")["feature"].head(2).tolist()
 
 
 def test_explain_shows_the_neighbours_behind_a_stored_prescription(spark, cli, project, model, result):
