@@ -144,6 +144,10 @@ class SparkSettings(Section):
     repository: Name | None = None
     log_file: Location | None = None
 
+    @property
+    def block_bytes(self) -> float:
+        return self.block_megabytes * 2**20
+
 
 class Config(Section):
     """All settings. The Python API takes its DataFrames as arguments, and needs no `input` or `output`."""

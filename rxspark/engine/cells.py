@@ -43,6 +43,16 @@ def as_text(table: Table, name: str) -> Column:
     return cell.cast("string")
 
 
+def text_of(table: Table, name: str) -> Column:
+    """A column as trimmed text."""
+    return trimmed(as_text(table, name))
+
+
+def decimal_of(table: Table, name: str) -> str:
+    """The decimal mark in a column's text. Spark writes a typed number with a point."""
+    return table.decimal if is_text(table.type_of(name)) else "."
+
+
 def typed_number(cell: Column) -> Column:
     return F.when(F.abs(cell) < LARGEST, cell).when(cell.isNotNull() & ~F.isnan(cell), NAN)
 

@@ -43,7 +43,7 @@ def tune_held_out(
     share, held_out = held_out_share(sum(sizes)), is_held_out(sum(sizes), config.seed)
     grid = xi_grid(float(np.average([fit.typical_error for fit in fits], weights=sizes)))
     barred = ~recommendable((group.treatment for group in groups), config.policy.never_recommend)
-    higher_is_better, block_bytes = config.outcome.better == "higher", config.spark.block_megabytes * 2**20
+    higher_is_better, block_bytes = config.outcome.better == "higher", config.spark.block_bytes
 
     # One join serves both: the held-out part of group m is searched as group M + m.
     metrics = [

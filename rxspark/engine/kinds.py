@@ -81,7 +81,7 @@ def infer_kinds(table: Table, columns: Columns, roles: Roles) -> dict[str, Kind]
         raise ConfigError(f'"{both[0]}" is an outcome or in columns.numeric. Take it out of columns.categorical.')
 
     texts = [name for name in dict.fromkeys(features + outcomes) if cells.is_text(table.type_of(name))]
-    profiles = profile(table, texts, cells.trimmed(cells.as_text(table, roles.future_outcome)).isNotNull())
+    profiles = profile(table, texts, cells.text_of(table, roles.future_outcome).isNotNull())
     for name in outcomes:
         if name in profiles and 2 * profiles[name].numbers < profiles[name].filled:
             raise InputError(

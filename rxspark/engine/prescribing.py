@@ -78,7 +78,7 @@ def prescribe(
     visits: Visits, parameters: Parameters, references: DataFrame, config: Config, journal: Journal
 ) -> Decisions:
     """Recommend a treatment for each usable visit."""
-    count, block_bytes = visits.census.usable, config.spark.block_megabytes * 2**20
+    count, block_bytes = visits.census.usable, config.spark.block_bytes
     metrics = {m: Metric(group.fit.coef, group.neighbors, group.visits) for m, group in enumerate(parameters.groups)}
     with journal.stage("Predicting and deciding"):
         needed = "visit_id", "patient_id", "current_treatment", "current_outcome", "numbers", "labels", "rules"
@@ -105,7 +105,7 @@ def _decide(
     encoded: DataFrame, count: int, predictions: DataFrame, parameters: Parameters, config: Config
 ) -> DataFrame:
     drawn = encoded.withColumn("draw", uniform("draw", config.seed, "visit_id"))
-    block_bytes, width = config.spark.block_megabytes * 2**20, len(parameters.encoder.dimensions)
+    block_bytes, width = config.spark.block_bytes, len(parameters.encoder.dimensions)
     decide = partial(decide_visits, parameters, config)
     return with_predictions(drawn, count, predictions, len(parameters.groups), block_bytes, decide, DECISIONS, width)
 

@@ -41,11 +41,11 @@ def _evaluate(table: Table, condition: Condition, place: str) -> Column:
 
 def _compare(table: Table, comparison: Comparison, place: str) -> Column:
     def text_of(name: str) -> Column:
-        text = cells.trimmed(cells.as_text(table, find(table, name, place)))
+        text = cells.text_of(table, find(table, name, place))
         return F.when(~F.lower(text).isin(*NOT_KNOWN), text)
 
     def decimal_of(name: str) -> str:
-        return table.decimal if cells.is_text(table.type_of(find(table, name, place))) else "."
+        return cells.decimal_of(table, find(table, name, place))
 
     text, value = text_of(comparison.column), comparison.value
     if comparison.operator == "missing":

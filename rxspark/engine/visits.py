@@ -111,7 +111,7 @@ def _convert(table: Table, roles: Roles, features: Mapping[str, Kind], extras: S
     marker = next((name for name in table.names if name.lower() == "synthetic"), None)
 
     def text(name: str | None) -> Column:
-        return cells.trimmed(cells.as_text(table, name)) if name else F.lit(None).cast("string")
+        return cells.text_of(table, name) if name else F.lit(None).cast("string")
 
     def number(name: str | None) -> Column:
         return F.get("values", list(numbers).index(name)) if name else F.lit(None).cast("double")

@@ -9,7 +9,7 @@ from pyspark.sql import functions as F
 
 from rxspark.config import Config
 from rxspark.engine import cells
-from rxspark.engine.cluster import materialise, matrix, uniform
+from rxspark.engine.cluster import materialise, matrix, pick, uniform
 from rxspark.engine.columns import expand, find, find_roles
 from rxspark.engine.features import learn_encoder
 from rxspark.engine.groups import plan_groups
@@ -39,9 +39,7 @@ class Selection:
 def select(table: Table, config: Config, journal: Journal) -> Selection:
     subgroups, known = _subgroups(table, config), config.evaluation.propensities
     extras = [
-        F.array(*(cells.trimmed(cells.as_text(table, name)) for name in subgroups))
-        .cast("array<string>")
-        .alias("subgroups"),
+        F.array(*(cells.text_of(table, name) for name in subgroups)).cast("array<string>").alias("subgroups"),
         F.array(*(_propensity(table, value) for value in known.values())).cast("array<double>").alias("propensities"),
     ]
     with journal.stage("Reading visits"):
@@ -127,8 +125,7 @@ def _propensity(table: Table, value: float | str) -> Column:
     if isinstance(value, float):
         return F.lit(value)
     name = find(table, value, "evaluation.propensities, which takes a column or a number between 0 and 1")
-    decimal = table.decimal if cells.is_text(table.type_of(name)) else "."
-    return cells.written_number(cells.trimmed(cells.as_text(table, name)), decimal)
+    return cells.written_number(cells.text_of(table, name), cells.decimal_of(table, name))
 
 
 def _check_propensities(visits: DataFrame, study: Study, too_small: list[str]) -> None:
@@ -141,7 +138,7 @@ def _check_propensities(visits: DataFrame, study: Study, too_small: list[str]) -
     if (places < 0).any():
         raise ConfigError(f'evaluation.propensities lacks "{study.treatments[places.argmin()]}". Give every treatment.')
     total = F.aggregate("propensities", F.lit(0.0), lambda a, b: a + b)
-    own = F.get("propensities", F.get(F.array(*map(F.lit, places.tolist())), "group"))
+    own = F.get("propensities", pick(places.tolist(), "group"))
     valid = (F.abs(total - 1) < 0.02) & (F.array_min("propensities") >= 0) & (own > 0)
     if invalid := visits.where(~valid.eqNullSafe(True)).count():
         raise InputError(
