@@ -1,27 +1,43 @@
-"""RLAD at 20,000 × 63: the interior point against cvxpy with Clarabel, one thread each."""
+"""RLAD with 63 features, on one thread: against cvxpy with Clarabel, and Algorithm 1's refits against a cold fit."""
 
 import time
 
 import cvxpy as cp
 import numpy as np
+from measuring import timed
 from threadpoolctl import threadpool_limits
 
 from rxspark.method.rlad import fit_rlad, objective
+from rxspark.method.subsets import Chunk, Plan, chunk_count, fit_subsets, in_memory
 
 ROWS, FEATURES, PENALTY, REPEATS = 20_000, 63, 0.01, 5
 
 
-def main():
+def problem(rows):
     rng = np.random.default_rng(0)
-    X = rng.normal(size=(ROWS, FEATURES))
-    y = 130 + X @ (8 * rng.normal(size=FEATURES) / np.arange(1, FEATURES + 1)) + 10 * rng.standard_t(3, ROWS)
+    X = rng.normal(size=(rows, FEATURES))
+    return X, 130 + X @ (8 * rng.normal(size=FEATURES) / np.arange(1, FEATURES + 1)) + 10 * rng.standard_t(3, rows)
 
-    times = []
-    for _ in range(REPEATS):
-        start = time.perf_counter()
-        fit = fit_rlad(X, y, PENALTY)
-        times.append(time.perf_counter() - start)
-    ours = np.median(times)
+
+def cold_fit(X, y):
+    times, fits = zip(*(timed(fit_rlad, X, y, PENALTY) for _ in range(REPEATS)), strict=True)
+    return np.median(times), fits[0]
+
+
+def refits(rows):
+    X, y = problem(rows)
+    count, cold = chunk_count(rows, FEATURES), cold_fit(X, y)[0]
+    chunks = [Chunk(i, X[i::count].copy(), y[i::count].copy(), np.zeros(1, bool)) for i in range(count)]
+    seconds, fits = timed(fit_subsets, in_memory(chunks), Plan(range(100), rows, FEATURES, PENALTY, 0.9, 0))
+    gap = max(fit.gap for fit in fits.values())
+    print(
+        f"100 refits at {rows:,} rows: {seconds:.2f} s, or {seconds / cold:.1f} cold fits of {cold:.2f} s; gap {gap:.0e}"
+    )
+
+
+def against_cvxpy():
+    X, y = problem(ROWS)
+    ours, fit = cold_fit(X, y)
 
     start = time.perf_counter()
     coef, intercept = cp.Variable(FEATURES), cp.Variable()
@@ -38,4 +54,5 @@ def main():
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        main()
+        against_cvxpy()
+        refits(200_000)

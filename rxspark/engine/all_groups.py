@@ -3,7 +3,6 @@
 Both are fitted in one task on a sample of bounded size. Small groups go in whole, and large ones are thinned.
 """
 
-import pickle
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -12,7 +11,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from rxspark.config import Config
-from rxspark.engine.cluster import matrix, pick, uniform
+from rxspark.engine.cluster import RESULT, matrix, packed, pick, uniform, unpacked
 from rxspark.guards import class_matrix
 from rxspark.method.pooled import Shared, fit_shared
 from rxspark.method.support import Support, fit_support
@@ -33,14 +32,14 @@ def fit_all_groups(
             patients, outcome = rows["patient"].to_numpy(), rows["observed"].to_numpy()
             shared = fit_shared(features, patients, group, outcome, classes, config.model.solver)
         support = fit_support(features, group, len(classes)) if config.policy.support else None
-        return pd.DataFrame({"parts": [pickle.dumps((shared, support))]})  # in transit only: it is stored as JSON
+        return packed((shared, support))
 
     each = _visits_per_group(list(sizes.values()), min(MOST_VISITS, MOST_VALUES // width))
     sampled = uniform("shared", config.seed, "visit_id") < pick([each / size for size in sizes.values()], "group")
     rows = references.where(sampled).select(
         "group", "visit_id", F.xxhash64("patient_id").alias("patient"), "observed", "features"
     )
-    return pickle.loads(rows.groupBy().applyInPandas(fit, "parts binary").collect()[0].parts)
+    return unpacked(rows.groupBy().applyInPandas(fit, RESULT))[0]
 
 
 def with_residuals(references: DataFrame, shared: Shared) -> DataFrame:

@@ -1,191 +1,209 @@
-"""Exact weighted K-NN as a block cross-join.
+"""Exact weighted K-NN as a pruned block cross-join.
 
-Queries and references are cut into blocks of bounded size, and each pair of blocks is one task, which
-finds each visit's K nearest by a matrix product. Small groups share a reference block and are finished
-in that task. A larger group spans several blocks, whose lists are merged per visit. Pairs of visits exist
-only inside a task's matrix, never as rows. The weights reach the executors in the tasks' closures.
+Each group is cut into cells along its heaviest coordinates. A first round bounds each visit's K-th distance from
+her own cell, which rules most other cells out. In the second, a task takes a block of nearby visits, and the cells
+that any of them can reach stream past it, nearest first. It keeps each visit's K nearest so far, so neither pairs
+nor candidates are ever shuffled, and its memory does not depend on how many cells there are.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from math import ceil
+from itertools import chain, groupby
+from math import ceil, inf
 
 import numpy as np
 import pandas as pd
-from pyspark.sql import DataFrame
+import pyarrow as pa
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from rxspark.engine.cluster import bucket, by_task, cores, each_of, matrix, pick
+from rxspark.engine.cluster import bucket, cores, each_of, materialise, matrix, pick, spread
 from rxspark.method.arrays import Floats, Ints
-from rxspark.method.neighbors import Neighbors, mean_outcome, merge_nearest, nearest
+from rxspark.method.boxes import AXES, Cells
+from rxspark.method.neighbors import Index
+from rxspark.method.routing import Routes, plan_routes
+from rxspark.method.shortlists import PLACE_BYTES, Block, Metric, Shortlists
 
-PREDICTIONS = "visit_id string, group int, predicted double"
-CANDIDATE = np.dtype([("distance", "f8"), ("tie", "i8"), ("outcome", "f8")])
 # What a row costs in a block besides its features.
 ROW_BYTES = 100
+# A task's lists of neighbours may take this many blocks' memory.
+LIST_BLOCKS = 6
+SAMPLE_PER_CELL = 100
+LEAST_TASK_VISITS = 2_000
+# A row's key is its task times this, plus its step within the task.
+STEPS = 1 << 24
 
-Reducer = Callable[[Neighbors, Ints, Floats, int], object]
+Batches = Iterator[pa.RecordBatch]
+
+
+def block_rows(metrics: Sequence[Metric], block_bytes: float) -> int:
+    return max(1, int(block_bytes / (ROW_BYTES + 8 * len(metrics[0].coef))))
 
 
 @dataclass(frozen=True)
-class Metric:
-    """One group's weights β and its K. `visits` is its size, or an estimate, and only shapes the blocks."""
+class _Map:
+    """All groups' cells, numbered through, and the features that each group is cut along."""
 
-    coef: Floats
-    neighbors: int
-    visits: int
+    cells: list[Cells]
+    axes: list[Ints]
+
+    @property
+    def groups(self) -> Ints:
+        """Each cell's group."""
+        return np.repeat(np.arange(len(self.cells)), list(map(len, self.cells)))
+
+    def first(self, group: int) -> int:
+        return sum(map(len, self.cells[:group]))
+
+    def locate(self, frame: DataFrame) -> DataFrame:
+        """Add the `cell` of each row's group and features."""
+        if len(self.groups) == len(self.cells):
+            return frame.withColumn("cell", F.col("group"))
+
+        def cell_of(groups: pd.Series, points: pd.Series) -> pd.Series:
+            cells, values = np.zeros(len(groups), np.int32), matrix(points)
+            for group, rows in groups.groupby(groups.to_numpy()).indices.items():
+                cells[rows] = self.first(group) + self.cells[group].locate(values[rows])
+            return pd.Series(cells)
+
+        return frame.withColumn("cell", F.pandas_udf(cell_of, "int")("group", _on_axes(self.axes)))  # type: ignore[call-overload]
 
 
-def predict_outcomes(
-    queries: DataFrame, count: int, references: DataFrame, metrics: Mapping[int, Metric], block_bytes: float
+def joined_means(
+    visits: DataFrame, count: int, references: DataFrame, metrics: Sequence[Metric], block_bytes: float
 ) -> DataFrame:
-    """The mean outcome of each query's K nearest references in each group, her own visits left out.
+    """visit_id, group and predicted, materialised.
 
-    `queries` has about `count` rows of visit_id, patient_id and features. `references` has those, group and
-    outcome. The result has visit_id, group and predicted, which is null where no neighbour exists.
+    `visits` has visit_id, patient and features, and `references` has group, tie, patient, outcome and features.
     """
-    row_bytes = ROW_BYTES + 8 * len(next(iter(metrics.values())).coef)
-    rows = max(1, int(block_bytes / row_bytes))
-    whole = {group: metric for group, metric in metrics.items() if metric.visits <= rows}
-    split = {group: metric for group, metric in metrics.items() if metric.visits > rows}
+    rows = block_rows(metrics, block_bytes)
+    cut = _cut(references, metrics, rows)
+    references = cut.locate(references)
+    asking = visits.select(each_of(len(metrics)).alias("group"), "visit_id", "patient", "features")
 
-    def query_blocks(groups: Mapping[int, Metric]) -> int:
-        list_bytes = CANDIDATE.itemsize * max(metric.neighbors for metric in groups.values())
-        by_size = ceil(count * max(row_bytes, list_bytes, 32 * len(groups)) / block_bytes)
-        return max(1, by_size, min(2 * cores(queries.sparkSession), count // 1000))
-
-    parts = []
-    if whole:
-        blocks = _pack(whole, rows)
-        parts.append(_join(queries, query_blocks(whole), references, whole, blocks, _mean, PREDICTIONS))
+    # A group of one cell has nothing to prune, and needs no bounds.
+    split = [group for group, cells in enumerate(cut.cells) if len(cells) > 1]
+    demand = {cut.first(group): (count, {cut.first(group)}) for group in range(len(metrics)) if group not in split}
+    queries = asking.where(~F.col("group").isin(split)).withColumns(
+        {"cell": pick(list(map(cut.first, range(len(metrics)))), "group"), "bound": F.lit(inf)}
+    )
     if split:
-        blocks = _cut(split, rows)
-        schema = "visit_id string, group int, candidates binary"
-        lists = _join(queries, query_blocks(split), references, split, blocks, _candidates, schema)
-        parts.append(_merge(lists, split, query_blocks(split) * max(map(len, blocks.values()))))
-    return parts[0] if len(parts) == 1 else parts[0].unionByName(parts[1])
+        in_split = F.col("group").isin(split)
+        bounded = _bound(cut.locate(asking.where(in_split)), references.where(in_split), cut, metrics, rows)
+        reached = F.array_distinct(F.flatten(F.collect_list("reached")))
+        for cell, asked, cells in bounded.groupBy("cell").agg(F.count("*"), reached).collect():
+            demand[cell] = asked, set(cells)
+        queries = queries.unionByName(bounded.drop("reached"), allowMissingColumns=True)
+
+    even_share = max(LEAST_TASK_VISITS, count * len(metrics) / (4 * cores(visits.sparkSession)))
+    list_bytes = np.array([block_bytes / rows + PLACE_BYTES * metric.neighbors for metric in metrics])
+    routes = plan_routes(demand, cut.groups, np.minimum(even_share, LIST_BLOCKS * block_bytes / list_bytes))
+    means = materialise(_search(queries, references, routes, metrics, rows))
+    means.count()  # now, while the bounds are still held
+    return means
 
 
-def _pack(metrics: Mapping[int, Metric], rows: int) -> dict[int, range]:
-    """Put whole groups side by side in as few blocks as fit, since each block costs a copy of the queries."""
-    blocks, block, used = {}, 0, 0
-    for group, metric in metrics.items():
-        if used + metric.visits > rows:
-            block, used = block + 1, 0
-        blocks[group] = range(block, block + 1)
-        used += metric.visits
-    return blocks
+def _on_axes(axes: Sequence[Ints]) -> Column:
+    return F.array(*(F.get("features", pick(own.tolist(), "group")) for own in np.transpose(axes)))
 
 
-def _cut(metrics: Mapping[int, Metric], rows: int) -> dict[int, range]:
-    blocks, first = {}, 0
-    for group, metric in metrics.items():
-        blocks[group] = range(first, first + ceil(metric.visits / rows))
-        first = blocks[group].stop
-    return blocks
+def _cut(references: DataFrame, metrics: Sequence[Metric], rows: int) -> _Map:
+    """Only a sample's values on a few features come to the driver."""
+    axes = [np.argsort(-np.abs(metric.coef), kind="stable")[:AXES] for metric in metrics]
+    counts, sample = [ceil(metric.visits / rows) for metric in metrics], []
+    if max(counts) > 1:
+        sampled = (bucket(rows, "tie") < SAMPLE_PER_CELL) & (pick(counts, "group") > 1)
+        sample = references.where(sampled).select("group", _on_axes(axes)).collect()
+    cells = [
+        Cells.cut(np.array([point for own, point in sample if own == group]), metric.coef[axes[group]], counts[group])
+        for group, metric in enumerate(metrics)
+    ]
+    return _Map(cells, axes)
 
 
-def _join(
-    queries: DataFrame,
-    query_blocks: int,
-    references: DataFrame,
-    metrics: Mapping[int, Metric],
-    blocks: Mapping[int, range],
-    reducer: Reducer,
-    schema: str,
+def _bound(queries: DataFrame, references: DataFrame, cut: _Map, metrics: Sequence[Metric], rows: int) -> DataFrame:
+    """The queries with their `bound`. Between them, a cell's rows list the cells that they have `reached`."""
+
+    def bound_cell(cell: int, steps: Iterator[tuple[int, Batches]]) -> Batches:
+        group, index = cut.groups[cell], None
+        for step, batches in steps:
+            if step == 0:
+                block = next(_blocks(batches, rows))
+                index = Index(block.features, metrics[group].coef, block.patient)
+                continue
+            for batch in batches:
+                features, bounds = _matrix(batch), np.full(len(batch), inf)
+                if index:
+                    bounds = index.bounds(features, metrics[group].neighbors, batch["patient"].to_numpy())
+                reached = np.flatnonzero(cut.cells[group].in_reach(features[:, cut.axes[group]], bounds))
+                lists = pa.array([reached + cut.first(group)] + [None] * (len(batch) - 1), pa.list_(pa.int32()))
+                kept = {name: batch[name] for name in ("visit_id", "patient", "features", "cell")}
+                yield pa.RecordBatch.from_pydict(kept | {"bound": bounds, "reached": lists})
+
+    key = F.col("cell").cast("long") * STEPS
+    both = references.withColumn("key", key).unionByName(queries.withColumn("key", key + 1), allowMissingColumns=True)
+    schema = "visit_id string, patient long, features array<double>, cell int, bound double, reached array<int>"
+    return materialise(_stream(both, len(cut.groups), bound_cell, schema))
+
+
+def _search(
+    queries: DataFrame, references: DataFrame, routes: Routes, metrics: Sequence[Metric], rows: int
 ) -> DataFrame:
-    """Search every query block against every reference block, and reduce each visit's neighbours."""
-    reference_blocks = max(span.stop for span in blocks.values())
-    spans = [blocks.get(group, range(1)) for group in range(max(blocks) + 1)]
-    own_block = pick([s.start for s in spans], "group") + bucket(pick(list(map(len, spans)), "group"), "visit_id")
-    left = queries.select(
-        bucket(query_blocks, "visit_id").alias("query_block"),
-        each_of(reference_blocks).alias("reference_block"),
-        "visit_id",
-        F.xxhash64("patient_id").alias("patient"),
-        "features",
-    )
-    right = references.where(F.col("group").isin(*metrics)).select(
-        each_of(query_blocks).alias("query_block"),
-        own_block.alias("reference_block"),
-        F.xxhash64("visit_id").alias("tie"),
-        F.xxhash64("patient_id").alias("patient"),
-        *(F.col(name).alias(name) for name in ("group", "outcome", "features")),
-    )
-    columns = [field.split()[0] for field in schema.split(", ")]
+    groups = routes.groups
 
-    def search(asking: pd.DataFrame, known: pd.DataFrame) -> pd.DataFrame:
-        if asking.empty or known.empty:
-            return pd.DataFrame(columns=columns)
-        features, results = matrix(asking["features"]), []
-        for group, rows in known.sort_values("tie").groupby("group"):
-            metric = metrics[group]
-            patients = asking["patient"].to_numpy(), rows["patient"].to_numpy()
-            found = nearest(features, matrix(rows["features"]), metric.coef, metric.neighbors, patients)
-            reduced = reducer(found, rows["tie"].to_numpy(), rows["outcome"].to_numpy(), metric.neighbors)
-            results.append(pd.DataFrame(dict(zip(columns, (asking["visit_id"], group, reduced), strict=True))))
-        return pd.concat(results)
+    def search_task(task: int, steps: Iterator[tuple[int, Batches]]) -> Batches:
+        step, batches = next(steps)
+        if step == 0:  # otherwise no visit fell to this task
+            asking = pa.Table.from_batches(list(batches)).combine_chunks().to_batches()[0]
+            patients, bounds = asking["patient"].to_numpy(), asking["bound"].to_numpy()
+            lists = Shortlists(_matrix(asking), patients, metrics[groups[task]], bounds)
+            for block in _blocks(chain.from_iterable(batches for _, batches in steps), rows):
+                lists.add(block)
+            group = np.full(len(asking), groups[task], np.int32)
+            yield pa.RecordBatch.from_pydict(
+                {"visit_id": asking["visit_id"], "group": group, "predicted": lists.means()}
+            )
 
-    tasks, keys = query_blocks * reference_blocks, ("query_block", "reference_block")
-    return by_task(left, tasks, *keys).cogroup(by_task(right, tasks, *keys)).applyInPandas(search, schema)
+    def routed(frame: DataFrame, table: list[tuple[int, int, int]], columns: str) -> DataFrame:
+        return frame.join(F.broadcast(frame.sparkSession.createDataFrame(table, columns)), "cell").drop("cell", "group")
+
+    left = routed(queries, routes.queries, "cell int, first long, tasks int")
+    left = left.withColumn("key", (F.col("first") + bucket(F.col("tasks"), "visit_id")) * STEPS).drop("first", "tasks")
+    right = routed(references, routes.references, "cell int, task long, step int")
+    right = right.withColumn("key", F.col("task") * STEPS + F.col("step") + 1).drop("task", "step")
+    both = left.unionByName(right, allowMissingColumns=True)
+    return _stream(both, len(groups), search_task, "visit_id string, group int, predicted double")
 
 
-def _mean(found: Neighbors, ties: Ints, outcome: Floats, k: int) -> Floats:
-    return mean_outcome(found.outcomes(outcome))
-
-
-def _candidates(found: Neighbors, ties: Ints, outcome: Floats, k: int) -> list[bytes]:
-    lists = np.empty(found.rows.shape, CANDIDATE)
-    lists["distance"], lists["tie"], lists["outcome"] = (
-        found.distances,
-        ties[found.rows],
-        found.outcomes(outcome),
-    )
-    return [row.tobytes() for row in lists]
-
-
-def _merge(lists: DataFrame, metrics: Mapping[int, Metric], batches: int) -> DataFrame:
-    """Keep each visit's K nearest over all of a group's blocks."""
-
-    def merge(rows: pd.DataFrame) -> pd.DataFrame:
-        rows = rows.sort_values("visit_id")
-        visits, group = rows["visit_id"].unique(), rows["group"].iloc[0]
-        # Every visit has met the same blocks, so each has as many candidates as the next.
-        found = np.frombuffer(b"".join(rows["candidates"]), CANDIDATE).reshape(len(visits), -1)
-        outcomes = merge_nearest(found["distance"], found["tie"], found["outcome"], metrics[group].neighbors)
-        return pd.DataFrame({"visit_id": visits, "group": group, "predicted": mean_outcome(outcomes)})
-
-    batched = lists.withColumn("batch", bucket(batches, "visit_id"))
-    return by_task(batched, batches, "group", "batch").applyInPandas(merge, PREDICTIONS)
-
-
-def with_predictions(
-    visits: DataFrame,
-    count: int,
-    predictions: DataFrame,
-    groups: int,
-    block_bytes: float,
-    finish: Callable[[pd.DataFrame, Floats], pd.DataFrame],
-    schema: str,
-    width: int = 0,
+def _stream(
+    rows: DataFrame, tasks: int, work: Callable[[int, Iterator[tuple[int, Batches]]], Batches], schema: str
 ) -> DataFrame:
-    """Call `finish` on batches of visits, in id order, with their predictions as a matrix of visits by groups.
+    """Call `work` for each task with its steps, in order, and their rows. No task's rows are in memory at once."""
 
-    `width` is the number of features that each visit carries.
-    """
+    def runs(batches: Batches) -> Iterator[tuple[int, pa.RecordBatch]]:
+        for batch in batches:
+            keys, starts, counts = np.unique(batch["key"].to_numpy(), return_index=True, return_counts=True)
+            yield from zip(keys.tolist(), map(batch.slice, starts, counts), strict=True)
 
-    def line_up(rows: pd.DataFrame, predicted: pd.DataFrame) -> pd.DataFrame:
-        rows = rows.sort_values("visit_id", ignore_index=True)
-        table = np.full((len(rows), groups), np.nan)
-        places = pd.Index(rows["visit_id"]).get_indexer(predicted["visit_id"])
-        if (places < 0).any():
-            raise RuntimeError("The input changed while it was being read.")
-        table[places, predicted["group"].to_numpy(int)] = predicted["predicted"].to_numpy(float)
-        return finish(rows, table)
+    def run(batches: Batches) -> Batches:
+        for task, own in groupby(runs(batches), lambda run: run[0] // STEPS):
+            steps = groupby(own, lambda run: run[0] % STEPS)
+            yield from work(task, ((step, (batch for _, batch in same)) for step, same in steps))
 
-    batches = max(1, ceil(count * (8 * width + ROW_BYTES * (groups + 1)) / block_bytes))
-    left, right = (
-        by_task(frame.select(bucket(batches, "visit_id").alias("batch"), "*"), batches, "batch")
-        for frame in (visits, predictions)
-    )
-    return left.cogroup(right).applyInPandas(line_up, schema)
+    return spread(rows, tasks, F.floor(F.col("key") / STEPS)).sortWithinPartitions("key").mapInArrow(run, schema)
+
+
+def _blocks(batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[Block]:
+    """Blocks of at least `rows` references, and then the rest."""
+    parts: list[Block] = []
+    for batch in batches:
+        parts.append(Block(_matrix(batch), *(batch[name].to_numpy() for name in ("patient", "tie", "outcome"))))
+        if sum(len(part.tie) for part in parts) >= rows:
+            yield Block.joined(parts)
+            parts = []
+    if parts:
+        yield Block.joined(parts)
+
+
+def _matrix(batch: pa.RecordBatch) -> Floats:
+    return batch["features"].flatten().to_numpy().reshape(len(batch), -1)

@@ -1,5 +1,6 @@
 """The few things that the engine asks of Spark beyond plain DataFrame operations."""
 
+import pickle
 import uuid
 import weakref
 from collections.abc import Mapping, Sequence
@@ -15,6 +16,7 @@ from rxspark.method.arrays import Floats
 
 # Assumed where the session does not tell, as under Spark Connect.
 DEFAULT_CORES = 16
+RESULT = "result binary"
 
 
 _unused: list[DataFrame] = []
@@ -42,12 +44,16 @@ def cores(spark: SparkSession) -> int:
 
 
 def by_task(frame: DataFrame, tasks: int, *keys: str) -> GroupedData:
-    """Group by keys that name heavy tasks.
+    return spread(frame, tasks, *keys).groupBy(*keys)
+
+
+def spread(frame: DataFrame, tasks: int, *keys: Column | str) -> DataFrame:
+    """Partition by keys that name heavy tasks.
 
     An explicit partition count stops adaptive execution from merging small but slow groups into one task.
     Spare partitions cost little, and make it unlikely that two tasks hash to the same one.
     """
-    return frame.repartition(min(4 * tasks, tasks + 64), *keys).groupBy(*keys)
+    return frame.repartition(min(4 * tasks - 3, tasks + 64), *keys)
 
 
 def bucket(count: int | Column, *values: Column | str) -> Column:
@@ -78,3 +84,12 @@ def look_up(values: Mapping[str, Any], key: Column | str) -> Column:
 def matrix(arrays: pd.Series) -> Floats:
     """A column of equally long arrays as one matrix, with NaN for null."""
     return np.concatenate(arrays.to_numpy()).astype(np.float64, copy=False).reshape(len(arrays), -1)
+
+
+def packed(value: object) -> pd.DataFrame:
+    """A task's result as one row of RESULT. Pickles are for transit only, and none is part of a model."""
+    return pd.DataFrame({"result": [pickle.dumps(value)]})
+
+
+def unpacked(results: DataFrame) -> list[Any]:
+    return [pickle.loads(row.result) for row in results.collect()]

@@ -52,7 +52,7 @@ def decide_visits(parameters: Parameters, config: Config, visits: pd.DataFrame, 
     choice = decision.choice
     arrays: list[np.ndarray] = [forecast.predicted, decision.probabilities, forecast.mean, forecast.std]
     arrays += [forecast.error, decision.gain, decision.required_gain, status.astype(np.int32)]
-    return visits.drop(columns="batch", errors="ignore").assign(
+    return visits.assign(
         current_treatment=name_of(current),
         recommended_treatment=name_of(choice),
         switched=(choice != current) & (choice != NOTHING),

@@ -9,7 +9,8 @@ from rxspark.config import Config
 from rxspark.engine.all_groups import fit_all_groups, with_residuals
 from rxspark.engine.cluster import materialise
 from rxspark.engine.features import encode, learn_encoder
-from rxspark.engine.group_fits import fit_groups, tune_groups
+from rxspark.engine.group_fits import fit_groups
+from rxspark.engine.group_tuning import tune_groups
 from rxspark.engine.groups import Grouping, plan_groups
 from rxspark.engine.held_out import is_held_out, tune_held_out
 from rxspark.engine.visits import Visits
@@ -79,7 +80,9 @@ def fit_parameters(training: Training, config: Config, journal: Journal) -> Para
     choices = _choose(training, config, journal)
     with journal.stage(f"Fitting RLAD with {settings.subsamples} refits"):
         held_out = is_held_out(sum(sizes), config.seed)
-        fits = fit_groups(references, sizes, choices.penalties, held_out, settings, config.seed)
+        fits = fit_groups(
+            references, sizes, choices.penalties, held_out, len(training.encoder.dimensions), config, journal
+        )
     if fallbacks := choices.fallbacks + sum(fit.fallbacks for fit in fits):
         journal.warn(f"The interior point could not certify {plural(fallbacks, 'fit')}, which cvxpy solved.")
 

@@ -1,26 +1,42 @@
-"""RLAD per treatment group inside applyInPandas: cross-validation, the fit, and Algorithm 1's refits.
+"""RLAD per treatment group: the fit, and Algorithm 1's refits.
 
-Both stages take references with group, visit_id, patient_id, outcome and features. Each task sorts its
-rows first, so that neither row order nor partitioning can change a result.
+A group of one chunk is fitted inside applyInPandas. A larger one stays spread over the cluster as chunks, which
+`method.subsets` passes over. Each chunk is sorted first, so neither row order nor partitioning can change a result.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import pickle
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from math import ceil
+from typing import Any
 
-import numpy as np
 import pandas as pd
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
+from threadpoolctl import threadpool_limits
 
-from rxspark.config import ModelSettings
-from rxspark.engine.cluster import by_task, cores, each_of, matrix, pick, uniform
-from rxspark.method import tuning
-from rxspark.method.rlad import LinearFit, fit_rlad
-from rxspark.method.subsampling import Spread, subsample_rows
+from rxspark.config import Config
+from rxspark.engine.cluster import RESULT, bucket, by_task, each_of, materialise, matrix, packed, pick, unpacked
+from rxspark.journal import Journal
+from rxspark.method.rlad import LinearFit
+from rxspark.method.subsampling import Spread
+from rxspark.method.subsets import (
+    ALL_VISITS,
+    WITHOUT_HELD_OUT,
+    Chunk,
+    EachChunk,
+    Plan,
+    chunk_count,
+    fit_subsets,
+    in_memory,
+    residual_sizes,
+)
 
-# Refits are numbered from 0. These two numbers stand for the other fits of a group.
-ALL_VISITS, WITHOUT_HELD_OUT = -1, -2
+# A few seconds of fitting, in units of about one multiplication.
+WORK_PER_TASK = 3e9
+
+# Fits by number and, where that on all visits is among them, its `residual_sizes`.
+Fitted = tuple[dict[int, LinearFit], tuple[float, float] | None]
 
 
 @dataclass(frozen=True)
@@ -34,42 +50,12 @@ class GroupFits:
     noise: float
     fallbacks: int
 
-
-def tune_groups(
-    references: DataFrame, sizes: Sequence[int], settings: ModelSettings, seed: int
-) -> tuple[list[tuning.Tuned], int]:
-    """Each group's best r and K, from one task per group and fold, and how many fits fell back to cvxpy."""
-    penalties, solver = settings.penalties, settings.solver
-    fixed_k = None if settings.neighbors == "auto" else settings.neighbors
-
-    def score_fold(rows: pd.DataFrame) -> pd.DataFrame:
-        rows = rows.sort_values("tie", ignore_index=True)
-        features, outcome = matrix(rows["features"]), rows["outcome"].to_numpy()
-        held_out = tuning.patient_folds(rows["patient"].to_numpy()) == rows["fold"][0]
-        fits = [fit_rlad(features[~held_out], outcome[~held_out], penalty, solver) for penalty in penalties]
-        most = tuning.most_neighbors(len(rows), fixed_k)
-        errors = tuning.fold_errors(features, outcome, held_out, fits, most)
-        fallbacks = sum(fit.fell_back for fit in fits)
-        return rows.loc[:0, ["group", "fold"]].assign(visits=len(rows), fallbacks=fallbacks, errors=[errors.ravel()])
-
-    sampled = uniform("tuning", seed, "visit_id") < pick([tuning.MOST_VISITS / size for size in sizes], "group")
-    folds = references.where(sampled).select(
-        "group",
-        each_of(tuning.FOLDS).alias("fold"),
-        F.xxhash64("visit_id").alias("tie"),
-        F.xxhash64(F.lit(f"folds/{seed}"), "patient_id").alias("patient"),
-        "outcome",
-        "features",
-    )
-    schema = "group int, fold int, visits long, fallbacks int, errors array<double>"
-    tasks = by_task(folds, len(sizes) * tuning.FOLDS, "group", "fold")
-    scores = sorted(tasks.applyInPandas(score_fold, schema).collect())
-    tuned = []
-    for group in range(len(sizes)):
-        own = [score for score in scores if score.group == group]
-        errors = np.sum([score.errors for score in own], axis=0).reshape(len(penalties), -1)
-        tuned.append(tuning.best_setting(errors, own[0].visits, fixed_k))
-    return tuned, sum(score.fallbacks for score in scores)
+    @classmethod
+    def of(cls, parts: Sequence[Fitted]) -> "GroupFits":
+        fits = {number: fit for own, _ in parts for number, fit in own.items()}
+        spread = Spread.of_fits(fits[number] for number in sorted(fits) if number >= 0)
+        sizes = next(sizes for _, sizes in parts if sizes)
+        return cls(fits[ALL_VISITS], fits[WITHOUT_HELD_OUT], spread, *sizes, sum(f.fell_back for f in fits.values()))
 
 
 def fit_groups(
@@ -77,50 +63,72 @@ def fit_groups(
     sizes: Sequence[int],
     penalties: Sequence[float],
     held_out: Column,
-    settings: ModelSettings,
-    seed: int,
+    width: int,
+    config: Config,
+    journal: Journal,
 ) -> list[GroupFits]:
-    """Fit each group and run Algorithm 1. A group's refits are shared among tasks in line with its size."""
-    solver, fraction = settings.solver, settings.subsample_fraction
+    """`references` has group, visit_id, outcome and `width` features."""
+    settings, chunks = config.model, [chunk_count(size, width) for size in sizes]
     numbers = range(WITHOUT_HELD_OUT, settings.subsamples)
-    slots = 4 * cores(references.sparkSession)
-    shares = [min(len(numbers), ceil(slots * size / sum(sizes))) for size in sizes]
+    plans = {
+        group: Plan(numbers, size, width, penalties[group], settings.subsample_fraction, config.seed, settings.solver)
+        for group, size in enumerate(sizes)
+    }
+    chunk = bucket(pick(chunks, "group"), "visit_id").alias("chunk")
+    rows = references.select("group", chunk, held_out.alias("held_out"), "visit_id", "outcome", "features")
 
-    def fit_share(rows: pd.DataFrame) -> pd.DataFrame:
-        rows = rows.sort_values("visit_id", ignore_index=True)
-        features, outcome = matrix(rows["features"]), rows["outcome"].to_numpy()
-        group, results = rows["group"][0], []
-        for number in numbers[rows["share"][0] :: shares[group]]:
-            chosen: np.ndarray | slice = slice(None)
-            if number >= 0:
-                chosen = subsample_rows(len(rows), fraction, seed, number)
-            elif number == WITHOUT_HELD_OUT and not rows["held_out"].all():
-                chosen = ~rows["held_out"].to_numpy()
-            fit = fit_rlad(features[chosen], outcome[chosen], penalties[group], solver)
-            residuals = outcome - fit.predict(features)
-            errors = [np.median(np.abs(residuals)), residuals.std(ddof=1)]
-            results.append((group, number, fit.coef, fit.intercept, fit.gap, fit.fell_back, errors))
-        return pd.DataFrame(results, columns=["group", "number", "coef", "intercept", "gap", "fell_back", "errors"])
+    fitted: dict[int, list[Fitted]] = {}
+    for group in (group for group in plans if chunks[group] > 1):
+        if done := _fit_in_passes(rows.where(F.col("group") == group), plans[group], chunks[group]):
+            fitted[group] = [done]
+        else:
+            journal.warn("A large group has a mass of outcomes exactly on its fit, so one task has to hold it whole.")
+    if rest := {group: plan for group, plan in plans.items() if group not in fitted}:
+        fitted |= _fit_in_tasks(rows, rest)
+    return [GroupFits.of(fitted[group]) for group in plans]
 
-    copies = references.select(
-        "group",
-        each_of(pick(shares, "group")).alias("share"),
-        held_out.alias("held_out"),
-        "visit_id",
-        "outcome",
-        "features",
-    )
-    schema = "group int, number int, coef array<double>, intercept double, gap double, "
-    schema += "fell_back boolean, errors array<double>"
-    rows = sorted(by_task(copies, sum(shares), "group", "share").applyInPandas(fit_share, schema).collect())
-    groups = []
-    for group in range(len(sizes)):
-        own = {row.number: row for row in rows if row.group == group}
-        fits = {
-            number: LinearFit(np.array(row.coef), row.intercept, np.nan if row.gap is None else row.gap, row.fell_back)
-            for number, row in own.items()
-        }
-        spread = Spread.of_fits(fit for number, fit in fits.items() if number >= 0)
-        fallbacks, (typical_error, noise) = sum(fit.fell_back for fit in fits.values()), own[ALL_VISITS].errors
-        groups.append(GroupFits(fits[ALL_VISITS], fits[WITHOUT_HELD_OUT], spread, typical_error, noise, fallbacks))
-    return groups
+
+def _fit_in_tasks(rows: DataFrame, plans: Mapping[int, Plan]) -> dict[int, list[Fitted]]:
+    """A group's fits are shared among tasks where they are slow. The shares do not depend on the cluster's size."""
+    shares = [_shares(plans[group]) if group in plans else 0 for group in range(max(plans) + 1)]
+
+    def fit_share(own: pd.DataFrame) -> pd.DataFrame:
+        group, share = own["group"].iloc[0], own["share"].iloc[0]
+        plan = replace(plans[group], numbers=plans[group].numbers[share :: shares[group]])
+        return packed((group, _fit(in_memory([_as_chunk(part) for _, part in own.groupby("chunk")]), plan)))
+
+    copies = rows.where(F.col("group").isin(*plans)).withColumn("share", each_of(pick(shares, "group")))
+    results = unpacked(by_task(copies, sum(shares), "group", "share").applyInPandas(fit_share, RESULT))
+    return {group: [done for own, done in results if own == group] for group in plans}
+
+
+def _shares(plan: Plan) -> int:
+    work = len(plan.numbers) * min(plan.visits, 30 * plan.width) * (plan.width + 1) ** 2
+    return min(len(plan.numbers), ceil(work * (100 if plan.solver == "cvxpy" else 1) / WORK_PER_TASK))
+
+
+def _fit_in_passes(rows: DataFrame, plan: Plan, count: int) -> Fitted | None:
+    chunks = materialise(by_task(rows, count, "chunk").applyInPandas(lambda own: packed(_as_chunk(own)), RESULT))
+
+    def each(function: Callable[[Chunk], Any]) -> list[Any]:
+        def apply(batches: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+            for batch in batches:
+                for chunk in map(pickle.loads, batch["result"]):
+                    yield packed((chunk.number, function(chunk)))
+
+        results = dict(unpacked(chunks.mapInPandas(apply, RESULT)))
+        return [results[number] for number in sorted(results)]
+
+    with threadpool_limits(1):  # as on the executors, so that the driver's cores cannot change the rounding
+        return _fit(each, plan, plan.most_near_rows)
+
+
+def _fit(each: EachChunk, plan: Plan, most_rows: float = float("inf")) -> Fitted | None:
+    fits = fit_subsets(each, plan, most_rows)
+    return None if fits is None else (fits, residual_sizes(each, fits[ALL_VISITS]) if ALL_VISITS in fits else None)
+
+
+def _as_chunk(rows: pd.DataFrame) -> Chunk:
+    rows = rows.sort_values("visit_id")
+    outcome, held_out = rows["outcome"].to_numpy(), rows["held_out"].to_numpy()
+    return Chunk(int(rows["chunk"].iloc[0]), matrix(rows["features"]), outcome, held_out)

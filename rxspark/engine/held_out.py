@@ -14,13 +14,14 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from rxspark.config import Config
-from rxspark.engine.block_join import Metric, predict_outcomes, with_predictions
 from rxspark.engine.cluster import matrix, uniform
 from rxspark.engine.group_fits import GroupFits
+from rxspark.engine.predicting import with_neighbor_means
 from rxspark.method.arrays import Floats
 from rxspark.method.model import Group, recommendable
 from rxspark.method.policy import best_xi, xi_costs, xi_grid
 from rxspark.method.pooled import KNN_SHARES, Shared, agreement, knn_share
+from rxspark.method.shortlists import Metric
 
 HELD_OUT_SHARE = 0.2
 HELD_OUT_VISITS = 5_000
@@ -52,8 +53,6 @@ def tune_held_out(
         for group, fit in zip(groups, fits, strict=True)
     ]
     parted = references.withColumn("group", F.col("group") + held_out.cast("int") * len(groups))
-    queries, count = references.where(held_out), ceil(share * sum(sizes))
-    predictions = predict_outcomes(queries, count, parted, dict(enumerate(metrics)), block_bytes)
 
     def score(visits: pd.DataFrame, both: Floats) -> pd.DataFrame:
         predicted, imputed = np.hsplit(both, 2)
@@ -66,11 +65,11 @@ def tune_held_out(
         costs = [xi_costs(grid, base + part * predicted, imputed, higher_is_better) for part in shares]
         return pd.DataFrame({"sums": [sums], "costs": [np.ravel(costs)]})
 
-    observed = queries.select("visit_id", F.col("group").alias("given"), "outcome", "observed", "features")
-    schema, width = "sums array<double>, costs array<double>", len(groups[0].fit.coef)
-    rows = sorted(
-        with_predictions(observed, count, predictions, len(metrics), block_bytes, score, schema, width).collect()
+    queries, count = references.where(held_out).withColumnRenamed("group", "given"), ceil(share * sum(sizes))
+    scores = with_neighbor_means(
+        queries, count, parted, metrics, block_bytes, score, "sums array<double>, costs array<double>"
     )
+    rows = sorted(scores.collect())
     costs = np.sum([np.zeros(len(shares) * len(grid)), *(row.costs for row in rows)], axis=0).reshape(len(shares), -1)
     chosen = knn_share(np.sum([np.zeros(4), *(row.sums for row in rows)], axis=0)) if shared else 1.0
     return best_xi(grid, costs[shares.index(chosen)]), chosen

@@ -8,15 +8,16 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from rxspark.config import Config
-from rxspark.engine.block_join import Metric, predict_outcomes, with_predictions
-from rxspark.engine.cluster import materialise, pick, uniform
+from rxspark.engine.cluster import pick, uniform
 from rxspark.engine.deciding import DECISIONS, PER_TREATMENT, STATUSES, decide_visits
 from rxspark.engine.features import encode
+from rxspark.engine.predicting import with_neighbor_means
 from rxspark.engine.visits import Visits
 from rxspark.errors import plural
 from rxspark.journal import Journal
 from rxspark.method.model import Parameters
 from rxspark.method.policy import Reason
+from rxspark.method.shortlists import Metric
 
 MORE_GAPS = 0.25
 
@@ -78,13 +79,20 @@ def prescribe(
     visits: Visits, parameters: Parameters, references: DataFrame, config: Config, journal: Journal
 ) -> Decisions:
     """Recommend a treatment for each usable visit."""
-    count, block_bytes = visits.census.usable, config.spark.block_bytes
-    metrics = {m: Metric(group.fit.coef, group.neighbors, group.visits) for m, group in enumerate(parameters.groups)}
+    count = visits.census.usable
+    metrics = [Metric(group.fit.coef, group.neighbors, group.visits) for group in parameters.groups]
     with journal.stage("Predicting and deciding"):
         needed = "visit_id", "patient_id", "current_treatment", "current_outcome", "numbers", "labels", "rules"
-        encoded = materialise(encode(visits.usable.select(*needed), parameters.encoder))
-        predictions = predict_outcomes(encoded, count, references, metrics, block_bytes)
-        decisions = materialise(_decide(encoded, count, predictions, parameters, config))
+        drawn = visits.usable.select(*needed, uniform("draw", config.seed, "visit_id").alias("draw"))
+        decisions = with_neighbor_means(
+            encode(drawn, parameters.encoder),
+            count,
+            references if parameters.knn_share else None,
+            metrics,
+            config.spark.block_bytes,
+            partial(decide_visits, parameters, config),
+            DECISIONS,
+        )
         tally = _tally(decisions, parameters)
         _warn_of_gaps(decisions, count, parameters, journal)
 
@@ -99,15 +107,6 @@ def prescribe(
     for column, affected in tally.new_levels.items():
         journal.warn(f'"{column}" has a level that training never saw in {plural(affected, "visit")}.')
     return Decisions(decisions, parameters.treatments, tally)
-
-
-def _decide(
-    encoded: DataFrame, count: int, predictions: DataFrame, parameters: Parameters, config: Config
-) -> DataFrame:
-    drawn = encoded.withColumn("draw", uniform("draw", config.seed, "visit_id"))
-    block_bytes, width = config.spark.block_bytes, len(parameters.encoder.dimensions)
-    decide = partial(decide_visits, parameters, config)
-    return with_predictions(drawn, count, predictions, len(parameters.groups), block_bytes, decide, DECISIONS, width)
 
 
 def _warn_of_gaps(decisions: DataFrame, count: int, parameters: Parameters, journal: Journal) -> None:

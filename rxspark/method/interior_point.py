@@ -12,6 +12,8 @@ second-order cone. The dual is
 Eliminating u, v and a leaves one dense system in (β, b, t) per iteration, as in the Frisch–Newton method.
 Steps follow Mehrotra's predictor and corrector. Treating the penalty as a cone, not as a smooth function,
 keeps the steps safe when c is tiny and the penalty has a near-kink at β = 0.
+
+A row may stand for several, by its count. It then enters as their sum, and n is the total count.
 """
 
 from dataclasses import dataclass
@@ -66,21 +68,23 @@ class _Point:
 class _Problem:
     """The data of one fit, with the objective multiplied by n."""
 
-    def __init__(self, features: Floats, outcome: Floats, penalty: float, offset: float) -> None:
+    def __init__(self, features: Floats, outcome: Floats, counts: Floats, penalty: float, offset: float) -> None:
         n, p = features.shape
         self.design = np.ones((n, p + 1), order="F")
         self.design[:, :p] = features
-        self.outcome, self.penalty, self.offset = outcome, penalty, offset
+        self.design *= counts[:, None]
+        self.outcome, self.penalty, self.offset = outcome * counts, penalty, offset
+        self.counts, self.total = counts, float(counts.sum())
         # The cone's point is shift + embedding·x. Measuring t in units of 1/max(c, 1) keeps it near 1
         # even when c is huge, where the penalty is about ‖β‖²/2c.
-        unit = max(offset, 1.0)
+        self.unit = unit = max(offset, 1.0)
         self.shift = np.zeros(p + 2)
         self.shift[:2] = offset / unit, -offset / unit
         self.embedding = np.zeros((p + 2, p + 2))
         self.embedding[:2, -1] = (1 + unit**-2) / 2, (1 - unit**-2) / 2
         self.embedding[2:, :p] = np.eye(p)
         self.cost = np.zeros(p + 2)
-        self.cost[-1] = n * penalty / unit
+        self.cost[-1] = self.total * penalty / unit
         # One cone among 2n bounds would be pressed against its curved boundary early, and shorten steps.
         self.cone_weight = max(1.0, min(n / 50, self.cost[-1]))
 
@@ -93,6 +97,19 @@ class _Problem:
         residual = np.maximum([self.outcome, -self.outcome], 0) + spread / 2
         return _Point(x, residual, np.ones_like(residual), self.shift + self.embedding @ x, z)
 
+    def start_near(self, weights: Floats) -> _Point:
+        """A warm start: the centred point for these weights, as far from the bounds as the typical residual."""
+        misfit = self.outcome - self.design @ weights
+        centre = max(float(np.median(np.abs(misfit))), 1e-6)
+        residual = (
+            np.maximum([misfit, -misfit], 0) + centre * (1 + centre / (np.hypot(centre, misfit) + abs(misfit))) / 2
+        )
+        size, c = weights[:-1] @ weights[:-1], self.offset
+        x = np.append(weights, self.unit * size / (c + sqrt(c * c + size)) + centre * self.cone_weight / self.cost[-1])
+        s = self.shift + self.embedding @ x
+        z = np.append(s[0], -s[1:])
+        return _Point(x, residual, centre / residual, s, z * self.cost[-1] / (self.embedding[:, -1] @ z))
+
     def gap(self, point: _Point) -> float:
         """The certificate: how far the objective can be above the optimum, relative to its own size.
 
@@ -100,13 +117,13 @@ class _Problem:
         """
         r, c, beta = self.penalty, self.offset, point.x[:-2]
         size = beta @ beta
-        loss = np.abs(self.outcome - self.design @ point.x[:-1]).mean()
+        loss = np.abs(self.outcome - self.design @ point.x[:-1]).sum() / self.total
         primal = loss + r * size / (c + sqrt(c * c + size))
-        a = point.dual - point.dual.mean()
-        pull = float(np.linalg.norm((a @ self.design)[:-1])) / len(a)
+        a = point.dual - self.counts * (point.dual @ self.counts) / (self.counts @ self.counts)
+        pull = float(np.linalg.norm((a @ self.design)[:-1])) / self.total
         shrink = max(1.0, np.abs(a).max(), pull / r)
         pull /= shrink
-        dual = self.outcome @ a / (len(a) * shrink) - c * pull**2 / (r + sqrt(max(r * r - pull**2, 0)))
+        dual = self.outcome @ a / (self.total * shrink) - c * pull**2 / (r + sqrt(max(r * r - pull**2, 0)))
         return float(max(primal - dual, 0) / max(primal, EXACT_FIT))
 
     def gram(self, row_weights: Floats) -> Floats:
@@ -180,10 +197,12 @@ def _cholesky(matrix: Floats) -> Floats:
     raise FloatingPointError("the Newton system is singular")
 
 
-def solve(features: Floats, outcome: Floats, penalty: float, offset: float) -> Solution:
+def solve(
+    features: Floats, outcome: Floats, counts: Floats, penalty: float, offset: float, start: Floats | None = None
+) -> Solution:
     """The iterate with the smallest gap. Features and outcome should be centred, and of about unit size."""
-    problem = _Problem(features, outcome, penalty, offset)
-    point = problem.start()
+    problem = _Problem(features, outcome, counts, penalty, offset)
+    point = problem.start() if start is None else problem.start_near(start)
     best = Solution(point.x[:-1], inf, 0)
     for iteration in range(1, MAX_ITERATIONS + 1):
         try:
@@ -191,7 +210,7 @@ def solve(features: Floats, outcome: Floats, penalty: float, offset: float) -> S
                 point = _Newton(problem, point).next_point()
         except (ArithmeticError, ValueError):  # rounding reached the boundary: the gap says if that matters
             break
-        progress = point.complementarity / len(outcome)
+        progress = point.complementarity / problem.total
         if progress < 1e-5 * np.abs(outcome).mean():
             gap = problem.gap(point)
             if gap < best.gap:

@@ -10,10 +10,10 @@ from rxspark.method.arrays import Floats, Ints
 from rxspark.method.rlad import LinearFit
 
 
-def subsample_rows(visits: int, fraction: float, seed: int, refit: int) -> Ints:
-    """The rows of one refit. They depend on its number alone, so refits can run anywhere, in any order."""
+def subsample_rows(visits: int, fraction: float, seed: int, refit: int, chunk: int = 0) -> Ints:
+    """One refit's rows in a chunk of a group. They depend on these numbers alone, so refits can run anywhere."""
     size = int(np.clip(round(fraction * visits), 1, max(visits - 1, 1)))
-    return np.sort(np.random.default_rng([seed, refit]).choice(visits, size, replace=False))
+    return np.sort(np.random.default_rng([seed, refit, chunk]).choice(visits, size, replace=False))
 
 
 @dataclass(frozen=True)

@@ -1,22 +1,25 @@
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from references import brute_force
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from rxspark import RLADRegressor, WeightedKNNRegressor
-from rxspark.method import neighbors
-from rxspark.method.neighbors import mean_outcome, merge_nearest, nearest
+from rxspark import InputError, RLADRegressor, WeightedKNNRegressor
+from rxspark.method.boxes import Cells
+from rxspark.method.neighbors import Index, mean_outcome, nearest
+from rxspark.method.shortlists import Block, Metric, Shortlists
 
 
 @st.composite
-def searches(draw):
+def searches(draw, most=80):
     rng = np.random.default_rng(draw(st.integers(0, 10_000)))
-    n, p = draw(st.integers(1, 80)), draw(st.integers(1, 12))
-    points = rng.normal(size=(n + 15, p))
-    match draw(st.sampled_from(["plain", "grid", "offset", "clusters", "near_ties", "wild"])):
+    n, p = rng.integers(1, most + 1), draw(st.integers(1, 20))
+    points = rng.normal(size=(n + 15 + most // 20, p))
+    match draw(st.sampled_from(["plain", "duplicates", "grid", "offset", "clusters", "near_ties", "wild"])):
+        case "duplicates":
+            points = points[rng.integers(0, 5, len(points))]
         case "grid":
             points = points.round()
         case "offset":
@@ -38,26 +41,43 @@ def test_neighbours_equal_brute_force(search):
     assert [list(rows[rows >= 0]) for rows in found.rows] == brute_force(*search)
 
 
-@given(searches(), st.integers(1, 25))
-def test_merging_blocks_gives_the_same_prediction_to_the_last_bit(search, block):
+@settings(max_examples=40)
+@given(searches(most=3000))
+def test_pruned_equals_unpruned_over_many_boxes(search):
+    found = nearest(*search)
+    assert [list(rows[rows >= 0]) for rows in found.rows] == brute_force(*search)
+
+
+@settings(max_examples=60)
+@given(searches(most=600), st.integers(1, 9))
+def test_cells_out_of_reach_change_no_prediction_by_a_bit(search, count):
     queries, references, coef, k, (asking, known) = search
-    outcome = np.random.default_rng(0).normal(size=len(references))
-    parts = []
-    for start in reversed(range(0, len(references), block)):
-        rows = slice(start, start + block)
-        found = nearest(queries, references[rows], coef, k, (asking, known[rows]))
-        parts.append((found.distances, found.rows + start, found.outcomes(outcome[rows])))
-    merged = merge_nearest(*(np.hstack(arrays) for arrays in zip(*parts, strict=True)), k)
-    np.testing.assert_array_equal(mean_outcome(merged), mean_outcome(nearest(*search).outcomes(outcome)))
+    outcome, cells = np.random.default_rng(0).normal(size=len(references)), Cells.cut(references[::3], coef, count)
+    homes, places, predicted = cells.locate(queries), cells.locate(references), np.empty(len(queries))
+    for home in set(homes):
+        own, bounds = homes == home, np.full((homes == home).sum(), np.inf)
+        if (rows := places == home).any():
+            bounds = Index(references[rows], coef, known[rows]).bounds(queries[own], k, asking[own])
+        lists = Shortlists(queries[own], asking[own], Metric(coef, k, 0), bounds)
+        for cell in np.flatnonzero(cells.in_reach(queries[own], bounds))[::-1]:
+            if len(rows := np.flatnonzero(places == cell)):
+                lists.add(Block(references[rows], known[rows], rows, outcome[rows]))
+        predicted[own] = lists.means()
+    np.testing.assert_array_equal(predicted, mean_outcome(nearest(*search).outcomes(outcome)))
 
 
-def test_small_working_chunks_change_nothing(monkeypatch):
-    rng = np.random.default_rng(1)
-    search = rng.normal(size=(50, 5)), rng.normal(size=(300, 5)), rng.normal(size=5), 7
-    patients = rng.integers(0, 9, 50), rng.integers(0, 9, 300)
-    monkeypatch.setattr(neighbors, "SCORES_AT_ONCE", 1000)
-    monkeypatch.setattr(neighbors, "VALUES_IN_CACHE", 12)
-    assert nearest(*search, patients).rows.tolist() == brute_force(*search, patients)
+def test_skewed_weights_leave_few_pairs_and_few_cells():
+    rng, coef = np.random.default_rng(1), np.array([1, 0.2, 0.02, 0.01])
+    queries, references = rng.normal(size=(500, 4)), rng.normal(size=(20_000, 4))
+    found, cells = nearest(queries, references, coef, 20), Cells.cut(references[:2000], coef, 20)
+    assert found.scored < 0.05 * len(queries) * len(references)
+    assert cells.in_reach(queries[:1], found.distances[:1, -1]).sum() <= 4
+    assert np.bincount(cells.locate(references)).max() < 1500
+
+
+def test_features_beyond_float64_are_refused():
+    with pytest.raises(InputError, match="too large"):
+        nearest(np.array([[1e300]]), np.array([[0.0], [1.0]]), np.ones(1), 1)
 
 
 def test_a_case_worked_by_hand():

@@ -1,0 +1,49 @@
+"""What the speed benchmarks share."""
+
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+
+def _with_tail(listed):
+    """The paper lists its 20 heaviest weights. The other 43 fall linearly to 0."""
+    weights = np.array(listed.split(), float)
+    return np.append(weights, np.linspace(weights[-1], 0, 44)[1:])
+
+
+WEIGHTS = {
+    "diabetes": _with_tail("1.02 .27 .07 .05 .04 .03 .03 .03 .02 .02 .02 .02 .01 .01 .01 .01 .01 .01 .01 .01"),
+    "hypertension": _with_tail("7.62 1.87 1.29 1.26 .98 .93 .82 .76 .61 .61 .57 .57 .56 .55 .53 .53 .51 .46 .46 .45"),
+    "equal": np.ones(63),
+}
+
+
+def timed(function, *arguments):
+    """The seconds that a call takes, and its result."""
+    start = time.perf_counter()
+    result = function(*arguments)
+    return time.perf_counter() - start, result
+
+
+def command(*arguments):
+    """Run a command of rxspark. Gives its seconds, and the peak megabytes of its driver, JVM and largest worker."""
+    import psutil
+
+    start, peaks = time.perf_counter(), {"driver": 0, "jvm": 0, "worker": 0}
+    process = psutil.Popen([sys.executable, "-m", "rxspark", *map(str, arguments)], stdout=subprocess.DEVNULL)
+    while process.poll() is None:
+        with suppress(psutil.Error, OSError, IndexError):
+            for own in [process, *process.children(recursive=True)]:
+                role = "driver" if own is process else "jvm" if own.name() == "java" else "worker"
+                if role != "worker" or own.name().startswith("python"):
+                    # Linux keeps each process's high-water mark, so no peak falls between two looks.
+                    kilobytes = Path(f"/proc/{own.pid}/status").read_text().split("VmHWM:")[1].split()[0]
+                    peaks[role] = max(peaks[role], int(kilobytes) >> 10)
+        time.sleep(0.5)
+    if process.returncode:
+        raise SystemExit(process.returncode)
+    return time.perf_counter() - start, peaks
