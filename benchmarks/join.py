@@ -98,7 +98,7 @@ def against_peers(spark):
 
     seconds = timed(ours, queries, QUERIES, references)[0]
     rate = QUERIES * REFERENCES / seconds
-    print(f"block join: {seconds:.1f} s, {rate / 1e6:.0f} million pairs a second")
+    print(f"block join: {seconds:.1f} s, {rate / 1e6:.0f} million pairs/s")
     for name, peer, settings in (
         ("crossJoin", cross_join, ()),
         ("LSH, buckets of 0.01 in 3 tables", hashed, (0.01, 3)),
@@ -107,7 +107,7 @@ def against_peers(spark):
         seconds, pairs = timed(peer, few, references, *settings)
         own, recall = PEER_QUERIES * REFERENCES / seconds, len(exact & set(map(tuple, pairs))) / len(exact)
         print(
-            f"{name}: {seconds:.1f} s, {own / 1e6:.2f} million pairs a second, ratio {rate / own:.0f}, recall {recall:.0%}",
+            f"{name}: {seconds:.1f} s, {own / 1e6:.2f} million pairs/s, ratio {rate / own:.0f}, recall {recall:.0%}",
             flush=True,
         )
 

@@ -13,7 +13,7 @@ from rxspark.method.subsets import Chunk, Plan, chunk_count, fit_subsets, in_mem
 ROWS, FEATURES, PENALTY, REPEATS = 20_000, 63, 0.01, 5
 
 
-def problem(rows):
+def data(rows):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(rows, FEATURES))
     return X, 130 + X @ (8 * rng.normal(size=FEATURES) / np.arange(1, FEATURES + 1)) + 10 * rng.standard_t(3, rows)
@@ -25,18 +25,16 @@ def cold_fit(X, y):
 
 
 def refits(rows):
-    X, y = problem(rows)
+    X, y = data(rows)
     count, cold = chunk_count(rows, FEATURES), cold_fit(X, y)[0]
     chunks = [Chunk(i, X[i::count].copy(), y[i::count].copy(), np.zeros(1, bool)) for i in range(count)]
     seconds, fits = timed(fit_subsets, in_memory(chunks), Plan(range(100), rows, FEATURES, PENALTY, 0.9, 0))
     gap = max(fit.gap for fit in fits.values())
-    print(
-        f"100 refits at {rows:,} rows: {seconds:.2f} s, or {seconds / cold:.1f} cold fits of {cold:.2f} s; gap {gap:.0e}"
-    )
+    print(f"100 refits, {rows:,} rows: {seconds:.2f} s, {seconds / cold:.1f} cold fits of {cold:.2f} s; gap {gap:.0e}")
 
 
 def against_cvxpy():
-    X, y = problem(ROWS)
+    X, y = data(ROWS)
     ours, fit = cold_fit(X, y)
 
     start = time.perf_counter()
