@@ -1,10 +1,13 @@
 """K-NN through Spark with the paper's diabetes weights: against crossJoin and LSH, and on one and two executors."""
 
 import os
+import sys
+from contextlib import suppress
 from math import ceil, sqrt
 
 import numpy as np
 import pandas as pd
+import psutil
 from measuring import WEIGHTS, timed
 from pyspark.find_spark_home import _find_spark_home
 from pyspark.ml.feature import BucketedRandomProjectionLSH
@@ -112,22 +115,32 @@ def against_peers(spark):
         )
 
 
+def pin_executors():
+    """Otherwise a lone executor's JVM and Python worker would use two cores between them."""
+    executors = [own for own in psutil.Process().children(True) if "CoarseGrainedExecutorBackend" in str(own.cmdline())]
+    for executor, core in zip(executors, sorted(os.sched_getaffinity(0)), strict=False):
+        for thread in executor.threads():
+            with suppress(ProcessLookupError):
+                os.sched_setaffinity(thread.id, {core})
+
+
 def on_executors(count):
     """Separate executor processes of one core each, and five times the queries."""
     os.environ.update(SPARK_HOME=_find_spark_home(), SPARK_SCALA_VERSION="2.13")
     conf = {"spark.master": f"local-cluster[{count},1,4096]", "spark.executor.memory": "4g"}
     conf |= {"spark.executor.extraJavaOptions": "-XX:+UseSerialGC", "spark.scheduler.minRegisteredResourcesRatio": "1"}
     with open_session(SparkSettings(memory="2g", conf=conf)) as (spark, _):
+        pin_executors()
         references, queries = points(spark, REFERENCES, 0), points(spark, 5 * QUERIES, 1)
         ours(points(spark, QUERIES // 4, 2), QUERIES // 4, references)
         return timed(ours, queries, 5 * QUERIES, references)[0]
 
 
 if __name__ == "__main__":
-    with open_session(SparkSettings(memory="6g", conf={"spark.sql.execution.arrow.pyspark.enabled": "true"})) as (
-        spark,
-        _,
-    ):
-        against_peers(spark)
-    one, two = on_executors(1), on_executors(2)
-    print(f"one executor {one:.1f} s, two {two:.1f} s, ratio {one / two:.2f}")
+    if "peers" in (parts := sys.argv[1:] or ["peers", "executors"]):
+        arrow = {"spark.sql.execution.arrow.pyspark.enabled": "true"}
+        with open_session(SparkSettings(memory="6g", conf=arrow)) as (spark, _):
+            against_peers(spark)
+    if "executors" in parts:
+        one, two = on_executors(1), on_executors(2)
+        print(f"one executor {one:.1f} s, two {two:.1f} s, ratio {one / two:.2f}")

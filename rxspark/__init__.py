@@ -7,6 +7,7 @@ from rxspark.errors import ConfigError, InputError, RxSparkError, RxSparkWarning
 
 if TYPE_CHECKING:
     from rxspark.api import Model, Result, explain, fit, load
+    from rxspark.cohorts import Cohort, build_cohort
     from rxspark.config import Config, load_config
     from rxspark.evidence import Evaluation, evaluate
     from rxspark.explanation import Explanation
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Cohort",
     "Config",
     "ConfigError",
     "Evaluation",
@@ -28,6 +30,7 @@ __all__ = [
     "SetupError",
     "StorageError",
     "WeightedKNNRegressor",
+    "build_cohort",
     "evaluate",
     "explain",
     "fit",
@@ -39,6 +42,7 @@ __all__ = [
 # scikit-learn.
 _HOMES = {
     "rxspark.api": ("Model", "Result", "explain", "fit", "load"),
+    "rxspark.cohorts": ("Cohort", "build_cohort"),
     "rxspark.evidence": ("Evaluation", "evaluate"),
     "rxspark.explanation": ("Explanation",),
     "rxspark.config": ("Config", "load_config"),
@@ -49,7 +53,7 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     for module, names in _HOMES.items():
         if name in names:
-            if module in ("rxspark.api", "rxspark.evidence"):
+            if module in ("rxspark.api", "rxspark.cohorts", "rxspark.evidence"):
                 import_module("rxspark.session").require_spark()
             return getattr(import_module(module), name)
     raise AttributeError(f"module 'rxspark' has no attribute {name!r}")

@@ -1,6 +1,5 @@
 """The Python API: fit a model, prescribe with it, and store both."""
 
-import json
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from os import PathLike
@@ -126,7 +125,7 @@ class Model:
         `config` replaces the settings of the fit for this call, for instance to change the policy.
         """
         model = self if config is None else self.configured(as_config(config))
-        return model.prescribe_table(as_table(visits), Journal())
+        return model.prescribe_table(as_table(visits, model.config), Journal())
 
     def save(self, output: Output) -> str:
         """Store the model in a folder, a URI or catalog.schema, and return its id."""
@@ -197,7 +196,7 @@ def fit(visits: DataFrame, config: ConfigLike) -> Model:
     the session that `visits` belongs to, and only weights and counts come to the driver.
     """
     config, journal = as_config(config), Journal()
-    return fit_visits(read_training(as_table(visits), config, journal), config, journal, new_id())
+    return fit_visits(read_training(as_table(visits, config), config, journal), config, journal, new_id())
 
 
 def load(spark: SparkSession, output: Output, model_id: str | None = None) -> Model:
@@ -215,7 +214,7 @@ def explain(
     """
     store = Store(spark, output)
     run = run_with_visit(store, str(visit_id).strip(), run_id)
-    model = load(spark, output, run.model_id).configured(as_config(json.loads(run.configuration)))
+    model = load(spark, output, run.model_id).configured(Config.model_validate_json(run.configuration))
     tables = {
         name: store.rows(name, run.run_id)
         for name in ("prescriptions", "predictions", "thresholds", "visit_features", "rejected")
@@ -250,7 +249,7 @@ def input_counts(visits: Visits) -> dict[str, Any]:
     }
 
 
-def as_table(visits: DataFrame) -> Table:
+def as_table(visits: DataFrame, config: Config) -> Table:
     if not hasattr(visits, "sparkSession"):
         raise InputError(f"Visits must be a Spark DataFrame, not {type(visits).__name__}. Use spark.createDataFrame.")
-    return Table.of(visits, "the DataFrame")
+    return Table.of(visits, "the DataFrame", config.csv.date_order)

@@ -2,6 +2,7 @@
 
 import codecs
 from collections.abc import Iterable, Mapping
+from datetime import date
 from os import PathLike, fspath
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -22,6 +23,8 @@ from rxspark.errors import ConfigError
 from rxspark.locations import resolve, resolve_path
 from rxspark.method.conditions import parse_condition
 from rxspark.method.tuning import PENALTIES
+
+SHIPPED_DEFINITIONS = ("diabetes", "hypertension", "common")
 
 Auto = Literal["auto"]
 Name = Annotated[str, StringConstraints(min_length=1)]
@@ -45,6 +48,7 @@ class Columns(Section):
 
     visit_id: Name | None = None
     patient_id: Name | None = None
+    visit_date: Name | None = None
     treatment: Name = "treatment"
     current_treatment: Name | None = None
     current_outcome: Name | None = None
@@ -117,11 +121,13 @@ class EvaluationSettings(Section):
 
 
 class CsvSettings(Section):
-    """What a CSV file leaves ambiguous. None means: tell from the file."""
+    """What a CSV file or a workbook leaves ambiguous. None means: tell from the file."""
 
     delimiter: Annotated[str, StringConstraints(min_length=1, max_length=1)] | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    sheet: Name | None = None
 
     @field_validator("encoding")
     @classmethod
@@ -130,6 +136,16 @@ class CsvSettings(Section):
             return value and codecs.lookup(value).name
         except LookupError:
             raise ValueError("should be an encoding such as utf-8 or cp1252") from None
+
+
+class CohortSettings(Section):
+    """Where the records are, and the disease. `definition` is the name of a shipped one, or a YAML file."""
+
+    source: Location | None = None
+    vocabulary: Location | None = None
+    format: Literal["omop", "synthea", "long"] | None = None
+    definition: Location
+    as_of: date | None = None
 
 
 class SparkSettings(Section):
@@ -160,6 +176,7 @@ class Config(Section):
     model: ModelSettings = ModelSettings()
     policy: PolicySettings = PolicySettings()
     evaluation: EvaluationSettings = EvaluationSettings()
+    cohort: CohortSettings | None = None
     csv: CsvSettings = CsvSettings()
     spark: SparkSettings = SparkSettings()
 
@@ -229,14 +246,29 @@ def validated_section(section: type[Section], settings: Any, place: str) -> Any:
 
 
 def _validated(settings: Mapping[str, Any], place: str) -> Config:
-    return validated_section(Config, dict(settings), place)
+    return validated_section(Config, _with_definition(dict(settings)), place)
+
+
+def _with_definition(settings: dict[str, Any]) -> dict[str, Any]:
+    """A cohort's definition fills in the `columns` and `outcome` settings that are not given."""
+    from rxspark.cohort.definition import load_definition  # it is made of this module's sections
+
+    cohort: Any = settings.get("cohort")
+    given = {key: settings.get(key) or {} for key in ("columns", "outcome")}
+    if not all(isinstance(section, dict) for section in (cohort, *given.values())) or not cohort.get("definition"):
+        return settings
+    definition = load_definition(str(cohort["definition"]))
+    defaults = {"columns": definition.columns, "outcome": {"better": definition.better}}
+    return settings | {key: defaults[key] | given[key] for key in given}
 
 
 def _resolve_paths(settings: dict[str, Any], base: Path) -> None:
-    spark = settings.get("spark")
+    spark, cohort = (part if isinstance(part, dict) else {} for part in map(settings.get, ("spark", "cohort")))
     for section, keys, resolver in (
         (settings, ("input", "output"), resolve),
-        (spark if isinstance(spark, dict) else {}, ("jars", "log_file"), resolve_path),
+        (cohort, ("source", "vocabulary"), resolve),
+        (cohort, () if cohort.get("definition") in SHIPPED_DEFINITIONS else ("definition",), resolve_path),
+        (spark, ("jars", "log_file"), resolve_path),
     ):
         for key in keys:
             if isinstance(section.get(key), str) and section[key]:

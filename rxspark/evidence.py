@@ -79,7 +79,8 @@ def evaluate(visits: DataFrame, config: ConfigLike) -> Evaluation:
 
     Every model is fitted afresh on each split, on the executors. Only aggregates come to the driver.
     """
-    return evaluate_table(as_table(visits), as_config(config), Journal())
+    config = as_config(config)
+    return evaluate_table(as_table(visits, config), config, Journal())
 
 
 def evaluate_table(table: Table, config: Config, journal: Journal) -> Evaluation:

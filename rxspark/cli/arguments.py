@@ -4,6 +4,7 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
 
 import rxspark
+from rxspark.config import SHIPPED_DEFINITIONS
 
 DEMO_VISITS = 8_000
 
@@ -38,6 +39,13 @@ def parse(argv: Sequence[str]) -> Namespace:
     init.add_argument("-o", "--output", default="rxspark.yaml", metavar="FILE", help="default: %(default)s; - prints")
     init.add_argument("--overwrite", action="store_true", help="replace the file if it exists")
 
+    command("cohort", "building", "make the input, a table of visits, from OMOP, Synthea or long-form records")
+    definition = commands.add_parser(
+        "definition", help="print a shipped disease definition, to edit", allow_abbrev=False
+    )
+    definition.add_argument("name", choices=SHIPPED_DEFINITIONS)
+    definition.set_defaults(handler="building:definition", debug=False)
+
     command("check", "pipeline", "validate the configuration and the input, and fit nothing", writes=False)
     command("run", "pipeline", "fit, then prescribe")
     command("fit", "pipeline", "fit on the visits that have a future outcome, and store the model")
@@ -58,6 +66,9 @@ def parse(argv: Sequence[str]) -> Namespace:
     simulate = command("simulate", "simulating", "write a synthetic cohort and its true outcomes", config=False)
     _cohort_flags(simulate, "synthetic")
     simulate.add_argument("--format", choices=["delta", "parquet", "csv"], default="delta", help="default: delta")
+    simulate.add_argument(
+        "--omop", type=int, metavar="PATIENTS", help="write this many patients' OMOP tables, not visits"
+    )
     for flag, text in (
         ("--effect", "scale of the treatment effects; 0 for none (default: 1)"),
         ("--nonlinearity", "scale of the outcome's nonlinear part (default: 1)"),

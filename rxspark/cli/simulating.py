@@ -12,7 +12,7 @@ from pyspark.sql import DataFrame, SparkSession
 
 from rxspark.cli import evaluating, pipeline, summary
 from rxspark.cli.console import ConsoleJournal
-from rxspark.cohort.on_spark import simulated
+from rxspark.cohort.on_spark import simulated, simulated_omop
 from rxspark.cohort.simulator import Simulation
 from rxspark.config import Config, as_config, load_config, validated_section, with_overrides
 from rxspark.errors import ConfigError, StorageError, plural
@@ -23,14 +23,17 @@ from rxspark.storage.store import Store
 
 CONFIG_FILE = "rxspark.yaml"
 HEADER = "# A synthetic cohort from rxspark's simulator. No real patient is in it.\n"
+GUARDED: dict[str, Any] = {"model": {"predictor": "pooled"}, "policy": {"switch": "confident", "support": True}}
 # Fewer refits than the default, so that the demo is quick.
-DEMO_SETTINGS = {"model": {"predictor": "pooled", "subsamples": 10}, "policy": {"switch": "confident", "support": True}}
+DEMO_SETTINGS = GUARDED | {"model": {"predictor": "pooled", "subsamples": 10}}
 
 
 def simulate(arguments: Namespace, journal: ConsoleJournal) -> None:
     simulation, output = _simulation(arguments), resolve(arguments.output)
     if is_catalog_name(output) and arguments.format != "delta":
         raise ConfigError(f"A catalog takes --format delta only. For a folder, write ./{output}")
+    if arguments.omop is not None:
+        return _simulate_records(simulation, output, arguments, journal)
     with journal.session(_config(simulation, arguments).spark, output) as spark:
         places = _write_cohort(spark, simulation, output, arguments, journal, arguments.overwrite, {})
     summary.say(
@@ -40,6 +43,20 @@ def simulate(arguments: Namespace, journal: ConsoleJournal) -> None:
     )
     if folder := local_path(output):
         summary.say(f"Next           rxspark run -c {folder / CONFIG_FILE}")
+
+
+def _simulate_records(simulation: Simulation, output: str, arguments: Namespace, journal: ConsoleJournal) -> None:
+    if arguments.omop < 1 or arguments.visits:
+        raise ConfigError("--omop takes a number of patients, 1 or more, in place of --visits.")
+    settings = {"cohort": {"source": ".", "definition": simulation.cohort}, "input": "./visits", "output": "./out"}
+    made = simulation.model_dump(exclude={"visits"}) | {"patients": arguments.omop}
+    with journal.session(_config(simulation, arguments).spark, output) as spark:
+        tables = simulated_omop(spark, simulation, arguments.omop)
+        _write_all(tables, made, settings | GUARDED, output, arguments, journal, arguments.overwrite)
+    patients = plural(arguments.omop, f"synthetic {simulation.cohort} patient")
+    summary.say(f"Wrote OMOP tables for {patients} to {redacted(output)}.")
+    if folder := local_path(output):
+        summary.say(f"Next: rxspark cohort -c {folder / CONFIG_FILE}")
 
 
 def demo(arguments: Namespace, journal: ConsoleJournal) -> None:
@@ -75,27 +92,41 @@ def _write_cohort(
     overwrite: bool,
     more_settings: dict[str, Any],
 ) -> dict[str, str]:
-    """Write the visits, the truth and, in a local folder, a configuration that runs them."""
-    store, folder = Store(spark, output), local_path(output)
-    ending = "" if arguments.format == "delta" else f".{arguments.format}"
-    places = {table: store.location(table + ending) for table in ("visits", "truth")}
+    """Write the visits, the truth and a configuration that runs them."""
+    tables = {"visits": simulated(spark, simulation, "visits"), "truth": simulated(spark, simulation, "truth")}
+    settings = {"input": f"./visits{_ending(arguments)}", "output": "./out"} | simulation.settings() | more_settings
+    made = simulation.model_dump() | {"visits": simulation.size}
+    return _write_all(tables, made, settings, output, arguments, journal, overwrite)
+
+
+def _ending(arguments: Namespace) -> str:
+    return "" if arguments.format == "delta" else f".{arguments.format}"
+
+
+def _write_all(
+    tables: dict[str, DataFrame],
+    made: dict[str, Any],
+    settings: dict[str, Any],
+    output: str,
+    arguments: Namespace,
+    journal: ConsoleJournal,
+    overwrite: bool,
+) -> dict[str, str]:
+    """Write tables and, in a local folder, `settings` under a note of how they were `made`. Gives their places."""
+    store, folder = Store(tables["truth"].sparkSession, output), local_path(output)
+    places = {table: store.location(table + _ending(arguments)) for table in tables}
     store.prepare([])
     if folder and not overwrite:
-        for path in (*(folder / f"{table}{ending}" for table in places), folder / CONFIG_FILE):
+        for path in (*(folder / f"{table}{_ending(arguments)}" for table in places), folder / CONFIG_FILE):
             if path.exists():
                 raise StorageError(f"{path} exists. Pass --overwrite, or choose another --output.")
 
     cure = "If it exists, pass --overwrite."
     with journal.stage("Simulating"), explained(StorageError, f"Cannot write to {store.label}", cure):
-        _write(simulated(spark, simulation, "visits"), places["visits"], arguments.format, overwrite)
-        _write(simulated(spark, simulation, "truth"), places["truth"], arguments.format, overwrite)
+        for name, frame in tables.items():
+            _write(frame, places[name], arguments.format, overwrite)
         if folder:
-            made: dict[str, Any] = simulation.model_dump() | {
-                "visits": simulation.size,
-                "run_id": arguments.run_id,
-            }
-            settings = {"input": f"./visits{ending}", "output": "./out"} | simulation.settings() | more_settings
-            comment = f"# {json.dumps({key: value for key, value in made.items() if value is not None})}\n"
+            comment = f"# {json.dumps(made | ({'run_id': arguments.run_id} if arguments.run_id else {}))}\n"
             (folder / CONFIG_FILE).write_text(HEADER + comment + yaml.safe_dump(settings, sort_keys=False))
     return places
 

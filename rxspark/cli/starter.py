@@ -26,6 +26,7 @@ ROLES = {
         False,
         "otherwise each visit is its own patient",
     ),
+    "visit_date": ("visit_date encounter_date", False, "tells a patient's latest prescription"),
     "treatment": ("treatment therapy regimen arm group drug", True, "prescribed at the visit"),
     "current_treatment": ("current_treatment previous_treatment", False, "otherwise the treatment"),
     "current_outcome": ("current_outcome baseline_outcome", False, "without it there is no threshold"),

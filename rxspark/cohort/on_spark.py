@@ -1,14 +1,23 @@
 """The simulator on Spark, one task for each chunk."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Literal
 
 import pandas as pd
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
 
+from rxspark.cohort.simulated_records import TABLES, Vocabulary, chunk_count, simulate_table
 from rxspark.cohort.simulator import Simulation, simulate_chunk
 
-_TYPES = {"O": "string", "f": "double", "b": "boolean"}
+_TYPES = {
+    "O": "string",
+    "f": "double",
+    "b": "boolean",
+    "i": "long",
+    "M": "double",
+}  # a date travels as a number of days
 CHUNKS_PER_TASK = 5
 
 
@@ -24,3 +33,31 @@ def simulated(spark: SparkSession, simulation: Simulation, table: Literal["visit
     schema = ", ".join(f"{name} {_TYPES[dtype.kind]}" for name, dtype in example.dtypes.items())
     tasks = max(min(simulation.chunks, 4), simulation.chunks // CHUNKS_PER_TASK)
     return spark.range(simulation.chunks, numPartitions=tasks).mapInPandas(make, schema)
+
+
+def simulated_omop(spark: SparkSession, simulation: Simulation, patients: int) -> dict[str, DataFrame]:
+    """Synthetic OMOP tables and the `truth` about their patients, by name."""
+
+    def table(example: pd.DataFrame, chunks: int, make: Callable[[int], pd.DataFrame]) -> DataFrame:
+        types = example.dtypes
+        schema = ", ".join(f"{column} {_TYPES[dtype.kind]}" for column, dtype in types.items())
+        days = [column for column, dtype in types.items() if dtype.kind == "M"]
+
+        def rows(batches: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+            for frame in (make(chunk) for batch in batches for chunk in batch["id"]):
+                yield frame.assign(**{column: (frame[column] - pd.Timestamp(0)).dt.days for column in days}).astype(
+                    dict.fromkeys(days, float)
+                )
+
+        frame = spark.range(chunks, numPartitions=max(min(chunks, 4), chunks // CHUNKS_PER_TASK)).mapInPandas(
+            rows, schema
+        )
+        return frame.withColumns({column: F.date_from_unix_date(F.col(column).cast("int")) for column in days})
+
+    tables = {
+        name: table(frame, 1, [frame].__getitem__) for name, frame in Vocabulary(simulation.cohort).tables().items()
+    }
+    for name in TABLES:
+        make = partial(simulate_table, simulation, patients, table=name)
+        tables[name] = table(simulate_table(simulation, 20, 0, name), chunk_count(patients), make)
+    return tables

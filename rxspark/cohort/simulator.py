@@ -97,8 +97,8 @@ def simulate_chunk(simulation: Simulation, chunk: int) -> Cohort:
     patient = starts.cumsum() - 1
     order = np.arange(n) - np.flatnonzero(starts)[patient]
 
-    columns, scores = _features(rng, patient, order)
-    effects = _effects(disease, scores, simulation.nonlinearity)
+    columns, scores = patient_features(rng, patient, order)
+    effects = regimen_effects(disease, scores, simulation.nonlinearity)
     current, given, propensities = _prescribing(rng, disease, scores, effects, order)
     scale = MEASURES[disease.outcome]
     # Frailty is the patient's own and is never recorded. It ties her visits together, and confounds nothing.
@@ -124,7 +124,7 @@ def simulate_chunk(simulation: Simulation, chunk: int) -> Cohort:
     return Cohort(pd.DataFrame(visits | columns | {"synthetic": True}), list(treatments), true_outcomes, propensities)
 
 
-def _features(rng: np.random.Generator, patient: Ints, order: Ints) -> tuple[dict[str, Any], dict[str, Floats]]:
+def patient_features(rng: np.random.Generator, patient: Ints, order: Ints) -> tuple[dict[str, Any], dict[str, Floats]]:
     """The recorded columns, and each as a score with mean 0 and deviation about 1."""
     n = len(patient)
 
@@ -167,7 +167,7 @@ def _prognosis(disease: Disease, scores: dict[str, Floats], nonlinearity: float)
     return _combined(disease.prognosis, scores) + nonlinearity * curved
 
 
-def _effects(disease: Disease, scores: dict[str, Floats], nonlinearity: float) -> Floats:
+def regimen_effects(disease: Disease, scores: dict[str, Floats], nonlinearity: float) -> Floats:
     """Each regimen's effect. Classes add up, with less to gain from each further one."""
     single = {}
     for name, drug in disease.drugs.items():

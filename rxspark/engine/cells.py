@@ -12,6 +12,8 @@ MISSING = ("", ".", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n")
 TRUE, FALSE = ("true", "yes", "y"), ("false", "no", "n")
 LARGEST = 1e100
 NAN = float("nan")
+# What a spreadsheet makes of a long id.
+ROUNDED_ID = r"^\d[.,]\d+[Ee]\+\d\d$"
 
 _PADDING = r"^[\p{Z}\p{Cc}\p{Cf}]+|[\p{Z}\p{Cc}\p{Cf}]+$"
 

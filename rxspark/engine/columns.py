@@ -1,19 +1,22 @@
 """Finding the configured columns in a table."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cache
 
 from rxspark.config import Columns
 from rxspark.errors import ConfigError, InputError, did_you_mean, quoted
 from rxspark.method.labels import label_key
 from rxspark.table import Table
 
+MOST_FEATURES = 2_000
 NEVER_FEATURES = {
     "future_outcome": "It is not known when the treatment is chosen.",
     "treatment": "It is the choice to be made, and each treatment gets its own model.",
     "visit_id": "An id says nothing about a patient.",
     "patient_id": "An id says nothing about a patient.",
+    "visit_date": "Turn it into a number, such as the year.",
 }
 
 
@@ -23,6 +26,7 @@ class Roles:
 
     visit_id: str | None
     patient_id: str | None
+    visit_date: str | None
     treatment: str | None
     current_treatment: str | None
     current_outcome: str | None
@@ -30,7 +34,7 @@ class Roles:
 
 
 def find(table: Table, name: str, setting: str) -> str:
-    """The column of that name or, failing that, the one that differs only by case or padding."""
+    """The column of that name or, failing that, the one that differs only by case, spaces, dots, dashes or brackets."""
     found = _named(table, name)
     if not found:
         hint = did_you_mean(name, table.names) or f" Check the name, and that {table.label} has a header row."
@@ -55,6 +59,10 @@ def find_roles(table: Table, columns: Columns, training: bool) -> Roles:
 def find_features(table: Table, columns: Columns, roles: Roles) -> list[str]:
     """The listed features, and the current outcome, which is always one."""
     features = expand(table, columns.features, "columns.features")
+    if len(features) > MOST_FEATURES:
+        raise InputError(
+            f"columns.features matches {len(features):,} columns, and the limit is {MOST_FEATURES:,}. List fewer."
+        )
     for role, why in NEVER_FEATURES.items():
         if (name := getattr(roles, role)) in features:
             raise ConfigError(
@@ -69,17 +77,31 @@ def expand(table: Table, patterns: Iterable[str], setting: str) -> list[str]:
     for pattern in patterns:
         matches = [pattern]
         if not _named(table, pattern) and {"*", "?"} & set(pattern):
-            regex = re.escape(label_key(pattern)).replace(r"\*", ".*").replace(r"\?", ".")
-            matches = sorted((name for name in table.names if re.fullmatch(regex, label_key(name))), key=label_key)
+            matches = _matching(table, pattern, label_key) or _matching(table, pattern, _loose_key)
             if not matches:
                 raise InputError(f'No column of {table.label} matches "{pattern}" ({setting}). Correct or remove it.')
-        names += [find(table, name, setting) for name in matches]
+        names += [name if table.names.count(name) == 1 else find(table, name, setting) for name in matches]
     return list(dict.fromkeys(names))
 
 
+def has_column(table: Table, name: str) -> bool:
+    return bool(_named(table, name))
+
+
 def _named(table: Table, name: str) -> list[str]:
-    key = label_key(name)
-    return [own for own in table.names if own == name] or [own for own in table.names if label_key(own) == key]
+    matches = ([own for own in table.names if key(own) == key(name)] for key in (str, label_key, _loose_key))
+    return next(filter(None, matches), [])
+
+
+def _matching(table: Table, pattern: str, key: Callable[[str], str]) -> list[str]:
+    regex = re.escape(key(pattern)).replace(r"\*", ".*").replace(r"\?", ".")
+    return sorted((name for name in table.names if re.fullmatch(regex, key(name))), key=key)
+
+
+@cache
+def _loose_key(name: str) -> str:
+    """ "Visit ID", "visit.id" and "[visit_id]" are alike. Signs such as % and + still tell columns apart."""
+    return re.sub(r"[\s_.()\[\]{}]+|(?<=\w)-(?=\w)", "_", label_key(name)).strip("_") or name
 
 
 def _refuse_shared_columns(found: dict[str, str | None]) -> None:

@@ -23,6 +23,7 @@ DECISIONS = """
     switched boolean, reason string, predicted_outcome double, needs_review boolean, current_outcome double,
     expected_outcome double, threshold double, activated boolean, current_has_model boolean,
     features array<double>, rules array<int>, draw double, imputed array<int>, new_levels array<int>,
+    visit_day double,
 """ + ", ".join(f"each_{name} array<{'int' if name == 'status' else 'double'}>" for name in PER_TREATMENT)
 
 

@@ -19,6 +19,7 @@ MOSTLY = 0.9
 # Text with more distinct values than this that start like numbers is probably a measurement or a date.
 NUMBER_LIKE_LEVELS = 12
 NUMBER_LIKE = r"^[-\p{Sm}\p{Sc}'( ]*[.,]?\p{Nd}"
+DATE_LIKE = r"(?i)^(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?[- ]\d"
 # A number however it is dressed: "7", ">14", "1,200", "(3)", "7%", "7.2 mg". Not a band such as "8-12".
 QUANTITY = NUMBER_LIKE + r"([\p{Nd}.,'\p{Z}]*([eE][-+]?\d+)?[-%)\p{Sc}]?$|\p{Nd}*[.,]\p{Nd}+\p{Z}*[\p{L}%])"
 
@@ -64,7 +65,7 @@ def profile(table: Table, names: Sequence[str], rows: Column | None = None) -> d
             F.sum(F.when(F.isnan(cells.written_number(text, table.decimal)), 0).otherwise(count)),
             F.sum(F.when(F.isnan(cells.written_boolean(text)), 0).otherwise(count)),
             F.sum(F.when(text.rlike(QUANTITY), count).otherwise(0)),
-            F.count(F.when(text.rlike(NUMBER_LIKE), 1)),
+            F.count(F.when(text.rlike(f"{NUMBER_LIKE}|{DATE_LIKE}"), 1)),
         )
     )
     return dict.fromkeys(names, Profile()) | {names[row[0]]: Profile(*row[1:]) for row in totals.collect()}

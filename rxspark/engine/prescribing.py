@@ -47,6 +47,7 @@ class Decisions:
         return self.frame.select(
             *("visit_id", "patient_id", "current_treatment", "recommended_treatment"),
             *("switched", "reason", "predicted_outcome", "needs_review"),
+            F.date_from_unix_date(F.col("visit_day").cast("int")).alias("visit_date"),
         )
 
     @property
@@ -83,7 +84,11 @@ def prescribe(
     metrics = [Metric(group.fit.coef, group.neighbors, group.visits) for group in parameters.groups]
     with journal.stage("Predicting and deciding"):
         needed = "visit_id", "patient_id", "current_treatment", "current_outcome", "numbers", "labels", "rules"
-        drawn = visits.usable.select(*needed, uniform("draw", config.seed, "visit_id").alias("draw"))
+        drawn = visits.usable.select(
+            *needed,
+            uniform("draw", config.seed, "visit_id").alias("draw"),
+            F.unix_date("visit_date").cast("double").alias("visit_day"),
+        )
         decisions = with_neighbor_means(
             encode(drawn, parameters.encoder),
             count,

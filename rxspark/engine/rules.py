@@ -25,7 +25,8 @@ def rule_states(table: Table, rules: Sequence[Rule], roles: Roles) -> Column:
     for rule in rules:
         condition, place = parse_condition(rule.when), f'policy.rules, "{rule.when}"; text goes in quotes'
         for comparison in comparisons(condition):
-            if roles.future_outcome and find(table, comparison.column, place) == roles.future_outcome:
+            named = [comparison.column, *([comparison.value.name] if isinstance(comparison.value, ColumnName) else [])]
+            if roles.future_outcome in [find(table, name, place) for name in named]:
                 raise ConfigError(f'The rule "{rule.when}" uses the future outcome, which is not known in time.')
         holds = _evaluate(table, condition, place)
         states.append(F.when(holds, HOLDS).when(~holds, DOES_NOT_HOLD).otherwise(UNKNOWN))

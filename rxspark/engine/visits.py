@@ -8,7 +8,7 @@ from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from rxspark.config import Config
-from rxspark.engine import cells
+from rxspark.engine import cells, dates
 from rxspark.engine.cluster import materialise, pick
 from rxspark.engine.columns import Roles, find, find_roles
 from rxspark.engine.kinds import infer_kinds
@@ -49,7 +49,7 @@ class Census:
 class Visits:
     """Every row of the input.
 
-    `frame` has visit_id, patient_id, treatment, current_treatment, current_outcome, future_outcome,
+    `frame` has visit_id, patient_id, visit_date, treatment, current_treatment, current_outcome, future_outcome,
     `numbers` and `labels` (the features, in the order of `kinds`), `rules` (how each stands), synthetic,
     rejection, and any extra columns that were asked for.
     """
@@ -93,7 +93,8 @@ def read_visits(
     if census.rejected:
         reasons = ", ".join(f"{count:,} for {reason}" for reason, count in census.rejected.most_common(5))
         if not census.usable:
-            raise InputError(f"No row of {table.label} is usable: {reasons}. Correct those columns.")
+            cure = dates.CURE if "not_a_date" in reasons else "Correct those columns."
+            raise InputError(f"No row of {table.label} is usable: {reasons}. {cure}")
         journal.warn(f"Rejected {plural(census.rejected.total(), 'row')} of {table.label}: {reasons}.")
     if not roles.patient_id and "patient_id" in map(str.lower, table.names):
         journal.warn(
@@ -117,9 +118,12 @@ def _convert(table: Table, roles: Roles, features: Mapping[str, Kind], extras: S
         return F.get("values", list(numbers).index(name)) if name else F.lit(None).cast("double")
 
     parsed, gather = _parse_numbers(table, numbers)
+    date, not_a_date = dates.read(table, roles.visit_date) if roles.visit_date else (F.lit(None), F.lit(False))
     frame = table.frame.select(
         text(roles.visit_id).alias("visit_id"),
         text(roles.patient_id).alias("patient_id"),
+        date.cast("date").alias("visit_date"),
+        not_a_date.alias("not_a_date"),
         text(roles.treatment).alias("treatment"),
         text(roles.current_treatment or roles.treatment).alias("current_treatment"),
         F.transform(F.array(*labels).cast("array<string>"), cells.trimmed).alias("labels"),
@@ -136,7 +140,7 @@ def _convert(table: Table, roles: Roles, features: Mapping[str, Kind], extras: S
         }
     )
     if not roles.visit_id:
-        frame = frame.withColumn("visit_id", _derived_id())
+        frame = frame.withColumn("visit_id", _derived_id(dated=bool(roles.visit_date)))
     if not roles.patient_id:
         frame = frame.withColumn("patient_id", F.col("visit_id"))
 
@@ -145,13 +149,15 @@ def _convert(table: Table, roles: Roles, features: Mapping[str, Kind], extras: S
         F.when(F.col(MALFORMED), "malformed_row")
         .when(F.col("visit_id").isNull(), "missing_visit_id")
         .when(F.col("patient_id").isNull(), "missing_patient_id")
+        .when(F.col("visit_id").rlike(cells.ROUNDED_ID) | F.col("patient_id").rlike(cells.ROUNDED_ID), "rounded_id")
+        .when(F.col("not_a_date"), f"not_a_date: {roles.visit_date}")
         .when(
             F.col("current_treatment").isNull(),
             f"missing_{'current_' * bool(roles.current_treatment)}treatment",
         )
         .otherwise(pick([None, *faults], F.array_position("values", cells.NAN).cast("int")).cast("string"))
     )
-    return frame.withColumn("rejection", rejection).drop("parsed", "values", MALFORMED)
+    return frame.withColumn("rejection", rejection).drop("parsed", "values", "not_a_date", MALFORMED)
 
 
 def _parse_numbers(table: Table, kinds: Mapping[str, Kind]) -> tuple[Column, Column]:
@@ -184,9 +190,9 @@ def _parse_numbers(table: Table, kinds: Mapping[str, Kind]) -> tuple[Column, Col
     return parsed, F.array(*(F.get("parsed", order.index(name)) for name in kinds)).cast("array<double>")
 
 
-def _derived_id() -> Column:
+def _derived_id(dated: bool) -> Column:
     """A digest of what is known before the treatment is chosen, and a count that parts identical rows."""
-    known = F.struct(*_KNOWN_BEFORE)
+    known = F.struct(*_KNOWN_BEFORE, *["visit_date"] * dated)
     digest = F.substring(F.sha2(F.to_json(known), 256), 1, 20)
     twins = Window.partitionBy(digest).orderBy(F.xxhash64(digest, "treatment", "future_outcome", MALFORMED))
     return F.concat_ws("-", digest, F.row_number().over(twins))

@@ -1,8 +1,10 @@
 """Reading CSV with Spark. Every cell stays text, so that ids keep their leading zeros."""
 
+from collections.abc import Iterator
 from functools import reduce
 from pathlib import Path
 
+import pandas as pd
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
@@ -14,6 +16,7 @@ from rxspark.table import MALFORMED, Table, aliases
 
 _UNICODE = {"utf-8": "UTF-8", "ascii": "UTF-8", "utf-16": "UTF-16", "utf-32": "UTF-32"}
 _UNICODE |= {"utf-16-le": "UTF-16LE", "utf-16-be": "UTF-16BE"}
+_DOUBLE_BYTE = ("cp932", "shift_jis", "euc_jp", "gbk", "gb2312", "cp949", "euc_kr", "cp950", "big5")
 _IGNORED = ' \t\r\n"\ufeff\x1a'
 
 
@@ -60,23 +63,30 @@ def _read_alike(spark: SparkSession, dialect: Dialect, files: list[Path]) -> Dat
         [without_globs(for_spark(str(file))) for file in files],
         schema=", ".join(f"{name} string" for name in [*names, MALFORMED]),
         columnNameOfCorruptRecord=MALFORMED,
+        quote="" if dialect.unquoted else '"',
         encoding=_UNICODE.get(dialect.encoding, "ISO-8859-1"),
         # Only a file that is cut at newline bytes can be read in parallel.
         multiLine=dialect.quoted_line_breaks or dialect.encoding.startswith(("utf-16", "utf-32")),
     )
-    if dialect.encoding not in _UNICODE:
-        as_read, meant = _code_page(dialect.encoding)
-        raw = raw.select(*(F.translate(name, as_read, meant) for name in names), MALFORMED)
-    return _rows_of_data(raw, dialect.layout)
+    return _rows_of_data(raw if dialect.encoding in _UNICODE else _decoded(raw, dialect), dialect.layout)
 
 
-def _code_page(encoding: str) -> tuple[str, str]:
-    """Spark 4 knows no code page but Latin-1. Others are read as that, and their upper half translated."""
-    upper = bytes(range(128, 256))
+def _decoded(raw: DataFrame, dialect: Dialect) -> DataFrame:
+    """Spark 4 knows no code page but Latin-1. Others are read as that, and put right afterwards."""
+    encoding, names, upper = dialect.encoding, raw.columns[:-1], bytes(range(128, 256))
+    if encoding in _DOUBLE_BYTE and dialect.layout.delimiter < "@":  # a character's second byte is "@" or above
+
+        def decode(batches: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+            for batch in batches:
+                for name in names:
+                    batch[name] = [cell and cell.encode("latin-1").decode(encoding) for cell in batch[name]]
+                yield batch
+
+        return raw.mapInPandas(decode, raw.schema)
     meant = upper.decode(encoding, "replace")
-    if len(meant) != len(upper) or encoding.startswith("utf"):
-        raise ConfigError(f"csv.encoding: {encoding} is not supported. Save the file as UTF-8.")
-    return upper.decode("latin-1"), meant
+    if len(meant) != len(upper) or encoding.startswith(("utf", "iso2022", "hz")) or encoding in _DOUBLE_BYTE:
+        raise ConfigError(f"csv.encoding: {encoding} is not supported for this file. Save it as UTF-8.")
+    return raw.select(*(F.translate(name, upper.decode("latin-1"), meant) for name in names), MALFORMED)
 
 
 def _rows_of_data(raw: DataFrame, layout: Layout) -> DataFrame:

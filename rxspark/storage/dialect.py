@@ -42,6 +42,7 @@ class Dialect:
     layout: Layout
     encoding: str
     quoted_line_breaks: bool
+    unquoted: bool = False
 
 
 def inspect_file(path: Path, settings: CsvSettings) -> Dialect:
@@ -52,8 +53,9 @@ def inspect_file(path: Path, settings: CsvSettings) -> Dialect:
     try:
         encoding = _encoding(path, settings.encoding)
         layout = find_layout(list(islice(_lines(path, encoding), SAMPLE_LINES)), settings, path.name)
-        breaks = any(line.count('"') % 2 for line in _lines(path, encoding))
-        breaks = breaks and _has_quoted_line_breaks(path, encoding, layout)
+        odd = _has_quotes(path, encoding) and any(line.count('"') % 2 for line in _lines(path, encoding))
+        unquoted = odd and _is_unquoted(path, encoding, layout)
+        breaks = odd and not unquoted and _has_quoted_line_breaks(path, encoding, layout)
     except UnicodeError:
         raise InputError(
             f"{path.name} is not {encoding.upper()} text. Save it as UTF-8, or set csv.encoding: "
@@ -62,7 +64,7 @@ def inspect_file(path: Path, settings: CsvSettings) -> Dialect:
     except (OSError, EOFError) as error:
         cause = getattr(error, "strerror", None) or "it is damaged or cut short"
         raise InputError(f"Cannot read {path.name}: {cause}.") from None
-    return Dialect(layout, encoding, breaks)
+    return Dialect(layout, encoding, breaks, unquoted)
 
 
 def find_layout(lines: list[str], settings: CsvSettings, label: str) -> Layout:
@@ -84,12 +86,17 @@ def find_layout(lines: list[str], settings: CsvSettings, label: str) -> Layout:
         raise InputError(f"{label} does not read as a table. Close any open quote, or set csv.delimiter.")
 
     _, width, delimiter, rows = best
-    filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
-    top = next(index for index, cells in enumerate(filled) if 2 * cells > max(filled))
+    top = header_place(rows)
     header, body = [name.strip() for name in rows[top]], rows[top + 1 :]
     if not any("".join(row[len(header) :]).strip() for row in body if len(row) == width):
         header += [""] * (width - len(header))  # the rows end in a delimiter, and the header does not
     return Layout(delimiter, settings.decimal or _decimal_mark(body, delimiter, label), header, rows[:top])
+
+
+def header_place(rows: list[list[str]]) -> int:
+    """The first row with over half as many cells as the fullest. A title has fewer."""
+    filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
+    return next(index for index, cells in enumerate(filled) if 2 * cells > max(filled))
 
 
 def _decimal_mark(rows: list[list[str]], delimiter: str, label: str) -> str:
@@ -108,9 +115,26 @@ def _open(path: Path) -> IO[bytes]:
     return opener(path, "rb")  # type: ignore[operator]
 
 
+def _text(path: Path, encoding: str) -> IO[str]:
+    return io.TextIOWrapper(_open(path), "utf-8-sig" if encoding == "utf-8" else encoding, newline="")
+
+
 def _lines(path: Path, encoding: str) -> Iterator[str]:
-    with io.TextIOWrapper(_open(path), "utf-8-sig" if encoding == "utf-8" else encoding, newline="") as text:
+    with _text(path, encoding) as text:
         yield from text
+
+
+def _has_quotes(path: Path, encoding: str) -> bool:
+    """This reads to the end, and so finds any byte that the encoding does not allow."""
+    with _text(path, encoding) as text:
+        return sum('"' in piece for piece in iter(lambda: text.read(1 << 20), "")) > 0
+
+
+def _is_unquoted(path: Path, encoding: str, layout: Layout) -> bool:
+    """Whether quotes are plain text, as in OMOP's vocabulary files: each line is a whole row between tabs."""
+    if layout.delimiter != "\t" or layout.above or '"' in next(_lines(path, encoding)):
+        return False
+    return all(line.count("\t") == len(layout.header) - 1 for line in _lines(path, encoding) if line.strip())
 
 
 def _rows(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
@@ -121,7 +145,7 @@ def _encoding(path: Path, given: str | None) -> str:
     with _open(path) as file:
         start = file.read(200)
     if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise InputError(f"{path.name} is a workbook or an archive. Save it as .csv, or as .csv.gz with gzip.")
+        raise InputError(f"{path.name} is an old or locked workbook, or an archive. Save it as .xlsx, .csv or .csv.gz.")
     for mark, encoding in _MARKS:
         if start.startswith(mark):
             return encoding

@@ -1,4 +1,4 @@
-"""Opening the input: CSV, Parquet, Delta or a catalog table."""
+"""Opening the input: CSV, xlsx, Parquet, Delta or a catalog table."""
 
 import re
 from dataclasses import replace
@@ -11,13 +11,15 @@ from rxspark.errors import InputError, did_you_mean
 from rxspark.failures import condition, explained
 from rxspark.locations import for_spark, is_catalog_name, local_path, redacted, without_globs
 from rxspark.storage import csv_files
+from rxspark.storage.workbooks import read_workbook
 from rxspark.table import Table
 
 _CSV_NAME = re.compile(r"\.(csv|tsv|txt)(\.gz|\.bz2)?/?$", re.IGNORECASE)
 
 
 def read_table(spark: SparkSession, location: str, settings: CsvSettings | None = None) -> Table:
-    return replace(_read(spark, location, settings or CsvSettings()), source=redacted(location))
+    settings = settings or CsvSettings()
+    return replace(_read(spark, location, settings), source=redacted(location), date_order=settings.date_order)
 
 
 def _read(spark: SparkSession, location: str, settings: CsvSettings) -> Table:
@@ -60,7 +62,9 @@ def _read_local(spark: SparkSession, path: Path, settings: CsvSettings) -> Table
     if (path / "_delta_log").is_dir():
         return Table.of(spark.read.format("delta").load(for_spark(str(path))), path.name)
     files = _data_files(path)
-    if _is_parquet(files[0]):
+    if path.is_file() and _starts_with(path, b"PK\x03\x04"):
+        return read_workbook(spark, path, settings.sheet)
+    if _starts_with(files[0], b"PAR1"):
         parquet = spark.read.option("mergeSchema", True).parquet(without_globs(for_spark(str(path))))
         return Table.of(parquet, path.name)
     if any(file.parent != path and file != path for file in files):
@@ -76,6 +80,6 @@ def _data_files(path: Path) -> list[Path]:
     return [file for file in visible if file.stat().st_size] or visible
 
 
-def _is_parquet(file: Path) -> bool:
+def _starts_with(file: Path, mark: bytes) -> bool:
     with file.open("rb") as stream:
-        return stream.read(4) == b"PAR1"
+        return stream.read(len(mark)) == mark

@@ -133,7 +133,9 @@ class Run:
 def storable(config: Config) -> dict[str, Any]:
     """The settings without anything that may hold a credential. Spark's change no result, and are left out."""
     settings = config.model_dump(mode="json", exclude={"spark"})
-    return settings | {key: redacted(settings[key]) for key in ("input", "output") if settings[key]}
+    for section, keys in ((settings, ("input", "output")), (settings["cohort"] or {}, ("source", "vocabulary"))):
+        section |= {key: redacted(section[key]) for key in keys if section.get(key)}
+    return settings
 
 
 def finished_runs(store: Store) -> DataFrame:

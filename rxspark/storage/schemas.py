@@ -7,7 +7,7 @@ SCHEMAS = {
     "prescriptions": """
         run_id string, model_id string, visit_id string, patient_id string, current_treatment string,
         recommended_treatment string, switched boolean, reason string, predicted_outcome double,
-        needs_review boolean""",
+        needs_review boolean, visit_date date""",
     "thresholds": """
         run_id string, visit_id string, current_outcome double, expected_outcome double, threshold double,
         activated boolean""",
@@ -47,11 +47,18 @@ SCHEMAS = {
         run_id string, treatment string, visits long, propensity_low double, propensity_median double,
         propensity_high double, clipped_share double""",
     "reports": "run_id string, policy string, verdict string, notes array<string>, html string",
+    "attrition": """
+        run_id string, step int, criterion string, patients long, visits long, patients_removed long,
+        visits_removed long""",
+    "unclassified_drugs": "run_id string, drug string, exposures long",
+    "dropped_records": "run_id string, source string, name string, reason string, records long",
     "runs": """
         run_id string, model_id string, format_version int, command string, started_at timestamp,
         finished_at timestamp, input string, input_fingerprint string, synthetic boolean,
         configuration string, versions string, counts string, timings string, warnings array<string>""",
 }
+# How many columns a table had at first, where it has gained some since.
+FIRST_WIDTHS = {"prescriptions": 10}
 
 
 def columns(table: str) -> dict[str, str]:

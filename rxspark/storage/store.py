@@ -68,6 +68,7 @@ class Store:
             .partitionBy(key_column)
             .option("replaceWhere", f"{key_column} = {_literal(key)}")
             .option("partitionOverwriteMode", "static")
+            .option("mergeSchema", self._is_older(table))
         )
         with self._explained(f"Cannot write {redacted(location)}"):
             if self.in_catalog:
@@ -84,6 +85,12 @@ class Store:
     def remove(self, table: str, key: str) -> None:
         if self.read(table) is not None and not self.rows(table, key).isEmpty():
             self.replace_rows(table, key, [])
+
+    def _is_older(self, table: str) -> bool:
+        """Whether a table is rxspark's own from before it gained columns, which the next write then adds."""
+        stored = self.read(table) if table in schemas.FIRST_WIDTHS else None
+        names = list(schemas.columns(table))
+        return stored is not None and stored.columns == names[: schemas.FIRST_WIDTHS[table]]
 
     def _explained(self, what: str) -> AbstractContextManager[None]:
         cure = "Check the output's name and your rights to it, and that its tables are rxspark's own."

@@ -1,0 +1,25 @@
+# Type 2 diabetes, with the timing of Chen and Paschalidis' Distributionally Robust Learning, section 7.4.
+extends: common
+outcome: hba1c
+better: lower
+exclude_diagnoses: [type_1_diabetes]
+
+visit_spacing_days: 100
+last_visit_days: 80  # before the line of therapy ends
+look_back_days: 100
+outcome_days: [75, 200]
+
+drug_classes:
+  oral:
+    - ingredients:
+        # The paper's list, less "hydrochloride", which is a salt.
+        [acarbose, acetohexamide, chlorpropamide, glimepiride, glipizide, glyburide, metformin, miglitol, nateglinide,
+         pioglitazone, repaglinide, rosiglitazone, sitagliptin, tolazamide, tolbutamide, troglitazone,
+         # Newer drugs, and those used outside the United States.
+         alogliptin, linagliptin, saxagliptin, vildagliptin, bexagliflozin, canagliflozin, dapagliflozin,
+         empagliflozin, ertugliflozin, glibenclamide, gliclazide]
+    - {ingredients: [semaglutide], only: [oral, tablet, rybelsus]}
+  injectable:
+    - ingredients: [insulin, albiglutide, dulaglutide, exenatide, liraglutide, lixisenatide, pramlintide, tirzepatide]
+      unless: [needle, needles, insulin syringe, insulin syringes, inhalation, growth factor]
+    - {ingredients: [semaglutide], unless: [oral, tablet, rybelsus]}
