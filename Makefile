@@ -1,14 +1,24 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
+PACK ?= dist/rxspark-env
 
-.PHONY: demo test example lint bench bench-intervals bench-policies
+.PHONY: demo test test-slow example lint pack bench bench-intervals bench-policies
 
 demo: $(READY)  ## Simulate a cohort, run it and evaluate it
 	$(BIN)/rxspark demo
 
 test: $(READY)  ## Run the tests
 	$(BIN)/pytest
+
+test-slow: $(READY)  ## Run the checks on a cluster, Spark Connect, Spark 3.5, clean installs and faults
+	$(BIN)/pytest -m slow --ignore tests/connect
+	$(BIN)/pytest -m slow tests/connect
+
+pack: $(READY)  ## Pack rxspark and its dependencies for spark-submit --archives
+	rm -rf $(PACK)
+	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --target $(PACK) .
+	tar -cf $(PACK).tar -C $(PACK) .
 
 example: $(READY) conf/opt.csv  ## Run a real trial
 	$(BIN)/rxspark run -c conf/opt.yaml
@@ -19,7 +29,8 @@ lint: $(READY)  ## Check style and types
 	$(BIN)/mypy
 
 bench: $(READY)  ## Measure speed, and print the paper's tables
-	$(BIN)/python benchmarks/rlad.py
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[bench]"
+	for name in neighbors rlad join fixed_cost scale records; do $(BIN)/python benchmarks/$$name.py || exit; done
 	$(BIN)/python benchmarks/cohorts.py
 
 bench-intervals: $(READY)  ## Check the 95% intervals against the simulator's truth

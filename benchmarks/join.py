@@ -16,7 +16,7 @@ from pyspark.sql import Window
 from pyspark.sql import functions as F
 
 from rxspark.config import SparkSettings
-from rxspark.engine.cluster import materialise
+from rxspark.engine.caching import materialise
 from rxspark.engine.predicting import with_neighbor_means
 from rxspark.method.neighbors import nearest
 from rxspark.method.shortlists import Metric

@@ -3,10 +3,10 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from rxspark.errors import ConfigError, InputError, RxSparkError, RxSparkWarning, SetupError, StorageError
+from rxspark.errors import ConfigError, DriftError, InputError, RxSparkError, RxSparkWarning, SetupError, StorageError
 
 if TYPE_CHECKING:
-    from rxspark.api import Model, Result, explain, fit, load
+    from rxspark.api import Model, Result, explain, fit, latest_prescriptions, load
     from rxspark.cohorts import Cohort, build_cohort
     from rxspark.config import Config, load_config
     from rxspark.evidence import Evaluation, evaluate
@@ -19,6 +19,7 @@ __all__ = [
     "Cohort",
     "Config",
     "ConfigError",
+    "DriftError",
     "Evaluation",
     "Explanation",
     "InputError",
@@ -34,6 +35,7 @@ __all__ = [
     "evaluate",
     "explain",
     "fit",
+    "latest_prescriptions",
     "load",
     "load_config",
 ]
@@ -41,7 +43,7 @@ __all__ = [
 # Imported on first use: the estimators must work without Spark, and executors start faster without
 # scikit-learn.
 _HOMES = {
-    "rxspark.api": ("Model", "Result", "explain", "fit", "load"),
+    "rxspark.api": ("Model", "Result", "explain", "fit", "latest_prescriptions", "load"),
     "rxspark.cohorts": ("Cohort", "build_cohort"),
     "rxspark.evidence": ("Evaluation", "evaluate"),
     "rxspark.explanation": ("Explanation",),

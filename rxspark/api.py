@@ -1,6 +1,7 @@
 """The Python API: fit a model, prescribe with it, and store both."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any
@@ -9,6 +10,8 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from rxspark.config import Config, ConfigLike, as_config
+from rxspark.engine.caching import scratch_in
+from rxspark.engine.executors import check_executors
 from rxspark.engine.explaining import explain_visit
 from rxspark.engine.fitting import fit_parameters, prepare
 from rxspark.engine.prescribing import Decisions, prescribe
@@ -20,10 +23,11 @@ from rxspark.guards import check_names
 from rxspark.journal import Journal
 from rxspark.method.labels import label_key
 from rxspark.method.model import Parameters
-from rxspark.storage import schemas
+from rxspark.storage import history, schemas
 from rxspark.storage.models import load_model, model_tables
 from rxspark.storage.runs import Provenance, Rows, Run, new_id, run_with_visit
 from rxspark.storage.store import Store
+from rxspark.storage.tracking import require_mlflow
 from rxspark.table import Table
 
 Output = str | PathLike[str]
@@ -73,6 +77,7 @@ class Result:
             input_counts(self.visits)
             | prescribed
             | {"needs_review": tally.to_review, "new_levels": dict(tally.new_levels)}
+            | {"drift": [{"kind": f.kind, "column": f.column, "serious": f.serious} for f in self.decisions.findings]}
         )
 
     def explain(self, visit_id: str, neighbors: int = 5) -> Explanation:
@@ -125,7 +130,9 @@ class Model:
         `config` replaces the settings of the fit for this call, for instance to change the policy.
         """
         model = self if config is None else self.configured(as_config(config))
-        return model.prescribe_table(as_table(visits, model.config), Journal())
+        table, journal = as_table(visits, model.config), Journal()
+        with working(visits.sparkSession, model.config, journal):
+            return model.prescribe_visits(model.read(table, journal), journal)
 
     def save(self, output: Output) -> str:
         """Store the model in a folder, a URI or catalog.schema, and return its id."""
@@ -159,12 +166,13 @@ class Model:
         return replace(self, config=config)
 
     def explain_from(self, tables: Mapping[str, Any], visit_id: str, neighbors: int) -> Explanation:
+        check_executors(self.references.sparkSession)
         with own_errors():
             return explain_visit(
                 tables, str(visit_id).strip(), self.parameters, self.references, self.config, neighbors
             )
 
-    def prescribe_table(self, table: Table, journal: Journal) -> Result:
+    def read(self, table: Table, journal: Journal, select: Callable[[DataFrame], DataFrame] | None = None) -> Visits:
         columns, fitted = self.config.columns, self.provenance.config
         if (columns.features, self.config.model) != (fitted.columns.features, fitted.model):
             journal.warn("columns.features or a model setting has changed since the fit. The model keeps its own.")
@@ -173,12 +181,10 @@ class Model:
                 f"These rules of the fit are changed or gone, and do not apply as they did: {quoted(dropped)}."
             )
         with journal.stage("Reading visits"):
-            visits = read_visits(table, self.config, journal, self.parameters.encoder.kinds)
-        return self.prescribe_visits(visits, journal)
+            return read_visits(table, self.config, journal, self.parameters.encoder.kinds, select=select)
 
     def prescribe_visits(self, visits: Visits, journal: Journal) -> Result:
-        with own_errors():
-            decisions = prescribe(visits, self.parameters, self.references, self.config, journal)
+        decisions = prescribe(visits, self.parameters, self.references, self.config, journal)
         return Result(new_id(), self, visits, decisions, journal)
 
     def tables(self) -> dict[str, Rows]:
@@ -196,13 +202,22 @@ def fit(visits: DataFrame, config: ConfigLike) -> Model:
     the session that `visits` belongs to, and only weights and counts come to the driver.
     """
     config, journal = as_config(config), Journal()
-    return fit_visits(read_training(as_table(visits, config), config, journal), config, journal, new_id())
+    table = as_table(visits, config)
+    with working(visits.sparkSession, config, journal):
+        return fit_visits(read_training(table, config, journal), config, journal, new_id())
 
 
 def load(spark: SparkSession, output: Output, model_id: str | None = None) -> Model:
     """Open a stored model, by default the latest."""
-    model_id, parameters, references, provenance = load_model(Store(spark, output), model_id)
-    return Model(model_id, provenance.config, parameters, references, provenance, Journal())
+    store = Store(spark, output)
+    model_id, parameters, references, provenance = load_model(store, model_id)
+    config = provenance.config.model_copy(update={"output": store.output})
+    return Model(model_id, config, parameters, references, provenance, Journal())
+
+
+def latest_prescriptions(spark: SparkSession, output: Output) -> DataFrame:
+    """One row per patient: the prescription for her latest visit, from the last finished run that has it."""
+    return history.latest_prescriptions(Store(spark, output))
 
 
 def explain(
@@ -222,6 +237,15 @@ def explain(
     return model.explain_from(tables, visit_id, neighbors)
 
 
+@contextmanager
+def working(spark: SparkSession, config: Config, journal: Journal) -> Iterator[None]:
+    """Make sure that a session can do the work, and say where its scratch tables go if it cannot cache."""
+    require_mlflow(config)
+    check_executors(spark)
+    with scratch_in(config.scratch, journal), own_errors():
+        yield
+
+
 def read_training(table: Table, config: Config, journal: Journal) -> Visits:
     with journal.stage("Reading visits"):
         return read_visits(table, config, journal)
@@ -229,8 +253,7 @@ def read_training(table: Table, config: Config, journal: Journal) -> Visits:
 
 def fit_visits(visits: Visits, config: Config, journal: Journal, model_id: str) -> Model:
     training = prepare(visits, config, journal)
-    with own_errors():
-        parameters = fit_parameters(training, config, journal)
+    parameters = fit_parameters(training, config, journal)
     counts = input_counts(visits) | {"trained_on": sum(training.sizes)}
     provenance = provenance_of(visits, config, counts)
     return Model(model_id, config, parameters, training.references, provenance, journal, visits.rejected)

@@ -16,6 +16,7 @@ from rxspark.cohort.omop import read_omop
 from rxspark.cohort.records import Tables, read_long_form
 from rxspark.cohort.synthea import read_synthea
 from rxspark.config import CohortSettings, Config, ConfigLike, as_config
+from rxspark.engine.caching import scratch_in
 from rxspark.errors import ConfigError, InputError, quoted
 from rxspark.journal import Journal
 from rxspark.locations import resolve
@@ -95,7 +96,8 @@ def build_with(
     with journal.stage("Opening the records"):
         tables = _tables(spark, config, frames)
         records = FORMATS[settings.format or _format_of(tables)][0](tables)
-    return Cohort(config, build_visits(records, definition, settings.as_of, journal), journal)
+    with scratch_in(config.scratch, journal):
+        return Cohort(config, build_visits(records, definition, settings.as_of, journal), journal)
 
 
 def cohort_settings(config: Config) -> CohortSettings:

@@ -138,6 +138,18 @@ class CsvSettings(Section):
             raise ValueError("should be an encoding such as utf-8 or cp1252") from None
 
 
+class DriftSettings(Section):
+    """How far the visits to prescribe for may differ from the training data, and what happens if they do."""
+
+    action: Literal["warn", "fail"] = "warn"
+    max_shift: Positive = 1
+    max_share: Share = 0.25
+
+
+class MlflowSettings(Section):
+    experiment: Name | None = None
+
+
 class CohortSettings(Section):
     """Where the records are, and the disease. `definition` is the name of a shipped one, or a YAML file."""
 
@@ -149,10 +161,11 @@ class CohortSettings(Section):
 
 
 class SparkSettings(Section):
-    """`block_megabytes` applies everywhere, `conf` to any session that rxspark starts, the rest to the
+    """`block_megabytes` and `scratch` apply everywhere, `conf` to any session that rxspark starts, the rest to the
     embedded one."""
 
     block_megabytes: Positive = 32
+    scratch: Location | None = None
     conf: dict[str, str] = {}
     cores: int | None = Field(default=None, ge=1)
     memory: Annotated[str, StringConstraints(pattern=r"^[0-9]+[mgMG]$")] | None = None
@@ -176,6 +189,8 @@ class Config(Section):
     model: ModelSettings = ModelSettings()
     policy: PolicySettings = PolicySettings()
     evaluation: EvaluationSettings = EvaluationSettings()
+    drift: DriftSettings = DriftSettings()
+    mlflow: MlflowSettings = MlflowSettings()
     cohort: CohortSettings | None = None
     csv: CsvSettings = CsvSettings()
     spark: SparkSettings = SparkSettings()
@@ -185,6 +200,12 @@ class Config(Section):
         if self.policy.target is not None and not self.columns.current_outcome:
             raise ConfigError("policy.target needs columns.current_outcome, to tell who is at the target.")
         return self
+
+    @property
+    def scratch(self) -> str | None:
+        """Where tables go that stand in for a cache."""
+        location = self.spark.scratch or self.output
+        return location and resolve(location)
 
     def required(self, key: Literal["input", "output"]) -> str:
         if not (value := getattr(self, key)):
@@ -268,6 +289,7 @@ def _resolve_paths(settings: dict[str, Any], base: Path) -> None:
         (settings, ("input", "output"), resolve),
         (cohort, ("source", "vocabulary"), resolve),
         (cohort, () if cohort.get("definition") in SHIPPED_DEFINITIONS else ("definition",), resolve_path),
+        (spark, ("scratch",), resolve),
         (spark, ("jars", "log_file"), resolve_path),
     ):
         for key in keys:

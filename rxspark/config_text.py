@@ -58,10 +58,10 @@ def explain_invalid(root: type[BaseModel], error: ValidationError) -> str:
     return " ".join(sentences)
 
 
-def _section_in(annotation: Any) -> type[BaseModel] | None:
+def section_in(annotation: Any) -> type[BaseModel] | None:
     if isinstance(annotation, type) and not get_args(annotation) and issubclass(annotation, BaseModel):
         return annotation
-    return next(filter(None, map(_section_in, get_args(annotation))), None)
+    return next(filter(None, map(section_in, get_args(annotation))), None)
 
 
 def _setting_at(section: type[BaseModel], location: tuple[int | str, ...]) -> tuple[list[str], type[BaseModel]]:
@@ -70,12 +70,12 @@ def _setting_at(section: type[BaseModel], location: tuple[int | str, ...]) -> tu
     for part in location:
         if isinstance(part, str) and part in section.model_fields:
             path.append(part)
-            section = _section_in(section.model_fields[part].annotation) or section
+            section = section_in(section.model_fields[part].annotation) or section
     return path, section
 
 
 def _home_of(key: str, root: type[BaseModel]) -> str:
     for name, field in root.model_fields.items():
-        if (section := _section_in(field.annotation)) and key in section.model_fields:
+        if (section := section_in(field.annotation)) and key in section.model_fields:
             return f' Did you mean "{name}.{key}"?'
     return ""

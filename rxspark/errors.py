@@ -22,6 +22,12 @@ class InputError(RxSparkError):
     exit_code = 3
 
 
+class DriftError(InputError):
+    """The visits differ from the training data, and drift.action is "fail"."""
+
+    exit_code = 6
+
+
 class SetupError(RxSparkError):
     """Java, Spark or Delta is missing or does not start."""
 

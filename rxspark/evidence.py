@@ -7,12 +7,11 @@ from pathlib import Path
 import pandas as pd
 from pyspark.sql import DataFrame, SparkSession
 
-from rxspark.api import Output, as_table, input_counts, provenance_of
+from rxspark.api import Output, as_table, input_counts, provenance_of, working
 from rxspark.config import Config, ConfigLike, as_config
 from rxspark.evaluation.findings import Findings
 from rxspark.evaluation.on_spark import evaluate_selection
 from rxspark.evaluation.selection import select
-from rxspark.failures import own_errors
 from rxspark.journal import Journal
 from rxspark.report import page
 from rxspark.storage import schemas
@@ -84,7 +83,7 @@ def evaluate(visits: DataFrame, config: ConfigLike) -> Evaluation:
 
 
 def evaluate_table(table: Table, config: Config, journal: Journal) -> Evaluation:
-    with own_errors():
+    with working(table.frame.sparkSession, config, journal):
         selection = select(table, config, journal)
         findings = evaluate_selection(selection, journal)
     tables = {name: _typed(name, rows) for name, rows in findings.tables.items()}

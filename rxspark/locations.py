@@ -1,5 +1,6 @@
 """Telling local paths, URIs and catalog names apart."""
 
+import os
 import re
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
@@ -42,7 +43,12 @@ def local_path(location: str) -> Path | None:
 def for_spark(location: str) -> str:
     """Spark looks for a bare path on its default file system, which on a cluster is not the local one."""
     path = local_path(location)
-    return location if path is None else f"file:{path.absolute().as_posix()}"
+    if path is None:
+        return location
+    name = path.absolute().as_posix()
+    if "DATABRICKS_RUNTIME_VERSION" in os.environ and name.startswith(("/Volumes/", "/dbfs/")):
+        return f"dbfs:{name.removeprefix('/dbfs')}"  # these are mounts of what Spark reads from storage
+    return f"file:{name}"
 
 
 def without_globs(location: str) -> str:
@@ -54,4 +60,4 @@ def redacted(location: str) -> str:
     """A location without the password or the signed query that a URI may carry."""
     if not is_uri(location):
         return location
-    return re.sub(r"//[^/@]*:[^@]*@", "//", location).partition("?")[0]
+    return re.split(r"[?#;]", re.sub(r"//[^/@]*:.*@|(?<=^http:)//[^/]*@|(?<=^https:)//[^/]*@", "//", location))[0]

@@ -1,5 +1,6 @@
 import pytest
 from hypothesis import settings
+from processes import BIN, main_job, prescribed, succeed
 from threadpoolctl import threadpool_limits
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
@@ -13,3 +14,11 @@ def one_thread():
 
     with threadpool_limits(1):
         yield
+
+
+@pytest.fixture(scope="session")
+def locally(tmp_path_factory):
+    """The main job's prescriptions on the embedded session."""
+    folder = tmp_path_factory.mktemp("local")
+    succeed(BIN / "rxspark", "run", *main_job(folder))
+    return prescribed(folder / "out")

@@ -10,6 +10,10 @@ DEMO_VISITS = 8_000
 
 
 def parse(argv: Sequence[str]) -> Namespace:
+    return make_parser().parse_args(argv or ["--help"])
+
+
+def make_parser() -> ArgumentParser:
     parser = ArgumentParser(
         prog="rxspark",
         description="Learn from health records which treatment suits each patient. "
@@ -28,6 +32,8 @@ def parse(argv: Sequence[str]) -> Namespace:
         if writes:
             own.add_argument("--run-id", metavar="ID", help="name the run; repeating a finished one changes nothing")
             own.add_argument("--overwrite", action="store_true", help="replace what is there under that name")
+        if config and (writes or name == "check"):
+            own.add_argument("--summary", metavar="FILE", help="write how it went as JSON, also on failure; - prints")
         own.add_argument("--debug", action="store_true", help="show the trace of a failure, which may quote data")
         return own
 
@@ -52,6 +58,8 @@ def parse(argv: Sequence[str]) -> Namespace:
     prescribe = command("prescribe", "pipeline", "prescribe for every visit with a stored model")
     prescribe.add_argument("--visits", metavar="INPUT", help="default: the configured input")
     prescribe.add_argument("--model", metavar="ID", help="default: the latest model")
+    prescribe.add_argument("--only-new", action="store_true", help="skip visits that a finished run has prescribed for")
+    prescribe.add_argument("--only-without-outcome", action="store_true", help="skip visits that have a future outcome")
 
     evaluate = command("evaluate", "evaluating", "judge the policy on held-out patients, and write the report")
     evaluate.add_argument(
@@ -62,6 +70,16 @@ def parse(argv: Sequence[str]) -> Namespace:
     explain.add_argument("visit_id", metavar="VISIT_ID")
     explain.add_argument("--run-id", metavar="ID", help="default: the latest finished run that has the visit")
     explain.add_argument("--neighbors", type=int, default=5, metavar="N", help="past visits to show (default: 5)")
+
+    runs = command("runs", "housekeeping", "list the finished runs, newest first", writes=False)
+    runs.add_argument("--unfinished", action="store_true", help="list the ids that have rows and did not finish")
+    models = command("models", "housekeeping", "list the stored models, newest first", writes=False)
+    for listing in (runs, models):
+        listing.add_argument("--json", action="store_true", help="print JSON")
+    remove = command("remove", "housekeeping", "remove runs from every table", writes=False)
+    remove.add_argument("run_ids", nargs="*", metavar="RUN_ID")
+    remove.add_argument("--older-than", type=float, metavar="DAYS", help="also all that finished this long ago")
+    remove.add_argument("--dry-run", action="store_true", help="only show what would be removed")
 
     simulate = command("simulate", "simulating", "write a synthetic cohort and its true outcomes", config=False)
     _cohort_flags(simulate, "synthetic")
@@ -76,7 +94,7 @@ def parse(argv: Sequence[str]) -> Namespace:
         ("--missing", "share of missing measurements (default: 0.05)"),
     ):
         simulate.add_argument(flag, type=float, metavar="X", help=text)
-    return parser.parse_args(argv or ["--help"])
+    return parser
 
 
 def _cohort_flags(parser: ArgumentParser, output: str, visits: int | None = None) -> None:

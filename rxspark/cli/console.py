@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
@@ -35,6 +35,8 @@ class ConsoleJournal(Journal):
         super().__init__()
         self.console = plain_console(stderr=True)
         self.log_file: Path | None = None
+        # What --summary says of the run: its status, run_id, model_id and counts.
+        self.outcome: dict[str, Any] = {}
         self._spark: SparkSession | None = None
 
     @contextmanager
@@ -43,7 +45,10 @@ class ConsoleJournal(Journal):
         # No spinner here: while the JVM starts, this process's own output is diverted to the log.
         self._line("Starting Spark ...", "dim")
         with open_session(settings, any(map(is_catalog_name, locations))) as (self._spark, self.log_file):
-            yield self._spark
+            from rxspark.engine.caching import releasing  # it needs Spark
+
+            with releasing():
+                yield self._spark
 
     @contextmanager
     def show_running(self, name: str) -> Iterator[None]:

@@ -1,11 +1,12 @@
 """The commands check, fit, prescribe, run and explain."""
 
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
 
 from rxspark import api
 from rxspark.cli import summary
@@ -15,6 +16,7 @@ from rxspark.engine.features import learn_encoder
 from rxspark.engine.groups import plan_groups
 from rxspark.engine.visits import Visits
 from rxspark.locations import resolve
+from rxspark.storage.history import not_yet_handled
 from rxspark.storage.inputs import read_table, require_present
 from rxspark.storage.runs import Provenance, Rows, Run
 from rxspark.storage.store import Store
@@ -23,6 +25,7 @@ from rxspark.storage.store import Store
 def check(arguments: Namespace, journal: ConsoleJournal) -> None:
     with started(arguments, journal) as (spark, config):
         visits = training_visits(spark, config, journal)
+        journal.outcome["counts"] = api.input_counts(visits)
         grouping = plan_groups(visits, config, journal)
         learn_encoder(visits, config.model.min_level_visits, journal)
         summary.show_check(visits, grouping, config)
@@ -43,9 +46,29 @@ def prescribe(arguments: Namespace, journal: ConsoleJournal) -> None:
         if attempt := begin("prescribe", spark, config, arguments, journal):
             with journal.stage("Loading the model"):
                 model = api.load(spark, config.required("output"), arguments.model).configured(config)
-            result = model.prescribe_table(read_table(spark, config.required("input"), config.csv), journal)
+            table = read_table(spark, config.required("input"), config.csv)
+            visits = model.read(table, journal, _selection(attempt.store, arguments))
+            if not visits.census.rows:
+                return _nothing_to_do(attempt, model, visits, journal)
+            result = model.prescribe_visits(visits, journal)
             with finishing(attempt, result.tables(), model.model_id, result.provenance(), journal):
                 _show(result)
+
+
+def _selection(store: Store, arguments: Namespace) -> Callable[[DataFrame], DataFrame] | None:
+    def select(visits: DataFrame) -> DataFrame:
+        if arguments.only_without_outcome:
+            visits = visits.where(F.col("future_outcome").isNull())
+        return not_yet_handled(store, visits, besides=arguments.run_id) if arguments.only_new else visits
+
+    return select if arguments.only_new or arguments.only_without_outcome else None
+
+
+def _nothing_to_do(attempt: Run, model: api.Model, visits: Visits, journal: ConsoleJournal) -> None:
+    provenance = api.provenance_of(visits, model.config, api.input_counts(visits) | {"prescribed": 0})
+    with finishing(attempt, {}, model.model_id, provenance, journal):
+        journal.outcome["status"] = "nothing_to_do"
+        summary.say("No visit needs a prescription.")
 
 
 def run(arguments: Namespace, journal: ConsoleJournal) -> None:
@@ -80,7 +103,10 @@ def started(
     if visits:
         config = config.model_copy(update={"input": resolve(visits)})
     require_present(config.required("input"))
-    with journal.session(config.spark, config.required("input"), config.output or "") as spark:
+    with (
+        journal.session(config.spark, config.required("input"), config.output or "") as spark,
+        api.working(spark, config, journal),
+    ):
         yield spark, config
 
 
@@ -89,7 +115,9 @@ def begin(
 ) -> Run | None:
     """The run to carry out, or None if it has finished before."""
     attempt = Run(Store(spark, config.required("output")), command, journal, arguments.run_id, arguments.overwrite)
+    journal.outcome["run_id"] = attempt.id
     if attempt.is_done():
+        journal.outcome["status"] = "already_finished"
         summary.say(f'The run "{attempt.id}" has finished before, so nothing was changed. --overwrite repeats it.')
         return None
     return attempt
@@ -109,6 +137,7 @@ def finishing(
 ) -> Iterator[None]:
     """Commit the run, let the caller print its summary, and say where the tables are."""
     attempt.commit(tables, model_id, provenance)
+    journal.outcome |= {"model_id": model_id or journal.outcome.get("model_id"), "counts": provenance.counts}
     yield
     summary.show_run(attempt, model_id, list(tables), journal.log_file)
 

@@ -10,6 +10,7 @@ from typing import Any
 import yaml
 from pyspark.sql import DataFrame, SparkSession
 
+from rxspark.api import working
 from rxspark.cli import evaluating, pipeline, summary
 from rxspark.cli.console import ConsoleJournal
 from rxspark.cohort.on_spark import simulated, simulated_omop
@@ -63,7 +64,7 @@ def demo(arguments: Namespace, journal: ConsoleJournal) -> None:
     simulation, folder = _simulation(arguments), Path(arguments.output).absolute()
     arguments.format = "parquet"
     config = _config(simulation, arguments).model_copy(update={"output": str(folder / "out")})
-    with journal.session(config.spark) as spark:
+    with journal.session(config.spark) as spark, working(spark, config, journal):
         if attempt := pipeline.begin("run", spark, config, arguments, journal):
             own = (folder / CONFIG_FILE).is_file() and (folder / CONFIG_FILE).read_text().startswith(HEADER)
             _write_cohort(spark, simulation, str(folder), arguments, journal, arguments.overwrite or own, DEMO_SETTINGS)

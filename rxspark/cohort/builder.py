@@ -13,7 +13,8 @@ from rxspark.cohort.classing import class_records
 from rxspark.cohort.definition import OTHER_REGIMEN, Definition
 from rxspark.cohort.records import Records
 from rxspark.cohort.screening import screen
-from rxspark.engine.cluster import look_up, materialise
+from rxspark.engine.caching import materialise
+from rxspark.engine.cluster import look_up
 from rxspark.errors import InputError
 from rxspark.journal import Journal
 
@@ -46,13 +47,15 @@ def build_visits(records: Records, definition: Definition, as_of: date | None, j
         )
         bit = look_up(lines.class_bits(definition), "meaning").cast("long").alias("bit")
         exposures = drugs.select("person_id", bit, F.col("day").alias("first"), "last")
-        exposures = materialise(lines.with_eras(exposures, definition.gap_days))
-        readings = materialise(features.daily_readings(measurements))
+        exposures = materialise(lines.with_eras(exposures, definition.gap_days), detach=True)
+        readings = materialise(features.daily_readings(measurements), detach=True)
         people = persons.where(~F.col("malformed") & F.col("person_id").isNotNull())
         observed = _observed(people, periods, today)
-        patients = materialise(_patients(people, observed, exposures, readings, diagnoses, definition, today))
-        laid = materialise(lines.lay_visits(lines.merged(exposures).unionByName(observed), definition))
-        visits = materialise(_with_features(laid, patients, exposures, readings, definition, today))
+        patients = materialise(
+            _patients(people, observed, exposures, readings, diagnoses, definition, today), detach=True
+        )
+        laid = materialise(lines.lay_visits(lines.merged(exposures).unionByName(observed), definition), detach=True)
+        visits = materialise(_with_features(laid, patients, exposures, readings, definition, today), detach=True)
 
         steps = attrition.attrition(patients, laid, visits.where(~F.col("up_to_date")), definition)
         table = materialise(_table(visits, definition))

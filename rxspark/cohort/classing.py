@@ -11,7 +11,8 @@ from pyspark.sql import functions as F
 
 from rxspark.cohort.definition import Definition, Diagnosis, Drugs, Measurement
 from rxspark.cohort.records import Records
-from rxspark.engine.cluster import look_up, materialise
+from rxspark.engine.caching import materialise
+from rxspark.engine.cluster import look_up
 from rxspark.table import MALFORMED
 
 # A name with one of these is not the patient's diagnosis.
@@ -33,12 +34,14 @@ class Classed:
 
 
 def class_records(records: Records, definition: Definition) -> Classed:
-    def terms(events: DataFrame, meanings: Mapping[str, Column], *counts: Column) -> DataFrame:
+    held = []  # so that their caches last until the end
+
+    def terms(events: DataFrame, meanings: Mapping[str, Column]) -> DataFrame:
         found = F.array_compact(
             F.array(*(F.when(holds, name) for name, holds in meanings.items())).cast("array<string>")
         )
-        distinct = events.groupBy("code", "name").agg(F.count("*").alias("records"), *counts)
-        return materialise(records.describe(materialise(distinct)).withColumn("meanings", found))
+        held.append(counted := materialise(events.groupBy("code", "name").agg(F.count("*").alias("records"))))
+        return materialise(records.describe(counted).withColumn("meanings", found), detach=True)
 
     readings = terms(records.measurements, {name: _coded(m.codes) for name, m in definition.measurements.items()})
     diagnoses = terms(records.diagnoses, {name: _diagnosed(d) for name, d in definition.diagnoses.items()})

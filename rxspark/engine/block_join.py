@@ -17,7 +17,8 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from rxspark.engine.cluster import bucket, cores, each_of, materialise, matrix, pick, spread
+from rxspark.engine.caching import materialise
+from rxspark.engine.cluster import bucket, cores, each_of, matrix, pick, spread
 from rxspark.method.arrays import Floats, Ints
 from rxspark.method.boxes import AXES, Cells
 from rxspark.method.neighbors import Index

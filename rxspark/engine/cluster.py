@@ -1,10 +1,7 @@
 """The few things that the engine asks of Spark beyond plain DataFrame operations."""
 
 import pickle
-import uuid
-import weakref
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -17,23 +14,6 @@ from rxspark.method.arrays import Floats
 # Assumed where the session does not tell, as under Spark Connect.
 DEFAULT_CORES = 16
 RESULT = "result binary"
-
-
-_unused: list[DataFrame] = []
-
-
-def materialise(frame: DataFrame) -> DataFrame:
-    """Compute a frame once for all its uses. The cache lasts while the returned object is referred to."""
-    # A finaliser can run in the middle of another call to the JVM, so it only notes what to release.
-    while _unused:
-        with suppress(Exception):  # its session may have ended
-            _unused.pop().unpersist()
-    # Spark finds a cache by its plan, and would serve old rows for a file that has changed since.
-    # A mark makes each plan unique.
-    cached = frame.withColumn("_mark", F.lit(uuid.uuid4().hex)).persist()
-    result = cached.drop("_mark")
-    weakref.finalize(result, _unused.append, cached)
-    return result
 
 
 def cores(spark: SparkSession) -> int:

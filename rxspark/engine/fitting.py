@@ -7,7 +7,7 @@ from pyspark.sql import functions as F
 
 from rxspark.config import Config
 from rxspark.engine.all_groups import fit_all_groups, with_residuals
-from rxspark.engine.cluster import materialise
+from rxspark.engine.caching import materialise
 from rxspark.engine.features import encode, learn_encoder
 from rxspark.engine.group_fits import fit_groups
 from rxspark.engine.group_tuning import tune_groups

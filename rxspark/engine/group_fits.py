@@ -16,7 +16,8 @@ from pyspark.sql import functions as F
 from threadpoolctl import threadpool_limits
 
 from rxspark.config import Config
-from rxspark.engine.cluster import RESULT, bucket, by_task, each_of, materialise, matrix, packed, pick, unpacked
+from rxspark.engine.caching import materialise
+from rxspark.engine.cluster import RESULT, bucket, by_task, each_of, matrix, packed, pick, unpacked
 from rxspark.journal import Journal
 from rxspark.method.rlad import LinearFit
 from rxspark.method.subsampling import Spread

@@ -9,7 +9,8 @@ from pyspark.sql import DataFrame, GroupedData
 from pyspark.sql import functions as F
 
 from rxspark.engine.block_join import ROW_BYTES, block_rows, joined_means
-from rxspark.engine.cluster import RESULT, bucket, by_task, materialise, matrix, packed, unpacked
+from rxspark.engine.caching import materialise
+from rxspark.engine.cluster import RESULT, bucket, by_task, matrix, packed, unpacked
 from rxspark.method.arrays import Floats
 from rxspark.method.shortlists import Block, Metric
 

@@ -8,6 +8,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from rxspark.config import Config
+from rxspark.engine import drift
 from rxspark.engine.cluster import pick, uniform
 from rxspark.engine.deciding import DECISIONS, PER_TREATMENT, STATUSES, decide_visits
 from rxspark.engine.features import encode
@@ -18,8 +19,6 @@ from rxspark.journal import Journal
 from rxspark.method.model import Parameters
 from rxspark.method.policy import Reason
 from rxspark.method.shortlists import Metric
-
-MORE_GAPS = 0.25
 
 
 @dataclass(frozen=True)
@@ -41,6 +40,7 @@ class Decisions:
     frame: DataFrame
     treatments: list[str]
     tally: Tally
+    findings: list[drift.Finding]
 
     @property
     def prescriptions(self) -> DataFrame:
@@ -83,6 +83,7 @@ def prescribe(
     count = visits.census.usable
     metrics = [Metric(group.fit.coef, group.neighbors, group.visits) for group in parameters.groups]
     with journal.stage("Predicting and deciding"):
+        found = drift.report(list(drift.measurement_drift(visits, parameters, config.drift)), config.drift, journal)
         needed = "visit_id", "patient_id", "current_treatment", "current_outcome", "numbers", "labels", "rules"
         drawn = visits.usable.select(
             *needed,
@@ -99,31 +100,14 @@ def prescribe(
             DECISIONS,
         )
         tally = _tally(decisions, parameters)
-        _warn_of_gaps(decisions, count, parameters, journal)
 
     if not config.columns.current_outcome and config.policy.switch == "threshold":
         journal.warn("There is no threshold, as columns.current_outcome is not set: the policy acts on every visit.")
-    if tally.without_model:
-        journal.warn(
-            f"The current treatment of {plural(tally.without_model, 'visit')} has no model, and so no prediction."
-        )
+    labels = drift.label_drift(count, tally.without_model, tally.new_levels, config.drift)
+    found += drift.report(list(labels), config.drift, journal)
     if tally.to_review:
         journal.warn(f"Marked {plural(tally.to_review, 'visit')} for review: see prescriptions.needs_review.")
-    for column, affected in tally.new_levels.items():
-        journal.warn(f'"{column}" has a level that training never saw in {plural(affected, "visit")}.')
-    return Decisions(decisions, parameters.treatments, tally)
-
-
-def _warn_of_gaps(decisions: DataFrame, count: int, parameters: Parameters, journal: Journal) -> None:
-    """A measurement that has stopped arriving would otherwise be filled in for everyone, without a word."""
-    numbers = parameters.encoder.numbers
-    trained = sum(group.visits for group in parameters.groups) + sum(parameters.too_small.values())
-    for place, gaps in sorted(decisions.select(F.explode("imputed").alias("place")).groupBy("place").count().collect()):
-        if place < len(numbers) and gaps / count - (usual := 1 - numbers[place].observed / trained) > MORE_GAPS:
-            journal.warn(
-                f'"{numbers[place].column}" is missing in {gaps / count:.0%} of these visits, against {usual:.0%} in '
-                "training. Its training median stands in for it."
-            )
+    return Decisions(decisions, parameters.treatments, tally, found)
 
 
 def _tally(decisions: DataFrame, parameters: Parameters) -> Tally:

@@ -1,7 +1,7 @@
 """The door: the user's table becomes visits with fixed names and types, each usable or rejected."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from pyspark.sql import Column, DataFrame, Window
@@ -9,7 +9,8 @@ from pyspark.sql import functions as F
 
 from rxspark.config import Config
 from rxspark.engine import cells, dates
-from rxspark.engine.cluster import materialise, pick
+from rxspark.engine.caching import materialise
+from rxspark.engine.cluster import pick
 from rxspark.engine.columns import Roles, find, find_roles
 from rxspark.engine.kinds import infer_kinds
 from rxspark.engine.rules import rule_states
@@ -79,17 +80,24 @@ def read_visits(
     journal: Journal,
     kinds: Mapping[str, Kind] | None = None,
     extras: Sequence[Column] = (),
+    select: Callable[[DataFrame], DataFrame] | None = None,
 ) -> Visits:
-    """Check and convert a table: for training or, given a model's `kinds`, for prescribing."""
+    """Check and convert a table: for training or, given a model's `kinds`, for prescribing.
+
+    `select` narrows the converted rows, and may leave none.
+    """
     columns = config.columns
     roles = find_roles(table, columns, training=kinds is None)
     rules = rule_states(table, config.policy.rules, roles).alias("rules")
     if kinds is None:
         kinds = infer_kinds(table, columns, roles)
     features = {find(table, name, "a feature of the model"): kind for name, kind in kinds.items()}
-    frame = materialise(_convert(table, roles, features, [rules, *extras]))
+    frame = _convert(table, roles, features, [rules, *extras])
+    frame = materialise(select(frame) if select else frame)
     census = _count(frame, table.label, roles, len(config.policy.rules))
 
+    if not (census.rows or select):
+        raise InputError(f"{table.label} has no rows. Give a table with one row per visit.")
     if census.rejected:
         reasons = ", ".join(f"{count:,} for {reason}" for reason, count in census.rejected.most_common(5))
         if not census.usable:
@@ -208,8 +216,6 @@ def _count(frame: DataFrame, label: str, roles: Roles, rules: int) -> Census:
         F.bool_or("synthetic"),
         *(F.count_if(usable & (F.get("rules", rule) == state)) for rule in range(rules) for state in (HOLDS, UNKNOWN)),
     ).collect()[0]
-    if not rows:
-        raise InputError(f"{label} has no rows. Give a table with one row per visit.")
     if repeats:
         raise InputError(
             f'{label} has {plural(repeats, "duplicate visit id")} in "{roles.visit_id}" (columns.visit_id). '
@@ -238,7 +244,7 @@ def _count(frame: DataFrame, label: str, roles: Roles, rules: int) -> Census:
             f'"{roles.treatment}" (columns.treatment) has more than {MOST_TREATMENTS} distinct values. '
             "Group the treatments into classes."
         )
-    digest = f"{fingerprint % 2**64:016x}"
+    digest = f"{(fingerprint or 0) % 2**64:016x}"
     return Census(
         rows,
         rejected,
@@ -247,6 +253,6 @@ def _count(frame: DataFrame, label: str, roles: Roles, rules: int) -> Census:
         visits,
         patients,
         digest,
-        synthetic,
+        bool(synthetic),
         list(zip(states[::2], states[1::2], strict=True)),
     )

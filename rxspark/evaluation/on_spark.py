@@ -18,7 +18,8 @@ import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from rxspark.engine.cluster import by_task, each_of, materialise
+from rxspark.engine.caching import materialise
+from rxspark.engine.cluster import by_task, each_of
 from rxspark.evaluation.findings import Findings, conclude
 from rxspark.evaluation.nuisance import assemble, fit_nuisance
 from rxspark.evaluation.predictors import compare_predictors

@@ -9,7 +9,8 @@ from pyspark.sql import functions as F
 
 from rxspark.config import Config
 from rxspark.engine import cells
-from rxspark.engine.cluster import materialise, matrix, pick, uniform
+from rxspark.engine.caching import materialise
+from rxspark.engine.cluster import matrix, pick, uniform
 from rxspark.engine.columns import expand, find, find_roles
 from rxspark.engine.features import learn_encoder
 from rxspark.engine.groups import plan_groups

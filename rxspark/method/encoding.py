@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from math import sqrt
+from math import inf, sqrt
 from typing import Literal
 
 import numpy as np
@@ -13,6 +13,7 @@ from rxspark.method.labels import merge_spellings, positions
 
 Kind = Literal["numeric", "boolean", "categorical"]
 POOLED_LEVEL = "(rare)"
+TAIL = 0.001
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,10 @@ class Dimension:
 
 @dataclass(frozen=True)
 class Number:
-    """A numeric or boolean column. A missing value becomes `fill`, the training median."""
+    """A numeric or boolean column. A missing value becomes `fill`, the training median.
+
+    `low` and `high` are the training values' quantiles at TAIL from either end, where the model has them.
+    """
 
     column: str
     kind: Literal["numeric", "boolean"]
@@ -34,6 +38,19 @@ class Number:
     center: float
     scale: float
     observed: int
+    low: float | None = None
+    high: float | None = None
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """A value beyond these is probably in another unit: half the training range beyond it or, in a range of
+        positive values, under half its lowest."""
+        low = self.center - 4 * self.scale if self.low is None else self.low
+        high = self.center + 4 * self.scale if self.high is None else self.high
+        if self.kind == "boolean" or low == high or not self.observed:
+            return -inf, inf
+        margin = (high - low) / 2
+        return low - (min(margin, low / 2) if low > margin / 10 else margin), high + margin
 
 
 @dataclass(frozen=True)
@@ -103,6 +120,12 @@ class Encoder:
         widths = [1] * len(self.numbers) + [len(category.indicators) for category in self.categories]
         return [place for place, width in enumerate(widths) for _ in range(width)]
 
+    def out_of_range(self, features: Floats) -> Flags:
+        """The visits with a number beyond its limits."""
+        limits = np.array([(np.array(n.limits) - n.center) / n.scale for n in self.numbers]).reshape(-1, 2)
+        values = features[:, : len(self.numbers)]
+        return np.asarray(((values < limits[:, 0]) | (values > limits[:, 1])).any(axis=1))
+
     def transform(self, numbers: Floats, labels: np.ndarray) -> tuple[Floats, Flags]:
         """The feature vectors, and for each visit and category whether its level is new."""
         parts = [np.where(np.isnan(numbers), [number.fill for number in self.numbers], numbers)]
@@ -115,14 +138,14 @@ class Encoder:
 
 
 def summarise(numbers: Floats) -> Floats:
-    """For one batch of visits, each column's count, median, mean and summed squared deviation."""
-    summary = np.zeros((numbers.shape[1], 4))
+    """For one batch of visits, each column's count, median, mean, summed squared deviation and tail quantiles."""
+    summary = np.zeros((numbers.shape[1], 6))
     for row, column in zip(summary, numbers.T, strict=True):
         values = np.sort(column[~np.isnan(column)])  # sorted, so that row order cannot change the rounding
         if len(values):
             median = np.median(values)
             mean = median + (values - median).mean()
-            row[:] = len(values), median, mean, ((values - mean) ** 2).sum()
+            row[:] = len(values), median, mean, ((values - mean) ** 2).sum(), *np.quantile(values, [TAIL, 1 - TAIL])
     return summary
 
 
@@ -131,12 +154,12 @@ def learn_numbers(kinds: Mapping[str, Kind], summaries: Sequence[Floats]) -> tup
     numbers = []
     columns = [name for name, kind in kinds.items() if kind != "categorical"]
     for column, batches in zip(columns, np.stack(summaries, axis=1), strict=True):
-        count, medians, means, squares = batches[batches[:, 0] > 0].T
-        fill, center, scale = 0.0, 0.0, 0.0
+        count, medians, means, squares, *tails = batches[batches[:, 0] > 0].T
+        fill, center, scale, ends = 0.0, 0.0, 0.0, []
         if len(count):
-            fill = float(np.median(medians))
+            fill, *ends = np.median([medians, *tails], axis=1).tolist()
             center = fill + float(np.average(means - fill, weights=count))
             scale = sqrt((squares + count * (means - center) ** 2).sum() / count.sum())
         kind: Literal["numeric", "boolean"] = "boolean" if kinds[column] == "boolean" else "numeric"
-        numbers.append(Number(column, kind, fill, center, scale or 1.0, int(count.sum())))
+        numbers.append(Number(column, kind, fill, center, scale or 1.0, int(count.sum()), *ends))
     return tuple(numbers)

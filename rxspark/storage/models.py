@@ -11,6 +11,7 @@ from pyspark.sql import functions as F
 
 from rxspark.config import Config
 from rxspark.errors import StorageError, did_you_mean
+from rxspark.failures import explained
 from rxspark.method.encoding import Encoder
 from rxspark.method.model import Group, Parameters
 from rxspark.method.pooled import Shared
@@ -94,22 +95,27 @@ def load_model(store: Store, model_id: str | None) -> tuple[str, Parameters, Dat
             f'The model "{model_id}" has format version {run.format_version}, and this rxspark reads up to '
             f"{FORMAT_VERSION}. Upgrade rxspark."
         )
-    damaged = StorageError(f'The model "{model_id}" in {store.label} is damaged. Restore its tables, or fit again.')
-    rows = sorted(store.rows("models", model_id).collect(), key=lambda row: row.position)
+    what, cure = f'The model "{model_id}" in {store.label} is damaged', "Restore its tables, or fit again."
+    damaged = StorageError(f"{what}. {cure}")
+    with explained(StorageError, what, cure):
+        rows, weights = (store.rows(name, model_id).collect() for name in ("models", "weights"))
     try:
-        parameters, config = _parameters(rows, store.rows("weights", model_id).collect())
+        rows.sort(key=lambda row: row.position)
+        parameters, config = _parameters(rows, weights)
         if names := json.loads(rows[0].definition)["parts"]:
             texts = {row.part: row.definition for row in store.rows("shared_models", model_id).collect()}
             parts: dict[str, Any] = {
                 name: TypeAdapter(_PARTS[name]).validate_python(json.loads(texts[name])) for name in names
             }
             parameters = replace(parameters, **parts)
-    except (LookupError, TypeError, ValueError) as error:
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise damaged from error
 
     # The visits are read anew at each use. The digest keeps out those of a later fit under the same id.
     stored = store.rows("reference_visits", model_id).where(F.col("digest") == parameters.digest)
-    if dict(stored.groupBy("treatment").count().collect()) != {row.treatment: row.visits for row in rows}:
+    with explained(StorageError, what, cure):
+        sizes = {row[0]: row[1] for row in stored.groupBy("treatment").count().collect()}
+    if sizes != {row.treatment: row.visits for row in rows}:
         raise damaged
     group = F.array_position(F.array(*map(F.lit, parameters.treatments)), F.col("treatment")).cast("int") - 1
     references = stored.select(

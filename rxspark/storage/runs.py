@@ -24,6 +24,7 @@ from rxspark.journal import Journal
 from rxspark.locations import redacted
 from rxspark.storage.schemas import FORMAT_VERSION, SCHEMAS
 from rxspark.storage.store import Store
+from rxspark.storage.tracking import log_run
 
 Rows = DataFrame | list[dict[str, Any]]
 
@@ -84,16 +85,29 @@ class Run:
     def commit(self, tables: Mapping[str, Rows], model_id: str | None, provenance: Provenance) -> None:
         """Write the tables, then mark the run as finished."""
         store = self.store
-        with self.journal.stage("Writing Delta tables"):
-            if self.chosen_id:
-                self._clear(keep=tables.keys() | {"runs"})
-            for name in sorted(tables, key=lambda name: name == "prescriptions"):
-                rows = tables[name]
-                if isinstance(rows, list):
-                    store.replace_rows(name, self.id, rows)
-                else:
-                    store.replace(name, self.id, rows)
-        store.replace_rows("runs", self.id, [self._record(model_id, provenance)])
+        with store.locked():
+            with self.journal.stage("Writing Delta tables"):
+                if self.chosen_id:
+                    self._clear(keep=tables.keys() | {"runs"})
+                for name in sorted(tables, key=lambda name: name == "prescriptions"):
+                    rows = tables[name]
+                    if isinstance(rows, list):
+                        store.replace_rows(name, self.id, rows)
+                    else:
+                        store.replace(name, self.id, rows)
+            store.replace_rows("runs", self.id, [self._record(model_id, provenance)])
+        if experiment := provenance.config.mlflow.experiment:
+            self._track(experiment, tables, model_id, provenance)
+
+    def _track(self, experiment: str, tables: Mapping[str, Any], model_id: str | None, provenance: Provenance) -> None:
+        tags = {"run_id": self.id, "model_id": model_id, "command": self.command, "synthetic": provenance.synthetic}
+        gains: dict[str, dict[str, float]] = {}
+        for row in tables.get("evaluation", []):
+            gains.setdefault(row["estimator"], {})[row["policy"]] = row["gain"]
+        figures = provenance.counts | {"seconds": self.journal.timings, "gain": gains}
+        report = tables["reports"][0]["html"] if "reports" in tables else None
+        named = {f"rxspark.{key}": str(value) for key, value in tags.items() if value is not None}
+        log_run(experiment, named, storable(provenance.config), figures, report, self.journal)
 
     def _earlier(self) -> Row | None:
         runs = self.store.read("runs") if self.chosen_id else None
@@ -103,6 +117,10 @@ class Run:
         """Unmark an earlier run of this id, so that a crash cannot leave a mixture that counts as finished,
         and drop what an unfinished one left in tables that this one does not write."""
         if self.is_finished():
+            if not self.overwrite:
+                raise StorageError(
+                    f'Another attempt finished the run "{self.id}" meanwhile, so this one wrote nothing.'
+                )
             runs = finished_runs(self.store)
             if users := runs.where((F.col("model_id") == self.id) & (F.col("run_id") != self.id)).count():
                 self.journal.warn(f'The model "{self.id}" is being replaced, and {plural(users, "other run")} used it.')

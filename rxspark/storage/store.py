@@ -1,8 +1,11 @@
 """The output: one Delta table per subfolder of a folder or URI, or per name in a catalog's schema."""
 
+import os
+import random
 import re
-from collections.abc import Iterable, Mapping
-from contextlib import AbstractContextManager
+import time
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from os import PathLike, fspath
 from pathlib import Path
 from typing import Any
@@ -12,9 +15,16 @@ from pyspark.sql import functions as F
 
 from rxspark.errors import StorageError
 from rxspark.failures import explained
+from rxspark.journal import log
 from rxspark.locations import for_spark, is_catalog_name, local_path, redacted, resolve
 from rxspark.storage import schemas
 from rxspark.storage.inputs import delta_or_none
+
+ATTEMPTS = 7
+_CONFLICT = re.compile(
+    r"Concurrent\w+Exception|(Protocol|Metadata)ChangedException|DELTA_(CONCURRENT|PROTOCOL_CHANGED|METADATA_CHANGED)"
+    r"|TABLE_OR_VIEW_ALREADY_EXISTS|DELTA_CREATE_TABLE_WITH_NON_EMPTY_LOCATION|DELTA_TABLE_ALREADY_EXISTS"
+)
 
 
 class Store:
@@ -58,23 +68,7 @@ class Store:
 
     def replace(self, table: str, key: str, frame: DataFrame) -> None:
         """In one commit, make `frame` all that the table holds under a run's or a model's id."""
-        key_column, location = schemas.key(table), self.location(table)
-        typed = [F.col(name).cast(kind).alias(name) for name, kind in schemas.columns(table).items()]
-        writer = (
-            frame.withColumn(key_column, F.lit(key))
-            .select(*typed)
-            .write.format("delta")
-            .mode("overwrite")
-            .partitionBy(key_column)
-            .option("replaceWhere", f"{key_column} = {_literal(key)}")
-            .option("partitionOverwriteMode", "static")
-            .option("mergeSchema", self._is_older(table))
-        )
-        with self._explained(f"Cannot write {redacted(location)}"):
-            if self.in_catalog:
-                writer.saveAsTable(location)
-            else:
-                writer.save(for_spark(location))
+        self._write(table, [key], frame.withColumn(schemas.key(table), F.lit(key)))
 
     def replace_rows(self, table: str, key: str, rows: Iterable[Mapping[str, Any]]) -> None:
         """`replace` for a few rows that are on the driver."""
@@ -82,9 +76,57 @@ class Store:
         frame = self.spark.createDataFrame([tuple(map(row.get, names)) for row in rows], schemas.SCHEMAS[table])
         self.replace(table, key, frame.coalesce(1))
 
-    def remove(self, table: str, key: str) -> None:
-        if self.read(table) is not None and not self.rows(table, key).isEmpty():
-            self.replace_rows(table, key, [])
+    def remove(self, table: str, *keys: str) -> None:
+        stored = self.read(table) if keys else None
+        if stored is not None and not stored.where(F.col(schemas.key(table)).isin(*keys)).isEmpty():
+            self._write(table, keys, self.spark.createDataFrame([], schemas.SCHEMAS[table]).coalesce(1))
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Let one process at a time write to a local folder, where Delta's commits do not exclude each other."""
+        with ExitStack() as stack:
+            with suppress(ImportError, OSError):  # Windows and some mounts have no such locks
+                if folder := local_path(self.output):
+                    import fcntl
+
+                    folder.mkdir(parents=True, exist_ok=True)
+                    stack.callback(os.close, handle := os.open(folder, os.O_RDONLY))
+                    fcntl.flock(handle, fcntl.LOCK_EX)
+            yield
+
+    def _write(self, table: str, keys: Sequence[str], frame: DataFrame) -> None:
+        """Writes under different ids never overlap, so one that loses a race is simply made again."""
+        key_column, location = schemas.key(table), self.location(table)
+        typed = [F.col(name).cast(kind).alias(name) for name, kind in schemas.columns(table).items()]
+
+        def write() -> None:
+            writer = (
+                frame.select(*typed)
+                .write.format("delta")
+                .mode("overwrite")
+                .partitionBy(key_column)
+                .option("replaceWhere", f"{key_column} IN ({', '.join(map(_literal, keys))})")
+                .option("partitionOverwriteMode", "static")
+                .option("mergeSchema", self._is_older(table))
+            )
+            if not self.in_catalog:
+                return writer.save(for_spark(location))
+            # Made apart from the write, which would otherwise replace a table that another run has just made.
+            if not self.spark.catalog.tableExists(location):
+                definition = f"({schemas.SCHEMAS[table]}) USING delta PARTITIONED BY ({key_column})"
+                self.spark.sql(f"CREATE TABLE IF NOT EXISTS {location} {definition}")
+            return writer.saveAsTable(location)
+
+        with self._explained(f"Cannot write {redacted(location)}"):
+            for attempt in range(1, ATTEMPTS):
+                try:
+                    return write()
+                except Exception as error:
+                    if not _CONFLICT.search(str(error)):
+                        raise
+                log.info("Another writer changed %s meanwhile. Writing it again.", table)
+                time.sleep(random.uniform(0, 2**attempt / 4))
+            return write()
 
     def _is_older(self, table: str) -> bool:
         """Whether a table is rxspark's own from before it gained columns, which the next write then adds."""

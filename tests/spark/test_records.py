@@ -1,5 +1,6 @@
 """OMOP and Synthea tables as they are exported, through the command."""
 
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -8,8 +9,10 @@ import yaml
 from cohorts import delta
 
 import rxspark
+from rxspark.cohort.synthea import read_synthea
 from rxspark.config import CsvSettings
 from rxspark.storage.folders import remote_entries, tables_in
+from rxspark.table import Table
 
 pytestmark = pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")
 
@@ -134,3 +137,57 @@ def built(spark, folder, **more):
     cohort = rxspark.build_cohort(spark, {"cohort": {"source": folder, "definition": "hypertension"} | more})
     visits = cohort.visits.toPandas()
     return cohort, visits.assign(visit_date=pd.to_datetime(visits["visit_date"]))
+
+
+@pytest.mark.slow
+def test_the_omop_export_against_its_raw_rows(spark):
+    folder = export("omop_synthea27nj")
+    cohort, visits = built(spark, folder)
+    readings, drugs, concepts = (
+        pd.read_csv(folder / f"{name}.csv") for name in ("MEASUREMENT", "DRUG_EXPOSURE", "CONCEPT")
+    )
+    readings = readings.query("person_id == 8 and measurement_concept_id == 3004249")
+    readings = readings.set_index(pd.to_datetime(readings["measurement_date"]))["value_as_number"].sort_index()
+    drugs = drugs.query("person_id == 8").merge(concepts, left_on="drug_concept_id", right_on="concept_id")
+    own = visits.query("patient_id == '8' and not up_to_date")
+    assert (cohort.counts["patients"], len(own) > 10) == (5, True)
+    for visit in own.itertuples():
+        date, days = visit.visit_date, (readings.index - visit.visit_date).days
+        taken = " ".join(
+            drugs.query(f"drug_exposure_start_date <= '{date:%F}' <= drug_exposure_end_date")["concept_name"]
+        )
+        classes = {"lisinopril": "ace", "losartan": "arb", "amlodipine": "ccb", "hydrochlorothiazide": "thiazide"}
+        assert visit.treatment == ("+".join(name for drug, name in classes.items() if drug in taken) or "none")
+        assert visit.systolic_bp == readings[days <= 0].iloc[-1]
+        assert visit.future_outcome == readings[(days >= 70) & (days <= 180)].mean()
+
+
+@pytest.mark.slow
+def test_the_synthea_export_against_its_raw_rows(spark):
+    folder = export("synthea")
+    cohort, visits = built(spark, folder)
+    (visit,) = visits.itertuples()  # one patient has the three readings, and they are too recent for an outcome
+    readings, drugs = (
+        pd.read_csv(folder / f"{name}.csv").query("PATIENT == @visit.patient_id", local_dict={"visit": visit})
+        for name in ("observations", "medications")
+    )
+    assert visit.systolic_bp == float(readings.query("CODE == '8480-6'").sort_values("DATE")["VALUE"].iloc[-1])
+    ongoing = " ".join(drugs[drugs["STOP"].isna()]["DESCRIPTION"]).lower()
+    assert [drug in ongoing for drug in ("lisinopril", "hydrochlorothiazide", "amlodipine")] == [True, True, False]
+    assert (visit.current_treatment, visit.up_to_date, visit.synthetic) == ("ace+thiazide", True, True)
+    assert "none to train on" in cohort.journal.warnings[-1]
+
+
+def test_synthea_stops_a_drug_on_the_day_that_its_successor_starts(spark):
+    drugs = [("p", "2020-01-01T09:00:00Z", stop, "x") for stop in ("2020-01-11T09:00:00Z", None)]
+    frames = {
+        "patients": spark.createDataFrame(
+            [("p", "1970-01-02", "F", "White")], "Id string, BIRTHDATE string, GENDER string, RACE string"
+        ),
+        "medications": spark.createDataFrame(drugs, "PATIENT string, START string, STOP string, DESCRIPTION string"),
+        "observations": spark.createDataFrame([], "PATIENT string, DATE date, CODE string, VALUE string, UNITS string"),
+        "conditions": spark.createDataFrame([], "PATIENT string, START date, CODE string, DESCRIPTION string"),
+    }
+    records = read_synthea({name: partial(Table.of, frame, name) for name, frame in frames.items()})
+    assert records.persons.first()[:5] == ("p", 1, None, "female", "white")
+    assert [min(row.last - row.day, 9999) for row in records.drugs.collect()] == [9, 9999]

@@ -1,0 +1,131 @@
+"""Computing a frame once for all its uses: in Spark's cache or, where a session has none, in a scratch table."""
+
+import atexit
+import re
+import shutil
+import time
+import uuid
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from functools import partial
+
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from rxspark.errors import StorageError
+from rxspark.failures import explained
+from rxspark.journal import Journal
+from rxspark.locations import for_spark, is_catalog_name, local_path, redacted, without_globs
+
+# A scratch table's name holds the second in which it was made.
+_NAME = re.compile(r"rxspark_scratch_(\d+)_[0-9a-f]{12}")
+
+_scratch: ContextVar[tuple[str | None, Journal | None]] = ContextVar("scratch", default=(None, None))
+# What releases each cache or table that is held, and which of them are no longer referred to.
+_held: dict[str, Callable[[], object]] = {}
+_unused: list[str] = []
+
+
+@contextmanager
+def scratch_in(location: str | None, journal: Journal) -> Iterator[None]:
+    """Within this block, a folder, URI or schema stands in for a cache that is refused."""
+    token = _scratch.set((location, journal))
+    try:
+        yield
+    finally:
+        _scratch.reset(token)
+
+
+def materialise(frame: DataFrame, detach: bool = False) -> DataFrame:
+    """The copy lasts while the returned object is referred to.
+
+    `detach` also hides the frame's plan, which Spark would otherwise analyse again at each use.
+    """
+    # A finaliser can run in the middle of another call to the JVM, so it only notes what to release.
+    while _unused:
+        _release(_unused.pop())
+    name = f"rxspark_scratch_{int(time.time())}_{uuid.uuid4().hex[:12]}"
+    # Spark finds a cache by its plan, and would serve old rows for a file that has changed since.
+    # A mark makes each plan unique.
+    marked = frame.withColumn("_mark", F.lit(name))
+    try:
+        _held[name] = marked.persist().unpersist
+        result = marked.drop("_mark")
+    except Exception as error:
+        if not re.search("not.supported|unsupported|not.allowed", str(error), re.IGNORECASE):
+            raise
+        result = _stored(frame, name)
+    else:
+        result = _detached(result) if detach else result
+    weakref.finalize(result, _unused.append, name)
+    return result
+
+
+@contextmanager
+def releasing() -> Iterator[None]:
+    """Release at the end of this block whatever was materialised within it."""
+    before = set(_held)
+    try:
+        yield
+    finally:
+        for name in set(_held) - before:
+            _release(name)
+
+
+def remove_stale(spark: SparkSession, location: str, seconds: float) -> None:
+    """Remove the scratch tables that killed runs have left in a schema or a local folder."""
+    if is_catalog_name(location):
+        names = [table.name for table in spark.catalog.listTables(location)]
+    else:
+        names = (
+            [entry.name for entry in folder.iterdir()] if (folder := local_path(location)) and folder.is_dir() else []
+        )
+    for match in filter(None, map(_NAME.fullmatch, names)):
+        if int(match[1]) < time.time() - seconds:
+            _drop(spark, location, match[0])
+
+
+def _detached(frame: DataFrame) -> DataFrame:
+    """The rows keep their lineage, unlike a checkpoint's, and so survive the loss of an executor."""
+    try:
+        rows, session = frame._jdf, frame.sparkSession._jsparkSession
+    except Exception:  # Spark Connect has no JVM to ask
+        return frame
+    return DataFrame(session.createDataFrame(rows.rdd(), rows.schema()), frame.sparkSession)
+
+
+def _stored(frame: DataFrame, name: str) -> DataFrame:
+    (location, journal), spark = _scratch.get(), frame.sparkSession
+    if location is None:
+        (journal or Journal()).warn(
+            "This session cannot cache, so work is repeated and the input must not change meanwhile. "
+            "Set output or spark.scratch to a place for scratch tables."
+        )
+        return frame.select("*")
+    _held[name] = partial(_drop, spark, location, name)
+    atexit.register(_release, name)
+    with explained(StorageError, f"Cannot write a scratch table to {redacted(location)}", "See spark.scratch."):
+        if is_catalog_name(location):
+            if not spark.catalog.databaseExists(location):
+                spark.sql(f"CREATE SCHEMA IF NOT EXISTS {location}")  # names only: see is_catalog_name
+            frame.write.format("delta").saveAsTable(f"{location}.{name}")
+            return spark.table(f"{location}.{name}")
+        # Parquet, because without the JVM there is no way to delete a Delta table's files at a URI.
+        frame.write.parquet(path := for_spark(f"{location.rstrip('/')}/{name}"))
+        return spark.read.schema(frame.schema).parquet(without_globs(path))
+
+
+def _drop(spark: SparkSession, location: str, name: str) -> None:
+    if is_catalog_name(location):
+        spark.sql(f"DROP TABLE IF EXISTS {location}.{name}")
+    elif (folder := local_path(location)) and (folder / name).exists():
+        shutil.rmtree(folder / name)
+    else:
+        spark.range(0).write.mode("overwrite").parquet(for_spark(f"{location.rstrip('/')}/{name}"))
+
+
+def _release(name: str) -> None:
+    with suppress(Exception):  # it may be released already, or its session may have ended
+        _held.pop(name)()

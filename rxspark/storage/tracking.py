@@ -1,0 +1,57 @@
+"""Logging a finished run to MLflow: its settings, its counts and times, and the report. No visit goes there."""
+
+import re
+from collections.abc import Iterator, Mapping
+from importlib import util
+from typing import Any
+
+from rxspark.config import Config
+from rxspark.errors import SetupError
+from rxspark.failures import condition
+from rxspark.journal import Journal
+
+LONGEST_PARAMETER = 500
+
+
+def require_mlflow(config: Config) -> None:
+    if config.mlflow.experiment and util.find_spec("mlflow") is None:
+        raise SetupError("mlflow.experiment is set, and MLflow is not installed. Run: pip install mlflow-skinny")
+
+
+def log_run(
+    experiment: str,
+    tags: Mapping[str, str],
+    settings: Mapping[str, Any],
+    figures: Mapping[str, Any],
+    report: str | None,
+    journal: Journal,
+) -> None:
+    """The tables are written by now, so a failure here is only a warning."""
+    try:
+        from mlflow import MlflowClient
+        from mlflow.entities import Metric, Param
+
+        client = MlflowClient()
+        known = client.get_experiment_by_name(experiment)
+        experiment_id = known.experiment_id if known else client.create_experiment(experiment)
+        run = client.create_run(experiment_id, tags=dict(tags), run_name=tags["rxspark.run_id"]).info
+        metrics = [
+            Metric(key, value, run.start_time, 0) for key, value in _flat(figures) if type(value) in (int, float)
+        ]
+        parameters = [Param(key, str(value)[:LONGEST_PARAMETER]) for key, value in _flat(settings) if value is not None]
+        client.log_batch(run.run_id, metrics, parameters)
+        client.log_dict(run.run_id, dict(settings), "configuration.json")
+        if report:
+            client.log_text(run.run_id, report, "report.html")
+        client.set_terminated(run.run_id)
+    except Exception as error:
+        journal.warn(
+            f"The run is stored, but was not logged to MLflow ({condition(error)}). Check MLFLOW_TRACKING_URI."
+        )
+
+
+def _flat(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Dotted keys, in the characters that MLflow allows."""
+    for key, value in values.items():
+        name = prefix + re.sub(r"[^\w-]+", "_", key)
+        yield from _flat(value, f"{name}.") if isinstance(value, Mapping) else [(name, value)]

@@ -1,0 +1,84 @@
+"""Starting the program and Spark's servers as users do, on loopback."""
+
+import os
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import psutil
+import yaml
+from cohorts import collect, delta, planted, settings
+
+from rxspark.config import SparkSettings
+from rxspark.session import _delta_jars
+
+ROOT, BIN = Path(__file__).parent.parent, Path(sys.executable).parent
+# Short jobs gain nothing from the optimising compiler.
+QUICK_JVM = "-XX:+UseSerialGC -XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=512m"
+
+
+def environment(**changes):
+    inherited = {name: value for name, value in os.environ.items() if not name.startswith(("PYSPARK_", "SPARK_"))}
+    return inherited | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}", "SPARK_LOCAL_IP": "127.0.0.1"} | changes
+
+
+def start(*command, cwd=None, **changes):
+    """Run a command to its end."""
+    command, variables = list(map(str, command)), environment(**changes)
+    return subprocess.run(command, capture_output=True, text=True, env=variables, cwd=cwd, timeout=1200)
+
+
+def succeed(*command, **options):
+    done = start(*command, **options)
+    assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
+    return done
+
+
+@contextmanager
+def running(*command, log, **changes):
+    """A process that writes to a log, in the log's folder. It and its descendants end with the block."""
+    with log.open("w") as stream:
+        process = psutil.Popen(
+            list(map(str, command)), stdout=stream, stderr=stream, env=environment(**changes), cwd=log.parent
+        )
+    try:
+        yield process
+    finally:
+        with suppress(psutil.NoSuchProcess):
+            for own in [*process.children(recursive=True), process]:
+                with suppress(psutil.NoSuchProcess):
+                    own.kill()
+        process.wait()
+
+
+def wait_for(text, log, process, seconds=300):
+    deadline = time.monotonic() + seconds
+    while text not in log.read_text():
+        assert process.poll() is None and time.monotonic() < deadline, log.read_text()[-3000:]
+        time.sleep(0.1)
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def delta_jars(folder):
+    return _delta_jars(SparkSettings(), folder / "download.log")
+
+
+def main_job(folder):
+    """A configuration that tunes everything, with blocks small enough for the pruned join. Gives its flags."""
+    planted(600).to_csv(folder / "visits.csv", index=False)
+    spark = {"block_megabytes": 0.02, "conf": {"spark.driver.extraJavaOptions": QUICK_JVM}}
+    config = settings(input="visits.csv", output="out", spark=spark) | {"model": {"subsamples": 10}, "policy": {}}
+    (folder / "c.yaml").write_text(yaml.safe_dump(config))
+    return "-c", str(folder / "c.yaml")
+
+
+def prescribed(output):
+    return collect(delta(output, "prescriptions"))

@@ -1,0 +1,63 @@
+"""Programs depend on these names. They are pinned in fixtures/contract.txt, whose lines are only ever added to."""
+
+import inspect
+from pathlib import Path
+
+import rxspark
+from rxspark.cli.arguments import make_parser
+from rxspark.cohort.definition import Definition, load_definition
+from rxspark.config_text import section_in
+from rxspark.method.policy import Reason
+from rxspark.storage import schemas
+
+METHODS = {
+    "Model": "prescribe save treatments",
+    "Result": "prescriptions thresholds predictions rejected counts explain save",
+    "Evaluation": "verdict save write_report",
+    "Cohort": "visits counts attrition unclassified_drugs dropped_records save",
+    "RLADRegressor": "__init__ fit predict",
+    "WeightedKNNRegressor": "__init__ fit predict kneighbors",
+}
+
+
+def settings(section, prefix):
+    for name, field in section.model_fields.items():
+        if inner := section_in(field.annotation):
+            yield from settings(inner, f"{prefix}{name}.")
+        else:
+            yield f"{prefix}{name}" + (
+                "" if field.is_required() else f" = {field.get_default(call_default_factory=True)}"
+            )
+
+
+def call(name, member):
+    yield f"python {name}" + (f" exits with {member.exit_code}" if hasattr(member, "exit_code") else "")
+    for place, parameter in enumerate(
+        inspect.signature(member).parameters.values() if inspect.isfunction(member) else ()
+    ):
+        yield f"python {name} argument {place} {parameter.replace(annotation=parameter.empty)}"
+
+
+def contract():
+    for name, parser in make_parser()._subparsers._group_actions[0].choices.items():
+        for action in parser._actions:
+            yield from (
+                f"command {name} {flag}" for flag in action.option_strings or [action.dest] if action.dest != "help"
+            )
+    yield from settings(rxspark.Config, "setting ")
+    yield from settings(Definition, "definition ")
+    for table in schemas.SCHEMAS:
+        yield from (f"column {table}.{name} {kind}" for name, kind in schemas.columns(table).items())
+    for disease in ("diabetes", "hypertension"):
+        yield from (f"feature {disease} {name}" for name in load_definition(disease).features)
+    yield from (f"reason {reason.value}" for reason in Reason)
+    for name in rxspark.__all__:
+        yield from call(name, getattr(rxspark, name))
+        for method in METHODS.get(name, "").split():
+            yield from call(f"{name}.{method}", getattr(getattr(rxspark, name), method))
+
+
+def test_the_public_names_are_those_pinned():
+    pinned, now = set((Path(__file__).parent / "fixtures" / "contract.txt").read_text().splitlines()), set(contract())
+    assert sorted(pinned - now) == [], "gone or changed: programs that use these would break"
+    assert sorted(now - pinned) == [], "new: add these lines to contract.txt"
