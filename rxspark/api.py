@@ -204,7 +204,8 @@ def fit(visits: DataFrame, config: ConfigLike) -> Model:
     config, journal = as_config(config), Journal()
     table = as_table(visits, config)
     with working(visits.sparkSession, config, journal):
-        return fit_visits(read_training(table, config, journal), config, journal, new_id())
+        training = read_training(table, config, journal)  # the model's `rejected` needs it to outlive this block
+        return fit_visits(training, config, journal, new_id())
 
 
 def load(spark: SparkSession, output: Output, model_id: str | None = None) -> Model:

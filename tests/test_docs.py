@@ -5,7 +5,9 @@ from pathlib import Path
 
 import pytest
 
-from rxspark.config import Config, Section
+from rxspark.cohort.definition import Definition, load_definition
+from rxspark.config import Config
+from rxspark.config_text import section_in
 from rxspark.method.policy import Reason
 from rxspark.storage import schemas
 
@@ -19,9 +21,15 @@ def page(name):
 def test_every_setting_is_documented():
     names = []
     for name, field in Config.model_fields.items():
-        is_section = isinstance(field.annotation, type) and issubclass(field.annotation, Section)
-        names += [f"{name}.{key}" for key in field.annotation.model_fields] if is_section else [name]
+        section = section_in(field.annotation)
+        names += [f"{name}.{key}" for key in section.model_fields] if section else [name]
     assert [name for name in names if f"`{name}`" not in page("configuration")] == []
+    assert [name for name in Definition.model_fields if not re.search(rf"`{name}`|{name}:", page("cohorts"))] == []
+
+
+def test_the_example_of_a_definition_loads(tmp_path):
+    (tmp_path / "gout.yaml").write_text(re.findall(r"```yaml\n(.*?)```", page("cohorts"), re.DOTALL)[-1])
+    assert load_definition(str(tmp_path / "gout.yaml")).features[-2:] == ["on_xanthine", "on_uricosuric"]
 
 
 @pytest.mark.parametrize("table", schemas.SCHEMAS)
@@ -42,4 +50,7 @@ def test_links_lead_somewhere():
             assert linked.exists(), (path.name, target)
             if anchor:
                 headings = re.findall(r"^#+ (.+)", linked.read_text("utf-8"), re.MULTILINE)
-                assert anchor in [heading.lower().replace(" ", "-") for heading in headings], (path.name, anchor)
+                assert anchor in [heading.lower().replace(" ", "-").replace("'", "") for heading in headings], (
+                    path.name,
+                    anchor,
+                )

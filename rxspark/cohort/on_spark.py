@@ -5,7 +5,7 @@ from functools import partial
 from typing import Literal
 
 import pandas as pd
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from rxspark.cohort.simulated_records import TABLES, Vocabulary, chunk_count, simulate_table
@@ -35,6 +35,10 @@ def simulated(spark: SparkSession, simulation: Simulation, table: Literal["visit
     return spark.range(simulation.chunks, numPartitions=tasks).mapInPandas(make, schema)
 
 
+def _as_date(days: str) -> Column:
+    return F.date_from_unix_date(F.col(days).cast("int")).alias(days)
+
+
 def simulated_omop(spark: SparkSession, simulation: Simulation, patients: int) -> dict[str, DataFrame]:
     """Synthetic OMOP tables and the `truth` about their patients, by name."""
 
@@ -52,7 +56,7 @@ def simulated_omop(spark: SparkSession, simulation: Simulation, patients: int) -
         frame = spark.range(chunks, numPartitions=max(min(chunks, 4), chunks // CHUNKS_PER_TASK)).mapInPandas(
             rows, schema
         )
-        return frame.withColumns({column: F.date_from_unix_date(F.col(column).cast("int")) for column in days})
+        return frame.select(*(_as_date(column) if column in days else column for column in types.index))
 
     tables = {
         name: table(frame, 1, [frame].__getitem__) for name, frame in Vocabulary(simulation.cohort).tables().items()

@@ -1,6 +1,7 @@
 """Computing a frame once for all its uses: in Spark's cache or, where a session has none, in a scratch table."""
 
 import atexit
+import gc
 import re
 import shutil
 import time
@@ -9,6 +10,7 @@ import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from dataclasses import dataclass, field
 from functools import partial
 
 from pyspark.sql import DataFrame, SparkSession
@@ -22,20 +24,39 @@ from rxspark.locations import for_spark, is_catalog_name, local_path, redacted, 
 # A scratch table's name holds the second in which it was made.
 _NAME = re.compile(r"rxspark_scratch_(\d+)_[0-9a-f]{12}")
 
-_scratch: ContextVar[tuple[str | None, Journal | None]] = ContextVar("scratch", default=(None, None))
-# What releases each cache or table that is held, and which of them are no longer referred to.
+
+@dataclass
+class _Scratch:
+    """`tables` has those written so far, with their frames for as long as anything else refers to them."""
+
+    location: str | None = None
+    journal: Journal = field(default_factory=Journal)
+    tables: dict[str, weakref.ref[DataFrame]] = field(default_factory=dict)
+
+
+_scratch: ContextVar[_Scratch] = ContextVar("scratch")
+# What releases each cache or table that is held, and the caches that are no longer referred to.
 _held: dict[str, Callable[[], object]] = {}
 _unused: list[str] = []
 
 
 @contextmanager
 def scratch_in(location: str | None, journal: Journal) -> Iterator[None]:
-    """Within this block, a folder, URI or schema stands in for a cache that is refused."""
-    token = _scratch.set((location, journal))
+    """Within this block, a folder, URI or schema stands in for a cache that is refused.
+
+    The tables whose frames outlive the block stay until the process ends: unlike a cache, a dropped table cannot be
+    computed again for a frame that the user has derived from it.
+    """
+    token = _scratch.set(scratch := _Scratch(location, journal))
     try:
         yield
     finally:
         _scratch.reset(token)
+        if scratch.tables:
+            gc.collect()
+        for name, frame in scratch.tables.items():
+            if frame() is None:
+                _release(name)
 
 
 def materialise(frame: DataFrame, detach: bool = False) -> DataFrame:
@@ -52,13 +73,13 @@ def materialise(frame: DataFrame, detach: bool = False) -> DataFrame:
     marked = frame.withColumn("_mark", F.lit(name))
     try:
         _held[name] = marked.persist().unpersist
-        result = marked.drop("_mark")
     except Exception as error:
         if not re.search("not.supported|unsupported|not.allowed", str(error), re.IGNORECASE):
             raise
-        result = _stored(frame, name)
-    else:
-        result = _detached(result) if detach else result
+        scratch = _scratch.get(_Scratch())
+        scratch.tables[name] = weakref.ref(result := _stored(frame, name, scratch))
+        return result
+    result = _detached(marked.drop("_mark")) if detach else marked.drop("_mark")
     weakref.finalize(result, _unused.append, name)
     return result
 
@@ -96,14 +117,14 @@ def _detached(frame: DataFrame) -> DataFrame:
     return DataFrame(session.createDataFrame(rows.rdd(), rows.schema()), frame.sparkSession)
 
 
-def _stored(frame: DataFrame, name: str) -> DataFrame:
-    (location, journal), spark = _scratch.get(), frame.sparkSession
+def _stored(frame: DataFrame, name: str, scratch: _Scratch) -> DataFrame:
+    location, spark = scratch.location, frame.sparkSession
     if location is None:
-        (journal or Journal()).warn(
+        scratch.journal.warn(
             "This session cannot cache, so work is repeated and the input must not change meanwhile. "
             "Set output or spark.scratch to a place for scratch tables."
         )
-        return frame.select("*")
+        return frame
     _held[name] = partial(_drop, spark, location, name)
     atexit.register(_release, name)
     with explained(StorageError, f"Cannot write a scratch table to {redacted(location)}", "See spark.scratch."):

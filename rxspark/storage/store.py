@@ -100,22 +100,17 @@ class Store:
         typed = [F.col(name).cast(kind).alias(name) for name, kind in schemas.columns(table).items()]
 
         def write() -> None:
-            writer = (
-                frame.select(*typed)
-                .write.format("delta")
-                .mode("overwrite")
-                .partitionBy(key_column)
-                .option("replaceWhere", f"{key_column} IN ({', '.join(map(_literal, keys))})")
-                .option("partitionOverwriteMode", "static")
-                .option("mergeSchema", self._is_older(table))
-            )
-            if not self.in_catalog:
-                return writer.save(for_spark(location))
-            # Made apart from the write, which would otherwise replace a table that another run has just made.
-            if not self.spark.catalog.tableExists(location):
-                definition = f"({schemas.SCHEMAS[table]}) USING delta PARTITIONED BY ({key_column})"
-                self.spark.sql(f"CREATE TABLE IF NOT EXISTS {location} {definition}")
-            return writer.saveAsTable(location)
+            rows, merge = frame.select(*typed), str(self._is_older(table)).lower()
+            if self.in_catalog:
+                # saveAsTable would replace the table's definition each time, which concurrent runs cannot share.
+                if not self.spark.catalog.tableExists(location):
+                    definition = f"({schemas.SCHEMAS[table]}) USING delta PARTITIONED BY ({key_column})"
+                    self.spark.sql(f"CREATE TABLE IF NOT EXISTS {location} {definition}")
+                rows.writeTo(location).option("mergeSchema", merge).overwrite(F.col(key_column).isin(*keys))
+            else:
+                where = f"{key_column} IN ({', '.join(map(_literal, keys))})"
+                writer = rows.write.options(replaceWhere=where, partitionOverwriteMode="static", mergeSchema=merge)
+                writer.save(for_spark(location), format="delta", mode="overwrite", partitionBy=key_column)
 
         with self._explained(f"Cannot write {redacted(location)}"):
             for attempt in range(1, ATTEMPTS):

@@ -6,6 +6,7 @@ A process cannot hold both kinds of session, so `make test-slow` runs this folde
 import json
 import runpy
 import sys
+from contextlib import ExitStack
 from types import SimpleNamespace
 
 import pytest
@@ -43,9 +44,11 @@ def spark(tmp_path_factory):
     with running(*command, *server, log=(log := folder / "server.log"), PYSPARK_PYTHON=sys.executable) as process:
         wait_for("Spark Connect server started", log, process)
         with (
-            SparkSession.builder.remote(f"sc://127.0.0.1:{port}").getOrCreate() as session,
+            ExitStack() as stack,
             pytest.MonkeyPatch.context() as patch,
         ):
+            session = SparkSession.builder.remote(f"sc://127.0.0.1:{port}").getOrCreate()
+            stack.callback(session.stop)
             # Open-source Spark has no switch for this restriction.
             for name in ("persist", "cache", "checkpoint", "localCheckpoint"):
                 patch.setattr(type(session.range(1)), name, refuse)
@@ -68,9 +71,9 @@ def test_the_api_with_scratch_files_and_with_none(spark, tmp_path):
     visits = spark.createDataFrame(planted())
     with pytest.warns(rxspark.RxSparkWarning, match="cannot cache"):
         model = rxspark.fit(visits, settings())
-    repeated, stored = model.prescribe(visits), model.prescribe(visits, settings(spark={"scratch": tmp_path}))
-    assert list(tmp_path.glob("rxspark_scratch_*/*.parquet"))
-    assert collect(repeated.predictions).equals(collect(stored.predictions))
+    stored = model.prescribe(visits, settings(spark={"scratch": tmp_path, "block_megabytes": 0.025})).predictions
+    assert collect(model.prescribe(visits).predictions).equals(collect(stored))
+    assert len(list(tmp_path.iterdir())) == 2  # the visits and the decisions, and nothing in between
 
 
 def notebook(name, spark, **widgets):

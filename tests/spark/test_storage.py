@@ -1,5 +1,6 @@
 import json
 import shutil
+from datetime import date
 
 import pandas as pd
 import pytest
@@ -8,6 +9,7 @@ from deltalake import DeltaTable
 
 import rxspark
 from rxspark.storage import schemas
+from rxspark.storage.store import Store
 
 AWKWARD_ID = "it's 2024/01\\02 100% ü' OR '1'='1"
 
@@ -96,6 +98,17 @@ def test_a_catalog_schema_as_the_output(spark, model):
     assert rxspark.load(spark, "spark_catalog.results", model.model_id).treatments == model.treatments
     with pytest.raises(rxspark.StorageError, match=r"For a folder, write \./no_catalog\.results"):
         model.save("no_catalog.results")
+
+
+def test_an_older_table_in_a_catalog_gains_its_columns_and_takes_any_run_id(spark):
+    store, first_columns = Store(spark, "spark_catalog.older"), schemas.SCHEMAS["prescriptions"].rpartition(",")[0]
+    store.prepare([])
+    old = spark.createDataFrame([("old", *[None] * 9)], first_columns)
+    old.write.format("delta").partitionBy("run_id").saveAsTable("older.prescriptions")
+    for visit in ("replaced", "kept"):
+        store.replace_rows("prescriptions", AWKWARD_ID, [{"visit_id": visit, "visit_date": date(2024, 1, 31)}])
+    rows = store.read("prescriptions").select("run_id", "visit_id", "visit_date").collect()
+    assert sorted(rows) == [(AWKWARD_ID, "kept", date(2024, 1, 31)), ("old", None, None)]
 
 
 def test_other_files_are_never_written_over(model, tmp_path):
