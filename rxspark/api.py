@@ -254,7 +254,9 @@ def read_training(table: Table, config: Config, journal: Journal) -> Visits:
 
 def fit_visits(visits: Visits, config: Config, journal: Journal, model_id: str) -> Model:
     training = prepare(visits, config, journal)
-    parameters = fit_parameters(training, config, journal)
+    parameters = replace(
+        fit_parameters(training, config, journal), unmodelled=training.grouping.unmodelled(visits.training)
+    )
     counts = input_counts(visits) | {"trained_on": sum(training.sizes)}
     provenance = provenance_of(visits, config, counts)
     return Model(model_id, config, parameters, training.references, provenance, journal, visits.rejected)

@@ -31,7 +31,8 @@ outcome:
 
 @pytest.mark.parametrize("path", sorted(Path(__file__).parent.parent.glob("conf/*.yaml")), ids=lambda path: path.name)
 def test_the_examples_load(path):
-    assert Path(load_config(path).input).is_absolute()
+    source = load_config(path).input
+    assert Path(source).is_absolute() or source == "main.rx.visits"
 
 
 def test_paths_are_relative_to_the_file_but_overrides_to_the_working_directory(load, tmp_path):

@@ -27,6 +27,13 @@ def test_another_disease_needs_only_a_file(tmp_path):
     assert load_config(tmp_path / "c.yaml", ["columns.features=[age]"]).columns.features == ("age",)
 
 
+def test_a_new_unit_voids_the_inherited_conversions(tmp_path):
+    (path := tmp_path / "uk.yaml").write_text(
+        'extends: diabetes\nmeasurements: {hba1c: {unit: mmol/mol, units: {"%": [10.929, -23.5]}}}'
+    )
+    assert load_definition(str(path)).measurements["hba1c"].units == {"%": (10.929, -23.5)}
+
+
 @pytest.mark.parametrize("name", ["diabetes", "hypertension"])
 def test_a_printed_definition_is_the_shipped_one(tmp_path, capsys, name):
     main(["definition", name])
@@ -43,6 +50,7 @@ def test_a_printed_definition_is_the_shipped_one(tmp_path, capsys, name):
         (GOUT.replace("urate", "age"), '"age" is taken'),
         (GOUT.replace("LOINC:", ""), "codes should"),
         (GOUT + "gap_day: 3", 'Did you mean "gap_days"'),
+        (GOUT.replace("range:", "units: {MG/DL: 2}, range:"), "in both"),
         ("extends: mine.yaml", "extends itself"),
         ("extends: gout", "Cannot read the definition"),
     ],

@@ -2,10 +2,13 @@
 
 import json
 import logging
+import signal
 import sys
+import threading
 import traceback
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -27,13 +30,30 @@ def main(argv: Sequence[str] | None = None) -> None:
     for name in ("DataFrameQueryContextLogger", "SQLQueryContextLogger"):
         logging.getLogger(name).disabled = True
     logging.getLogger().addFilter(lambda record: "py4j" not in record.pathname)
-    code, error = _carry_out(arguments, journal)
+    if getattr(arguments, "summary", None) not in (None, "-"):
+        with suppress(OSError):  # so that a run that is killed leaves no earlier success in its place
+            Path(arguments.summary).unlink()
+    with _terminating_gently():
+        code, error = _carry_out(arguments, journal)
     if error:
         journal.show_error(error)
     if getattr(arguments, "summary", None):
         code = _write_summary(arguments, journal, code, error)
     if code:
         raise SystemExit(code)
+
+
+@contextmanager
+def _terminating_gently() -> Iterator[None]:
+    """Take a scheduler's SIGTERM like Ctrl-C, unless the host program handles it."""
+    ours = threading.current_thread() is threading.main_thread() and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+    if ours:
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        if ours:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 def _carry_out(arguments: Namespace, journal: ConsoleJournal) -> tuple[int, str | None]:

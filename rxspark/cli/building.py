@@ -45,8 +45,8 @@ def _show(cohort: Cohort) -> None:
     added = f"Added {plural(cohort.counts['up_to_date'], 'up-to-date visit')} as of {cohort.counts['as_of']}"
     summary.say("", rows, "", added + " (synthetic data)" * cohort.built.synthetic)
     # A rare name may be free text about one patient.
-    drugs = cohort.unclassified_drugs.head(DRUGS_SHOWN)
-    if common := [drug for drug in drugs.itertuples() if drug.exposures >= LEAST_COUNT]:
+    drugs = cohort.built.tables["unclassified_drugs"][:DRUGS_SHOWN]
+    if common := [drug for drug in drugs if drug["patients"] >= LEAST_COUNT]:
         summary.say(
-            "", "The commonest drugs in no class:", *(f"  {drug.exposures:>7,}  {drug.drug}" for drug in common)
+            "", "The commonest drugs in no class:", *(f"  {drug['exposures']:>7,}  {drug['drug']}" for drug in common)
         )

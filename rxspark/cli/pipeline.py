@@ -15,6 +15,7 @@ from rxspark.config import Config, load_config
 from rxspark.engine.features import learn_encoder
 from rxspark.engine.groups import plan_groups
 from rxspark.engine.visits import Visits
+from rxspark.errors import ConfigError
 from rxspark.locations import resolve
 from rxspark.storage.history import not_yet_handled
 from rxspark.storage.inputs import read_table, require_present
@@ -43,6 +44,8 @@ def fit(arguments: Namespace, journal: ConsoleJournal) -> None:
 
 def prescribe(arguments: Namespace, journal: ConsoleJournal) -> None:
     with started(arguments, journal, arguments.visits) as (spark, config):
+        if arguments.only_new and not (config.columns.visit_id or config.columns.visit_date):
+            raise ConfigError("--only-new needs columns.visit_id or columns.visit_date, to tell new visits from old.")
         if attempt := begin("prescribe", spark, config, arguments, journal):
             with journal.stage("Loading the model"):
                 model = api.load(spark, config.required("output"), arguments.model).configured(config)
@@ -58,7 +61,7 @@ def prescribe(arguments: Namespace, journal: ConsoleJournal) -> None:
 def _selection(store: Store, arguments: Namespace) -> Callable[[DataFrame], DataFrame] | None:
     def select(visits: DataFrame) -> DataFrame:
         if arguments.only_without_outcome:
-            visits = visits.where(F.col("future_outcome").isNull())
+            visits = visits.where(F.col("future_outcome").isNull() | F.isnan("future_outcome"))  # NaN is unreadable
         return not_yet_handled(store, visits, besides=arguments.run_id) if arguments.only_new else visits
 
     return select if arguments.only_new or arguments.only_without_outcome else None

@@ -30,10 +30,20 @@ def patient_criteria(definition: Definition, as_of: int) -> Criteria:
 
 
 def visit_criteria(definition: Definition) -> Criteria:
-    return _required(definition, F.col("day"), " by the visit") | {
-        f"a current reading of {definition.outcome}": F.try_element_at("values", F.lit(definition.outcome)).isNotNull(),
-        "a future outcome, {} to {} days later".format(*definition.outcome_days): F.col("future_outcome").isNotNull(),
-    }
+    prior = definition.least_prior_days
+    seen = {f"{prior} days in the system by the visit": F.col("day") - F.col("first_seen") >= prior} if prior else {}
+    return (
+        seen
+        | _required(definition, F.col("day"), " by the visit")
+        | {
+            f"a current reading of {definition.outcome}": F.try_element_at(
+                "values", F.lit(definition.outcome)
+            ).isNotNull(),
+            "a future outcome, {} to {} days later".format(*definition.outcome_days): F.col(
+                "future_outcome"
+            ).isNotNull(),
+        }
+    )
 
 
 def _required(definition: Definition, day: Column, when: str) -> Criteria:

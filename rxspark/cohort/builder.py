@@ -34,13 +34,14 @@ class Built:
 
 def build_visits(records: Records, definition: Definition, as_of: date | None, journal: Journal) -> Built:
     """Nothing that is dated after `as_of` counts. By default it is the last day on which anyone was observed."""
+    until = ((as_of or date.today()) - EPOCH).days
     with journal.stage("Classing the records"):
         classed = class_records(records, definition)
-        persons, periods = materialise(records.persons), materialise(_periods(records))
+        persons, periods = materialise(records.persons), materialise(_periods(records, until))
         dropped = screen(persons, periods, classed, journal)
 
     with journal.stage("Laying out visits"):
-        today = (as_of - EPOCH).days if as_of else _last_day(periods)
+        today = _as_of(periods, classed.drugs, until, as_of is not None, definition, journal)
         measurements, drugs, diagnoses = (
             events.where(F.col("fault").isNull() & (F.col("day") <= today))
             for events in (classed.measurements, classed.drugs, classed.diagnoses)
@@ -72,20 +73,34 @@ def build_visits(records: Records, definition: Definition, as_of: date | None, j
     return Built(table, tables, counts | {"up_to_date": up_to_date}, f"{digest % 2**64:016x}", synthetic)
 
 
-def _periods(records: Records) -> DataFrame:
+def _periods(records: Records, until: int) -> DataFrame:
     """Where the source does not say, a person is observed from her first record of any kind to her last."""
     if records.periods is not None:
         return records.periods
-    days = (events.select("person_id", "day") for events in (records.measurements, records.drugs, records.diagnoses))
-    spans = reduce(lambda a, b: a.unionByName(b), days)
-    spans = spans.groupBy("person_id").agg(F.min("day").alias("first"), F.max("day").alias("last"))
+    usable = ~F.col("malformed") & (F.col("day") <= until)
+    days = (
+        e.where(usable).select("person_id", "day") for e in (records.measurements, records.drugs, records.diagnoses)
+    )
+    by_person = reduce(lambda a, b: a.unionByName(b), days).groupBy("person_id")
+    spans = by_person.agg(F.min("day").alias("first"), F.max("day").alias("last"))
     return spans.withColumns({"malformed": F.lit(False), "fatal": F.lit(None).cast("string")})
 
 
-def _last_day(periods: DataFrame) -> int:
-    today = (date.today() - EPOCH).days
-    last = periods.agg(F.max(F.least("last", F.lit(today)))).collect()[0][0]
-    return today if last is None else last
+def _as_of(
+    periods: DataFrame, drugs: DataFrame, until: int, given: bool, definition: Definition, journal: Journal
+) -> int:
+    """An open or future end says nothing about when the records were extracted."""
+    ends = periods.where(~F.col("malformed")).select(F.col("last").alias("day"), F.lit(False).alias("drug"))
+    starts = drugs.where(F.col("fault").isNull()).select("day", F.lit(True).alias("drug"))
+    days = ends.unionByName(starts).where(F.col("day") <= until)
+    last, last_drug = days.agg(F.max("day"), F.max(F.when(F.col("drug"), F.col("day")))).collect()[0]
+    today = until if given or last is None else last
+    if last_drug is not None and today - last_drug > definition.gap_days + definition.supply_days:
+        journal.warn(
+            f"The last classed drug was recorded {today - last_drug:,} days before the up-to-date visits. If the "
+            "records are behind, patients appear to have stopped their drugs: set cohort.as_of to their last day."
+        )
+    return today
 
 
 def _observed(persons: DataFrame, periods: DataFrame, today: int) -> DataFrame:
@@ -113,7 +128,7 @@ def _patients(
     days = F.sum(F.col("last") - F.col("first") + 1).alias("observed_days")
     outcomes = readings.where(F.col("meaning") == definition.outcome)
     for facts in (
-        observed.groupBy("person_id").agg(days, F.max("last").alias("last_seen")),
+        observed.groupBy("person_id").agg(days, F.min("first").alias("first_seen"), F.max("last").alias("last_seen")),
         exposures.select("person_id", F.lit(True).alias("treated")).distinct(),
         outcomes.groupBy("person_id").agg(F.count("*").alias("outcome_days")),
         features.first_diagnoses(diagnoses),
@@ -123,16 +138,28 @@ def _patients(
     failed = attrition.first_failed(attrition.patient_criteria(definition, today))
     filled = persons.fillna(0, ["observed_days", "outcome_days"])
     return filled.select(
-        "person_id", "born", "sex", "race", "synthetic", "diagnosed", active.alias("active"), failed.alias("failed")
+        "person_id",
+        "born",
+        "sex",
+        "race",
+        "synthetic",
+        "diagnosed",
+        "first_seen",
+        "last_seen",
+        active.alias("active"),
+        failed.alias("failed"),
     )
 
 
 def _with_features(
     laid: DataFrame, patients: DataFrame, exposures: DataFrame, readings: DataFrame, definition: Definition, today: int
 ) -> DataFrame:
-    """The visits of the patients who passed, with an up-to-date one for each who is active."""
+    """The visits of the patients who passed, with an up-to-date one for each who is active.
+
+    What she has taken since she was last observed is unknown, so her regimen of that day stands.
+    """
     passed = patients.where(F.col("failed") == attrition.NONE_FAILED).drop("failed")
-    now = passed.where("active").select("person_id", F.lit(today).alias("day"), F.lit(today).alias("moment"))
+    now = passed.where("active").select("person_id", F.lit(today).alias("day"), F.col("last_seen").alias("moment"))
     dated = laid.join(passed, "person_id", "left_semi").unionByName(now, allowMissingColumns=True)
     visits = dated
     for known in (

@@ -1,5 +1,6 @@
 """A disease as data: who is in its cohort, how visits are laid out, and which records mean what. No Spark here."""
 
+import re
 from importlib.resources import files
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -16,6 +17,12 @@ VISIT_COLUMNS = (
     *("age", "sex", "race"),
 )
 DEEPEST = 10
+# mm[Hg] is mmHg, {beats}/min is /min, µmol is umol, and 10^9 is 10*9.
+UNIT_NOISE, UNIT_SIGNS = r"\{[^}]*\}|[\s\[\]]", ("µμ^²", "uu*2")
+
+
+def unit_key(unit: str) -> str:
+    return re.sub(UNIT_NOISE, "", unit.lower()).translate(str.maketrans(*UNIT_SIGNS))
 
 
 def _as_list(value: Any) -> Any:
@@ -37,6 +44,12 @@ class Measurement(Section):
     units: dict[Name, Conversion] = Field(default_factory=dict)
     unit_required: bool = False
     range: tuple[Annotated[float, Field(ge=-1e9)], Annotated[float, Field(le=1e9)]]
+
+    @model_validator(mode="after")
+    def _one_meaning_for_each_unit(self) -> "Measurement":
+        if both := set(map(unit_key, self.unit)) & set(map(unit_key, self.units)):
+            raise ConfigError(f'In the definition, "{min(both)}" is in both `unit` and `units`. Keep it in one.')
+        return self
 
 
 class Diagnosis(Section):
@@ -64,6 +77,7 @@ class Definition(Section):
     require_diagnoses: Names = ()
     exclude_diagnoses: Names = ()
     least_observed_days: int = Field(default=365, ge=0)
+    least_prior_days: int = Field(default=0, ge=0)
     least_outcome_readings: int = Field(default=3, ge=0)
     line_days: tuple[Days, Days] = (200, 500)
     visit_spacing_days: Days
@@ -142,9 +156,9 @@ def _settings(name: str, depth: int) -> dict[str, Any]:
 
 
 def _merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
-    """Sections are merged key by key, a list is replaced, and null removes a key."""
-    merged = dict(base)
+    """Sections merge key by key, a list is replaced, and null removes a key. A new unit voids old conversions."""
+    merged = {key: value for key, value in base.items() if key != "units" or "unit" not in changes}
     for key, value in changes.items():
-        both_sections = isinstance(value, dict) and isinstance(base.get(key), dict)
+        both_sections = isinstance(value, dict) and isinstance(merged.get(key), dict)
         merged[key] = _merged(base[key], value) if both_sections else value
     return {key: value for key, value in merged.items() if value is not None}

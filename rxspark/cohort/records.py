@@ -72,12 +72,17 @@ class Reader:
         self._fault(rounded & text.isNotNull(), own, cause)
         return F.regexp_replace(text, r"^(-?\d+)\.0+$", "$1")
 
+    def code(self, name: str) -> Column:
+        cause = 'codes without a vocabulary, which nothing would match. Write them as "ICD10CM:E11.9" or "local:17".'
+        self._fault(~(text := self.text(name)).contains(":"), name, cause)
+        return text
+
     def number(self, name: str, optional: bool = False) -> Column:
-        """NaN where there is something else."""
+        """NaN where there is something else. ">14" is read as 14, lest an older reading be taken for the latest."""
         own = self._find(name, optional)
         if own and cells.is_number(self.table.type_of(own)):
             return cells.typed_number(self.table.column(own).cast("double"))
-        return cells.written_number(self.text(name, optional), self.table.decimal)
+        return cells.written_number(F.regexp_replace(self.text(name, optional), r"^[<>≤≥]=? *", ""), self.table.decimal)
 
     def day(self, name: str, optional: bool = False, birth: bool = False) -> Column:
         if (own := self._find(name, optional)) is None:
@@ -123,7 +128,7 @@ def read_long_form(tables: Tables) -> Records:
         measurements=reading.select(
             person_id=reading.id("person_id"),
             day=reading.day("date"),
-            code=reading.text("code"),
+            code=reading.code("code"),
             name=F.lit(None).cast("string"),
             value=reading.number("value"),
             unit=reading.text("unit", optional=True),
@@ -139,7 +144,7 @@ def read_long_form(tables: Tables) -> Records:
         diagnoses=diagnosis.select(
             person_id=diagnosis.id("person_id"),
             day=diagnosis.day("date"),
-            code=diagnosis.text("code"),
+            code=diagnosis.code("code"),
             name=diagnosis.text("name", optional=True),
         ),
     )

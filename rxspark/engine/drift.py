@@ -11,6 +11,7 @@ from rxspark.engine.cluster import pick
 from rxspark.engine.visits import Visits
 from rxspark.errors import DriftError, plural
 from rxspark.journal import Journal
+from rxspark.method.encoding import Category, Number
 from rxspark.method.model import Parameters
 
 # Fewer visits than this say little about a distribution.
@@ -28,39 +29,39 @@ class Finding:
     serious: bool
 
 
-def measurement_drift(visits: Visits, parameters: Parameters, settings: DriftSettings) -> Iterator[Finding]:
-    if not (numbers := parameters.encoder.numbers):
-        return
-    count, value = visits.census.usable, F.col("value")
+def feature_drift(visits: Visits, parameters: Parameters, settings: DriftSettings) -> Iterator[Finding]:
+    encoder, count, value = parameters.encoder, visits.census.usable, F.col("value")
     trained = sum(group.visits for group in parameters.groups) + sum(parameters.too_small.values())
-    low, high = (pick([number.limits[end] for number in numbers], "place") for end in (0, 1))
-    values = visits.usable.select(F.posexplode("numbers").alias("place", "value")).groupBy("place")
-    for place, filled, mean, far in sorted(
-        values.agg(F.count(value), F.avg(value), F.count_if(~value.between(low, high))).collect()
-    ):
-        number = numbers[place]
-        name, gaps, usual = number.column, 1 - filled / count, 1 - number.observed / trained
+    limits = [number.limits for number in encoder.numbers] + [(-inf, inf)] * len(encoder.categories)
+    low, high = (pick(ends, "place") for ends in zip(*limits, strict=True))
+    cells = F.concat("numbers", F.transform("labels", lambda label: F.when(label.isNotNull(), 0.0)))
+    values = visits.usable.select(F.posexplode(cells).alias("place", "value")).groupBy("place")
+    rows = sorted(values.agg(F.count(value), F.avg(value), F.count_if(~value.between(low, high))).collect())
+    features: list[Number | Category] = [*encoder.numbers, *encoder.categories]
+    for feature, (_, filled, mean, far) in zip(features, rows, strict=True):
+        name, gaps, usual = feature.column, 1 - filled / count, 1 - (feature.observed or 0) / trained
         if gaps - usual > settings.max_share:
             message = f'"{name}" is missing in {gaps:.0%} of these visits, against {usual:.0%} in training.'
-            yield Finding("missing", name, f"{message} Its training median stands in for it.", count >= LEAST_VISITS)
+            yield Finding("missing", name, f"{message} A typical value stands in for it.", count >= LEAST_VISITS)
         if far:
             message = f'"{name}" is far outside its training range in {plural(far, "visit")}. Check its unit.'
             yield Finding("out_of_range", name, message, far > FAR_SHARE * filled)
-        shift = (mean - number.center) / number.scale if filled >= LEAST_VISITS and number.limits[1] < inf else 0
-        if shift and abs(shift) > settings.max_shift + 3 / sqrt(filled):
-            message = f'"{name}" averages {abs(shift):.1f} standard deviations {"more" if shift > 0 else "less"}'
-            yield Finding("shift", name, f"{message} than in training. Check its unit and the cohort.", True)
+        if isinstance(feature, Number) and feature.observed and filled >= LEAST_VISITS:
+            shift = (mean - feature.center) / feature.scale
+            if abs(shift) > settings.max_shift + 3 / sqrt(filled):
+                message = f'"{name}" averages {abs(shift):.1f} standard deviations {"more" if shift > 0 else "less"}'
+                yield Finding("shift", name, f"{message} than in training. Check its unit and the cohort.", True)
 
 
 def label_drift(
-    count: int, without_model: int, new_levels: Mapping[str, int], settings: DriftSettings
+    count: int, without_model: int, new_levels: Mapping[str, int], parameters: Parameters, settings: DriftSettings
 ) -> Iterator[Finding]:
-    def serious(affected: int) -> bool:
-        return count >= LEAST_VISITS and affected > settings.max_share * count
+    def serious(affected: int, usual: float = 0) -> bool:
+        return count >= LEAST_VISITS and affected / count - usual > settings.max_share
 
     if without_model:
         message = f"The current treatment of {plural(without_model, 'visit')} has no model, and so no prediction."
-        yield Finding("new_treatment", "current_treatment", message, serious(without_model))
+        yield Finding("new_treatment", "current_treatment", message, serious(without_model, parameters.unmodelled))
     for column, affected in new_levels.items():
         message = f'"{column}" has a level that training never saw in {plural(affected, "visit")}.'
         yield Finding("new_level", column, message, serious(affected))

@@ -28,6 +28,11 @@ class Grouping:
         numbered = training.withColumn("group", look_up(self.number_of_spelling, "treatment"))
         return numbered.where(F.col("group").isNotNull())
 
+    def unmodelled(self, training: DataFrame) -> float:
+        """The share of the visits whose current treatment has no model."""
+        known = F.lower("current_treatment").isin([spelling.lower() for spelling in self.number_of_spelling])
+        return float(training.agg(F.avg((~known).cast("int"))).collect()[0][0])
+
 
 def plan_groups(visits: Visits, config: Config, journal: Journal) -> Grouping:
     census, least = visits.census, config.model.min_group_visits

@@ -83,7 +83,7 @@ def prescribe(
     count = visits.census.usable
     metrics = [Metric(group.fit.coef, group.neighbors, group.visits) for group in parameters.groups]
     with journal.stage("Predicting and deciding"):
-        found = drift.report(list(drift.measurement_drift(visits, parameters, config.drift)), config.drift, journal)
+        found = drift.report(list(drift.feature_drift(visits, parameters, config.drift)), config.drift, journal)
         needed = "visit_id", "patient_id", "current_treatment", "current_outcome", "numbers", "labels", "rules"
         drawn = visits.usable.select(
             *needed,
@@ -103,7 +103,7 @@ def prescribe(
 
     if not config.columns.current_outcome and config.policy.switch == "threshold":
         journal.warn("There is no threshold, as columns.current_outcome is not set: the policy acts on every visit.")
-    labels = drift.label_drift(count, tally.without_model, tally.new_levels, config.drift)
+    labels = drift.label_drift(count, tally.without_model, tally.new_levels, parameters, config.drift)
     found += drift.report(list(labels), config.drift, journal)
     if tally.to_review:
         journal.warn(f"Marked {plural(tally.to_review, 'visit')} for review: see prescriptions.needs_review.")

@@ -71,7 +71,9 @@ class Visits:
 
     @property
     def rejected(self) -> DataFrame:
-        return self.frame.where(F.col("rejection").isNotNull()).select("visit_id", F.col("rejection").alias("reason"))
+        return self.frame.where(F.col("rejection").isNotNull()).select(
+            "visit_id", F.col("rejection").alias("reason"), "patient_id", "visit_date"
+        )
 
 
 def read_visits(
@@ -84,7 +86,8 @@ def read_visits(
 ) -> Visits:
     """Check and convert a table: for training or, given a model's `kinds`, for prescribing.
 
-    `select` narrows the converted rows, and may leave none.
+    `select` narrows the converted rows, and may leave none. Its plan is hidden, since Spark would drop the cache
+    on a write to a table that it has read.
     """
     columns = config.columns
     roles = find_roles(table, columns, training=kinds is None)
@@ -93,7 +96,7 @@ def read_visits(
         kinds = infer_kinds(table, columns, roles)
     features = {find(table, name, "a feature of the model"): kind for name, kind in kinds.items()}
     frame = _convert(table, roles, features, [rules, *extras])
-    frame = materialise(select(frame) if select else frame)
+    frame = materialise(select(frame), detach=True) if select else materialise(frame)
     census = _count(frame, table.label, roles, len(config.policy.rules))
 
     if not (census.rows or select):

@@ -45,10 +45,11 @@ class Number:
     def limits(self) -> tuple[float, float]:
         """A value beyond these is probably in another unit: half the training range beyond it or, in a range of
         positive values, under half its lowest."""
-        low = self.center - 4 * self.scale if self.low is None else self.low
-        high = self.center + 4 * self.scale if self.high is None else self.high
-        if self.kind == "boolean" or low == high or not self.observed:
+        low, high = self.low, self.high
+        if self.kind == "boolean" or not self.observed or (low is not None and low == high):
             return -inf, inf
+        if low is None or high is None:  # at most 1% of any distribution is this far out, and a flag's 1 never is
+            return min(self.center - 10 * self.scale, -0.5), max(self.center + 10 * self.scale, 1.5)
         margin = (high - low) / 2
         return low - (min(margin, low / 2) if low > margin / 10 else margin), high + margin
 
@@ -64,6 +65,7 @@ class Category:
     levels: tuple[str, ...]
     rare: tuple[str, ...]
     shares: tuple[float, ...]
+    observed: int | None = None
 
     @classmethod
     def learn(cls, column: str, counts: Mapping[str, int], least_visits: int) -> "Category":
@@ -71,7 +73,7 @@ class Category:
         levels = tuple(level for level, total in totals.items() if total >= least_visits)
         rare = tuple(level for level, total in totals.items() if total < least_visits)
         sizes = [totals[level] for level in levels] + ([sum(totals[level] for level in rare)] if rare else [])
-        return cls(column, levels, rare, tuple(size / sum(sizes) for size in sizes))
+        return cls(column, levels, rare, tuple(size / sum(sizes) for size in sizes), sum(sizes))
 
     @property
     def indicators(self) -> range:
@@ -145,8 +147,17 @@ def summarise(numbers: Floats) -> Floats:
         if len(values):
             median = np.median(values)
             mean = median + (values - median).mean()
-            row[:] = len(values), median, mean, ((values - mean) ** 2).sum(), *np.quantile(values, [TAIL, 1 - TAIL])
+            row[:] = len(values), median, mean, ((values - mean) ** 2).sum(), *_range(values)
     return summary
+
+
+def _range(ordered: Floats) -> Floats:
+    """The tail quantiles, without the few strays, such as a typo or a code of 999, that lie beyond a wide gap."""
+    for _ in range(2):  # the upper end, and then the lower
+        spans, gaps = ordered[:-1] - ordered[len(ordered) // 20], np.diff(ordered)
+        cuts = np.flatnonzero((gaps > 2 * spans) & (spans > 0) & (np.arange(len(gaps)) >= 0.95 * len(gaps)))
+        ordered = -ordered[: cuts[0] + 1 if len(cuts) else None][::-1]
+    return np.quantile(ordered, [TAIL, 1 - TAIL])
 
 
 def learn_numbers(kinds: Mapping[str, Kind], summaries: Sequence[Floats]) -> tuple[Number, ...]:

@@ -38,7 +38,8 @@ class Group:
 class Parameters:
     """`too_small` gives the visits of each treatment that had too few for a model.
 
-    With a `shared` model the groups predict its residuals, of which `knn_share` is added.
+    With a `shared` model the groups predict its residuals, of which `knn_share` is added. `unmodelled` is the share
+    of the training visits whose current treatment has no model.
     """
 
     encoder: Encoder
@@ -50,6 +51,7 @@ class Parameters:
     shared: Shared | None = None
     knn_share: float = 1.0
     support: Support | None = None
+    unmodelled: float = 0.0
 
     @property
     def treatments(self) -> list[str]:

@@ -32,7 +32,7 @@ def read_local(spark: SparkSession, files: list[Path], settings: CsvSettings, la
         for index, dialect in enumerate(dialects)
         if dialect not in dialects[:index]
     ]
-    frame = reduce(DataFrame.unionByName, (_read_alike(spark, dialect, paths) for dialect, paths in alike))
+    frame = reduce(lambda a, b: a.unionByName(b), (_read_alike(spark, dialect, paths) for dialect, paths in alike))
     return Table(frame, first.header, label, first.decimal)
 
 

@@ -8,39 +8,51 @@ from pyspark.sql import functions as F
 
 from rxspark.errors import StorageError, did_you_mean, plural, quoted
 from rxspark.storage import schemas
-from rxspark.storage.runs import FITTING_COMMANDS, finished_runs
+from rxspark.storage.runs import FITTING_COMMANDS, PRESCRIBING_COMMANDS, finished_runs
 from rxspark.storage.store import Store
 
 
-def of_finished_runs(store: Store, table: str) -> DataFrame | None:
-    """A table's rows that count, with their run's finished_at."""
+def _prescribed(store: Store, table: str) -> DataFrame | None:
+    """A table's rows from finished runs that prescribed, with finished_at and the columns that it has yet to gain."""
     rows, runs = store.read(table), store.read("runs")
-    return (
-        None if rows is None or runs is None else rows.join(F.broadcast(runs.select("run_id", "finished_at")), "run_id")
-    )
+    if rows is None or runs is None:
+        return None
+    runs = runs.where(F.col("command").isin(*PRESCRIBING_COMMANDS)).select("run_id", "finished_at")
+    present = rows.columns
+    lacking = [
+        F.lit(None).cast(kind).alias(name) for name, kind in schemas.columns(table).items() if name not in present
+    ]
+    return rows.select("*", *lacking).join(F.broadcast(runs), "run_id")
 
 
 def not_yet_handled(store: Store, visits: DataFrame, besides: str | None) -> DataFrame:
     """The visits that no finished run has prescribed for, less those that one has rejected for the same reason.
 
-    The run `besides` is being overwritten, so its visits are open again.
+    The run `besides` is being overwritten, so its visits are open again. An id that comes back with another patient or
+    date is another visit, and a row without a sound id is never known to be old.
     """
-    others = ~F.col("run_id").eqNullSafe(F.lit(besides))
-    if (prescribed := of_finished_runs(store, "prescriptions")) is not None:
-        visits = visits.join(prescribed.where(others).select("visit_id"), "visit_id", "left_anti")
-    if (rejected := of_finished_runs(store, "rejected")) is not None:
-        same = F.col("visit_id").eqNullSafe(F.col("rejected_id")) & (F.col("rejection") == F.col("reason"))
-        visits = visits.join(
-            rejected.where(others).select(F.col("visit_id").alias("rejected_id"), "reason"), same, "left_anti"
-        )
+    same = F.col("visit_id") == F.col("old_visit_id")
+    for name in ("patient_id", "visit_date"):
+        same &= F.coalesce(F.col(name) == F.col(f"old_{name}"), F.lit(True))
+    again = (F.col("rejection") == F.col("old_reason")) & (F.col("rejection") != "rounded_id")
+    for table, matches in (("prescriptions", same), ("rejected", same & again)):
+        if (rows := _prescribed(store, table)) is not None:
+            old = (F.col(name).alias(f"old_{name}") for name in ("visit_id", "patient_id", "visit_date", "reason"))
+            visits = visits.join(
+                rows.where(~F.col("run_id").eqNullSafe(F.lit(besides))).select(*old), matches, "left_anti"
+            )
     return visits
 
 
 def latest_prescriptions(store: Store) -> DataFrame:
-    if (rows := of_finished_runs(store, "prescriptions")) is None:
+    """A patient whose latest visit was rejected gets no recommendation, in place of an outdated one."""
+    if (rows := _prescribed(store, "prescriptions")) is None:
         raise StorageError(f"{store.label} holds no finished prescription. Run `rxspark prescribe` first.")
-    if "visit_date" not in rows.columns:
-        rows = rows.withColumn("visit_date", F.lit(None).cast("date"))
+    if (rejected := _prescribed(store, "rejected")) is not None:
+        marks = {"needs_review": F.lit(True), "reason": F.concat(F.lit("rejected: "), "reason")}
+        rows = rows.unionByName(
+            rejected.where(F.col("patient_id").isNotNull()).withColumns(marks), allowMissingColumns=True
+        )
     newest_first = Window.partitionBy("patient_id").orderBy(F.desc_nulls_last("visit_date"), F.desc("finished_at"))
     latest = rows.withColumn("place", F.rank().over(newest_first)).where(F.col("place") == 1)
     if tied := latest.groupBy("patient_id").count().where(F.col("count") > 1).count():

@@ -38,6 +38,7 @@ def model_tables(parameters: Parameters, references: DataFrame, config: Config) 
         "neighbor_line": line and asdict(line),
         "xi": parameters.xi,
         "knn_share": parameters.knn_share,
+        "unmodelled": parameters.unmodelled,
         "parts": list(parts),
     }
     models = [
@@ -161,4 +162,4 @@ def _parameters(rows: list[Row], weights: list[Row]) -> tuple[Parameters, Config
     config = Config.model_validate(definition["configuration"])
     fraction = config.model.subsample_fraction
     parameters = Parameters(encoder, tuple(groups), definition["too_small"], line, definition["xi"], fraction)
-    return replace(parameters, knn_share=definition["knn_share"]), config
+    return replace(parameters, knn_share=definition["knn_share"], unmodelled=definition.get("unmodelled", 0.0)), config

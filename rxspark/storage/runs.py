@@ -29,6 +29,7 @@ from rxspark.storage.tracking import log_run
 Rows = DataFrame | list[dict[str, Any]]
 
 FITTING_COMMANDS = ("fit", "run")
+PRESCRIBING_COMMANDS = ("prescribe", "run")
 # An id names a folder, where escaping can triple its length.
 LONGEST_ID = 80
 
@@ -165,13 +166,13 @@ def finished_runs(store: Store) -> DataFrame:
 
 def run_with_visit(store: Store, visit_id: str, run_id: str | None) -> Row:
     """The latest finished run, or the one named, that prescribed for a visit or rejected it."""
-    runs = finished_runs(store).where(F.col("command").isin("run", "prescribe"))
+    runs = finished_runs(store).where(F.col("command").isin(*PRESCRIBING_COMMANDS))
     runs = runs if run_id is None else runs.where(F.col("run_id") == run_id)
     tables = [
         table.select("run_id", "visit_id") for name in ("prescriptions", "rejected") if (table := store.read(name))
     ]
     if tables:
-        having = reduce(DataFrame.unionByName, tables).where(F.col("visit_id") == visit_id)
+        having = reduce(lambda a, b: a.unionByName(b), tables).where(F.col("visit_id") == visit_id)
         if run := runs.join(having, "run_id", "left_semi").orderBy(F.desc("finished_at")).first():
             return run
     which = "No finished run" if run_id is None else f'No finished run "{run_id}"'

@@ -17,7 +17,7 @@ SCHEMAS = {
         status string""",
     "visit_features": """
         run_id string, visit_id string, features array<double>, imputed array<int>, rules array<int>, draw double""",
-    "rejected": "run_id string, visit_id string, reason string",
+    "rejected": "run_id string, visit_id string, reason string, patient_id string, visit_date date",
     "models": """
         model_id string, treatment string, visits long, penalty double, neighbors long, intercept double,
         validation_error double, noise double, duality_gap double, subsample_mean array<double>,
@@ -58,7 +58,7 @@ SCHEMAS = {
         configuration string, versions string, counts string, timings string, warnings array<string>""",
 }
 # How many columns a table had at first, where it has gained some since.
-FIRST_WIDTHS = {"prescriptions": 10}
+FIRST_WIDTHS = {"prescriptions": 10, "rejected": 3}
 
 
 def columns(table: str) -> dict[str, str]:

@@ -45,7 +45,14 @@ def test_the_demo_runs(wheel, tmp_path, source):
 @pytest.mark.skipif(sys.version_info >= (3, 12), reason="pandas 1.5.3 has no wheels for this Python")
 def test_the_main_job_on_spark_3_5(wheel, locally, tmp_path):
     own = installed(
-        tmp_path, wheel, "pyspark==3.5.*", "delta-spark==3.3.*", "pandas==1.5.3", "numpy==1.26.*", "pyarrow==14.*"
+        tmp_path,
+        wheel,
+        "pyspark==3.5.*",
+        "delta-spark==3.3.*",
+        "pandas==1.5.3",
+        "numpy==1.26.*",
+        "pyarrow==14.*",
+        "numba==0.61.*",
     )
     succeed(own / "rxspark", "run", *main_job(tmp_path), cwd=tmp_path, PATH=f"{own}:{os.environ['PATH']}")
     assert '"spark": "3.5.' in delta(tmp_path / "out", "runs")["versions"][0]

@@ -20,12 +20,15 @@ def stop(job, number):
     return [own for own in psutil.wait_procs(family, 30)[1] if own.status() != psutil.STATUS_ZOMBIE]
 
 
-@pytest.mark.parametrize("stage", ["Starting Spark", "Tuning r and K"])
-def test_ctrl_c_leaves_no_jvm(tmp_path, stage):
+@pytest.mark.parametrize(
+    ("stage", "number"),
+    [("Starting Spark", signal.SIGINT), ("Reading visits", signal.SIGTERM), ("Tuning r and K", signal.SIGINT)],
+)
+def test_an_interruption_leaves_no_jvm(tmp_path, stage, number):
     with running(BIN / "rxspark", "run", *main_job(tmp_path), log=(log := tmp_path / "job.log")) as job:
         wait_for(stage, log, job)
         time.sleep(1.5)
-        assert stop(job, signal.SIGINT) == []
+        assert stop(job, number) == []
         assert job.returncode == 130
     assert "Interrupted" in log.read_text().splitlines()[-1]
     assert "Traceback" not in log.read_text()

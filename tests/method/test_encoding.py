@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -56,3 +57,19 @@ for module in pkgutil.iter_modules(method.__path__):
 print("pyspark" in sys.modules)
 """
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
+
+
+@pytest.mark.parametrize("strays", [[], [75], [999] * 6, [-99, 999]])
+def test_strays_in_training_do_not_hide_another_unit(strays):
+    values = np.append(np.random.default_rng(0).gamma(4, 0.8, 300) + 4.5, strays)
+    low, high = learn_numbers({"hba1c": "numeric"}, [summarise(values[:, None])])[0].limits
+    assert 1 < low < 4 and 15 < high < 25
+
+
+def test_a_long_tail_and_a_rare_flag_are_in_range():
+    rng = np.random.default_rng(0)
+    values = np.column_stack([rng.lognormal(0, 0.8, 5000), rng.random(5000) < 0.012])
+    numbers = learn_numbers({"creatinine": "numeric", "flag": "numeric"}, [summarise(values)])
+    for own in (numbers, tuple(replace(number, low=None, high=None) for number in numbers)):
+        encoder = Encoder(own, ())
+        assert encoder.out_of_range(encoder.transform(values, np.empty((5000, 0)))[0]).mean() < 0.002

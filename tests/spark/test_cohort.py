@@ -1,12 +1,17 @@
 """The builder, against timelines worked out by hand under the diabetes definition."""
 
+from functools import reduce
+from operator import or_
+
 import numpy as np
 import pandas as pd
 import pytest
 from timelines import HBA1C, Timelines, day, number
 
 import rxspark
+from rxspark.cohort import classing
 from rxspark.cohort.definition import load_definition
+from rxspark.cohort.records import undescribed
 
 pytestmark = pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")
 
@@ -27,10 +32,10 @@ def worked_by_hand():
         other=[(290, HBA1C, 53, "mmol/mol"), (95, "LOINC:2160-0", 88.4, "µmol/L"), (96, "LOINC:2345-7", 21, None)],
     )
     records.person("steady", [*ALWAYS, ("insulin syringe", 0, 999)])
-    records.person("away", ALWAYS, observed=[(0, 249), (600, 799), (780, 899)])
+    records.person("away", [("metformin", 0, 910)], observed=[(0, 249), (600, 799), (780, 899)])
     records.person("lapsing", [("metformin", 0, 299), ("metformin", 331, 599)])
     records.person("dead", ALWAYS, died=250, hba1c={0: 7, 80: 7, 160: 7}, observed=[(-200, 999)])
-    records.person("late refill", [("metformin", 0, 990)])
+    records.person("late refill", [("metformin", 0, 990)], observed=[(0, None)])
     records.person("just switched", [("metformin", 0, 990), ("semaglutide 1 MG/ML Pen Injector", 992, None)])
     records.person("brief", ALWAYS, observed=[(0, 299)])
     records.person("type 1", ALWAYS, diagnoses=[(900, "ICD9CM:250.01", None)])
@@ -146,6 +151,51 @@ def test_what_was_left_out_is_accounted_for(cohort, built):
     ]
 
 
+def classed(spark, rows, meanings):
+    terms = undescribed(spark.createDataFrame([row[:2] for row in rows], "code string, name string"))
+    found = terms.select(*(holds.alias(name) for name, holds in meanings.items())).collect()
+    assert [
+        (*row[:2], "+".join(name for name in meanings if own[name])) for row, own in zip(rows, found, strict=True)
+    ] == rows
+
+
+def test_names_and_codes_that_mislead(spark):
+    definition = load_definition("diabetes")
+    diagnoses = [
+        ("local:1", "Elevated blood-pressure reading, without diagnosis of hypertension", ""),
+        ("local:2", "Hypertensive heart disease without congestive heart failure", ""),
+        ("local:3", "Diabetes mellitus, type I, with high risk foot", "type_1_diabetes"),
+        ("local:4", "Pulmonary hypertension", ""),
+        ("ICD-10-CM:E10.9", None, "type_1_diabetes"),
+        (None, "E10.9", "type_1_diabetes"),
+        ("SNOMED:401303003", "Acute myocardial infarction", "ischemic_heart_disease"),
+        ("ICD9CM:250.00", None, "type_2_diabetes"),
+    ]
+    classed(spark, diagnoses, {name: classing._diagnosed(own) for name, own in definition.diagnoses.items()})
+    drugs = [
+        (None, "SEMAGLUTIDE 7 MG PO TABS", "oral"),
+        (None, "insulin glargine pen with needle", "injectable"),
+        (None, "Insulin pen needle", ""),
+        (None, "non-insulin therapy", ""),
+        (None, "glyBURIDE-metFORMIN500mg", "oral"),
+    ]
+    classed(
+        spark, drugs, {name: reduce(or_, map(classing._contains, own)) for name, own in definition.drug_classes.items()}
+    )
+
+
+@pytest.mark.slow
+def test_as_of_equals_records_that_end_there(spark):
+    frames = worked_by_hand().frames(spark)
+    del frames["observation_periods"]
+    config = {"cohort": {"definition": "diabetes", "as_of": day(450)}}
+    cut = {name: frame if name == "persons" else frame.where(frame[1] <= day(450)) for name, frame in frames.items()}
+    whole, truncated = (visits_of(rxspark.build_cohort(spark, config, tables)) for tables in (frames, cut))
+    assert whole["up_to_date"].any()
+    pd.testing.assert_frame_equal(whole, truncated)
+
+
+@pytest.mark.slow
 def test_records_after_a_visit_change_none_of_its_features(spark):
     visits = visits_of(rxspark.build_cohort(spark, CONFIG, twins().frames(spark))).reset_index()
     visits[["pair", "cut", "twin"]] = visits["patient_id"].str.split(expand=True)

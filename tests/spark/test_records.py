@@ -154,7 +154,7 @@ def test_the_omop_export_against_its_raw_rows(spark):
     for visit in own.itertuples():
         date, days = visit.visit_date, (readings.index - visit.visit_date).days
         taken = " ".join(
-            drugs.query(f"drug_exposure_start_date <= '{date:%F}' <= drug_exposure_end_date")["concept_name"]
+            drugs.query(f"drug_exposure_start_date <= '{date:%F}' < drug_exposure_end_date")["concept_name"]
         )
         classes = {"lisinopril": "ace", "losartan": "arb", "amlodipine": "ccb", "hydrochlorothiazide": "thiazide"}
         assert visit.treatment == ("+".join(name for drug, name in classes.items() if drug in taken) or "none")

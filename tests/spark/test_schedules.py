@@ -14,6 +14,8 @@ from pyspark.sql import functions as F
 import rxspark
 from rxspark.cli import main
 from rxspark.storage import schemas
+from rxspark.storage.history import not_yet_handled
+from rxspark.storage.store import Store
 
 pytestmark = pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")
 SECRET = "hunter2"
@@ -32,7 +34,7 @@ def nights(model, tmp_path_factory):
         ("p1", "13.01.2025", None),
         ("p2", "13.01.2022", None),
     ]
-    visits.loc[29, "day"] = "unknown"
+    visits["marker"] = visits["marker"].astype(object).mask(visits.index == 29, "<0.1")
     summaries = []
     for night, rows in (("mon", 30), ("tue's", 33), ("wed", 33)):
         visits[:rows].to_csv(folder / "visits.csv", index=False)
@@ -55,12 +57,28 @@ def test_each_visit_is_prescribed_for_once(nights, model):
 
 def test_the_latest_prescription_goes_by_the_visits_date(nights, spark):
     out = nights[0] / "out"
-    latest = collect(rxspark.latest_prescriptions(spark, out)).set_index("patient_id")["visit_id"]
-    assert (len(latest), *latest[["p0", "p1", "p2"]]) == (10, "0002", "0031", "0008")
+    rows = collect(rxspark.latest_prescriptions(spark, out)).set_index("patient_id")
+    latest = rows["visit_id"]
+    assert (len(latest), *latest[["p0", "p1", "p2", "p9"]]) == (10, "0002", "0031", "0008", "0029")
+    assert rows.loc["p9", ["recommended_treatment", "reason"]].tolist() == [None, "rejected: not_a_number: marker"]
 
     manual = (Path(__file__).parents[2] / "docs" / "schedules.md").read_text("utf-8")
     query = re.sub(r"main\.rx\.(\w+)", rf"delta.`{out}/\1`", re.search(r"```sql\n(.*?)```", manual, re.DOTALL)[1])
     assert sorted(row.visit_id for row in spark.sql(query).collect()) == sorted(latest)
+
+
+def test_a_row_is_only_old_if_it_is_known_to_be(nights, spark):
+    rows = [
+        ("0001", "p0", None),
+        ("0001", "another patient", None),
+        (None, "p0", "missing_visit_id"),
+        ("0029", "p9", None),
+    ]
+    visits = spark.createDataFrame(rows, "visit_id string, patient_id string, rejection string")
+    left = not_yet_handled(
+        Store(spark, nights[0] / "out"), visits.withColumn("visit_date", F.lit(None).cast("date")), None
+    )
+    assert {row[:3] for row in left.collect()} == set(rows[1:])
 
 
 def test_listing_and_removing(nights, cli, tmp_path, model):
@@ -107,6 +125,8 @@ def test_another_unit_never_passes_quietly(model, visits, result):
         ({"now": molar}, '"now" is far outside'),
         ({"marker": F.col("marker") / 2 + 1.5}, '"marker" averages 1.5 standard deviations more'),
         ({"age": F.lit(None).cast("double")}, '"age" is missing in 100%'),
+        ({"site": F.lit(None).cast("string")}, '"site" is missing in 100%'),
+        ({"smoker": F.lit(True)}, '"smoker" averages'),
         ({"current": F.lit("D")}, "300 visits has no model"),
     ):
         with pytest.raises(rxspark.DriftError, match=message):

@@ -15,10 +15,10 @@ measurements:
     unit: mg/dL
     units: {mmol/L: 4.008}
     range: [4, 20]
-  carbon_dioxide: {codes: [LOINC:2028-9, LOINC:20565-8], unit: [mmol/L, mEq/L], range: [5, 60]}
-  chloride: {codes: [LOINC:2075-0, LOINC:2069-3], unit: [mmol/L, mEq/L], range: [60, 150]}
-  potassium: {codes: [LOINC:2823-3, LOINC:6298-4], unit: [mmol/L, mEq/L], range: [1.5, 10]}
-  sodium: {codes: [LOINC:2951-2, LOINC:2947-0], unit: [mmol/L, mEq/L], range: [100, 190]}
+  carbon_dioxide: {codes: [LOINC:2028-9, LOINC:20565-8], unit: [mmol/L, mEq/L, 10*-3.eq/L], range: [5, 60]}
+  chloride: {codes: [LOINC:2075-0, LOINC:2069-3], unit: [mmol/L, mEq/L, 10*-3.eq/L], range: [60, 150]}
+  potassium: {codes: [LOINC:2823-3, LOINC:6298-4], unit: [mmol/L, mEq/L, 10*-3.eq/L], range: [1.5, 10]}
+  sodium: {codes: [LOINC:2951-2, LOINC:2947-0], unit: [mmol/L, mEq/L, 10*-3.eq/L], range: [100, 190]}
   creatinine:
     codes: [LOINC:2160-0, LOINC:38483-4, LOINC:14682-9]
     unit: mg/dL
@@ -46,13 +46,13 @@ measurements:
   hematocrit: {codes: [LOINC:4544-3, LOINC:20570-8], unit: ["%", percent], units: {L/L: 100}, range: [8, 75]}
   leukocytes:
     codes: [LOINC:6690-2, LOINC:26464-8]
-    unit: [10*3/uL, 10*9/L, K/uL]
-    units: {/uL: 0.001}
+    unit: [10*3/uL, 10*9/L, 10*3/mm3, K/uL]
+    units: {/uL: 0.001, /mm3: 0.001}
     range: [0.1, 300]
   platelets:
     codes: [LOINC:777-3, LOINC:26515-7]
-    unit: [10*3/uL, 10*9/L, K/uL]
-    units: {/uL: 0.001}
+    unit: [10*3/uL, 10*9/L, 10*3/mm3, K/uL]
+    units: {/uL: 0.001, /mm3: 0.001}
     range: [1, 2500]
   mean_corpuscular_volume: {codes: [LOINC:787-2, LOINC:30428-7], unit: fL, range: [40, 150]}
 
@@ -79,10 +79,10 @@ diagnoses:
     unless: [pulmonary, portal, ocular, intracranial, venous, gestational, pregnancy, maternal, white coat]
   type_1_diabetes:
     codes: [SNOMED:46635009, OMOP:201254, OMOP:435216, OMOP:40484648, "ICD9CM:250.?1", "ICD9CM:250.?3", ICD10*:E10*]
-    names: [type 1 diabetes, type i diabetes, diabetes mellitus type 1, diabetes type 1]
+    names: [type 1 diabetes, type i diabetes, diabetes mellitus type 1, diabetes mellitus type i, diabetes type 1]
   type_2_diabetes:
     codes: [SNOMED:44054006, OMOP:201826, "ICD9CM:250.?0", "ICD9CM:250.?2", ICD10*:E11*]
-    names: [type 2 diabetes, type ii diabetes, diabetes mellitus type 2, diabetes type 2]
+    names: [type 2 diabetes, type ii diabetes, diabetes mellitus type 2, diabetes mellitus type ii, diabetes type 2]
   lipid_disorder:
     codes: [SNOMED:55822004, ICD9CM:272*, ICD10*:E78*]
     names: [hyperlipidemia, hypercholesterolemia, hypertriglyceridemia, dyslipidemia]

@@ -3,6 +3,8 @@ extends: common
 outcome: hba1c
 better: lower
 exclude_diagnoses: [type_1_diabetes]
+# These drugs are also given for heart failure, obesity and more. Where diagnoses are well recorded, add:
+# require_diagnoses: [type_2_diabetes]
 
 visit_spacing_days: 100
 last_visit_days: 80  # before the line of therapy ends
@@ -18,8 +20,9 @@ drug_classes:
          # Newer drugs, and those used outside the United States.
          alogliptin, linagliptin, saxagliptin, vildagliptin, bexagliflozin, canagliflozin, dapagliflozin,
          empagliflozin, ertugliflozin, glibenclamide, gliclazide]
-    - {ingredients: [semaglutide], only: [oral, tablet, rybelsus]}
+    - {ingredients: [semaglutide], only: [oral, po, tablet, tablets, tab, tabs, rybelsus]}
   injectable:
     - ingredients: [insulin, albiglutide, dulaglutide, exenatide, liraglutide, lixisenatide, pramlintide, tirzepatide]
       unless: [needle, needles, insulin syringe, insulin syringes, inhalation, growth factor]
-    - {ingredients: [semaglutide], unless: [oral, tablet, rybelsus]}
+    - ingredients: [aspart, degludec, detemir, glargine, glulisine, isophane, lispro]
+    - {ingredients: [semaglutide], unless: [oral, po, tablet, tablets, tab, tabs, rybelsus]}

@@ -32,4 +32,4 @@ drug_classes:
     ingredients:
       [acebutolol, atenolol, betaxolol, bisoprolol, carvedilol, labetalol, metoprolol, nadolol, nebivolol, penbutolol,
        pindolol, propranolol]
-    unless: [ophthalmic, eye]
+    unless: [ophthalmic, ophth, opth, eye, drops]
