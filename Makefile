@@ -12,13 +12,13 @@ test: $(READY)  ## Run the tests
 	$(BIN)/pytest
 
 test-slow: $(READY)  ## Run the checks on a cluster, Spark Connect, Spark 3.5, clean installs and faults
-	$(BIN)/pytest -m slow --ignore tests/connect
-	$(BIN)/pytest -m slow tests/connect
+	$(BIN)/pytest -m slow tests/deployed tests/connect
+	$(BIN)/pytest -m slow --ignore tests/deployed --ignore tests/connect
 
 pack: $(READY)  ## Pack rxspark and its dependencies for spark-submit --archives
 	rm -rf $(PACK)
 	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --target $(PACK) .
-	tar -cf $(PACK).tar -C $(PACK) .
+	tar -cf $(PACK).tar -C $(PACK) $$(ls $(PACK))  # Spark refuses an entry "./"
 
 example: $(READY) conf/opt.csv  ## Run a real trial
 	$(BIN)/rxspark run -c conf/opt.yaml

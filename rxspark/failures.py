@@ -43,11 +43,6 @@ def translated(error: Exception, kind: type[RxSparkError], what: str, cure: str)
     return kind(f"{what} ({condition(error)}). {cure}")
 
 
-def was_interrupted(error: BaseException | None) -> bool:
-    """py4j turns a Ctrl-C during a call into errors of its own."""
-    return error is not None and (isinstance(error, KeyboardInterrupt) or was_interrupted(error.__context__))
-
-
 @contextmanager
 def own_errors() -> Iterator[None]:
     """Raise an error of ours from an executor as itself, not wrapped in Spark's."""

@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rxspark.errors import SetupError
+from rxspark.interrupts import deferred_interrupts
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -144,13 +145,16 @@ def _embedded(settings: SparkSettings, catalog: bool, log_file: Path) -> Iterato
     os.environ["PYSPARK_PYTHON"] = sys.executable
     with ExitStack() as stack:
         conf["spark.driver.extraClassPath"] = str(_delta_jars(settings, log_file) / "*")
-        try:
-            with _output_to(log_file):
-                spark = _start(conf | settings.conf)
-        except Exception as error:
-            raise SetupError(f"Spark did not start. Check spark.memory and spark.conf, and see {log_file}") from error
-        stack.callback(_end_jvm, SparkContext)
-        yield stack.enter_context(spark)
+        with deferred_interrupts():  # a JVM that is abandoned while it starts never ends
+            try:
+                with _output_to(log_file):
+                    spark = _start(conf | settings.conf)
+            except Exception as error:
+                message = f"Spark did not start. Check spark.memory and spark.conf, and see {log_file}"
+                raise SetupError(message) from error
+            stack.callback(_end_jvm, SparkContext)
+            stack.enter_context(spark)
+        yield spark
 
 
 def _end_jvm(context: type) -> None:

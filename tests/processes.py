@@ -21,7 +21,9 @@ QUICK_JVM = "-XX:+UseSerialGC -XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=
 
 
 def environment(**changes):
-    inherited = {name: value for name, value in os.environ.items() if not name.startswith(("PYSPARK_", "SPARK_"))}
+    inherited = {
+        name: value for name, value in os.environ.items() if not name.startswith(("PYSPARK_", "SPARK_", "PYTHONPATH"))
+    }
     return inherited | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}", "SPARK_LOCAL_IP": "127.0.0.1"} | changes
 
 
@@ -72,10 +74,10 @@ def delta_jars(folder):
 
 
 def main_job(folder):
-    """A configuration that tunes everything, with blocks small enough for the pruned join. Gives its flags."""
+    """A configuration that tunes r and K, with blocks small enough for the pruned join. Gives its flags."""
     planted(600).to_csv(folder / "visits.csv", index=False)
     spark = {"block_megabytes": 0.02, "conf": {"spark.driver.extraJavaOptions": QUICK_JVM}}
-    config = settings(input="visits.csv", output="out", spark=spark) | {"model": {"subsamples": 10}, "policy": {}}
+    config = settings(input="visits.csv", output="out", spark=spark) | {"model": {"subsamples": 10}}
     (folder / "c.yaml").write_text(yaml.safe_dump(config))
     return "-c", str(folder / "c.yaml")
 

@@ -16,7 +16,8 @@ from typing import Any
 from rxspark.cli.arguments import parse
 from rxspark.cli.console import ConsoleJournal
 from rxspark.errors import RxSparkError, StorageError
-from rxspark.failures import translated, was_interrupted
+from rxspark.failures import translated
+from rxspark.interrupts import termination_as_interrupt, was_interrupted
 from rxspark.session import require_spark
 
 INTERRUPTED = 130
@@ -33,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     if getattr(arguments, "summary", None) not in (None, "-"):
         with suppress(OSError):  # so that a run that is killed leaves no earlier success in its place
             Path(arguments.summary).unlink()
-    with _terminating_gently():
+    with termination_as_interrupt():
         code, error = _carry_out(arguments, journal)
     if error:
         journal.show_error(error)
@@ -43,19 +44,6 @@ def main(argv: Sequence[str] | None = None) -> None:
         raise SystemExit(code)
 
 
-@contextmanager
-def _terminating_gently() -> Iterator[None]:
-    """Take a scheduler's SIGTERM like Ctrl-C, unless the host program handles it."""
-    ours = threading.current_thread() is threading.main_thread() and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
-    if ours:
-        signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        if ours:
-            signal.signal(signal.SIGTERM, signal.SIG_DFL)
-
-
 def _carry_out(arguments: Namespace, journal: ConsoleJournal) -> tuple[int, str | None]:
     """The exit code, and the message that goes with it."""
     try:
@@ -63,7 +51,7 @@ def _carry_out(arguments: Namespace, journal: ConsoleJournal) -> tuple[int, str 
         module, function = arguments.handler.split(":")
         getattr(import_module(f"rxspark.cli.{module}"), function)(arguments, journal)
     except (Exception, KeyboardInterrupt) as error:
-        if isinstance(error, KeyboardInterrupt) or was_interrupted(error):
+        if was_interrupted(error):
             return INTERRUPTED, "Interrupted. An unfinished run does not count, and can be repeated."
         if arguments.debug:
             traceback.print_exc()

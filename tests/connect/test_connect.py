@@ -1,6 +1,6 @@
 """As on Databricks' serverless compute: Spark Connect, ANSI mode, no cache, and a catalog.
 
-A process cannot hold both kinds of session, so `make test-slow` runs this folder by itself.
+A process cannot hold both kinds of session, so `make test-slow` runs this apart from tests/spark.
 """
 
 import json

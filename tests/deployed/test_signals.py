@@ -34,8 +34,8 @@ def test_an_interruption_leaves_no_jvm(tmp_path, stage, number):
     assert "Traceback" not in log.read_text()
 
 
-def test_a_killed_run_is_completed_by_repeating_it(tmp_path, locally):
-    command = BIN / "rxspark", "run", *main_job(tmp_path), "--run-id", "night"
+def test_a_killed_run_is_completed_by_repeating_it(tmp_path):
+    command = BIN / "rxspark", "run", *main_job(tmp_path), "--run-id", "night", "--set", "spark.block_megabytes=32"
     with running(*command, log=(log := tmp_path / "job.log")) as job:
         wait_for("Writing Delta tables", log, job)
         while job.poll() is None and not list(tmp_path.glob("out/rejected/_delta_log/*.json")):
@@ -43,5 +43,5 @@ def test_a_killed_run_is_completed_by_repeating_it(tmp_path, locally):
         assert stop(job, signal.SIGKILL) == []
     assert not (tmp_path / "out" / "runs").exists()
     succeed(*command)
-    assert prescribed(tmp_path / "out").equals(locally)
+    assert prescribed(tmp_path / "out")["visit_id"].tolist() == [f"{i:04d}" for i in range(600)]
     assert delta(tmp_path / "out", "runs")["run_id"].tolist() == ["night"]

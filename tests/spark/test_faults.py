@@ -7,7 +7,9 @@ import pytest
 from cohorts import collect, delta, versions
 
 import rxspark
+from rxspark.journal import Journal
 from rxspark.storage.history import unfinished_ids
+from rxspark.storage.runs import Run
 from rxspark.storage.store import Store
 
 
@@ -35,31 +37,34 @@ def test_of_two_attempts_at_one_run_just_one_writes(result, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_driver_killed_after_any_commit(cli, spark, project, monkeypatch):
+def test_a_driver_killed_after_any_commit(spark, model, result, tmp_path, monkeypatch):
     """What a killed driver leaves is the output as it stood after its last commit, so each such state is copied."""
-    out, states, write = project.parent / "out", [], Store._write
-    assert cli("run", "-c", project, "--run-id", "earlier")[0] == 0
-    earlier = {name: delta(out, name) for name in versions(out)}
+    out, states, write = tmp_path / "out", [], Store._write
+
+    def run(output, name):
+        attempt = Run(Store(spark, output), "run", Journal(), name)
+        assert not attempt.is_done()
+        attempt.commit(model.tables() | result.tables(), name, model.provenance)
 
     def write_and_copy(*arguments):
         write(*arguments)
-        states.append(shutil.copytree(out, project.parent / f"killed-{len(states)}"))
+        states.append(shutil.copytree(out, tmp_path / f"killed-{len(states)}"))
 
+    run(out, "earlier")
+    earlier = {name: delta(out, name) for name in versions(out)}
     with monkeypatch.context() as patch:
         patch.setattr(Store, "_write", write_and_copy)
-        assert cli("run", "-c", project, "--run-id", "night")[0] == 0
+        run(out, "night")
     assert len(states) == 9
+    assert unfinished_ids(Store(spark, states[-2])) == ["night"]
+    assert rxspark.load(spark, states[-2]).model_id == "earlier"
 
     for state in states[:-1]:
         for name, rows in earlier.items():
             now = delta(state, name)
             assert collect(now[now.iloc[:, 0] == "earlier"]).astype(str).equals(collect(rows).astype(str)), name
         assert delta(state, "runs")["run_id"].tolist() == ["earlier"]
-        if state == states[-2]:  # everything is there but the row in `runs`
-            assert unfinished_ids(Store(spark, state)) == ["night"]
-            assert rxspark.load(spark, state).model_id == "earlier"
-        assert cli("run", "-c", project, "--run-id", "night", "--set", f"output={state}")[0] == 0
-        assert (
-            delta(state, "prescriptions").groupby("run_id")["visit_id"].agg(["size", "nunique"]).eq(300).all(axis=None)
-        )
+        run(state, "night")
+        counts = delta(state, "prescriptions").groupby("run_id")["visit_id"].agg(["size", "nunique"])
+        assert counts.to_numpy().tolist() == [[300, 300]] * 2
         assert len(delta(state, "predictions")) == 2 * 900
