@@ -2,13 +2,11 @@
 
 import json
 import logging
-import signal
 import sys
-import threading
 import traceback
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -51,7 +49,7 @@ def _carry_out(arguments: Namespace, journal: ConsoleJournal) -> tuple[int, str 
         module, function = arguments.handler.split(":")
         getattr(import_module(f"rxspark.cli.{module}"), function)(arguments, journal)
     except (Exception, KeyboardInterrupt) as error:
-        if was_interrupted(error):
+        if not isinstance(error, Exception) or was_interrupted(error):
             return INTERRUPTED, "Interrupted. An unfinished run does not count, and can be repeated."
         if arguments.debug:
             traceback.print_exc()
