@@ -72,7 +72,7 @@ def test_the_same_prescriptions_even_if_an_executor_is_killed(cluster, locally, 
     with running(*command, log=(log := tmp_path / "job.log"), **pythons) as job:
         wait_for("Predicting and deciding ...", log, job)
         time.sleep(2)
-        (executor,) = workers[0].children()
+        (executor,) = (child for child in workers[0].children() if child.name() == "java")
         executor.kill()
         assert job.wait(600) == 0, log.read_text()[-3000:]
     assert "Lost executor" in log.read_text()
