@@ -26,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     arguments = parse(sys.argv[1:] if argv is None else argv)
     journal = ConsoleJournal()
     # These print a Java trace for exceptions that rxspark goes on to handle, and py4j one for Ctrl-C.
-    for name in ("DataFrameQueryContextLogger", "SQLQueryContextLogger"):
+    for name in ("DataFrameQueryContextLogger", "SQLQueryContextLogger", "py4j.clientserver", "py4j.java_gateway"):
         logging.getLogger(name).disabled = True
     logging.getLogger().addFilter(lambda record: "py4j" not in record.pathname)
     if getattr(arguments, "summary", None) not in (None, "-"):

@@ -32,7 +32,7 @@ def test_the_demo_runs(wheel, tmp_path, source):
     if source == "git" and not (ROOT / ".git").exists():
         pytest.skip("this is not a git checkout")
     # The wheel takes the newest versions that it allows, as it would for a user.
-    pinned = ["--constraint", ROOT / "constraints.txt", f"rxspark[spark] @ git+{ROOT.as_uri()}"]
+    pinned = ["--constraint", ROOT / "constraints.txt", f"rxspark[spark] @ git+file://localhost{ROOT}"]
     own = installed(tmp_path, *(pinned if source == "git" else [f"{wheel}[spark]"]))
     smaller = ["--visits", 500, "--set", "evaluation.repetitions=1", "--set", "model.penalty=0.1"]
     quick = f"spark.conf.spark.driver.extraJavaOptions={QUICK_JVM}"
