@@ -10,7 +10,6 @@ from processes import (
     BIN,
     QUICK_JVM,
     ROOT,
-    delta_jars,
     free_port,
     main_job,
     prescribed,
@@ -19,6 +18,8 @@ from processes import (
     succeed,
     wait_for,
 )
+
+from rxspark.session import SHIPPED_WITH_SPARK, delta_package
 
 pytestmark = pytest.mark.slow
 
@@ -53,13 +54,12 @@ def cluster(tmp_path_factory):
             "spark.sql.shuffle.partitions": 4,
             "spark.databricks.delta.snapshotPartitions": 1,
         }
-        jars = ",".join(map(str, delta_jars(folder).iterdir()))
+        delta = "--packages", delta_package(), "--exclude-packages", ",".join(SHIPPED_WITH_SPARK)
         submit = [
             BIN / "spark-submit",
             "--master",
             master,
-            "--jars",
-            jars,
+            *delta,
             *(f"--conf={k}={v}" for k, v in conf.items()),
         ]
         pythons = {"PYSPARK_DRIVER_PYTHON": sys.executable, "PYSPARK_PYTHON": str(folder / "bare" / "bin" / "python")}

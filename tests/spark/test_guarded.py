@@ -157,7 +157,7 @@ def test_rules_read_cells_as_people_write_them(spark):
         "n is not null and n > 5": [0, 1, 0],
     }
     table, rules = Table.of(frame, "t"), [Rule(when=text, forbid="x") for text in expected]
-    states = table.frame.select(rule_states(table, rules, Roles(*[None] * 6))).collect()
+    states = table.frame.select(rule_states(table, rules, Roles(*[None] * 7))).collect()
     assert dict(zip(expected, np.array(states)[:, 0].T.tolist(), strict=True)) == expected
 
 
