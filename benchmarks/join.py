@@ -117,11 +117,13 @@ def against_peers(spark):
 
 def pin_executors():
     """Otherwise a lone executor's JVM and Python worker would use two cores between them."""
-    executors = [own for own in psutil.Process().children(True) if "CoarseGrainedExecutorBackend" in str(own.cmdline())]
+    jvms = [own for own in psutil.Process().children(True) if own.name() == "java"]
+    executors = [jvm for jvm in jvms if "CoarseGrainedExecutorBackend" in str(jvm.cmdline())]
     for executor, core in zip(executors, sorted(os.sched_getaffinity(0)), strict=False):
         for thread in executor.threads():
             with suppress(ProcessLookupError):
                 os.sched_setaffinity(thread.id, {core})
+    return len(executors)
 
 
 def on_executors(count):
@@ -130,7 +132,8 @@ def on_executors(count):
     conf = {"spark.master": f"local-cluster[{count},1,4096]", "spark.executor.memory": "4g"}
     conf |= {"spark.executor.extraJavaOptions": "-XX:+UseSerialGC", "spark.scheduler.minRegisteredResourcesRatio": "1"}
     with open_session(SparkSettings(memory="2g", conf=conf)) as (spark, _):
-        pin_executors()
+        spark.range(count).count()  # waits for the executors
+        assert pin_executors() == count
         references, queries = points(spark, REFERENCES, 0), points(spark, 5 * QUERIES, 1)
         ours(points(spark, QUERIES // 4, 2), QUERIES // 4, references)
         return timed(ours, queries, 5 * QUERIES, references)[0]

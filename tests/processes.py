@@ -1,6 +1,7 @@
 """Starting the program and Spark's servers as users do, on loopback."""
 
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -39,12 +40,22 @@ def succeed(*command, **options):
     return done
 
 
+def heed_ctrl_c():
+    """What a shell starts in the background ignores it, and so would its children."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 @contextmanager
 def running(*command, log, **changes):
     """A process that writes to a log, in the log's folder. It and its descendants end with the block."""
     with log.open("w") as stream:
         process = psutil.Popen(
-            list(map(str, command)), stdout=stream, stderr=stream, env=environment(**changes), cwd=log.parent
+            list(map(str, command)),
+            stdout=stream,
+            stderr=stream,
+            env=environment(**changes),
+            cwd=log.parent,
+            preexec_fn=heed_ctrl_c,
         )
     try:
         yield process

@@ -19,6 +19,7 @@ from rxspark.errors import InputError
 from rxspark.journal import Journal
 
 EPOCH = date(1970, 1, 1)
+STALE_DAYS = 90
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ def build_visits(records: Records, definition: Definition, as_of: date | None, j
         dropped = screen(persons, periods, classed, journal)
 
     with journal.stage("Laying out visits"):
-        today = _as_of(periods, classed.drugs, until, as_of is not None, definition, journal)
+        today = _as_of(periods, classed.drugs, until, as_of is not None, journal)
         measurements, drugs, diagnoses = (
             events.where(F.col("fault").isNull() & (F.col("day") <= today))
             for events in (classed.measurements, classed.drugs, classed.diagnoses)
@@ -86,16 +87,14 @@ def _periods(records: Records, until: int) -> DataFrame:
     return spans.withColumns({"malformed": F.lit(False), "fatal": F.lit(None).cast("string")})
 
 
-def _as_of(
-    periods: DataFrame, drugs: DataFrame, until: int, given: bool, definition: Definition, journal: Journal
-) -> int:
+def _as_of(periods: DataFrame, drugs: DataFrame, until: int, given: bool, journal: Journal) -> int:
     """An open or future end says nothing about when the records were extracted."""
     ends = periods.where(~F.col("malformed")).select(F.col("last").alias("day"), F.lit(False).alias("drug"))
     starts = drugs.where(F.col("fault").isNull()).select("day", F.lit(True).alias("drug"))
     days = ends.unionByName(starts).where(F.col("day") <= until)
     last, last_drug = days.agg(F.max("day"), F.max(F.when(F.col("drug"), F.col("day")))).collect()[0]
     today = until if given or last is None else last
-    if last_drug is not None and today - last_drug > definition.gap_days + definition.supply_days:
+    if last_drug is not None and today - last_drug > STALE_DAYS:
         journal.warn(
             f"The last classed drug was recorded {today - last_drug:,} days before the up-to-date visits. If the "
             "records are behind, patients appear to have stopped their drugs: set cohort.as_of to their last day."

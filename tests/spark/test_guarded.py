@@ -167,6 +167,7 @@ def test_rules_read_cells_as_people_write_them(spark):
         ({"when": "agee > 5", "forbid": "A"}, 'Did you mean "age"'),
         ({"when": "age > 5", "forbid": "Z"}, "matches no treatment"),
         ({"when": "later > 5", "forbid": "A"}, "uses the future outcome"),
+        ({"when": "now > later", "forbid": "A"}, "uses the future outcome"),
         ({"when": "age >> 5", "forbid": "A"}, "policy.rules.when should read like"),
     ],
 )
