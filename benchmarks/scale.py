@@ -50,7 +50,8 @@ def plot(sizes, results):
 if __name__ == "__main__":
     new_visits = write("new", Simulation(visits=NEW_VISITS, seed=1))
     results = {name: measure(name, new_visits) for name in sys.argv[1:] or CASES}
-    if even := [name for name in results if not name.endswith("skewed")]:
-        plot([CASES[name] for name in even], np.array([results[name] for name in even]))
-    if {"100k", "1m"} <= results.keys():
-        print(f"ten times the history takes {sum(results['1m'][:2]) / sum(results['100k'][:2]):.1f} times as long")
+    by_size = {CASES[name]: result for name, result in results.items()}  # of the two millions, the skewed
+    plot(list(by_size), np.array(list(by_size.values())))
+    for name in ("1m", "1m-skewed"):
+        if {"100k", name} <= results.keys():
+            print(f"{name} takes {sum(results[name][:2]) / sum(results['100k'][:2]):.1f} times as long as 100k")
