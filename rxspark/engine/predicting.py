@@ -38,8 +38,10 @@ def with_neighbor_means(
     batches = ceil(max(count, 1) * max(visit_bytes / block_bytes, 1 / VISITS_PER_BATCH))
     visits = visits.withColumn("patient", F.xxhash64("patient_id"))
 
-    def batched(frame: DataFrame) -> GroupedData:
-        return by_task(frame.withColumn("batch", bucket(batches, "visit_id")), batches, "batch")
+    def batched(frame: DataFrame, heavy: bool = False) -> GroupedData:
+        """Spare partitions pay only where a batch holds the search itself."""
+        frame = frame.withColumn("batch", bucket(batches, "visit_id"))
+        return by_task(frame, batches, "batch") if heavy else frame.repartition(batches, "batch").groupBy("batch")
 
     def call(rows: pd.DataFrame, means_of: Callable[[pd.DataFrame], Floats]) -> pd.DataFrame:
         rows = rows.sort_values("visit_id", ignore_index=True)
@@ -53,7 +55,7 @@ def with_neighbor_means(
     references = references.select("group", tie, patient, "outcome", "features")
     if sum(metric.visits for metric in metrics) <= block_rows(metrics, block_bytes):
         search = _broadcast(references, metrics)
-        return materialise(batched(visits).applyInPandas(lambda rows: call(rows, search), schema))
+        return materialise(batched(visits, heavy=True).applyInPandas(lambda rows: call(rows, search), schema))
 
     def line_up(rows: pd.DataFrame, predicted: pd.DataFrame) -> pd.DataFrame:
         return call(rows, lambda ordered: _as_matrix(ordered, predicted, len(metrics)))
