@@ -2,10 +2,8 @@
 
 import os
 import sys
-from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from math import ceil, sqrt
-from multiprocessing import get_context
 
 import numpy as np
 import pandas as pd
@@ -16,7 +14,6 @@ from pyspark.ml.feature import BucketedRandomProjectionLSH
 from pyspark.ml.functions import array_to_vector
 from pyspark.sql import Window
 from pyspark.sql import functions as F
-from threadpoolctl import threadpool_limits
 
 from rxspark.config import SparkSettings
 from rxspark.engine.caching import materialise
@@ -142,29 +139,11 @@ def on_executors(count):
         return timed(ours, queries, 5 * QUERIES, references)[0]
 
 
-def kernel_alone(core):
-    os.sched_setaffinity(0, {core})
-    rng = np.random.default_rng(0)
-    references, queries = rng.normal(size=(REFERENCES, len(COEF))), rng.normal(size=(QUERIES, len(COEF)))
-    with threadpool_limits(1):
-        nearest(queries[:9], references[:999], COEF, 5)
-        return np.median([timed(nearest, queries, references, COEF, K)[0] for _ in range(3)])
-
-
-def without_spark():
-    """What a second core is worth on this machine: the kernel in two processes at once, against one."""
-    cores = sorted(os.sched_getaffinity(0))[:2]
-    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
-        return 2 * pool.submit(kernel_alone, cores[0]).result() / np.mean(list(pool.map(kernel_alone, cores)))
-
-
 if __name__ == "__main__":
-    if "peers" in (parts := sys.argv[1:] or ["peers", "executors", "cores"]):
+    if "peers" in (parts := sys.argv[1:] or ["peers", "executors"]):
         arrow = {"spark.sql.execution.arrow.pyspark.enabled": "true"}
         with open_session(SparkSettings(memory="6g", conf=arrow)) as (spark, _):
             against_peers(spark)
     if "executors" in parts:
         one, two = on_executors(1), on_executors(2)
         print(f"one executor {one:.1f} s, two {two:.1f} s, ratio {one / two:.2f}")
-    if "cores" in parts:
-        print(f"without Spark, two cores are {without_spark():.2f} times as fast as one")
