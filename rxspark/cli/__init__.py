@@ -28,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     # These print a Java trace for exceptions that rxspark goes on to handle, and py4j one for Ctrl-C.
     for name in ("DataFrameQueryContextLogger", "SQLQueryContextLogger", "py4j.clientserver", "py4j.java_gateway"):
         logging.getLogger(name).disabled = True
-    logging.getLogger().addFilter(lambda record: "py4j" not in record.pathname)
+    logging.getLogger().addFilter(_not_from_py4j)
     if getattr(arguments, "summary", None) not in (None, "-"):
         with suppress(OSError):  # so that a run that is killed leaves no earlier success in its place
             Path(arguments.summary).unlink()
@@ -40,6 +40,10 @@ def main(argv: Sequence[str] | None = None) -> None:
         code = _write_summary(arguments, journal, code, error)
     if code:
         raise SystemExit(code)
+
+
+def _not_from_py4j(record: logging.LogRecord) -> bool:
+    return "py4j" not in record.pathname
 
 
 def _carry_out(arguments: Namespace, journal: ConsoleJournal) -> tuple[int, str | None]:

@@ -140,7 +140,7 @@ def finishing(
 ) -> Iterator[None]:
     """Commit the run, let the caller print its summary, and say where the tables are."""
     attempt.commit(tables, model_id, provenance)
-    journal.outcome |= {"model_id": model_id or journal.outcome.get("model_id"), "counts": provenance.counts}
+    journal.outcome |= {"model_id": model_id, "counts": provenance.counts}
     yield
     summary.show_run(attempt, model_id, list(tables), journal.log_file)
 

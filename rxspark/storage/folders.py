@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
 
 from rxspark.config import CsvSettings
 from rxspark.errors import InputError, quoted
@@ -41,8 +41,13 @@ def tables_in(spark: SparkSession, location: str, settings: CsvSettings) -> dict
     return {name: partial(open_table, names) for name, names in places.items()}
 
 
+def files_under(spark: SparkSession, uri: str) -> DataFrame:
+    """The `path` of each file. Spark lists them without reading them."""
+    return spark.read.format("binaryFile").option("recursiveFileLookup", True).load(uri).select("path")
+
+
 def remote_entries(spark: SparkSession, uri: str) -> list[str]:
-    """The names directly under a URI. Spark lists the files without reading them."""
-    paths = spark.read.format("binaryFile").option("recursiveFileLookup", True).load(uri).select("path")
+    """The names directly under a URI."""
+    paths = files_under(spark, uri)
     depth = len(re.sub(r"^[^/]*/+", "", uri).strip("/").split("/"))
     return sorted({re.sub(r"^[^/]*/+", "", row.path).split("/")[depth] for row in paths.toLocalIterator()})

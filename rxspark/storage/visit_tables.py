@@ -6,6 +6,7 @@ from rxspark.cohort.definition import VISIT_COLUMNS
 from rxspark.errors import StorageError
 from rxspark.failures import condition, explained
 from rxspark.locations import for_spark, is_catalog_name, local_path, redacted
+from rxspark.storage.folders import files_under
 from rxspark.storage.inputs import delta_or_none
 
 _CURE = "`cohort` writes a Delta table there. Check the name and your rights to it."
@@ -31,9 +32,7 @@ def check_replaceable(spark: SparkSession, location: str, overwrite: bool) -> No
 
 def _holds_files(spark: SparkSession, uri: str) -> bool:
     try:
-        return (
-            not spark.read.format("binaryFile").option("recursiveFileLookup", True).load(uri).select("path").isEmpty()
-        )
+        return not files_under(spark, uri).isEmpty()
     except Exception as error:
         if condition(error) != "PATH_NOT_FOUND":
             raise
