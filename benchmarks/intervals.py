@@ -12,9 +12,9 @@ from simulated import on_arrays
 from threadpoolctl import threadpool_limits
 
 from rxspark.cohort.simulator import Simulation
+from rxspark.evaluation.contenders import rulebooks
 from rxspark.evaluation.findings import LEARNED_INFLATION, conclude
 from rxspark.evaluation.nuisance import assemble, fit_nuisance
-from rxspark.evaluation.policies import rulebooks
 from rxspark.evaluation.repetition import fixed_policies, score_repetition
 from rxspark.evaluation.split import fit_split
 from rxspark.method.tuning import FOLDS

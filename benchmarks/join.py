@@ -17,10 +17,10 @@ from pyspark.sql import functions as F
 
 from rxspark.config import SparkSettings
 from rxspark.engine.caching import materialise
-from rxspark.engine.predicting import with_neighbor_means
-from rxspark.method.neighbors import nearest
-from rxspark.method.shortlists import Metric
-from rxspark.session import open_session
+from rxspark.engine.search import with_neighbor_means
+from rxspark.method.knn.neighbors import nearest
+from rxspark.method.knn.shortlists import Metric
+from rxspark.runtime.session import open_session
 
 COEF, REFERENCES, QUERIES = WEIGHTS["diabetes"], 200_000, 40_000
 K = ceil(sqrt(REFERENCES)) - 1

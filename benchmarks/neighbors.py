@@ -9,7 +9,7 @@ from measuring import WEIGHTS, timed
 from sklearn.neighbors import NearestNeighbors
 from threadpoolctl import threadpool_limits
 
-from rxspark.method.neighbors import nearest
+from rxspark.method.knn.neighbors import nearest
 
 REFERENCES, QUERIES, K, CHECKED = 200_000, 40_000, 447, 1_000
 

@@ -16,7 +16,7 @@ from simulated import on_arrays
 from threadpoolctl import threadpool_limits
 
 from rxspark.cohort.simulator import Simulation
-from rxspark.evaluation.policies import Rulebook
+from rxspark.evaluation.contenders import Rulebook
 from rxspark.evaluation.split import fit_split
 
 COHORTS = {

@@ -7,8 +7,8 @@ import numpy as np
 from measuring import timed
 from threadpoolctl import threadpool_limits
 
-from rxspark.method.rlad import fit_rlad, objective
-from rxspark.method.subsets import Chunk, Plan, chunk_count, fit_subsets, in_memory
+from rxspark.method.rlad.refits import Chunk, Plan, chunk_count, fit_subsets, in_memory
+from rxspark.method.rlad.regression import fit_rlad, objective
 
 ROWS, FEATURES, PENALTY, REPEATS = 20_000, 63, 0.01, 5
 

@@ -7,11 +7,11 @@ from rxspark.errors import ConfigError, DriftError, InputError, RxSparkError, Rx
 
 if TYPE_CHECKING:
     from rxspark.api import Model, Result, explain, fit, latest_prescriptions, load
-    from rxspark.cohorts import Cohort, build_cohort
+    from rxspark.api.cohort import Cohort, build_cohort
+    from rxspark.api.evaluation import Evaluation, evaluate
     from rxspark.config import Config, load_config
-    from rxspark.evidence import Evaluation, evaluate
-    from rxspark.explanation import Explanation
     from rxspark.method.estimators import RLADRegressor, WeightedKNNRegressor
+    from rxspark.procedure.explanation import Explanation
 
 __version__ = "0.1.0"
 
@@ -44,9 +44,9 @@ __all__ = [
 # scikit-learn.
 _HOMES = {
     "rxspark.api": ("Model", "Result", "explain", "fit", "latest_prescriptions", "load"),
-    "rxspark.cohorts": ("Cohort", "build_cohort"),
-    "rxspark.evidence": ("Evaluation", "evaluate"),
-    "rxspark.explanation": ("Explanation",),
+    "rxspark.api.cohort": ("Cohort", "build_cohort"),
+    "rxspark.api.evaluation": ("Evaluation", "evaluate"),
+    "rxspark.procedure.explanation": ("Explanation",),
     "rxspark.config": ("Config", "load_config"),
     "rxspark.method.estimators": ("RLADRegressor", "WeightedKNNRegressor"),
 }
@@ -55,8 +55,8 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     for module, names in _HOMES.items():
         if name in names:
-            if module in ("rxspark.api", "rxspark.cohorts", "rxspark.evidence"):
-                import_module("rxspark.session").require_spark()
+            if module in ("rxspark.api", "rxspark.api.cohort", "rxspark.api.evaluation"):
+                import_module("rxspark.runtime.session").require_spark()
             return getattr(import_module(module), name)
     raise AttributeError(f"module 'rxspark' has no attribute {name!r}")
 

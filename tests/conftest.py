@@ -1,10 +1,17 @@
+import hypothesis
 import pytest
-from hypothesis import settings
+import yaml
+from cohorts import planted, settings
 from processes import BIN, main_job, prescribed, succeed
 from threadpoolctl import threadpool_limits
 
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
-settings.load_profile("seeded")
+import rxspark
+from rxspark.cli import main
+from rxspark.config import SparkSettings
+from rxspark.runtime.session import open_session
+
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
+hypothesis.settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -22,3 +29,51 @@ def locally(tmp_path_factory):
     folder = tmp_path_factory.mktemp("local")
     succeed(BIN / "rxspark", "run", *main_job(folder))
     return prescribed(folder / "out")
+
+
+@pytest.fixture(scope="session")
+def spark(tmp_path_factory):
+    conf = {
+        "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),
+        # Hundreds of tiny jobs gain nothing from the optimising compiler or from generated code.
+        "spark.driver.extraJavaOptions": "-XX:+UseParallelGC -XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=512m",
+    }
+    with open_session(SparkSettings(cores=2, memory="3g", conf=conf)) as (session, _):
+        yield session
+
+
+@pytest.fixture(scope="session")
+def visits(spark):
+    return spark.createDataFrame(planted())
+
+
+@pytest.fixture(scope="session")
+def model(visits):
+    return rxspark.fit(visits, settings())
+
+
+@pytest.fixture(scope="session")
+def result(model, visits):
+    return model.prescribe(visits)
+
+
+@pytest.fixture
+def cli(spark, capsys):
+    """Run the program in the shared session, and give its exit code, stdout and stderr."""
+
+    def run(*arguments):
+        try:
+            code = main([str(argument) for argument in arguments]) or 0
+        except SystemExit as stop:
+            code = stop.code
+        return code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def project(tmp_path):
+    """A folder with visits.csv and a configuration, whose path this is."""
+    planted().to_csv(tmp_path / "visits.csv", index=False)
+    (tmp_path / "c.yaml").write_text(yaml.safe_dump(settings(input="visits.csv", output="out")))
+    return tmp_path / "c.yaml"

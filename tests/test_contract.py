@@ -5,8 +5,8 @@ from pathlib import Path
 
 import rxspark
 from rxspark.cli.arguments import make_parser
-from rxspark.cohort.definition import Definition, load_definition
-from rxspark.config_text import section_in
+from rxspark.config.definition import Definition, load_definition
+from rxspark.config.text import section_in
 from rxspark.method.policy import Reason
 from rxspark.storage import schemas
 

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import pytest
 
-from rxspark.cohort.definition import Definition, load_definition
 from rxspark.config import Config
-from rxspark.config_text import section_in
+from rxspark.config.definition import Definition, load_definition
+from rxspark.config.text import section_in
 from rxspark.method.policy import Reason
 from rxspark.storage import schemas
 

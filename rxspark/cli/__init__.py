@@ -14,9 +14,9 @@ from typing import Any
 from rxspark.cli.arguments import parse
 from rxspark.cli.console import ConsoleJournal
 from rxspark.errors import RxSparkError, StorageError
-from rxspark.failures import translated
-from rxspark.interrupts import termination_as_interrupt, was_interrupted
-from rxspark.session import require_spark
+from rxspark.runtime.interrupts import termination_as_interrupt, was_interrupted
+from rxspark.runtime.session import require_spark
+from rxspark.runtime.translation import translated
 
 INTERRUPTED = 130
 

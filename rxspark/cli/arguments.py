@@ -37,7 +37,7 @@ def make_parser() -> ArgumentParser:
         own.add_argument("--debug", action="store_true", help="show the trace of a failure, which may quote data")
         return own
 
-    demo = command("demo", "simulating", "simulate a cohort, run it and evaluate it", config=False)
+    demo = command("demo", "simulator", "simulate a cohort, run it and evaluate it", config=False)
     _cohort_flags(demo, "rxspark-demo", DEMO_VISITS)
 
     init = command("init", "starter", "write a starter configuration from a table's columns", False, False)
@@ -45,12 +45,12 @@ def make_parser() -> ArgumentParser:
     init.add_argument("-o", "--output", default="rxspark.yaml", metavar="FILE", help="default: %(default)s; - prints")
     init.add_argument("--overwrite", action="store_true", help="replace the file if it exists")
 
-    command("cohort", "building", "make the input, a table of visits, from OMOP, Synthea or long-form records")
+    command("cohort", "cohort", "make the input, a table of visits, from OMOP, Synthea or long-form records")
     definition = commands.add_parser(
         "definition", help="print a shipped disease definition, to edit", allow_abbrev=False
     )
     definition.add_argument("name", choices=SHIPPED_DEFINITIONS)
-    definition.set_defaults(handler="building:definition", debug=False)
+    definition.set_defaults(handler="cohort:definition", debug=False)
 
     command("check", "pipeline", "validate the configuration and the input, and fit nothing", writes=False)
     command("run", "pipeline", "fit, then prescribe")
@@ -61,7 +61,7 @@ def make_parser() -> ArgumentParser:
     prescribe.add_argument("--only-new", action="store_true", help="skip visits that a finished run has prescribed for")
     prescribe.add_argument("--only-without-outcome", action="store_true", help="skip visits that have a future outcome")
 
-    evaluate = command("evaluate", "evaluating", "judge the policy on held-out patients, and write the report")
+    evaluate = command("evaluate", "evaluation", "judge the policy on held-out patients, and write the report")
     evaluate.add_argument(
         "--report", metavar="FILE", help="default: report.html, in the output if that is a local folder"
     )
@@ -81,7 +81,7 @@ def make_parser() -> ArgumentParser:
     remove.add_argument("--older-than", type=float, metavar="DAYS", help="also all that finished this long ago")
     remove.add_argument("--dry-run", action="store_true", help="only show what would be removed")
 
-    simulate = command("simulate", "simulating", "write a synthetic cohort and its true outcomes", config=False)
+    simulate = command("simulate", "simulator", "write a synthetic cohort and its true outcomes", config=False)
     _cohort_flags(simulate, "synthetic")
     simulate.add_argument("--format", choices=["delta", "parquet", "csv"], default="delta", help="default: delta")
     simulate.add_argument(

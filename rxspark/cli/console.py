@@ -14,9 +14,9 @@ from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeEl
 from rich.text import Text
 
 from rxspark.config import SparkSettings
-from rxspark.journal import Journal
-from rxspark.locations import is_catalog_name
-from rxspark.session import open_session
+from rxspark.config.locations import is_catalog_name
+from rxspark.runtime.journal import Journal
+from rxspark.runtime.session import open_session
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession

@@ -15,8 +15,8 @@ from rxspark.config import Config, load_config
 from rxspark.engine.caching import remove_stale
 from rxspark.errors import ConfigError, plural
 from rxspark.storage import history
+from rxspark.storage.output import Store
 from rxspark.storage.runs import FITTING_COMMANDS
-from rxspark.storage.store import Store
 
 # No run lasts this long, so a scratch table of this age belongs to none.
 STALE_SECONDS = 7 * 24 * 3600

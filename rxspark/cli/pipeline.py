@@ -12,15 +12,15 @@ from rxspark import api
 from rxspark.cli import summary
 from rxspark.cli.console import ConsoleJournal
 from rxspark.config import Config, load_config
-from rxspark.engine.features import learn_encoder
-from rxspark.engine.groups import plan_groups
-from rxspark.engine.visits import Visits
+from rxspark.config.locations import resolve
 from rxspark.errors import ConfigError
-from rxspark.locations import resolve
+from rxspark.procedure.features import learn_encoder
+from rxspark.procedure.groups import plan_groups
+from rxspark.procedure.visits import Visits
 from rxspark.storage.history import not_yet_handled
 from rxspark.storage.inputs import read_table, require_present
+from rxspark.storage.output import Store
 from rxspark.storage.runs import Provenance, Rows, Run
-from rxspark.storage.store import Store
 
 
 def check(arguments: Namespace, journal: ConsoleJournal) -> None:

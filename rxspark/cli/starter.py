@@ -11,12 +11,12 @@ from pyspark.sql.types import DataType
 from rxspark.cli import summary
 from rxspark.cli.console import ConsoleJournal
 from rxspark.config import as_config, with_overrides
-from rxspark.engine import cells
-from rxspark.engine.kinds import Profile, profile
+from rxspark.config.locations import local_path, resolve
 from rxspark.errors import ConfigError
-from rxspark.locations import local_path, resolve
+from rxspark.intake import cells
+from rxspark.intake.kinds import Profile, profile
+from rxspark.intake.table import Table
 from rxspark.storage.inputs import read_table, require_present
-from rxspark.table import Table
 
 # For each part: the names that suggest it, whether it is required, and its comment.
 ROLES = {

@@ -10,12 +10,12 @@ from rich.table import Table
 from rxspark.api import Model, Result
 from rxspark.cli.console import plain_console
 from rxspark.config import Config
-from rxspark.engine.groups import Grouping
-from rxspark.engine.visits import Visits
 from rxspark.errors import plural
-from rxspark.guards import configured_policy, coverage
-from rxspark.method.model import recommendable
 from rxspark.method.policy import MEANINGS, Reason
+from rxspark.procedure.groups import Grouping
+from rxspark.procedure.parameters import recommendable
+from rxspark.procedure.visits import Visits
+from rxspark.rules.classes import configured_policy, coverage
 from rxspark.storage.runs import Run
 
 

@@ -7,8 +7,8 @@ from typing import Any
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from rxspark.cohort.definition import Definition
 from rxspark.cohort.features import diagnosed_by
+from rxspark.config.definition import Definition
 
 Criteria = dict[str, Column]
 # The `failed` of whatever meets every criterion.

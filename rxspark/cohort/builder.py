@@ -10,13 +10,13 @@ from pyspark.sql import functions as F
 
 from rxspark.cohort import attrition, features, lines
 from rxspark.cohort.classing import class_records
-from rxspark.cohort.definition import OTHER_REGIMEN, Definition
 from rxspark.cohort.records import Records
 from rxspark.cohort.screening import screen
+from rxspark.config.definition import OTHER_REGIMEN, Definition
 from rxspark.engine.caching import materialise
 from rxspark.engine.cluster import look_up
 from rxspark.errors import InputError
-from rxspark.journal import Journal
+from rxspark.runtime.journal import Journal
 
 EPOCH = date(1970, 1, 1)
 STALE_DAYS = 90

@@ -9,11 +9,11 @@ from operator import or_
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from rxspark.cohort.definition import UNIT_NOISE, UNIT_SIGNS, Definition, Diagnosis, Drugs, Measurement, unit_key
 from rxspark.cohort.records import Records
+from rxspark.config.definition import UNIT_NOISE, UNIT_SIGNS, Definition, Diagnosis, Drugs, Measurement, unit_key
 from rxspark.engine.caching import materialise
 from rxspark.engine.cluster import look_up
-from rxspark.table import MALFORMED
+from rxspark.intake.table import MALFORMED
 
 # A name with one of these is not the patient's diagnosis.
 NOT_DIAGNOSED = ("family history", "fh", "screening", "suspected", "rule out", "risk of", "risk for", "at risk")

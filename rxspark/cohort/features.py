@@ -3,8 +3,8 @@
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from rxspark.cohort.definition import Definition
 from rxspark.cohort.lines import VISIT, class_bits, has_bit
+from rxspark.config.definition import Definition
 
 # Values are added as whole millionths, so that no order of addition can change a mean.
 SCALE = 1e6

@@ -6,7 +6,7 @@ A regimen is a bit mask here: bit 0 says that the patient is observed, and the d
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
-from rxspark.cohort.definition import NO_DRUG, Definition
+from rxspark.config.definition import NO_DRUG, Definition
 
 OBSERVED = 1
 # A visit's `day`, and the `moment` up to which drugs count as taken before it.

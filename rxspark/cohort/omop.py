@@ -6,8 +6,8 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from rxspark.cohort.records import Reader, Records, Tables
-from rxspark.engine import dates
 from rxspark.engine.cluster import look_up
+from rxspark.intake import dates
 
 SEXES = {"8507": "male", "8532": "female"}
 RACES = {"8527": "white", "8516": "black", "8515": "asian", "8657": "native", "8557": "hawaiian"}

@@ -7,10 +7,10 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import IntegralType
 
-from rxspark.engine import cells, dates
-from rxspark.engine.columns import find, has_column
 from rxspark.errors import InputError, did_you_mean
-from rxspark.table import MALFORMED, Table
+from rxspark.intake import cells, dates
+from rxspark.intake.columns import find, has_column
+from rxspark.intake.table import MALFORMED, Table
 
 # The tables of a source by lower-case name, each opened on demand.
 Tables = Mapping[str, Callable[[], Table]]

@@ -9,7 +9,7 @@ from pyspark.sql import functions as F
 
 from rxspark.cohort.classing import Classed
 from rxspark.errors import InputError, plural
-from rxspark.journal import Journal
+from rxspark.runtime.journal import Journal
 
 MOST_ROWS = 1_000
 # Losing more than this share of one measurement, class or diagnosis is worth a warning of its own.

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from rxspark.cohort.definition import load_definition
 from rxspark.cohort.diseases import MEASURES
 from rxspark.cohort.omop import RACES, SEXES
 from rxspark.cohort.simulator import Simulation, patient_features, regimen_effects
+from rxspark.config.definition import load_definition
 from rxspark.method.arrays import Floats, Ints
 from rxspark.method.policy import draw_from
 

@@ -20,10 +20,10 @@ from pyspark.sql import functions as F
 from rxspark.engine.caching import materialise
 from rxspark.engine.cluster import bucket, cores, each_of, matrix, pick, spread
 from rxspark.method.arrays import Floats, Ints
-from rxspark.method.boxes import AXES, Cells
-from rxspark.method.neighbors import Index
-from rxspark.method.routing import Routes, plan_routes
-from rxspark.method.shortlists import PLACE_BYTES, Block, Metric, Shortlists
+from rxspark.method.knn.boxes import AXES, Cells
+from rxspark.method.knn.neighbors import Index
+from rxspark.method.knn.routing import Routes, plan_routes
+from rxspark.method.knn.shortlists import PLACE_BYTES, Block, Metric, Shortlists
 
 # What a row costs in a block besides its features.
 ROW_BYTES = 100

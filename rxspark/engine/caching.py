@@ -16,10 +16,10 @@ from functools import partial
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from rxspark.config.locations import for_spark, is_catalog_name, local_path, redacted, without_globs
 from rxspark.errors import StorageError
-from rxspark.failures import explained
-from rxspark.journal import Journal
-from rxspark.locations import for_spark, is_catalog_name, local_path, redacted, without_globs
+from rxspark.runtime.journal import Journal
+from rxspark.runtime.translation import explained
 
 # A scratch table's name holds the second in which it was made.
 _NAME = re.compile(r"rxspark_scratch_(\d+)_[0-9a-f]{12}")

@@ -9,7 +9,7 @@ from pyspark.sql import functions as F
 
 from rxspark.engine.cluster import cores
 from rxspark.errors import SetupError, quoted
-from rxspark.failures import explained
+from rxspark.runtime.translation import explained
 
 _CURE = "Install the driver's packages there, or ship them with the job as the docs on deployment show."
 _checked: weakref.WeakSet[SparkSession] = weakref.WeakSet()

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from rxspark.evaluation import diagnostics
+from rxspark.evaluation.comparison import METRICS, Comparison
+from rxspark.evaluation.contenders import configured_name
 from rxspark.evaluation.nuisance import Nuisance
-from rxspark.evaluation.policies import configured_name
-from rxspark.evaluation.predictors import METRICS, Comparison
 from rxspark.evaluation.privacy import LEAST_COUNT, suppressed
 from rxspark.evaluation.repetition import Repetition, fixed_policies
 from rxspark.evaluation.sample import Sample

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from rxspark.evaluation.learners import fit_lasso, fit_ols
+from rxspark.evaluation.baselines import fit_lasso, fit_ols
 from rxspark.evaluation.sample import Sample, scrambled
 from rxspark.evaluation.split import Study
 from rxspark.method.arrays import Flags, Floats, Ints

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from rxspark.evaluation.contenders import Rulebook, configured_name, rulebooks
 from rxspark.evaluation.nuisance import Nuisance
-from rxspark.evaluation.policies import Rulebook, configured_name, rulebooks
 from rxspark.evaluation.sample import Sample
 from rxspark.evaluation.split import Forecaster, Study
 from rxspark.evaluation.values import Scores, score, score_modification

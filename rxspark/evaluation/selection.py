@@ -8,21 +8,21 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from rxspark.config import Config
-from rxspark.engine import cells
 from rxspark.engine.caching import materialise
 from rxspark.engine.cluster import matrix, pick, uniform
-from rxspark.engine.columns import expand, find, find_roles
-from rxspark.engine.features import learn_encoder
-from rxspark.engine.groups import plan_groups
-from rxspark.engine.visits import Visits, read_visits
 from rxspark.errors import ConfigError, InputError, did_you_mean, plural
 from rxspark.evaluation.privacy import count_text
 from rxspark.evaluation.sample import Sample
 from rxspark.evaluation.split import PAPER_PREDICTORS, Study
-from rxspark.guards import prohibitions
-from rxspark.journal import Journal
+from rxspark.intake import cells
+from rxspark.intake.columns import expand, find, find_roles
+from rxspark.intake.table import Table
 from rxspark.method.labels import label_key, positions
-from rxspark.table import Table
+from rxspark.procedure.features import learn_encoder
+from rxspark.procedure.groups import plan_groups
+from rxspark.procedure.visits import Visits, read_visits
+from rxspark.rules.classes import prohibitions
+from rxspark.runtime.journal import Journal
 
 USUAL_SUBGROUPS = ("sex", "gender", "age", "race", "ethnicity")
 

@@ -11,18 +11,18 @@ from math import ceil, sqrt
 import numpy as np
 
 from rxspark.config import Config
-from rxspark.evaluation.learners import Trained, learner, train
+from rxspark.evaluation.baselines import Trained, learner, train
 from rxspark.evaluation.sample import Sample, is_held_out, is_test, scrambled
-from rxspark.guards import class_matrix
 from rxspark.method.arrays import Flags, Floats
 from rxspark.method.encoding import Encoder, Kind
+from rxspark.method.knn.neighbors import mean_outcome, nearest
 from rxspark.method.labels import label_key
-from rxspark.method.model import own_forecast, recommendable, with_shared
-from rxspark.method.neighbors import mean_outcome, nearest
 from rxspark.method.policy import Forecast, best_xi, xi_costs, xi_grid
-from rxspark.method.pooled import Shared, agreement, fit_shared, knn_share
+from rxspark.method.pooled.shared import Shared, agreement, fit_shared, knn_share
 from rxspark.method.support import Support, fit_support
 from rxspark.method.tuning import FOLDS, neighbor_line
+from rxspark.procedure.parameters import own_forecast, recommendable, with_shared
+from rxspark.rules.classes import class_matrix
 
 PAPER_PREDICTORS = ("lasso", "cart", "ols_knn", "rlad_knn")
 

@@ -11,8 +11,8 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import validation
 
 from rxspark.method.arrays import Floats, Ints
-from rxspark.method.neighbors import Neighbors, mean_outcome, nearest
-from rxspark.method.rlad import Solver, fit_rlad, objective
+from rxspark.method.knn.neighbors import Neighbors, mean_outcome, nearest
+from rxspark.method.rlad.regression import Solver, fit_rlad, objective
 
 
 def _validate(estimator: BaseEstimator, *data: ArrayLike, **options: Any) -> Any:

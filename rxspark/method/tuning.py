@@ -7,8 +7,8 @@ from math import ceil, sqrt
 import numpy as np
 
 from rxspark.method.arrays import Flags, Floats, Ints
-from rxspark.method.neighbors import nearest
-from rxspark.method.rlad import LinearFit
+from rxspark.method.knn.neighbors import nearest
+from rxspark.method.rlad.regression import LinearFit
 
 PENALTIES = tuple(float(f"{10 ** (power / 2):.3g}") for power in range(-8, 1))
 FOLDS = 5

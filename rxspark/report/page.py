@@ -10,8 +10,8 @@ from jinja2 import Environment, StrictUndefined
 
 import rxspark
 from rxspark.config import Config
+from rxspark.evaluation.contenders import MODES
 from rxspark.evaluation.findings import BETTER, CANNOT_JUDGE, NOT_SHOWN, Findings
-from rxspark.evaluation.policies import MODES
 from rxspark.evaluation.privacy import LEAST_COUNT, count_text
 from rxspark.evaluation.values import least_propensity
 from rxspark.report import figures

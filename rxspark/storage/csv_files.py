@@ -9,10 +9,10 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from rxspark.config import CsvSettings
+from rxspark.config.locations import for_spark, without_globs
 from rxspark.errors import ConfigError, InputError
-from rxspark.locations import for_spark, without_globs
+from rxspark.intake.table import MALFORMED, Table, aliases
 from rxspark.storage.dialect import SAMPLE_LINES, Dialect, Layout, find_layout, inspect_file
-from rxspark.table import MALFORMED, Table, aliases
 
 _UNICODE = {"utf-8": "UTF-8", "ascii": "UTF-8", "utf-16": "UTF-16", "utf-32": "UTF-32"}
 _UNICODE |= {"utf-16-le": "UTF-16LE", "utf-16-be": "UTF-16BE"}

@@ -8,11 +8,11 @@ from functools import partial
 from pyspark.sql import DataFrame, SparkSession
 
 from rxspark.config import CsvSettings
+from rxspark.config.locations import is_catalog_name, local_path, redacted
 from rxspark.errors import InputError, quoted
-from rxspark.failures import explained
-from rxspark.locations import is_catalog_name, local_path, redacted
+from rxspark.intake.table import Table
+from rxspark.runtime.translation import explained
 from rxspark.storage.inputs import read_table, require_present
-from rxspark.table import Table
 
 _ENTRY = re.compile(r"(\w+)(?:\.(?:csv|tsv|txt|parquet|pq|delta|xlsx))?(?:\.gz|\.bz2)?", re.IGNORECASE)
 

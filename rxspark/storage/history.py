@@ -8,8 +8,8 @@ from pyspark.sql import functions as F
 
 from rxspark.errors import StorageError, did_you_mean, plural, quoted
 from rxspark.storage import schemas
+from rxspark.storage.output import Store
 from rxspark.storage.runs import FITTING_COMMANDS, PRESCRIBING_COMMANDS, finished_runs
-from rxspark.storage.store import Store
 
 
 def _prescribed(store: Store, table: str) -> DataFrame | None:

@@ -7,12 +7,12 @@ from pathlib import Path
 from pyspark.sql import DataFrame, SparkSession
 
 from rxspark.config import CsvSettings
+from rxspark.config.locations import for_spark, is_catalog_name, local_path, redacted, without_globs
 from rxspark.errors import InputError, did_you_mean
-from rxspark.failures import condition, explained
-from rxspark.locations import for_spark, is_catalog_name, local_path, redacted, without_globs
+from rxspark.intake.table import Table
+from rxspark.runtime.translation import condition, explained
 from rxspark.storage import csv_files
 from rxspark.storage.workbooks import read_workbook
-from rxspark.table import Table
 
 _CSV_NAME = re.compile(r"\.(csv|tsv|txt)(\.gz|\.bz2)?/?$", re.IGNORECASE)
 

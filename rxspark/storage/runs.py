@@ -19,11 +19,11 @@ from pyspark.sql import functions as F
 
 import rxspark
 from rxspark.config import Config
+from rxspark.config.locations import redacted
 from rxspark.errors import ConfigError, InputError, StorageError, plural
-from rxspark.journal import Journal
-from rxspark.locations import redacted
+from rxspark.runtime.journal import Journal
+from rxspark.storage.output import Store
 from rxspark.storage.schemas import FORMAT_VERSION, SCHEMAS
-from rxspark.storage.store import Store
 from rxspark.storage.tracking import log_run
 
 Rows = DataFrame | list[dict[str, Any]]

@@ -7,8 +7,8 @@ from typing import Any
 
 from rxspark.config import Config
 from rxspark.errors import SetupError
-from rxspark.failures import condition
-from rxspark.journal import Journal
+from rxspark.runtime.journal import Journal
+from rxspark.runtime.translation import condition
 
 LONGEST_PARAMETER = 500
 

@@ -11,8 +11,8 @@ import pandas as pd
 from pyspark.sql import SparkSession
 
 from rxspark.errors import InputError, did_you_mean, quoted
+from rxspark.intake.table import Table, aliases
 from rxspark.storage.dialect import SAMPLE_LINES, header_place
-from rxspark.table import Table, aliases
 
 
 def read_workbook(spark: SparkSession, path: Path, sheet: str | None) -> Table:

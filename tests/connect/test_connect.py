@@ -16,7 +16,7 @@ from pyspark.sql import SparkSession
 
 import rxspark
 from rxspark.cli import main
-from rxspark.session import DELTA_CONF
+from rxspark.runtime.session import DELTA_CONF
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")]
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from sklearn.neighbors import KNeighborsRegressor
 
-from rxspark.method.rlad import fit_rlad
-from rxspark.method.subsampling import Spread, subsample_rows
+from rxspark.method.rlad.regression import fit_rlad
+from rxspark.method.rlad.spread import Spread, subsample_rows
 from rxspark.method.tuning import Tuned, best_setting, fold_errors, neighbor_line, patient_folds
 
 RNG = np.random.default_rng(0)

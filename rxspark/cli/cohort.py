@@ -1,0 +1,52 @@
+"""The commands cohort and definition."""
+
+from argparse import Namespace
+
+from rxspark.api.cohort import Cohort, build_with, cohort_settings
+from rxspark.cli import pipeline, summary
+from rxspark.cli.console import ConsoleJournal
+from rxspark.config import load_config
+from rxspark.config.definition import shipped_text
+from rxspark.config.locations import redacted
+from rxspark.errors import plural
+from rxspark.evaluation.privacy import LEAST_COUNT
+from rxspark.storage.cohort_table import check_replaceable, write_visits
+from rxspark.storage.inputs import require_present
+
+DRUGS_SHOWN = 5
+
+
+def definition(arguments: Namespace, journal: ConsoleJournal) -> None:
+    print(shipped_text(arguments.name), end="")
+
+
+def cohort(arguments: Namespace, journal: ConsoleJournal) -> None:
+    config = load_config(arguments.config, arguments.set)
+    settings, target = cohort_settings(config), config.required("input")
+    sources = list(filter(None, [settings.source, settings.vocabulary]))
+    for source in sources:
+        require_present(source)
+    with journal.session(config.spark, target, config.required("output"), *sources) as spark:
+        if attempt := pipeline.begin("cohort", spark, config, arguments, journal):
+            check_replaceable(spark, target, arguments.overwrite)
+            made = build_with(spark, config, journal)
+            with journal.stage("Writing the visits"):
+                write_visits(made.visits, target)
+            with pipeline.finishing(attempt, dict(made.built.tables), None, made.provenance, journal):
+                _show(made)
+            summary.say(f"Visits  {redacted(target)}")
+
+
+def _show(cohort: Cohort) -> None:
+    rows = summary.table("Criterion", "Patients", "Removed", "Visits", "Removed")
+    for step in cohort.attrition.itertuples():
+        counts = step.patients, step.patients_removed, step.visits, step.visits_removed
+        rows.add_row(step.criterion, *(f"{count:,}" for count in counts))
+    added = f"Added {plural(cohort.counts['up_to_date'], 'up-to-date visit')} as of {cohort.counts['as_of']}"
+    summary.say("", rows, "", added + " (synthetic data)" * cohort.built.synthetic)
+    # A rare name may be free text about one patient.
+    drugs = cohort.built.tables["unclassified_drugs"][:DRUGS_SHOWN]
+    if common := [drug for drug in drugs if drug["patients"] >= LEAST_COUNT]:
+        summary.say(
+            "", "The commonest drugs in no class:", *(f"  {drug['exposures']:>7,}  {drug['drug']}" for drug in common)
+        )

@@ -1,0 +1,156 @@
+"""The commands simulate and demo."""
+
+import json
+import shutil
+import tempfile
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import yaml
+from pyspark.sql import DataFrame, SparkSession
+
+from rxspark.api import working
+from rxspark.cli import evaluation, pipeline, summary
+from rxspark.cli.console import ConsoleJournal
+from rxspark.cohort.on_spark import simulated, simulated_omop
+from rxspark.cohort.simulator import Simulation
+from rxspark.config import Config, as_config, load_config, validated_section, with_overrides
+from rxspark.config.locations import for_spark, is_catalog_name, local_path, redacted, resolve
+from rxspark.errors import ConfigError, StorageError, plural
+from rxspark.runtime.translation import explained
+from rxspark.storage.output import Store
+from rxspark.storage.runs import Run
+
+CONFIG_FILE = "rxspark.yaml"
+HEADER = "# A synthetic cohort from rxspark's simulator. No real patient is in it.\n"
+GUARDED: dict[str, Any] = {"model": {"predictor": "pooled"}, "policy": {"switch": "confident", "support": True}}
+# Fewer refits than the default, so that the demo is quick.
+DEMO_SETTINGS = GUARDED | {"model": {"predictor": "pooled", "subsamples": 10}}
+
+
+def simulate(arguments: Namespace, journal: ConsoleJournal) -> None:
+    simulation, output = _simulation(arguments), resolve(arguments.output)
+    if is_catalog_name(output) and arguments.format != "delta":
+        raise ConfigError(f"A catalog takes --format delta only. For a folder, write ./{output}")
+    if arguments.omop is not None:
+        return _simulate_records(simulation, output, arguments, journal)
+    with journal.session(_config(simulation, arguments).spark, output) as spark:
+        places = _write_cohort(spark, simulation, output, arguments, journal, arguments.overwrite, {})
+    summary.say(
+        f"Wrote {plural(simulation.size, f'synthetic {simulation.cohort} visit')}.",
+        f"Visits         {redacted(places['visits'])}",
+        f"True outcomes  {redacted(places['truth'])}",
+    )
+    if folder := local_path(output):
+        summary.say(f"Next           rxspark run -c {folder / CONFIG_FILE}")
+
+
+def _simulate_records(simulation: Simulation, output: str, arguments: Namespace, journal: ConsoleJournal) -> None:
+    if arguments.omop < 1 or arguments.visits:
+        raise ConfigError("--omop takes a number of patients, 1 or more, in place of --visits.")
+    settings = {"cohort": {"source": ".", "definition": simulation.cohort}, "input": "./visits", "output": "./out"}
+    made = simulation.model_dump(exclude={"visits"}) | {"patients": arguments.omop}
+    with journal.session(_config(simulation, arguments).spark, output) as spark:
+        tables = simulated_omop(spark, simulation, arguments.omop)
+        _write_all(tables, made, settings | GUARDED, output, arguments, journal, arguments.overwrite)
+    patients = plural(arguments.omop, f"synthetic {simulation.cohort} patient")
+    summary.say(f"Wrote OMOP tables for {patients} to {redacted(output)}.")
+    if folder := local_path(output):
+        summary.say(f"Next: rxspark cohort -c {folder / CONFIG_FILE}")
+
+
+def demo(arguments: Namespace, journal: ConsoleJournal) -> None:
+    simulation, folder = _simulation(arguments), Path(arguments.output).absolute()
+    arguments.format = "parquet"
+    config = _config(simulation, arguments).model_copy(update={"output": str(folder / "out")})
+    with journal.session(config.spark) as spark, working(spark, config, journal):
+        if attempt := pipeline.begin("run", spark, config, arguments, journal):
+            own = (folder / CONFIG_FILE).is_file() and (folder / CONFIG_FILE).read_text().startswith(HEADER)
+            _write_cohort(spark, simulation, str(folder), arguments, journal, arguments.overwrite or own, DEMO_SETTINGS)
+            config = load_config(folder / CONFIG_FILE, arguments.set)
+            pipeline.fit_and_prescribe(attempt, config, journal)
+            summary.say(f"Config  {folder / CONFIG_FILE}", "")
+            journal.timings.clear()
+            evaluation.evaluate_and_report(Run(attempt.store, "evaluate", journal), config, journal)
+
+
+def _simulation(arguments: Namespace) -> Simulation:
+    given = {name: getattr(arguments, name, None) for name in Simulation.model_fields}
+    return validated_section(Simulation, {k: v for k, v in given.items() if v is not None}, "The simulation")
+
+
+def _config(simulation: Simulation, arguments: Namespace) -> Config:
+    return as_config(with_overrides(simulation.settings(), arguments.set))
+
+
+def _write_cohort(
+    spark: SparkSession,
+    simulation: Simulation,
+    output: str,
+    arguments: Namespace,
+    journal: ConsoleJournal,
+    overwrite: bool,
+    more_settings: dict[str, Any],
+) -> dict[str, str]:
+    """Write the visits, the truth and a configuration that runs them."""
+    tables = {"visits": simulated(spark, simulation, "visits"), "truth": simulated(spark, simulation, "truth")}
+    settings = {"input": f"./visits{_ending(arguments)}", "output": "./out"} | simulation.settings() | more_settings
+    made = simulation.model_dump() | {"visits": simulation.size}
+    return _write_all(tables, made, settings, output, arguments, journal, overwrite)
+
+
+def _ending(arguments: Namespace) -> str:
+    return "" if arguments.format == "delta" else f".{arguments.format}"
+
+
+def _write_all(
+    tables: dict[str, DataFrame],
+    made: dict[str, Any],
+    settings: dict[str, Any],
+    output: str,
+    arguments: Namespace,
+    journal: ConsoleJournal,
+    overwrite: bool,
+) -> dict[str, str]:
+    """Write tables and, in a local folder, `settings` under a note of how they were `made`. Gives their places."""
+    store, folder = Store(tables["truth"].sparkSession, output), local_path(output)
+    places = {table: store.location(table + _ending(arguments)) for table in tables}
+    store.prepare([])
+    if folder and not overwrite:
+        for path in (*(folder / f"{table}{_ending(arguments)}" for table in places), folder / CONFIG_FILE):
+            if path.exists():
+                raise StorageError(f"{path} exists. Pass --overwrite, or choose another --output.")
+
+    cure = "If it exists, pass --overwrite."
+    with journal.stage("Simulating"), explained(StorageError, f"Cannot write to {store.label}", cure):
+        for name, frame in tables.items():
+            _write(frame, places[name], arguments.format, overwrite)
+        if folder:
+            comment = f"# {json.dumps(made | ({'run_id': arguments.run_id} if arguments.run_id else {}))}\n"
+            (folder / CONFIG_FILE).write_text(HEADER + comment + yaml.safe_dump(settings, sort_keys=False))
+    return places
+
+
+def _write(frame: DataFrame, location: str, form: str, overwrite: bool) -> None:
+    writer = frame.write.format(form).mode("overwrite" if overwrite else "errorifexists")
+    path = local_path(location)
+    if is_catalog_name(location):
+        writer.saveAsTable(location)
+    elif form != "csv":
+        writer.save(for_spark(location))
+    elif path is None:
+        writer.option("header", True).save(location)
+    else:
+        _write_one_csv(frame, path)
+
+
+def _write_one_csv(frame: DataFrame, path: Path) -> None:
+    """Spark writes a folder of parts, and people expect a file."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=path.parent) as scratch, path.open("wb") as whole:
+        frame.write.mode("overwrite").csv(for_spark(scratch))
+        whole.write(f"{','.join(frame.columns)}\n".encode())
+        for part in sorted(Path(scratch).glob("part-*")):
+            with part.open("rb") as rows:
+                shutil.copyfileobj(rows, whole)

@@ -1,0 +1,113 @@
+"""Finding the configured columns in a table."""
+
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cache
+
+from rxspark.config import Columns
+from rxspark.errors import ConfigError, InputError, did_you_mean, quoted
+from rxspark.intake.table import Table
+from rxspark.method.labels import label_key
+
+MOST_FEATURES = 2_000
+NEVER_FEATURES = {
+    "future_outcome": "It is not known when the treatment is chosen.",
+    "treatment": "It is the choice to be made, and each treatment gets its own model.",
+    "visit_id": "An id says nothing about a patient.",
+    "patient_id": "An id says nothing about a patient.",
+    "visit_date": "Turn it into a number, such as the year.",
+}
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The table's own name for each part, or None if it has no such column."""
+
+    visit_id: str | None
+    patient_id: str | None
+    visit_date: str | None
+    treatment: str | None
+    current_treatment: str | None
+    current_outcome: str | None
+    future_outcome: str | None
+
+
+def find(table: Table, name: str, setting: str) -> str:
+    """The column of that name or, failing that, the one that differs only by case, spaces, dots, dashes or brackets."""
+    found = _named(table, name)
+    if not found:
+        hint = did_you_mean(name, table.names) or f" Check the name, and that {table.label} has a header row."
+        raise InputError(f'{table.label} has no column "{name}" ({setting}).{hint}')
+    if len(found) > 1:
+        raise InputError(f'{table.label} has {len(found)} columns called "{name}" ({setting}). Rename one.')
+    return found[0]
+
+
+def find_roles(table: Table, columns: Columns, training: bool) -> Roles:
+    """Prescribing can do without the future outcome, and without the treatment if a current one is given."""
+    spare = set() if training else {"future_outcome", *(["treatment"] if columns.current_treatment else [])}
+    found: dict[str, str | None] = {}
+    for role in Roles.__dataclass_fields__:
+        name = getattr(columns, role)
+        absent = name is None or (role in spare and not _named(table, name))
+        found[role] = None if absent else find(table, name, f"columns.{role}")
+    _refuse_shared_columns(found)
+    return Roles(**found)
+
+
+def find_features(table: Table, columns: Columns, roles: Roles) -> list[str]:
+    """The listed features, and the current outcome, which is always one."""
+    features = expand(table, columns.features, "columns.features")
+    if len(features) > MOST_FEATURES:
+        raise InputError(
+            f"columns.features matches {len(features):,} columns, and the limit is {MOST_FEATURES:,}. List fewer."
+        )
+    for role, why in NEVER_FEATURES.items():
+        if (name := getattr(roles, role)) in features:
+            raise ConfigError(
+                f'columns.features includes "{name}", which is columns.{role}. {why} Take it out of the features.'
+            )
+    return list(dict.fromkeys([roles.current_outcome, *features])) if roles.current_outcome else features
+
+
+def expand(table: Table, patterns: Iterable[str], setting: str) -> list[str]:
+    """The columns that names and wildcards stand for. The table's column order plays no part."""
+    names = []
+    for pattern in patterns:
+        matches = [pattern]
+        if not _named(table, pattern) and {"*", "?"} & set(pattern):
+            matches = _matching(table, pattern, label_key) or _matching(table, pattern, _loose_key)
+            if not matches:
+                raise InputError(f'No column of {table.label} matches "{pattern}" ({setting}). Correct or remove it.')
+        names += [name if table.names.count(name) == 1 else find(table, name, setting) for name in matches]
+    return list(dict.fromkeys(names))
+
+
+def has_column(table: Table, name: str) -> bool:
+    return bool(_named(table, name))
+
+
+def _named(table: Table, name: str) -> list[str]:
+    matches = ([own for own in table.names if key(own) == key(name)] for key in (str, label_key, _loose_key))
+    return next(filter(None, matches), [])
+
+
+def _matching(table: Table, pattern: str, key: Callable[[str], str]) -> list[str]:
+    regex = re.escape(key(pattern)).replace(r"\*", ".*").replace(r"\?", ".")
+    return sorted((name for name in table.names if re.fullmatch(regex, key(name))), key=key)
+
+
+@cache
+def _loose_key(name: str) -> str:
+    """ "Visit ID", "visit.id" and "[visit_id]" are alike. Signs such as % and + still tell columns apart."""
+    return re.sub(r"[\s_.()\[\]{}]+|(?<=\w)-(?=\w)", "_", label_key(name)).strip("_") or name
+
+
+def _refuse_shared_columns(found: dict[str, str | None]) -> None:
+    may_share = ({"visit_id", "patient_id"}, {"treatment", "current_treatment"})
+    for name in filter(None, found.values()):
+        roles = [role for role, own in found.items() if own == name]
+        if len(roles) > 1 and set(roles) not in may_share:
+            settings = quoted(f"columns.{role}" for role in roles)
+            raise ConfigError(f'The column "{name}" is given for each of {settings}. Give each its own column.')

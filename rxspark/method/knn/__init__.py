@@ -1,0 +1,1 @@
+"""Exact K nearest neighbours under a weighted distance."""

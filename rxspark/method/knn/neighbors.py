@@ -1,0 +1,152 @@
+"""Exact nearest neighbours under the distance Σ βⱼ²(xⱼ − zⱼ)².
+
+The references lie in small boxes, and a query skips those that are further than the k nearest found so far. A
+float32 matrix product scores the rest, but only to discard those that cannot be neighbours. The few left are
+ranked by the float64 distance itself, so the answer depends neither on BLAS nor on how the references were cut.
+
+The margin: with unit roundoff ε and γ = (p + 8)ε, the approximate distance ‖q‖² − 2q·z + ‖z‖² is wrong by at most
+2γ(‖q‖² + ‖z‖²). As ‖z‖² ≤ 2‖q‖² + 2d for the true distance d, that is at most γ(6‖q‖² + 4d). Hence no true
+neighbour is, or seems, more than 16γ(‖q‖² + d̃) further than the k-th smallest approximate distance d̃.
+"""
+
+from dataclasses import dataclass
+from math import ceil
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from rxspark.errors import InputError
+from rxspark.method.arrays import Floats, Ints
+from rxspark.method.knn.boxes import box_order, heaviest_axes
+
+if TYPE_CHECKING:
+    from rxspark.method.knn.scan import Points
+
+QUERIES_AT_ONCE = 120
+ROWS_IN_CACHE = 1024
+SAFE_SIZES = {np.float32: 1e15, np.float64: 1e150}
+
+
+@dataclass(frozen=True)
+class Neighbors:
+    """Each query's reference rows, nearest first. Unfilled places hold row −1 at infinite distance.
+
+    `scored` counts the pairs that pruning left.
+    """
+
+    rows: Ints
+    distances: Floats
+    scored: int = 0
+
+    def outcomes(self, outcome: Floats) -> Floats:
+        """The neighbours' outcomes, with NaN in unfilled places."""
+        return np.append(outcome, np.nan)[self.rows]
+
+
+class Index:
+    """References made ready for many searches. `patients` gives each one's patient."""
+
+    def __init__(self, references: Floats, coef: Floats, patients: Ints | None = None) -> None:
+        self.references, self.coef = plain(references, np.float64), np.array(coef, np.float64)
+        sample = self.references[:: max(1, len(references) // 200)]
+        self.origin = np.median(sample, axis=0)
+        self.unit = float(np.abs((sample - self.origin) * coef).mean()) or 1.0
+        self.axes = heaviest_axes(self._scaled(sample))
+        self.patients = np.zeros(len(references), np.int64) if patients is None else patients
+        self._stacks: dict[type, Points] = {}
+
+    def nearest(self, queries: Floats, k: int, patients: Ints | None = None, within: Floats | None = None) -> Neighbors:
+        """The k nearest references to each query, without her own visits. Of equally distant ones, the earlier
+        row comes first. References further than a query's `within` may be left out."""
+        shape = len(queries), min(k, len(self.references))
+        found = np.full(shape, -1), np.full(shape, np.inf)
+        return Neighbors(*found, self._search(queries, shape[1], patients, within, found)[1])
+
+    def bounds(self, queries: Floats, k: int, patients: Ints) -> Floats:
+        """A little more than each query's k-th distance, or infinity, for less work than the search itself."""
+        return self._search(queries, k, patients, None, (np.full((0, k), -1), np.full((0, k), np.inf)))[0]
+
+    def _search(
+        self, queries: Floats, k: int, patients: Ints | None, within: Floats | None, found: tuple[Ints, Floats]
+    ) -> tuple[Floats, int]:
+        """Fill `found`, and give the bounds and the number of pairs scored."""
+        from rxspark.method.knn import scan  # numba is slow to import
+
+        queries = plain(queries, np.float64)
+        patients = np.ones(len(queries), np.int64) if patients is None else plain(patients, np.int64)
+        q = self._scaled(queries)
+        references = self._leaves(_size(q))
+        dtype, centres = references.screen.dtype, np.add(*np.hsplit(references.box, 2)) / 2
+        margin = 16 * (len(self.coef) + 8) * float(np.finfo(dtype).eps) / 2
+
+        norms = np.einsum("ij,ij->i", q, q)
+        reach = np.full(len(q), np.inf) if within is None else within / self.unit / self.unit
+        cutoffs = reach - norms + margin * (norms + reach) + 1e-30
+        order, scanned = box_order(q[:, self.axes], QUERIES_AT_ONCE), 0
+        for start in range(0, len(order), QUERIES_AT_ONCE):
+            own = order[start : start + QUERIES_AT_ONCE]
+            screen = np.ones((len(own), q.shape[1] + 1), dtype)
+            screen[:, :-1], box, own_cutoffs = -2 * q[own], q[own[:, None], self.axes], cutoffs[own]
+            offsets = centres - box.mean(axis=0)
+            leaves = np.argsort(np.einsum("ij,ij->i", offsets, offsets))
+            block = scan.Points(screen, box.T.copy(), own, patients[own], queries)
+            scanned += scan.search(
+                block, norms[own], own_cutoffs, references, leaves, self.coef[None] ** 2, margin, k, *found
+            )
+            cutoffs[own] = own_cutoffs
+        return (cutoffs + norms) * self.unit * self.unit, scanned * scan.LEAF
+
+    def _scaled(self, features: Floats, axes: Ints | slice = slice(None)) -> Floats:
+        return (features[:, axes] - self.origin[axes]) * (self.coef[axes] / self.unit)
+
+    def _leaves(self, size: float) -> "Points":
+        """The references in leaves, in float32 unless they or the queries, of this size, would overflow it."""
+        for dtype, safe in SAFE_SIZES.items():
+            if size < safe and (leaves := self._stacked(dtype, safe)):
+                return leaves
+        raise InputError("A feature is too large for distances to be computed. Look for values of extreme size.")
+
+    def _stacked(self, dtype: type, safe: float) -> "Points | None":
+        from rxspark.method.knn.scan import LEAF, Points
+
+        if dtype not in self._stacks:
+            box = self._scaled(self.references, self.axes)
+            order, width = box_order(box, LEAF), len(self.coef) + 1
+            padded = np.append(order, order[-1].repeat(-len(order) % LEAF))
+            screen: np.ndarray = np.empty((len(padded) // LEAF, width, LEAF), dtype)
+            step = ceil(ROWS_IN_CACHE / LEAF)
+            for leaf in range(0, len(screen), step):
+                z = self._scaled(self.references[padded[leaf * LEAF : (leaf + step) * LEAF]])
+                if not _size(z) < safe:
+                    return None
+                screen[leaf : leaf + step, :-1] = z.reshape(-1, LEAF, width - 1).transpose(0, 2, 1)
+                screen[leaf : leaf + step, -1] = np.einsum("ij,ij->i", z, z).reshape(-1, LEAF)
+            box = box[padded].reshape(len(screen), LEAF, -1)
+            corners = np.hstack([box.min(axis=1), box.max(axis=1)])
+            self._stacks[dtype] = Points(screen, corners, order, self.patients[order].astype(np.int64), self.references)
+        return self._stacks[dtype]
+
+
+def plain(values: np.ndarray, dtype: type) -> np.ndarray:
+    """Each other layout, and a read-only array, would have the loops compiled anew."""
+    return np.require(values, dtype, ["C", "W", "A"])
+
+
+def _size(values: Floats) -> float:
+    return float(np.abs(values).max(initial=0))
+
+
+def nearest(
+    queries: Floats, references: Floats, coef: Floats, k: int, patients: tuple[Ints, Ints] | None = None
+) -> Neighbors:
+    """One search. `patients` gives the patient of each query and of each reference."""
+    asking, known = patients or (None, None)
+    return Index(references, coef, known).nearest(queries, k, asking)
+
+
+def mean_outcome(outcomes: Floats) -> Floats:
+    """The prediction: each row's mean over its filled places, or NaN where none is filled."""
+    filled = ~np.isnan(outcomes)
+    # A running sum adds in the neighbours' order, so unfilled places cannot change the rounding.
+    totals = np.where(filled, outcomes, 0).cumsum(axis=1)[:, -1]
+    return totals / np.where(filled.any(axis=1), filled.sum(axis=1), np.nan)

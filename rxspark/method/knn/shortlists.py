@@ -1,0 +1,74 @@
+"""K-NN predictions from references that come in blocks."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from rxspark.method.arrays import Floats, Ints
+from rxspark.method.knn.neighbors import Index, mean_outcome, plain
+
+# A place in a list holds a distance, a tie-breaker and an outcome.
+PLACE_BYTES = 24
+PLACES_AT_ONCE = 1 << 21
+
+
+@dataclass(frozen=True)
+class Metric:
+    """One group's weights β and its K. `visits` is its size, or an estimate, and only shapes the blocks."""
+
+    coef: Floats
+    neighbors: int
+    visits: int
+
+
+@dataclass(frozen=True)
+class Block:
+    """References of one group. Of equally distant ones, that with the lower `tie` is nearer."""
+
+    features: Floats
+    patient: Ints
+    tie: Ints
+    outcome: Floats
+
+    @classmethod
+    def joined(cls, parts: Sequence["Block"]) -> "Block":
+        """One block, in the order of the ties."""
+        order = np.argsort(np.concatenate([part.tie for part in parts]))
+        return cls(*(np.concatenate([getattr(part, field.name) for part in parts])[order] for field in fields(cls)))
+
+    def means(self, queries: Floats, patients: Ints, metric: Metric) -> Floats:
+        """The predictions, where a joined block is the whole group."""
+        index = Index(self.features, metric.coef, self.patient)
+        found = (
+            index.nearest(queries[rows], metric.neighbors, patients[rows]) for rows in _slices(len(queries), metric)
+        )
+        return np.concatenate([mean_outcome(neighbors.outcomes(self.outcome)) for neighbors in found])
+
+
+class Shortlists:
+    """Each query's K nearest among the blocks so far. `bounds` are known to be no less than her K-th distance."""
+
+    def __init__(self, queries: Floats, patients: Ints, metric: Metric, bounds: Floats) -> None:
+        self.queries, self.patients, self.metric, self.bounds = queries, patients, metric, bounds
+        shape = len(queries), metric.neighbors
+        self.distances, self.ties, self.outcomes = np.full(shape, np.inf), np.full(shape, 0), np.full(shape, np.nan)
+
+    def add(self, block: Block) -> None:
+        """Take in a joined block."""
+        from rxspark.method.knn.scan import merge
+
+        index = Index(block.features, self.metric.coef, block.patient)
+        for rows in _slices(len(self.queries), self.metric):
+            within = np.minimum(self.bounds[rows], self.distances[rows, -1])
+            found = index.nearest(self.queries[rows], self.metric.neighbors, self.patients[rows], within)
+            lists = self.distances[rows], self.ties[rows], self.outcomes[rows]
+            merge(lists, found.rows, found.distances, plain(block.tie, np.int64), plain(block.outcome, np.float64))
+
+    def means(self) -> Floats:
+        return np.concatenate([mean_outcome(self.outcomes[rows]) for rows in _slices(len(self.queries), self.metric)])
+
+
+def _slices(queries: int, metric: Metric) -> Iterator[slice]:
+    step = max(1, PLACES_AT_ONCE // metric.neighbors)
+    return (slice(start, start + step) for start in range(0, queries, step))

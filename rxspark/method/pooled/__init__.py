@@ -1,0 +1,1 @@
+"""The pooled predictor, which learns one model from all treatments' visits."""

@@ -1,0 +1,1 @@
+"""Regularised least absolute deviation: the regression whose coefficients weigh the distance."""

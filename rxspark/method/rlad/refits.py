@@ -1,0 +1,238 @@
+"""All of a group's fits together, in a few passes over its chunks, wherever those are kept.
+
+The fit on all visits, the one without the held-out patients and Algorithm 1's refits all lie close to one rough
+fit. One pass gathers the rows near that, and folds the others into two sums for each fit, as `folding` explains.
+The small problems are solved, and another pass verifies that no folded row has changed sides.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from math import ceil, inf, sqrt
+from typing import Any
+
+import numpy as np
+
+from rxspark.method.arrays import Flags, Floats
+from rxspark.method.rlad.folding import penalty_slopes
+from rxspark.method.rlad.regression import LinearFit, Solver, far_outcome, fit_rlad
+from rxspark.method.rlad.spread import subsample_rows
+
+# Refits are numbered from 0. These two numbers stand for the other fits of a group.
+ALL_VISITS, WITHOUT_HELD_OUT = -1, -2
+CHUNK_VALUES = 3_200_000
+# The rows within this many standard deviations of a refit's movement are kept, in each attempt.
+WIDTHS = (4.5, 7, 14, 28, inf)
+LEAST_ROWS_PER_WEIGHT = 30
+NEWTON_PASSES = 8
+
+
+@dataclass(frozen=True)
+class Chunk:
+    number: int
+    features: Floats
+    outcome: Floats
+    held_out: Flags
+
+
+# Calls a function on each chunk, and gives the results in the chunks' order.
+EachChunk = Callable[[Callable[[Chunk], Any]], list[Any]]
+
+
+def in_memory(chunks: Sequence[Chunk]) -> EachChunk:
+    return lambda function: list(map(function, chunks))
+
+
+def chunk_count(visits: int, width: int) -> int:
+    """It depends on nothing else, because each chunk gives its own share of a refit's rows."""
+    return ceil(visits * width / CHUNK_VALUES)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Which fits to make of a group of `visits` visits with `width` features."""
+
+    numbers: Sequence[int]
+    visits: int
+    width: int
+    penalty: float
+    fraction: float
+    seed: int
+    solver: Solver = "interior_point"
+
+    def members(self, chunk: Chunk) -> Flags:
+        """For each fit, which of a chunk's rows it uses."""
+        members = np.zeros((len(self.numbers), len(chunk.outcome)), bool)
+        for own, number in zip(members, self.numbers, strict=True):
+            if number >= 0:
+                own[subsample_rows(len(own), self.fraction, self.seed, number, chunk.number)] = True
+            else:
+                own[:] = True if number == ALL_VISITS or chunk.held_out.all() else ~chunk.held_out
+        return members
+
+    @property
+    def movement(self) -> float:
+        """The variance of a refit's mean gradient, for features of unit variance."""
+        return max((1 - self.fraction) / self.fraction, 0.1) / self.visits
+
+    @property
+    def most_near_rows(self) -> float:
+        """A bound that only a mass of outcomes that lie exactly on the fit should reach."""
+        return max(3 * CHUNK_VALUES / self.width, 3 * WIDTHS[0] * self.visits * sqrt(self.movement * (self.width + 1)))
+
+
+@dataclass(frozen=True)
+class _Band:
+    """The rows around a rough fit. ‖design·root‖ is a refit's movement at a row, and `reach` a wild residual.
+
+    Rows on the other side of any `failed` fit belong to it too.
+    """
+
+    origin: Floats
+    weights: Floats
+    root: Floats
+    reach: float
+    width: float = inf
+    failed: tuple[Floats, ...] = ()
+
+    def design(self, chunk: Chunk) -> Floats:
+        design = np.ones((len(chunk.outcome), len(self.weights)))
+        np.subtract(chunk.features, self.origin, out=design[:, :-1])
+        return design
+
+    def split(self, chunk: Chunk) -> tuple[Floats, Floats, Flags]:
+        """The design, the residuals with wild ones pulled in, and which rows are near."""
+        design = self.design(chunk)
+        residuals = np.clip(chunk.outcome - design @ self.weights, -self.reach, self.reach)
+        if self.width == inf:
+            return design, residuals, np.ones(len(design), bool)
+        moves = design @ self.root
+        near = np.abs(residuals) <= self.width * np.sqrt(np.einsum("ij,ij->i", moves, moves))
+        if self.failed:
+            near |= self.crossed(design, residuals, self.failed).any(axis=0)
+        return design, residuals, near
+
+    def crossed(self, design: Floats, residuals: Floats, fits: Sequence[Floats]) -> Flags:
+        return ((np.array(fits) - self.weights) @ design.T < residuals) != (residuals > 0)
+
+    def weights_of(self, fit: LinearFit) -> Floats:
+        return np.append(fit.coef, fit.predict(self.origin))
+
+    @property
+    def fit(self) -> LinearFit:
+        return LinearFit(self.weights[:-1], float(self.weights[-1] - self.origin @ self.weights[:-1]))
+
+
+def fit_subsets(each: EachChunk, plan: Plan, most_rows: float = inf) -> dict[int, LinearFit] | None:
+    """The fits by number, or None if that would take more than `most_rows` rows in memory."""
+    worth_folding = plan.visits >= LEAST_ROWS_PER_WEIGHT * (plan.width + 1)
+    everything = _Band(np.zeros(plan.width), np.zeros(plan.width + 1), np.empty(0), inf)
+    band, widths = (_rough_fit(each, plan), WIDTHS) if worth_folding else (everything, WIDTHS[-1:])
+    done: dict[int, LinearFit] = {}
+    for width in widths:
+        band = replace(band, width=width)
+        parts = each(partial(_fold, band, plan, most_rows / plan.visits))
+        if any(part is None for part in parts):
+            return None
+        fits = _solve(band, plan, parts)
+        weights = [band.weights_of(fit) for fit in fits]
+        wrong = np.any(each(partial(_verify, band, plan, weights)), axis=0) if width < inf else [False] * len(fits)
+        done |= {number: fit for number, fit, bad in zip(plan.numbers, fits, wrong, strict=True) if not bad}
+        plan = replace(plan, numbers=[number for number in plan.numbers if number not in done])
+        band = replace(band, failed=(*band.failed, *(own for own, bad in zip(weights, wrong, strict=True) if bad)))
+        if not plan.numbers:
+            break
+    return done
+
+
+def residual_sizes(each: EachChunk, fit: LinearFit) -> tuple[float, float]:
+    """The residuals' median size (over several chunks, the median of theirs) and standard deviation."""
+    counts, medians, means, squares = np.transpose(each(partial(_summarise, fit)))
+    between = counts @ (means - np.average(means, weights=counts)) ** 2
+    return float(np.median(medians)), sqrt((squares.sum() + between) / (counts.sum() - 1))
+
+
+def _summarise(fit: LinearFit, chunk: Chunk) -> tuple[float, ...]:
+    residuals = chunk.outcome - fit.predict(chunk.features)
+    return len(residuals), float(np.median(np.abs(residuals))), residuals.mean(), residuals.var() * len(residuals)
+
+
+def _rough_fit(each: EachChunk, plan: Plan) -> _Band:
+    """A fit on a sample, and Newton steps on all rows until it is as close to the optimum as a refit is."""
+    share = min(1.0, max(CHUNK_VALUES / plan.width, LEAST_ROWS_PER_WEIGHT * (plan.width + 1)) / plan.visits)
+    features, outcome = map(np.concatenate, zip(*each(partial(_sample, share)), strict=True))
+    fit, origin, reach = (
+        fit_rlad(features, outcome, plan.penalty),
+        np.median(features[:999], axis=0),
+        far_outcome(outcome),
+    )
+    band = _Band(origin, np.append(fit.coef, fit.predict(origin)), np.empty(0), reach)
+    sizes = np.sort(np.abs(outcome - fit.predict(features)))[plan.width + 1 :]  # less those that the fit runs through
+    density = 0.1 / max(sizes[len(sizes) // 10], 1e-10 * reach if reach < inf else 1e-10)
+
+    gram = np.sum(each(partial(_gram, band)), axis=0) / plan.visits
+    inverse = np.linalg.pinv(density * gram + penalty_slopes(band.weights, plan.penalty, 1)[1], 1e-13, hermitian=True)
+    values, vectors = np.linalg.eigh(gram)
+    band = replace(band, root=inverse @ vectors * np.sqrt(values.clip(0) * plan.movement))
+
+    best, least, whiten = band, inf, np.linalg.pinv(gram, 1e-13, hermitian=True)
+    for _ in range(NEWTON_PASSES if share < 1 else 0):
+        pull = (
+            np.sum(each(partial(_pull, band)), axis=0) / plan.visits - penalty_slopes(band.weights, plan.penalty, 1)[0]
+        )
+        distance = pull @ whiten @ pull / (plan.movement * len(pull))
+        if distance >= least:
+            return best
+        best, least, band = band, distance, replace(band, weights=band.weights + inverse @ pull)
+        if distance < 4:
+            break
+    return band
+
+
+def _sample(share: float, chunk: Chunk) -> tuple[Floats, Floats]:
+    rows = np.random.default_rng(chunk.number).random(len(chunk.outcome)) < share
+    return chunk.features[rows], chunk.outcome[rows]
+
+
+def _gram(band: _Band, chunk: Chunk) -> Floats:
+    design = band.design(chunk)
+    return design.T @ design
+
+
+def _pull(band: _Band, chunk: Chunk) -> Floats:
+    design = band.design(chunk)
+    return np.sign(chunk.outcome - design @ band.weights) @ design
+
+
+def _fold(band: _Band, plan: Plan, most_share: float, chunk: Chunk) -> tuple[Floats, Floats, Flags, Floats] | None:
+    """The near rows and their fits, and for each side and fit the far rows' summed design and residuals."""
+    design, residuals, near = band.split(chunk)
+    if near.mean() > most_share:
+        return None
+    members, sums = plan.members(chunk), []
+    for side in (~near & (residuals > 0), ~near & (residuals <= 0)):
+        used = members[:, side].astype(np.float64)
+        sums.append(np.column_stack([used @ design[side], used @ residuals[side]]))
+    return chunk.features[near], chunk.outcome[near], members[:, near], np.stack(sums, axis=1)
+
+
+def _solve(band: _Band, plan: Plan, parts: list[tuple[Floats, Floats, Flags, Floats]]) -> list[LinearFit]:
+    features, outcome = (np.concatenate([part[place] for part in parts]) for place in (0, 1))
+    fits, start = [], band.fit if band.width < inf else None
+    for rows, sums in zip(
+        np.hstack([part[2] for part in parts]), np.sum([part[3] for part in parts], axis=0), strict=True
+    ):
+        sums = sums[sums[:, -2] > 0]
+        means = sums / sums[:, [-2]]
+        own_features = np.vstack([features[rows], means[:, :-2] + band.origin])
+        own_outcome = np.append(outcome[rows], means[:, :-1] @ band.weights + means[:, -1])
+        counts = np.append(np.ones(rows.sum()), sums[:, -2])
+        fits.append(fit_rlad(own_features, own_outcome, plan.penalty, plan.solver, counts, start))
+    return fits
+
+
+def _verify(band: _Band, plan: Plan, weights: list[Floats], chunk: Chunk) -> Flags:
+    """For each fit, whether one of its folded rows has changed sides."""
+    design, residuals, near = band.split(chunk)
+    crossed = band.crossed(design, residuals, weights) & ~near
+    return np.asarray((crossed & plan.members(chunk) if crossed.any() else crossed).any(axis=1))

@@ -1,0 +1,75 @@
+"""Comparing the visits to prescribe for with those that the model was trained on."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from math import inf, sqrt
+
+from pyspark.sql import functions as F
+
+from rxspark.config import DriftSettings
+from rxspark.engine.cluster import pick
+from rxspark.errors import DriftError, plural
+from rxspark.method.encoding import Category, Number
+from rxspark.procedure.parameters import Parameters
+from rxspark.procedure.visits import Visits
+from rxspark.runtime.journal import Journal
+
+# Fewer visits than this say little about a distribution.
+LEAST_VISITS = 20
+FAR_SHARE = 0.01
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One that is not `serious` is only ever a warning."""
+
+    kind: str
+    column: str
+    message: str
+    serious: bool
+
+
+def feature_drift(visits: Visits, parameters: Parameters, settings: DriftSettings) -> Iterator[Finding]:
+    encoder, count, value = parameters.encoder, visits.census.usable, F.col("value")
+    trained = sum(group.visits for group in parameters.groups) + sum(parameters.too_small.values())
+    limits = [number.limits for number in encoder.numbers] + [(-inf, inf)] * len(encoder.categories)
+    low, high = (pick(ends, "place") for ends in zip(*limits, strict=True))
+    cells = F.concat("numbers", F.transform("labels", lambda label: F.when(label.isNotNull(), 0.0)))
+    values = visits.usable.select(F.posexplode(cells).alias("place", "value")).groupBy("place")
+    rows = sorted(values.agg(F.count(value), F.avg(value), F.count_if(~value.between(low, high))).collect())
+    features: list[Number | Category] = [*encoder.numbers, *encoder.categories]
+    for feature, (_, filled, mean, far) in zip(features, rows, strict=True):
+        name, gaps, usual = feature.column, 1 - filled / count, 1 - (feature.observed or 0) / trained
+        if gaps - usual > settings.max_share:
+            message = f'"{name}" is missing in {gaps:.0%} of these visits, against {usual:.0%} in training.'
+            yield Finding("missing", name, f"{message} A typical value stands in for it.", count >= LEAST_VISITS)
+        if far:
+            message = f'"{name}" is far outside its training range in {plural(far, "visit")}. Check its unit.'
+            yield Finding("out_of_range", name, message, far > FAR_SHARE * filled)
+        if isinstance(feature, Number) and feature.observed and filled >= LEAST_VISITS:
+            shift = (mean - feature.center) / feature.scale
+            if abs(shift) > settings.max_shift + 3 / sqrt(filled):
+                message = f'"{name}" averages {abs(shift):.1f} standard deviations {"more" if shift > 0 else "less"}'
+                yield Finding("shift", name, f"{message} than in training. Check its unit and the cohort.", True)
+
+
+def label_drift(
+    count: int, without_model: int, new_levels: Mapping[str, int], parameters: Parameters, settings: DriftSettings
+) -> Iterator[Finding]:
+    def serious(affected: int, usual: float = 0) -> bool:
+        return count >= LEAST_VISITS and affected / count - usual > settings.max_share
+
+    if without_model:
+        message = f"The current treatment of {plural(without_model, 'visit')} has no model, and so no prediction."
+        yield Finding("new_treatment", "current_treatment", message, serious(without_model, parameters.unmodelled))
+    for column, affected in new_levels.items():
+        message = f'"{column}" has a level that training never saw in {plural(affected, "visit")}.'
+        yield Finding("new_level", column, message, serious(affected))
+
+
+def report(findings: list[Finding], settings: DriftSettings, journal: Journal) -> list[Finding]:
+    if settings.action == "fail" and (serious := [finding.message for finding in findings if finding.serious]):
+        raise DriftError(f"The visits differ from the training data (drift.action is fail). {' '.join(serious[:5])}")
+    for finding in findings:
+        journal.warn(finding.message)
+    return findings

@@ -1,0 +1,193 @@
+"""Why a visit got its prescription, as tables and as text."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from rxspark.config import Config
+from rxspark.method.labels import positions
+from rxspark.method.policy import MEANINGS, Policy, Reason
+from rxspark.method.pooled.terms import design, term_name
+from rxspark.procedure.parameters import Parameters
+from rxspark.rules.classes import DOES_NOT_HOLD, HOLDS, configured_policy, coverage
+
+FEATURES_SHOWN = 5
+
+
+@dataclass(frozen=True, repr=False)
+class Explanation:
+    """Print it for the text. It holds patient data: this visit's values, and other visits' ids and outcomes.
+
+    `treatments` has a row per treatment with the columns of `predictions`. `steps` are the arithmetic and
+    the rules behind the decision. `similarity` has each treatment's heaviest features, with their share of
+    the distance's weight and this visit's value, if it has one. `neighbors` has its most similar past visits.
+    """
+
+    run_id: str
+    model_id: str
+    visit_id: str
+    current_treatment: str
+    recommended_treatment: str | None
+    reason: str
+    needs_review: bool
+    current_outcome: float
+    expected_outcome: float
+    threshold: float
+    treatments: pd.DataFrame
+    steps: list[str]
+    similarity: pd.DataFrame
+    neighbors: pd.DataFrame
+
+    def __repr__(self) -> str:
+        def table(frame: pd.DataFrame) -> str:
+            return frame.to_string(index=False, na_rep="", float_format="{:.4g}".format)
+
+        keeps = self.recommended_treatment == self.current_treatment
+        action = "keep it" if keeps else f"switch to {self.recommended_treatment}"
+        treatments = self.treatments.assign(probability=self.treatments["probability"].round(4))
+        if np.isnan(self.threshold):
+            treatments = treatments.drop(columns=["subsample_mean", "subsample_std"])
+        if not treatments["required_gain"].any():
+            treatments = treatments.drop(columns="required_gain")
+        lines = [
+            f"Visit {self.visit_id} is on {self.current_treatment}: "
+            f"{action if self.recommended_treatment else 'nothing can be recommended'}.",
+            f"{self.reason}: {MEANINGS[Reason(self.reason)]}",
+            f"Run {self.run_id}, model {self.model_id}",
+            "",
+            table(treatments),
+            "",
+            *self.steps,
+        ]
+        for treatment in dict.fromkeys([self.recommended_treatment, self.current_treatment]):
+            for title, frame in (
+                ("What makes visits similar", self.similarity),
+                ("The most similar past visits", self.neighbors),
+            ):
+                if len(rows := frame[frame["treatment"] == treatment]):
+                    lines += ["", f"{title} under {treatment}", table(rows.drop(columns="treatment"))]
+        return "\n".join(lines)
+
+
+def describe(
+    visit: pd.Series, treatments: pd.DataFrame, neighbors: pd.DataFrame, parameters: Parameters, config: Config
+) -> Explanation:
+    """`visit` is a row of decisions, and `treatments` its arrays, indexed by treatment."""
+    policy = configured_policy(config, parameters.treatments, parameters.xi)
+    neighbors = neighbors.assign(distance=np.sqrt(neighbors["distance"]), outcome=neighbors["observed"])
+    return Explanation(
+        run_id=visit["run_id"],
+        model_id=visit["model_id"],
+        visit_id=visit["visit_id"],
+        current_treatment=visit["current_treatment"],
+        recommended_treatment=visit["recommended_treatment"],
+        reason=visit["reason"],
+        needs_review=bool(visit["needs_review"]),
+        current_outcome=np.nan if pd.isna(visit["current_outcome"]) else visit["current_outcome"],
+        expected_outcome=visit["expected_outcome"],
+        threshold=visit["threshold"],
+        treatments=treatments.rename_axis("treatment").reset_index(),
+        steps=[
+            *_guards(visit, treatments, parameters, config),
+            *_arithmetic(visit, treatments, parameters, policy),
+            *_pooled(visit, parameters, policy),
+        ],
+        similarity=_similarity(visit, parameters),
+        neighbors=neighbors[["treatment", "visit_id", "distance", "outcome"]].reset_index(drop=True),
+    )
+
+
+def _guards(visit: pd.Series, treatments: pd.DataFrame, parameters: Parameters, config: Config) -> list[str]:
+    steps, names = [], np.array(list(dict.fromkeys([*treatments.index, visit["current_treatment"]])), dtype=object)
+    for rule, state, covered in zip(
+        config.policy.rules, visit["rules"], coverage(config.policy, list(names)).T, strict=True
+    ):
+        if state != DOES_NOT_HOLD:
+            how = "holds" if state == HOLDS else "cannot be checked, as a value is unknown"
+            steps.append(f'The rule "{rule.when}" {how}, and forbids {", ".join(names[covered])}.')
+    if config.policy.support and parameters.support:
+        outside = parameters.support.outside(np.array([visit["features"]]))[0]
+        if far := [
+            dimension.name for dimension, out in zip(parameters.encoder.dimensions, outside, strict=True) if out
+        ]:
+            steps.append(f"Far outside the training visits: {', '.join(far)}.")
+        elif parameters.support.far(np.array([visit["features"]]))[0]:
+            steps.append("Each value is familiar, but their combination is far from the training visits.")
+        elif len(unsupported := treatments.index[treatments["status"] == "unsupported"]):
+            steps.append(f"Next to no similar patient received {', '.join(unsupported)}.")
+    if len(visit["imputed"]):
+        columns = list(parameters.encoder.kinds)
+        steps.append(
+            f"Missing, and filled in from the training visits: {', '.join(columns[j] for j in visit['imputed'])}."
+        )
+    if config.policy.target is not None:
+        steps.append(f"The target is {config.policy.target:g}. Going past it counts as no gain.")
+    if config.policy.costs:
+        steps.append(
+            f"Gains are net of costs: {', '.join(f'{name} {cost:g}' for name, cost in config.policy.costs.items())}."
+        )
+    return steps
+
+
+def _arithmetic(visit: pd.Series, treatments: pd.DataFrame, parameters: Parameters, policy: Policy) -> list[str]:
+    steps, allowed = [], treatments[treatments["status"] == "allowed"]
+    if not np.isnan(visit["threshold"]) and visit["reason"] != Reason.CURRENT_FORBIDDEN:
+        risk = policy.epsilon / (len(allowed) if policy.randomized else 1)
+        deviations, now = np.sqrt(-2 * np.log(risk)), visit["current_outcome"]
+        row = allowed.loc[(policy.sign * allowed["subsample_mean"] + deviations * allowed["subsample_std"]).idxmax()]
+        worse, better = (now, row["subsample_mean"])[:: policy.sign]
+        steps.append(
+            f"Threshold = max(0, {worse:.4g} - {better:.4g} - {deviations:.3g} * {row['subsample_std']:.3g}) = "
+            f"{visit['threshold']:.4g}, set by {row.name}."
+        )
+        if not np.isnan(expected := visit["expected_outcome"]):
+            steps.append(
+                f"The policy expects {expected:.4g}, which is {policy.sign * (now - expected):.4g} better than now."
+            )
+    others = allowed.drop(index=visit["current_treatment"], errors="ignore").dropna(subset="gain")
+    if visit["reason"] == Reason.CURRENT_FORBIDDEN:
+        steps.append("The current treatment must stop, so the choice is among those allowed, whatever they gain.")
+    elif others["required_gain"].any():
+        name = (others["gain"] - others["required_gain"]).idxmax()
+        name = visit["recommended_treatment"] if visit["recommended_treatment"] in others.index else name
+        gain, required = others.loc[name, ["gain", "required_gain"]]
+        steps.append(f"{name} gains {gain:.3g} over {visit['current_treatment']}, and a switch needs {required:.3g}.")
+    if policy.randomized and visit["activated"]:
+        steps.append(
+            f"The draw {visit['draw']:.4f} picks along the probabilities, from the top (xi = {policy.xi:.3g})."
+        )
+    return steps
+
+
+def _pooled(visit: pd.Series, parameters: Parameters, policy: Policy) -> list[str]:
+    """What the shared model says, since under `pooled` the neighbours only correct it."""
+    if not parameters.shared:
+        return []
+    share, interactions = parameters.knn_share, parameters.shared.interactions
+    steps = [
+        f"Each prediction is the shared model's, plus {share:g} of the neighbours' mean residual."
+        if share
+        else "Each prediction is the shared model's alone: K-NN added nothing in validation."
+    ]
+    old, new = positions([visit["current_treatment"], visit["recommended_treatment"]], parameters.treatments)
+    if old != new and min(old, new) >= 0:
+        values = design(np.array([visit["features"]]), interactions.terms)[0]
+        gains = policy.sign * values * np.subtract(interactions.slopes[old], interactions.slopes[new])
+        parts = (
+            f"{term_name(interactions.terms[j], parameters.encoder.dimensions)} {gains[j]:+.2g}"
+            for j in np.argsort(-np.abs(gains))[:FEATURES_SHOWN]
+        )
+        steps.append(f"The largest parts of the gain: {', '.join(parts)}.")
+    return steps
+
+
+def _similarity(visit: pd.Series, parameters: Parameters) -> pd.DataFrame:
+    rows, dimensions = [], parameters.encoder.dimensions
+    features = np.where(np.isin(parameters.encoder.sources, visit["imputed"]), np.nan, visit["features"])
+    for m, group in enumerate(parameters.groups):
+        weights = parameters.similarity_weights(m) ** 2
+        for j in np.argsort(-weights, kind="stable")[:FEATURES_SHOWN]:
+            value = round(features[j] * dimensions[j].scale + dimensions[j].center, 10) + 0.0
+            rows.append((group.treatment, dimensions[j].name, weights[j] / (weights.sum() or 1), value))
+    return pd.DataFrame(rows, columns=["treatment", "feature", "share", "value"])

@@ -1,0 +1,1 @@
+"""Contraindications and drug classes: what a visit may be given."""

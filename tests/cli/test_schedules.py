@@ -1,0 +1,153 @@
+"""A week of nightly runs on one output, and drift."""
+
+import json
+import re
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import yaml
+from cohorts import collect, delta, planted, settings, versions
+from pyspark.sql import functions as F
+
+import rxspark
+from rxspark.cli import main
+from rxspark.storage import schemas
+from rxspark.storage.history import not_yet_handled
+from rxspark.storage.output import Store
+
+pytestmark = pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")
+SECRET = "hunter2"
+
+
+@pytest.fixture(scope="module")
+def nights(model, tmp_path_factory):
+    """Three nights: 30 visits and a bad row; those, an older visit and a newer; and nothing new."""
+    folder = tmp_path_factory.mktemp("nights")
+    model.save(folder / "out")
+    config = settings(input="visits.csv", output="out", columns={"visit_date": "day"})
+    (folder / "c.yaml").write_text(yaml.safe_dump(config))
+    visits = planted(33).assign(day=pd.date_range("2024-01-01", periods=33).strftime("%d.%m.%Y"), later=None)
+    visits.loc[30:, ["patient_id", "day", "later"]] = [
+        ("p0", "13.01.2023", 7),
+        ("p1", "13.01.2025", None),
+        ("p2", "13.01.2022", None),
+    ]
+    visits["marker"] = visits["marker"].astype(object).mask(visits.index == 29, "<0.1")
+    summaries = []
+    for night, rows in (("mon", 30), ("tue's", 33), ("wed", 33)):
+        visits[:rows].to_csv(folder / "visits.csv", index=False)
+        flags = "--only-new", "--only-without-outcome", "--run-id", night, "--summary", str(folder / "summary.json")
+        main(["prescribe", "-c", str(folder / "c.yaml"), *flags])
+        summaries.append(json.loads((folder / "summary.json").read_text()))
+    return folder, summaries
+
+
+def test_each_visit_is_prescribed_for_once(nights, model):
+    folder, summaries = nights
+    assert [(s["status"], s["exit_code"], s["counts"]["prescribed"], s["counts"]["rejected"]) for s in summaries] == [
+        ("finished", 0, 29, 1),
+        ("finished", 0, 2, 0),
+        ("nothing_to_do", 0, 0, 0),
+    ]
+    assert (summaries[1]["run_id"], summaries[1]["model_id"]) == ("tue's", model.model_id)
+    assert delta(folder / "out", "prescriptions")["visit_id"].is_unique
+
+
+def test_the_latest_prescription_goes_by_the_visits_date(nights, spark):
+    out = nights[0] / "out"
+    rows = collect(rxspark.latest_prescriptions(spark, out)).set_index("patient_id")
+    latest = rows["visit_id"]
+    assert (len(latest), *latest[["p0", "p1", "p2", "p9"]]) == (10, "0002", "0031", "0008", "0029")
+    assert rows.loc["p9", ["recommended_treatment", "reason"]].tolist() == [None, "rejected: not_a_number: marker"]
+
+    manual = (Path(__file__).parents[2] / "docs" / "schedules.md").read_text("utf-8")
+    query = re.sub(r"main\.rx\.(\w+)", rf"delta.`{out}/\1`", re.search(r"```sql\n(.*?)```", manual, re.DOTALL)[1])
+    assert sorted(row.visit_id for row in spark.sql(query).collect()) == sorted(latest)
+
+
+def test_a_row_is_only_old_if_it_is_known_to_be(nights, spark):
+    rows = [
+        ("0001", "p0", None),
+        ("0001", "another patient", None),
+        (None, "p0", "missing_visit_id"),
+        ("0029", "p9", None),
+    ]
+    visits = spark.createDataFrame(rows, "visit_id string, patient_id string, rejection string")
+    left = not_yet_handled(
+        Store(spark, nights[0] / "out"), visits.withColumn("visit_date", F.lit(None).cast("date")), None
+    )
+    assert {row[:3] for row in left.collect()} == set(rows[1:])
+
+
+def test_listing_and_removing(nights, cli, tmp_path, model):
+    shutil.copytree(nights[0], tmp_path, dirs_exist_ok=True)
+    config, out = ("-c", tmp_path / "c.yaml"), tmp_path / "out"
+    assert [run["run_id"] for run in json.loads(cli("runs", *config, "--json")[1])] == [
+        "wed",
+        "tue's",
+        "mon",
+        model.model_id,
+    ]
+    assert re.search(rf"{model.model_id} .* rlad_knn +300 +3", cli("models", *config)[1])
+
+    before = versions(out)
+    assert "is used by the runs" in cli("remove", *config, model.model_id)[2]
+    assert "Would remove 3 runs" in cli("remove", *config, "--older-than", 0, "--dry-run")[1]
+    assert "Removed 0 runs" in cli("remove", *config, "--older-than", 1)[1]
+    assert versions(out) == before
+
+    (out / "rxspark_scratch_1_0123456789ab").mkdir()
+    assert cli("remove", *config, "tue's", "wed")[0] == 0
+    assert sorted(delta(out, "runs")["run_id"]) == sorted(["mon", model.model_id])
+    assert set(delta(out, "prescriptions")["run_id"]) == set(delta(out, "visit_features")["run_id"]) == {"mon"}
+    assert {path.name for path in out.iterdir()} <= schemas.SCHEMAS.keys()
+
+
+def test_a_failure_has_a_summary_too(cli, project):
+    code, out, _ = cli("prescribe", "-c", project, "--summary", "-")
+    summary = json.loads(out)
+    assert (code, summary["exit_code"], summary["status"]) == (5, 5, "failed")
+    assert "no finished run" in summary["error"]
+
+
+def test_another_unit_never_passes_quietly(model, visits, result):
+    molar = (F.col("now") - 2.152) / 0.09148
+    assert result.counts["drift"] == []
+    with pytest.warns(rxspark.RxSparkWarning, match='"now" is far outside its training range in 1 visit'):
+        one = model.prescribe(
+            visits.withColumn("now", F.when(F.col("visit_id") == "0007", molar).otherwise(F.col("now")))
+        )
+    assert [row.visit_id for row in one.prescriptions.where("needs_review").collect()] == ["0007"]
+
+    for change, message in (
+        ({"now": molar}, '"now" is far outside'),
+        ({"marker": F.col("marker") / 2 + 1.5}, '"marker" averages 1.5 standard deviations more'),
+        ({"age": F.lit(None).cast("double")}, '"age" is missing in 100%'),
+        ({"site": F.lit(None).cast("string")}, '"site" is missing in 100%'),
+        ({"smoker": F.lit(True)}, '"smoker" averages'),
+        ({"current": F.lit("D")}, "300 visits has no model"),
+    ):
+        with pytest.raises(rxspark.DriftError, match=message):
+            model.prescribe(visits.withColumns(change), settings(drift={"action": "fail"}))
+
+
+def test_mlflow_and_runs_get_the_settings_without_credentials(model, visits, tmp_path, monkeypatch):
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", (tmp_path / "mlruns").as_uri())
+    monkeypatch.setenv("MLFLOW_ALLOW_FILE_STORE", "true")
+    monkeypatch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
+    config = settings(
+        input=f"s3a://key:{SECRET}/@{SECRET}@bucket/visits?sig={SECRET}",
+        cohort={"source": f"https://{SECRET}@127.0.0.1/omop", "definition": "diabetes"},
+        columns={"visit_date": None},
+        spark={"conf": {"fs.s3a.secret.key": SECRET}},
+        mlflow={"experiment": "nightly"},
+    )
+    model.prescribe(visits, config).save(tmp_path / "out", "tracked")
+    from mlflow import MlflowClient
+
+    (run,) = MlflowClient().search_runs([MlflowClient().get_experiment_by_name("nightly").experiment_id])
+    assert (run.data.tags["rxspark.run_id"], run.data.metrics["prescribed"]) == ("tracked", 300)
+    assert (run.data.params["policy.xi"], run.data.params["input"]) == ("2.0", "s3a://bucket/visits")
+    assert SECRET not in str(run.data.params) + delta(tmp_path / "out", "runs").to_json()

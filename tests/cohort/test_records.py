@@ -1,0 +1,193 @@
+"""OMOP and Synthea tables as they are exported, through the command."""
+
+from functools import partial
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import yaml
+from cohorts import delta
+
+import rxspark
+from rxspark.cohort.synthea import read_synthea
+from rxspark.config import CsvSettings
+from rxspark.intake.table import Table
+from rxspark.storage.folders import remote_entries, tables_in
+
+pytestmark = pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")
+
+# Two ids that are one number in floating point.
+ONE, TWO = "9007199254740993001", "9007199254740993002"
+OMOP = {
+    "PERSON.csv": f"""PERSON_ID,GENDER_CONCEPT_ID,YEAR_OF_BIRTH,MONTH_OF_BIRTH,DAY_OF_BIRTH,RACE_CONCEPT_ID
+        {ONE},8507,1950,,,8516
+        {TWO},8532,1960,1,1,0""",
+    "Observation_Period.csv": f"""person_id;observation_period_start_date;observation_period_end_date
+        {ONE};01.01.2020;31.12.2020
+        {TWO};01.01.2020;31.12.2020""",
+    "measurement.csv": "person_id,measurement_concept_id,measurement_date,value_as_number,unit_concept_id\n"
+    + "\n".join(
+        f"{who},7.0,2020-{when},{value},8"
+        for who in (ONE, TWO)
+        for when, value in [("01-01", 150), ("04-01", 140), ("09-01", 130)]
+    ),
+    # A brand that only its ancestors explain, a product that only its name does, and one that is not mapped at all.
+    "drug_exposure.csv": f"""person_id,drug_concept_id,drug_exposure_start_date,drug_exposure_end_date,drug_source_value
+        {ONE},1,2020-01-01,2020-12-31,
+        {ONE},9,2020-01-01,2020-12-31,
+        {TWO},4,2020-01-01,2020-12-31,
+        {TWO},0,2020-01-01,2020-12-31,ATENOLOL 50MG TAB
+        {TWO},10,2020-01-01,2020-12-31,""",
+    "condition_occurrence.csv": f"""person_id,condition_concept_id,condition_start_date
+        {ONE},5,2019-01-01
+        {TWO},320128,2019-01-01""",
+    "CONCEPT.csv": """concept_id\tconcept_name\tvocabulary_id\tconcept_class_id\tconcept_code
+        1\tZestoretic\tRxNorm\tBranded Drug\t1
+        2\tlisinopril\tRxNorm\tIngredient\t2
+        3\thydrochlorothiazide\tRxNorm\tIngredient\t3
+        4\tamlodipine 5 MG / valsartan 160 MG Oral Tablet\tRxNorm\tClinical Drug\t4
+        5\t"Benign kind\tSNOMED\tDisorder\t1201005
+        6\tIts parent\tSNOMED\tDisorder\t59621000
+        7\tSystolic\tLOINC\tLab Test\t8480-6
+        8\tmillimeter mercury column\tUCUM\tUnit\tmm[Hg]
+        9\tbetaxolol Ophthalmic Solution\tRxNorm\tClinical Drug\t9
+        10\taspirin tablet\tRxNorm\tClinical Drug\t10
+        11\tramipril and aspirin\tATC\tATC 5th\t11""",
+    "concept_ancestor.csv": "ancestor_concept_id,descendant_concept_id\n2,1\n3,1\n6,5\n11,10",
+}
+
+
+def write_omop(folder, **changes):
+    (folder / "omop").mkdir()
+    for name, text in OMOP.items():
+        text = "\n".join(line.lstrip(" ") for line in text.splitlines())
+        (folder / "omop" / name).write_text(text.replace(*changes.get(name.split(".")[0].lower(), ("", ""))))
+    settings = {"cohort": {"source": "omop", "definition": "hypertension"}, "input": "visits", "output": "out"}
+    (folder / "c.yaml").write_text(yaml.safe_dump(settings))
+    return folder / "c.yaml"
+
+
+def test_omop_from_csv_with_a_definition_of_ones_own(cli, tmp_path):
+    (tmp_path / "mine.yaml").write_text("extends: hypertension\nmost_regimens: 1\nmeasurements: {bmi: null}")
+    code, out, err = cli("cohort", "-c", write_omop(tmp_path), "--set", f"cohort.definition={tmp_path / 'mine.yaml'}")
+    assert code == 0, err
+    visits = delta(tmp_path, "visits").sort_values("visit_id")
+    assert "bmi" not in visits
+    columns = ["visit_id", "current_treatment", "treatment", "systolic_bp", "future_outcome", "age", "sex"]
+    assert visits[columns].fillna("").to_numpy().tolist() == [
+        [f"{ONE}@2020-01-01", "none", "ace+thiazide", 150, 140, 69, "male"],
+        [f"{ONE}@2020-03-11", "ace+thiazide", "ace+thiazide", 150, 130, 69, "male"],
+        [f"{ONE}@2020-05-20", "ace+thiazide", "ace+thiazide", 140, 130, 69, "male"],
+        [f"{ONE}@2020-12-31", "ace+thiazide", "", 130, "", 70, "male"],
+        [f"{TWO}@2020-01-01", "none", "other", 150, 140, 60, "female"],
+        [f"{TWO}@2020-03-11", "arb+ccb+beta", "other", 150, 130, 60, "female"],
+        [f"{TWO}@2020-05-20", "arb+ccb+beta", "other", 140, 130, 60, "female"],
+        [f"{TWO}@2020-12-31", "arb+ccb+beta", "", 130, "", 60, "female"],
+    ]
+    assert set(delta(tmp_path / "out", "unclassified_drugs")["drug"]) == {
+        "aspirin tablet",
+        "betaxolol Ophthalmic Solution",
+    }
+    assert delta(tmp_path / "out", "runs")["command"].tolist() == ["cohort"]
+    assert "Added 2 up-to-date visits as of 2020-12-31" in out
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        pytest.param({"drug_exposure": (ONE, "9.0072E+18")}, "drug_exposure.csv has ids that were rounded"),
+        pytest.param({"measurement": ("2020-04-01", "spring")}, "cells that are not dates", marks=pytest.mark.slow),
+        pytest.param({"person": (TWO, ONE)}, "ids that are repeated", marks=pytest.mark.slow),
+        pytest.param(
+            {"concept": ("8480-6", "0")}, 'criterion "readings of systolic_bp on 3 days"', marks=pytest.mark.slow
+        ),
+        pytest.param({"measurement": ("value_as_number", "value")}, 'no column "value_as_number"'),
+    ],
+    ids=["rounded ids", "dates", "repeated persons", "empty", "missing column"],
+)
+def test_bad_records_are_named_and_nothing_is_written(cli, tmp_path, changes, message):
+    code, _, err = cli("cohort", "-c", write_omop(tmp_path, **changes))
+    assert (code, message in err, ONE in err) == (3, True, False), err
+    assert not (tmp_path / "visits").exists()
+
+
+def test_the_input_is_never_someone_elses_data(cli, spark, tmp_path):
+    config = write_omop(tmp_path)
+    assert "is in the way" in cli("cohort", "-c", config, "--set", f"input={tmp_path / 'omop'}", "--overwrite")[2]
+    spark.range(1).write.format("delta").save(str(tmp_path / "visits"))
+    assert "did not make" in cli("cohort", "-c", config)[2]
+
+
+def test_tables_are_found_in_a_catalog_and_at_a_uri(spark, tmp_path):
+    spark.sql("CREATE SCHEMA IF NOT EXISTS cdm")
+    spark.range(3).write.saveAsTable("cdm.PERSON")
+    assert tables_in(spark, "spark_catalog.cdm", CsvSettings())["person"]().frame.count() == 3
+    write_omop(tmp_path)
+    spark.range(3).write.parquet(str(tmp_path / "omop" / "death"))
+    assert remote_entries(spark, (tmp_path / "omop").as_uri()) == sorted([*OMOP, "death"])
+
+
+def export(name):
+    if not (folder := Path(__file__).parents[3] / "shared" / "data" / name).exists():
+        pytest.skip(f"the public export {name} is not on this machine")
+    return folder
+
+
+def built(spark, folder, **more):
+    cohort = rxspark.build_cohort(spark, {"cohort": {"source": folder, "definition": "hypertension"} | more})
+    visits = cohort.visits.toPandas()
+    return cohort, visits.assign(visit_date=pd.to_datetime(visits["visit_date"]))
+
+
+@pytest.mark.slow
+def test_the_omop_export_against_its_raw_rows(spark):
+    folder = export("omop_synthea27nj")
+    cohort, visits = built(spark, folder)
+    readings, drugs, concepts = (
+        pd.read_csv(folder / f"{name}.csv") for name in ("MEASUREMENT", "DRUG_EXPOSURE", "CONCEPT")
+    )
+    readings = readings.query("person_id == 8 and measurement_concept_id == 3004249")
+    readings = readings.set_index(pd.to_datetime(readings["measurement_date"]))["value_as_number"].sort_index()
+    drugs = drugs.query("person_id == 8").merge(concepts, left_on="drug_concept_id", right_on="concept_id")
+    own = visits.query("patient_id == '8' and not up_to_date")
+    assert (cohort.counts["patients"], len(own) > 10) == (5, True)
+    for visit in own.itertuples():
+        date, days = visit.visit_date, (readings.index - visit.visit_date).days
+        taken = " ".join(
+            drugs.query(f"drug_exposure_start_date <= '{date:%F}' < drug_exposure_end_date")["concept_name"]
+        )
+        classes = {"lisinopril": "ace", "losartan": "arb", "amlodipine": "ccb", "hydrochlorothiazide": "thiazide"}
+        assert visit.treatment == ("+".join(name for drug, name in classes.items() if drug in taken) or "none")
+        assert visit.systolic_bp == readings[days <= 0].iloc[-1]
+        assert visit.future_outcome == readings[(days >= 70) & (days <= 180)].mean()
+
+
+@pytest.mark.slow
+def test_the_synthea_export_against_its_raw_rows(spark):
+    folder = export("synthea")
+    cohort, visits = built(spark, folder)
+    (visit,) = visits.itertuples()  # one patient has the three readings, and they are too recent for an outcome
+    readings, drugs = (
+        pd.read_csv(folder / f"{name}.csv").query("PATIENT == @visit.patient_id", local_dict={"visit": visit})
+        for name in ("observations", "medications")
+    )
+    assert visit.systolic_bp == float(readings.query("CODE == '8480-6'").sort_values("DATE")["VALUE"].iloc[-1])
+    ongoing = " ".join(drugs[drugs["STOP"].isna()]["DESCRIPTION"]).lower()
+    assert [drug in ongoing for drug in ("lisinopril", "hydrochlorothiazide", "amlodipine")] == [True, True, False]
+    assert (visit.current_treatment, visit.up_to_date, visit.synthetic) == ("ace+thiazide", True, True)
+    assert "none to train on" in cohort.journal.warnings[-1]
+
+
+def test_synthea_stops_a_drug_on_the_day_that_its_successor_starts(spark):
+    drugs = [("p", "2020-01-01T09:00:00Z", stop, "x") for stop in ("2020-01-11T09:00:00Z", None)]
+    frames = {
+        "patients": spark.createDataFrame(
+            [("p", "1970-01-02", "F", "White")], "Id string, BIRTHDATE string, GENDER string, RACE string"
+        ),
+        "medications": spark.createDataFrame(drugs, "PATIENT string, START string, STOP string, DESCRIPTION string"),
+        "observations": spark.createDataFrame([], "PATIENT string, DATE date, CODE string, VALUE string, UNITS string"),
+        "conditions": spark.createDataFrame([], "PATIENT string, START date, CODE string, DESCRIPTION string"),
+    }
+    records = read_synthea({name: partial(Table.of, frame, name) for name, frame in frames.items()})
+    assert records.persons.first()[:5] == ("p", 1, None, "female", "white")
+    assert [min(row.last - row.day, 9999) for row in records.drugs.collect()] == [9, 9999]

@@ -1,0 +1,61 @@
+import pytest
+
+from rxspark import ConfigError, load_config
+from rxspark.cli import main
+from rxspark.config.definition import load_definition
+
+GOUT = """
+outcome: urate
+better: lower
+measurements:
+  urate: {codes: LOINC:3084-1, unit: mg/dL, range: [0.5, 25]}
+drug_classes:
+  xanthine: {ingredients: [allopurinol, febuxostat]}
+visit_spacing_days: 90
+last_visit_days: 90
+look_back_days: 30
+outcome_days: [30, 120]
+"""
+
+
+def test_another_disease_needs_only_a_file(tmp_path):
+    (tmp_path / "gout.yaml").write_text(GOUT)
+    (tmp_path / "c.yaml").write_text("cohort: {source: omop, definition: gout.yaml, as_of: 2024-01-31}")
+    config = load_config(tmp_path / "c.yaml")
+    assert config.columns.features == ("age", "sex", "race", "urate", "on_xanthine")
+    assert (config.columns.current_outcome, config.cohort.source) == ("urate", str(tmp_path / "omop"))
+    assert load_config(tmp_path / "c.yaml", ["columns.features=[age]"]).columns.features == ("age",)
+
+
+def test_a_new_unit_voids_the_inherited_conversions(tmp_path):
+    (path := tmp_path / "uk.yaml").write_text(
+        'extends: diabetes\nmeasurements: {hba1c: {unit: mmol/mol, units: {"%": [10.929, -23.5]}}}'
+    )
+    assert load_definition(str(path)).measurements["hba1c"].units == {"%": (10.929, -23.5)}
+
+
+@pytest.mark.parametrize("name", ["diabetes", "hypertension"])
+def test_a_printed_definition_is_the_shipped_one(tmp_path, capsys, name):
+    main(["definition", name])
+    (path := tmp_path / "mine.yaml").write_text(capsys.readouterr().out)
+    assert load_definition(str(path)) == load_definition(name)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (GOUT.replace("outcome: urate", "outcome: urat"), 'Did you mean "urate"'),
+        (GOUT.replace("[0.5, 25]", "[25, 0.5]"), "rising order"),
+        (GOUT.replace("xanthine", "none"), '"none" is taken'),
+        (GOUT.replace("urate", "age"), '"age" is taken'),
+        (GOUT.replace("LOINC:", ""), "codes should"),
+        (GOUT + "gap_day: 3", 'Did you mean "gap_days"'),
+        (GOUT.replace("range:", "units: {MG/DL: 2}, range:"), "in both"),
+        ("extends: mine.yaml", "extends itself"),
+        ("extends: gout", "Cannot read the definition"),
+    ],
+)
+def test_a_faulty_definition_is_explained(tmp_path, text, message):
+    (path := tmp_path / "mine.yaml").write_text(text)
+    with pytest.raises(ConfigError, match=message):
+        load_definition(str(path))

@@ -1,0 +1,77 @@
+import numpy as np
+import pandas as pd
+import pytest
+from cohorts import settings
+from pyspark.sql import functions as F
+from references import brute_force
+
+from rxspark.config import as_config
+from rxspark.engine.block_join import ROW_BYTES
+from rxspark.engine.search import with_neighbor_means
+from rxspark.method.knn.shortlists import Metric
+from rxspark.method.rlad import refits
+from rxspark.method.rlad.regression import fit_rlad
+from rxspark.procedure.group_fits import fit_groups
+from rxspark.runtime.journal import Journal
+
+WIDTH = 4
+SIZES = {0: 150, 1: 70, 2: 9, 3: 7}
+
+
+@pytest.mark.parametrize(
+    ("block_rows", "k", "grid"),
+    [(10_000, 5, False), (160, 5, True), (30, 5, False), (30, 45, True), (40, 200, True)],
+    ids=["broadcast", "a block a group", "pruned", "ties and K above the block size", "K above the group size"],
+)
+def test_predictions_equal_brute_force(spark, block_rows, k, grid):
+    rng = np.random.default_rng(k)
+
+    def rows(prefix, count):
+        points = rng.integers(0, 3, (count, WIDTH)) * 1.0 if grid else rng.normal(size=(count, WIDTH))
+        ids, patients = [f"{prefix}{i}" for i in range(count)], rng.integers(0, 25, count).astype(str)
+        return pd.DataFrame({"visit_id": ids, "patient_id": patients, "features": points.tolist()})
+
+    queries, known = rows("q", 60), rows("r", sum(SIZES.values()))
+    known = known.assign(group=np.repeat(list(SIZES), list(SIZES.values())), outcome=rng.normal(size=len(known)))
+    metrics = {group: Metric(rng.normal(size=WIDTH) * [9, 1, 1, 0], k, size) for group, size in SIZES.items()}
+    references = spark.createDataFrame(known).withColumn("group", F.col("group").cast("int"))
+    block_bytes = block_rows * (ROW_BYTES + 8 * WIDTH) * 1.0
+    # The count only shapes the blocks: a low one keeps long neighbour lists from making a block per query.
+    count = min(60, 60 * 5 // k + 1)
+    found = with_neighbor_means(
+        spark.createDataFrame(queries),
+        count,
+        references,
+        list(metrics.values()),
+        block_bytes,
+        lambda rows, means: pd.DataFrame({"visit_id": rows["visit_id"], "means": list(means)}),
+        "visit_id string, means array<double>",
+    ).collect()
+    found = [((row.visit_id, group), mean) for row in found for group, mean in enumerate(row.means)]
+
+    expected = {}
+    for group, own in references.orderBy(F.xxhash64("visit_id")).toPandas().groupby("group"):
+        patients = queries["patient_id"].to_numpy(), own["patient_id"].to_numpy()
+        nearest = brute_force(
+            np.stack(queries["features"]), np.stack(own["features"]), metrics[group].coef, k, patients
+        )
+        expected |= {
+            (v, group): own["outcome"].iloc[r].mean() for v, r in zip(queries["visit_id"], nearest, strict=True)
+        }
+    assert len(found) == len(expected)
+    assert dict(found) == pytest.approx(expected, abs=1e-12)
+
+
+def test_a_group_in_chunks_on_the_cluster_equals_the_fit_in_memory(spark, monkeypatch):
+    monkeypatch.setattr(refits, "CHUNK_VALUES", 1500)
+    rng, sizes = np.random.default_rng(0), [1400, 100]
+    X = rng.normal(size=(sum(sizes), WIDTH))
+    y, group = X @ [1, -2, 0, 0.5] + rng.standard_t(3, len(X)), np.repeat([0, 1], sizes)
+    rows = pd.DataFrame({"group": group, "visit_id": map(str, range(len(X))), "outcome": y, "features": X.tolist()})
+    references, held_out = spark.createDataFrame(rows), F.col("visit_id").endswith("7")
+    fits = fit_groups(references, sizes, [0.01, 0.1], held_out, WIDTH, as_config(settings()), Journal())
+    for own, fit, penalty in zip((group == 0, group == 1), fits, (0.01, 0.1), strict=True):
+        kept = own & (np.arange(len(X)) % 10 != 7)
+        np.testing.assert_allclose(fit.fit.coef, fit_rlad(X[own], y[own], penalty).coef, atol=1e-6)
+        np.testing.assert_allclose(fit.without_held_out.coef, fit_rlad(X[kept], y[kept], penalty).coef, atol=1e-6)
+        assert fit.noise == pytest.approx((y - fit.fit.predict(X))[own].std(ddof=1))

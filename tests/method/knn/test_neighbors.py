@@ -1,0 +1,120 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from references import brute_force
+from sklearn.neighbors import KNeighborsRegressor
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from rxspark import InputError, RLADRegressor, WeightedKNNRegressor
+from rxspark.method.knn.boxes import Cells
+from rxspark.method.knn.neighbors import Index, mean_outcome, nearest
+from rxspark.method.knn.shortlists import Block, Metric, Shortlists
+
+
+@st.composite
+def searches(draw, most=80):
+    rng = np.random.default_rng(draw(st.integers(0, 10_000)))
+    n, p = rng.integers(1, most + 1), draw(st.integers(1, 20))
+    points = rng.normal(size=(n + 15 + most // 20, p))
+    match draw(st.sampled_from(["plain", "duplicates", "grid", "offset", "clusters", "near_ties", "wild"])):
+        case "duplicates":
+            points = points[rng.integers(0, 5, len(points))]
+        case "grid":
+            points = points.round()
+        case "offset":
+            points += 1e9
+        case "clusters":
+            points += 1e6 * rng.integers(0, 2, (len(points), 1))
+        case "near_ties":
+            points = points.round() + 1e-9 * rng.normal(size=points.shape)
+        case "wild":
+            points[[0, -1], 0] = 1e40
+    coef = rng.normal(size=p) * 10.0 ** rng.integers(-6, 4, p) * (rng.random(p) < 0.8)
+    patients = rng.integers(0, draw(st.integers(1, 30)), len(points))
+    return points[n:], points[:n], coef, draw(st.integers(1, 90)), (patients[n:], patients[:n])
+
+
+@given(searches())
+def test_neighbours_equal_brute_force(search):
+    found = nearest(*search)
+    assert [list(rows[rows >= 0]) for rows in found.rows] == brute_force(*search)
+
+
+@settings(max_examples=40)
+@given(searches(most=3000))
+def test_pruned_equals_unpruned_over_many_boxes(search):
+    found = nearest(*search)
+    assert [list(rows[rows >= 0]) for rows in found.rows] == brute_force(*search)
+
+
+@settings(max_examples=60)
+@given(searches(most=600), st.integers(1, 9))
+def test_cells_out_of_reach_change_no_prediction_by_a_bit(search, count):
+    queries, references, coef, k, (asking, known) = search
+    outcome, cells = np.random.default_rng(0).normal(size=len(references)), Cells.cut(references[::3], coef, count)
+    homes, places, predicted = cells.locate(queries), cells.locate(references), np.empty(len(queries))
+    for home in set(homes):
+        own, bounds = homes == home, np.full((homes == home).sum(), np.inf)
+        if (rows := places == home).any():
+            bounds = Index(references[rows], coef, known[rows]).bounds(queries[own], k, asking[own])
+        lists = Shortlists(queries[own], asking[own], Metric(coef, k, 0), bounds)
+        for cell in np.flatnonzero(cells.in_reach(queries[own], bounds))[::-1]:
+            if len(rows := np.flatnonzero(places == cell)):
+                lists.add(Block(references[rows], known[rows], rows, outcome[rows]))
+        predicted[own] = lists.means()
+    np.testing.assert_array_equal(predicted, mean_outcome(nearest(*search).outcomes(outcome)))
+
+
+def test_skewed_weights_leave_few_pairs_and_few_cells():
+    rng, coef = np.random.default_rng(1), np.array([1, 0.2, 0.02, 0.01])
+    queries, references = rng.normal(size=(500, 4)), rng.normal(size=(20_000, 4))
+    found, cells = nearest(queries, references, coef, 20), Cells.cut(references[:2000], coef, 20)
+    assert found.scored < 0.05 * len(queries) * len(references)
+    assert cells.in_reach(queries[:1], found.distances[:1, -1]).sum() <= 4
+    assert np.bincount(cells.locate(references)).max() < 1500
+
+
+def test_features_beyond_float64_are_refused():
+    with pytest.raises(InputError, match="too large"):
+        nearest(np.array([[1e300]]), np.array([[0.0], [1.0]]), np.ones(1), 1)
+
+
+def test_a_case_worked_by_hand():
+    # Distances from the origin are 4·1, 1·9 and 4·4: the second feature counts less, the third not at all.
+    X, y = [[1, 0, 50], [0, 3, 0], [2, 0, 0]], [10, 20, 60]
+    model = WeightedKNNRegressor(2, coef=[-2, 1, 0]).fit(X, y)
+    distances, rows = model.kneighbors([[0, 0, 0]])
+    assert (distances.tolist(), rows.tolist()) == ([[2, 3]], [[0, 1]])
+    assert model.predict([[0, 0, 0]]) == [15]
+
+
+def test_the_estimator_equals_scikit_learn_on_scaled_features():
+    rng = np.random.default_rng(2)
+    X, y, Q, coef = (
+        rng.normal(size=(500, 9)),
+        rng.normal(size=500),
+        rng.normal(size=(60, 9)),
+        rng.normal(size=9),
+    )
+    expected = KNeighborsRegressor(11).fit(X * coef, y).predict(Q * coef)
+    np.testing.assert_allclose(WeightedKNNRegressor(11, coef).fit(X, y).predict(Q), expected)
+
+
+@parametrize_with_checks([RLADRegressor(), WeightedKNNRegressor()])
+def test_scikit_learn_conventions(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "message"),
+    [
+        (RLADRegressor(penalty=-1), "penalty must be"),
+        (RLADRegressor(solver="simplex"), "solver must be"),
+        (WeightedKNNRegressor(0), "n_neighbors must be"),
+        (WeightedKNNRegressor(coef=[1]), "each of the 2 features"),
+    ],
+)
+def test_bad_parameters_are_named(estimator, message):
+    with pytest.raises(ValueError, match=message):
+        estimator.fit([[0, 1], [1, 0]], [0, 1])

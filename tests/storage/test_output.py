@@ -1,0 +1,118 @@
+import json
+import shutil
+from datetime import date
+
+import pandas as pd
+import pytest
+from cohorts import assert_same, collect, delta, versions
+from deltalake import DeltaTable
+
+import rxspark
+from rxspark.storage import schemas
+from rxspark.storage.output import Store
+
+AWKWARD_ID = "it's 2024/01\\02 100% ü' OR '1'='1"
+
+
+@pytest.fixture(scope="module")
+def stored(model, result, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("stored") / "out [1] 5%"
+    model.save(folder)
+    result.save(folder, "first")
+    return folder
+
+
+@pytest.fixture
+def copy(stored, tmp_path):
+    return shutil.copytree(stored, tmp_path / "out")
+
+
+def test_a_reloaded_model_prescribes_identically(spark, stored, model, visits, result):
+    loaded = rxspark.load(spark, stored)
+    assert loaded.model_id == model.model_id
+    assert_same(loaded.prescribe(visits), result)
+
+
+def test_the_deltalake_package_reads_every_table(copy, result):
+    for path in copy.iterdir():
+        assert list(delta(copy, path.name)) == list(schemas.columns(path.name))
+        assert DeltaTable(str(path)).protocol().min_reader_version == 1
+    pd.testing.assert_frame_equal(collect(delta(copy, "prescriptions")), collect(result.prescriptions))
+    run = delta(copy, "runs").set_index("run_id").loc["first"]
+    assert (run["format_version"], json.loads(run["counts"])["prescribed"]) == (1, 300)
+    assert set(delta(copy, "weights")["feature"]) >= {"now", "age", "marker", "smoker", "site=Süd"}
+
+
+def test_a_finished_run_is_left_alone_unless_overwritten(copy, model, visits, result):
+    before, few = versions(copy), model.prescribe(visits.where("visit_id < '0004'"))
+    few.save(copy, "first")
+    model.save(copy)
+    assert versions(copy) == before
+
+    few.save(copy, AWKWARD_ID)
+    result.save(copy, AWKWARD_ID, overwrite=True)
+    assert delta(copy, "prescriptions")["run_id"].value_counts().to_dict() == {"first": 300, AWKWARD_ID: 300}
+    assert sorted(delta(copy, "runs")["run_id"]) == sorted([model.model_id, "first", AWKWARD_ID])
+
+
+def test_a_run_that_fails_midway_does_not_count_and_can_be_completed(copy, result):
+    table = copy / "prescriptions"
+    aside = table.rename(copy.parent / "aside")
+    result.thresholds.write.format("delta").save(str(table))  # a table of another shape: the write fails
+    with pytest.raises(rxspark.StorageError, match="Cannot write"):
+        result.save(copy, "first", overwrite=True)
+    assert "first" not in set(delta(copy, "runs")["run_id"])
+
+    shutil.rmtree(table)
+    aside.rename(table)
+    result.thresholds.sparkSession._jvm.org.apache.spark.sql.delta.DeltaLog.clearCache()
+    result.save(copy, "first")
+    assert "first" in set(delta(copy, "runs")["run_id"])
+    assert len(delta(copy, "thresholds")) == len(delta(copy, "prescriptions")) == 300
+
+
+@pytest.mark.parametrize(
+    ("table", "rows", "message"),
+    [
+        ("weights", "feature = 'age' and treatment = 'A'", "is damaged"),
+        ("reference_visits", "visit_id = '0001'", "is damaged"),
+        ("models", "treatment = 'C'", "is damaged"),
+        ("runs", "command = 'fit'", "no finished model"),
+    ],
+)
+def test_an_incomplete_model_is_refused(spark, copy, table, rows, message):
+    DeltaTable(str(copy / table)).delete(rows)
+    with pytest.raises(rxspark.StorageError, match=message):
+        rxspark.load(spark, copy)
+
+
+def test_a_newer_format_is_refused(spark, copy):
+    DeltaTable(str(copy / "runs")).update({"format_version": "99"})
+    with pytest.raises(rxspark.StorageError, match="Upgrade rxspark"):
+        rxspark.load(spark, copy)
+
+
+def test_a_catalog_schema_as_the_output(spark, model):
+    model.save("spark_catalog.results")
+    assert spark.table("results.models").count() == 3
+    assert rxspark.load(spark, "spark_catalog.results", model.model_id).treatments == model.treatments
+    with pytest.raises(rxspark.StorageError, match=r"For a folder, write \./no_catalog\.results"):
+        model.save("no_catalog.results")
+
+
+def test_an_older_table_in_a_catalog_gains_its_columns_and_takes_any_run_id(spark):
+    store, first_columns = Store(spark, "spark_catalog.older"), schemas.SCHEMAS["prescriptions"].rpartition(",")[0]
+    store.prepare([])
+    old = spark.createDataFrame([("old", *[None] * 9)], first_columns)
+    old.write.format("delta").partitionBy("run_id").saveAsTable("older.prescriptions")
+    for visit in ("replaced", "kept"):
+        store.replace_rows("prescriptions", AWKWARD_ID, [{"visit_id": visit, "visit_date": date(2024, 1, 31)}])
+    rows = store.read("prescriptions").select("run_id", "visit_id", "visit_date").collect()
+    assert sorted(rows) == [(AWKWARD_ID, "kept", date(2024, 1, 31)), ("old", None, None)]
+
+
+def test_other_files_are_never_written_over(model, tmp_path):
+    (tmp_path / "models").mkdir()
+    (tmp_path / "models" / "mine.txt").write_text("keep")
+    with pytest.raises(rxspark.StorageError, match="in the way"):
+        model.save(tmp_path)
