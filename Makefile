@@ -23,14 +23,15 @@ pack: $(READY)  ## Pack rxspark and its dependencies for spark-submit --archives
 example: $(READY) conf/opt.csv  ## Run a real trial
 	$(BIN)/rxspark run -c conf/opt.yaml
 
-lint: $(READY)  ## Check style and types
+lint: $(READY)  ## Check style, layers and types
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/mypy
 
 bench: $(READY)  ## Measure speed, and print the paper's tables
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[bench]"
-	for name in neighbors rlad join fixed_cost scale records; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in neighbors rlad join fixed_cost in_memory scale records; do $(BIN)/python benchmarks/$$name.py || exit; done
 	$(BIN)/python benchmarks/cohorts.py
 
 bench-intervals: $(READY)  ## Check the 95% intervals against the simulator's truth

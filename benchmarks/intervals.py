@@ -1,4 +1,4 @@
-"""Does the 95% interval cover the true gain? The whole evaluation of RLAD+K-NN, on arrays, over many seeds.
+"""Does the 95% interval cover the true gain? The whole evaluation of RLAD+K-NN, in memory, over many seeds.
 
 The true gain is that of the five fitted policies on their test visits, from the simulator's true outcomes.
 """
@@ -8,15 +8,15 @@ import time
 
 import numpy as np
 import pandas as pd
-from simulated import on_arrays
+from simulated import prepared
 from threadpoolctl import threadpool_limits
 
-from rxspark.cohort.simulator import Simulation
-from rxspark.evaluation.contenders import rulebooks
+from rxspark.cohort.simulator import Simulation, simulate
 from rxspark.evaluation.findings import LEARNED_INFLATION, conclude
 from rxspark.evaluation.nuisance import assemble, fit_nuisance
-from rxspark.evaluation.repetition import fixed_policies, score_repetition
-from rxspark.evaluation.split import fit_split
+from rxspark.evaluation.repetition import fixed_policies, score_predictor
+from rxspark.evaluation.split import try_predictor
+from rxspark.evaluation.stages import split_visits
 from rxspark.method.tuning import FOLDS
 
 # Fixed settings keep a seed to seconds. The interval does not depend on how a policy was tuned.
@@ -24,19 +24,17 @@ QUICK = {"model": {"penalty": 0.1, "neighbors": 30, "subsamples": 3}, "policy": 
 
 
 def one_seed(simulation):
-    study, sample, truth = on_arrays(simulation, ["rlad_knn"], **QUICK)
+    study, visits, sample, truth = prepared(simulation, simulate(simulation), **QUICK)
     nuisance = assemble(study, sample, [fit_nuisance(study, sample, fold) for fold in range(FOLDS)])
     gains = truth[np.arange(len(sample)), sample.given][:, None] - truth
     true = {name: (chances * gains).sum() for name, chances in fixed_policies(study, sample).items()}
     repetitions = {}
     for number in range(FOLDS):
-        test = study.is_test(sample, number)
-        fitted = fit_split(study, sample[~test])
-        repetitions[number] = score_repetition(study, fitted, sample[test], nuisance[test])
-        forecast = fitted["rlad_knn"].forecast(sample[test])
-        for name, rulebook in rulebooks(study, fitted["rlad_knn"], sample[test], QUICK["policy"]["xi"]):
-            chances = rulebook.decide(forecast, sample.current[test]).probabilities
-            true[name] = true.get(name, 0) + (chances * gains[test]).sum()
+        training, _, test = split_visits(study, number, visits)
+        trial = try_predictor(study, "rlad_knn", training, sample[test])
+        repetitions[number] = score_predictor("rlad_knn", trial, trial, sample[test], nuisance[test])
+        for name, config in study.policies("rlad_knn").items():
+            true[name] = true.get(name, 0) + (trial.prescribe(config)[1] * gains[test]).sum()
 
     rows = pd.DataFrame(conclude(study, sample, nuisance, repetitions, []).tables["evaluation"]).set_index("policy")
     paper, robust = (rows[rows["estimator"] == name] for name in ("imputed", "doubly_robust"))

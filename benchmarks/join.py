@@ -20,6 +20,7 @@ from rxspark.engine.caching import materialise
 from rxspark.engine.search import with_neighbor_means
 from rxspark.method.knn.neighbors import nearest
 from rxspark.method.knn.shortlists import Metric
+from rxspark.procedure.search import Search
 from rxspark.runtime.session import open_session
 
 COEF, REFERENCES, QUERIES = WEIGHTS["diabetes"], 200_000, 40_000
@@ -47,10 +48,8 @@ def ours(queries, count, references):
     def finish(rows, means):
         return pd.DataFrame({"visit_id": rows["visit_id"], "predicted": means[:, 0]})
 
-    metrics, schema = [Metric(COEF, K, REFERENCES)], "visit_id string, predicted double"
-    return dict(
-        with_neighbor_means(queries, count, references, metrics, SparkSettings().block_bytes, finish, schema).collect()
-    )
+    search = Search(count, len(COEF), 1, [Metric(COEF, K, REFERENCES)], SparkSettings().block_bytes)
+    return dict(with_neighbor_means(queries, references, search, finish, "visit_id string, predicted double").collect())
 
 
 def top(pairs):

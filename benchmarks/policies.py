@@ -12,12 +12,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from simulated import on_arrays
+from simulated import prepared
 from threadpoolctl import threadpool_limits
 
-from rxspark.cohort.simulator import Simulation
-from rxspark.evaluation.contenders import Rulebook
-from rxspark.evaluation.split import fit_split
+from rxspark.cohort.diseases import FEATURES
+from rxspark.cohort.simulator import Simulation, simulate
+from rxspark.evaluation.sample import is_test
+from rxspark.evaluation.split import try_predictor
+from rxspark.method.labels import positions
 
 COHORTS = {
     "diabetes": {"outliers": 0},
@@ -49,17 +51,29 @@ def shaped(shape, X, seed):
     }[shape]
 
 
+def in_simulators_order(study, sample):
+    """The standardised features, with the measurements first and the categories last."""
+    encoder = sample.learn_encoder(study)
+    names = [dimension.name for dimension in encoder.dimensions]
+    measured = [names.index(name) for name in FEATURES if name in names]
+    return sample.features(encoder)[:, [*measured, *(j for j in range(len(names)) if j not in measured)]]
+
+
 class Trial:
     def __init__(self, cohort, seed):
         simulation = Simulation(seed=seed, **(COHORTS | WITHOUT_EFFECTS).get(cohort, {"effect": 0}))
-        predictors = ["pooled"] if cohort in WITHOUT_EFFECTS else ["rlad_knn", "pooled"]
-        settings = {"model": {"subsamples": 20}, "policy": {"mode": "deterministic", "switch": "confident", "xi": 1}}
-        self.study, sample, truth = on_arrays(simulation, predictors, **settings)
+        self.predictors = ["pooled"] if cohort in WITHOUT_EFFECTS else ["rlad_knn", "pooled"]
+        policy = {"mode": "deterministic", "switch": "confident", "xi": 1}
+        self.study, _, sample, truth = prepared(
+            simulation, simulate(simulation), model={"predictor": "pooled", "subsamples": 20}, policy=policy
+        )
         if cohort in SHAPES:
-            effects = 1.6 * shaped(cohort, sample.features(sample.learn_encoder(self.study.kinds, 10)), seed)
-            sample = replace(sample, outcome=sample.outcome + effects[np.arange(len(sample)), sample.given])
+            effects = 1.6 * shaped(cohort, in_simulators_order(self.study, sample), seed)
+            effects = effects[:, positions(self.study.treatments, list(simulation.disease.regimens))]
+            outcome = sample.outcome + effects[np.arange(len(sample)), sample.given]
+            sample = replace(sample, outcome=outcome, rows=sample.rows.assign(future_outcome=outcome))
             truth = truth + effects
-        test = self.study.is_test(sample, 0)
+        test = is_test(pd.util.hash_array(sample.rows["patient_id"].to_numpy(object)).astype(np.int64), 0, seed)
         self.training, self.test, self.truth = sample[~test], sample[test], truth[test]
 
     def outcome(self, choice):
@@ -79,23 +93,21 @@ def run_peers(trial):
     from peers import PEERS
 
     training, study = trial.training, trial.study
-    encoder = training.learn_encoder(study.kinds, study.config.model.min_level_visits)
+    encoder = training.learn_encoder(study)
     data = training.features(encoder), training.given, training.outcome, trial.test.features(encoder)
     return {name: trial.share(peer(*data, len(study.treatments))) for name, peer in PEERS.items()}
 
 
 def run_ours(trial):
-    fitted = fit_split(trial.study, trial.training)
-    forecasts = {name: forecaster.forecast(trial.test) for name, forecaster in fitted.items()}
-    rulebook = Rulebook.configured(trial.study, fitted["pooled"], trial.test, xi=1)
-    choice, current = rulebook.decide(forecasts["pooled"], trial.test.current).choice, trial.test.current
+    fitted = {name: try_predictor(trial.study, name, trial.training.rows, trial.test) for name in trial.predictors}
+    choice, current = fitted["pooled"].prescribe(trial.study.config)[0], trial.test.current
     results = {
         "switched": (choice != current).mean(),
         "harmed": (trial.outcome(choice) > trial.outcome(current)).mean(),
     }
-    if "rlad_knn" in forecasts:
-        results |= {name: trial.share(forecast.predicted) for name, forecast in forecasts.items()}
-        results["kept"] = trial.gain(choice) / trial.gain(trial.best(forecasts["pooled"].predicted))
+    if "rlad_knn" in fitted:
+        results |= {name: trial.share(own.predicted) for name, own in fitted.items()}
+        results["kept"] = trial.gain(choice) / trial.gain(trial.best(fitted["pooled"].predicted))
     return results
 
 

@@ -1,37 +1,21 @@
-"""Simulated cohorts as the arrays that evaluation works on."""
+"""Simulated cohorts as evaluation takes them."""
 
-import numpy as np
 import pandas as pd
 
-from rxspark.cohort.diseases import FEATURES
-from rxspark.cohort.simulator import simulate
+from rxspark.api import as_table
 from rxspark.config import as_config
 from rxspark.evaluation.sample import Sample
-from rxspark.evaluation.split import Study
+from rxspark.evaluation.selection import select
 from rxspark.method.labels import positions
+from rxspark.procedure.in_memory import InMemory
+from rxspark.runtime.journal import SilentJournal
 
-CATEGORIES = ["sex", "race"]
 
-
-def on_arrays(simulation, predictors, **settings):
-    """The study, its visits, and their true outcomes under each treatment."""
-    cohort = simulate(simulation)
-    visits, treatments = cohort.visits, cohort.treatments
-    numbers = [name for name in FEATURES if name not in CATEGORIES]
-    kinds = dict.fromkeys(numbers, "numeric") | dict.fromkeys(CATEGORIES, "categorical")
+def prepared(simulation, cohort, **settings):
+    """The study, the cleaned visits, their sample, and the sample's true outcomes under each treatment."""
     config = as_config(simulation.settings() | {"seed": simulation.seed} | settings)
-    sample = Sample(
-        patient=pd.util.hash_array(visits["patient_id"].to_numpy(object)).astype(np.int64),
-        given=positions(visits["treatment"], treatments),
-        current=positions(visits["current_treatment"], treatments),
-        now=visits[simulation.disease.outcome].to_numpy(),
-        outcome=visits["future_outcome"].to_numpy(),
-        numbers=visits[numbers].to_numpy(float),
-        labels=visits[CATEGORIES].to_numpy(object),
-        draw=np.random.default_rng(simulation.seed).random(len(visits)),
-        forbidden=np.zeros((len(visits), len(treatments)), dtype=bool),
-        must_stop=np.zeros(len(visits), dtype=bool),
-        propensities=np.empty((len(visits), 0)),
-        subgroups=np.empty((len(visits), 0), dtype=object),
-    )
-    return Study(config, kinds, treatments, predictors), sample, cohort.true_outcomes
+    selection = select(InMemory(), as_table(cohort.visits, config), config, SilentJournal())
+    study, sample = selection.study, Sample.of(selection.study, selection.visits)
+    rows = pd.Index(cohort.visits["visit_id"]).get_indexer(sample.rows["visit_id"])
+    truth = cohort.true_outcomes[rows][:, positions(study.treatments, cohort.treatments)]
+    return study, selection.visits, sample, truth

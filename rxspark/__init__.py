@@ -1,4 +1,9 @@
-"""Learn from health records which treatment suits each patient."""
+"""Learn from health records which treatment suits each patient.
+
+`fit` learns a `Model` from a table of past visits, and `Model.prescribe` recommends a treatment for new ones.
+`evaluate` asks whether those recommendations would have done better than the treatments that were given.
+All three take a pandas or a Spark DataFrame. `simulated_visits` makes one to try them on.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -9,6 +14,7 @@ if TYPE_CHECKING:
     from rxspark.api import Model, Result, explain, fit, latest_prescriptions, load
     from rxspark.api.cohort import Cohort, build_cohort
     from rxspark.api.evaluation import Evaluation, evaluate
+    from rxspark.cohort.simulator import simulated_visits
     from rxspark.config import Config, load_config
     from rxspark.method.estimators import RLADRegressor, WeightedKNNRegressor
     from rxspark.procedure.explanation import Explanation
@@ -38,15 +44,16 @@ __all__ = [
     "latest_prescriptions",
     "load",
     "load_config",
+    "simulated_visits",
 ]
 
-# Imported on first use: the estimators must work without Spark, and executors start faster without
-# scikit-learn.
+# Imported on first use, since executors start faster without scikit-learn and matplotlib.
 _HOMES = {
     "rxspark.api": ("Model", "Result", "explain", "fit", "latest_prescriptions", "load"),
     "rxspark.api.cohort": ("Cohort", "build_cohort"),
     "rxspark.api.evaluation": ("Evaluation", "evaluate"),
     "rxspark.procedure.explanation": ("Explanation",),
+    "rxspark.cohort.simulator": ("simulated_visits",),
     "rxspark.config": ("Config", "load_config"),
     "rxspark.method.estimators": ("RLADRegressor", "WeightedKNNRegressor"),
 }
@@ -55,8 +62,6 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     for module, names in _HOMES.items():
         if name in names:
-            if module in ("rxspark.api", "rxspark.api.cohort", "rxspark.api.evaluation"):
-                import_module("rxspark.runtime.session").require_spark()
             return getattr(import_module(module), name)
     raise AttributeError(f"module 'rxspark' has no attribute {name!r}")
 

@@ -4,6 +4,11 @@ import numpy as np
 import pandas as pd
 from deltalake import DeltaTable
 
+from rxspark.api import as_table, read_training
+from rxspark.config import as_config
+from rxspark.intake.table import Table
+from rxspark.runtime.journal import Journal
+
 COLUMNS = {
     "visit_id": "visit_id",
     "patient_id": "patient_id",
@@ -44,6 +49,58 @@ def planted(n=300, seed=0):
     )
 
 
+GUARDED = settings(
+    model={"predictor": "pooled"},
+    policy={
+        "switch": "confident",
+        "support": True,
+        "min_gain": 0.1,
+        "target": 6.5,
+        "costs": {"c+a": 0.2},
+        "rules": [{"when": "potassium > 5.5", "forbid": ["A"]}, {"when": "age >= 88", "forbid": ["B"]}],
+    },
+)
+
+
+def demanding():
+    """For GUARDED. Nobody under 45 was given B, and the outcome ripples, so that the shared model takes trees."""
+    data = planted(1200).replace({"C": "C+A"})
+    data = data[(data["treatment"] != "B") | ~(data["age"] < 45)].reset_index(drop=True)
+    data["later"] += np.sin(12 * data["now"]) + 50 * (data.index % 97 == 0)
+    data["potassium"] = np.resize(["4.1", "6", "4.4", "", "3.9", "haemolysed", "4", "5.5"], len(data))
+    data.loc[0, ["marker", "later", "age"]] = 60, np.nan, 60
+    return data
+
+
+def spoiled(visits):
+    """The visits as text, with a fault or an oddity in each of the first 15 rows."""
+    data = visits.astype(str)
+    for row, column, value in [
+        (0, "visit_id", " "),
+        (1, "patient_id", "NA"),
+        (2, "current", ""),
+        (3, "marker", ">14"),
+        (4, "later", "pending"),
+        (5, "now", "1e999"),
+        (6, "later", "."),
+        (7, "treatment", "NULL"),
+        (8, "now", ""),
+        (9, "treatment", " a "),
+        (9, "current", "b"),
+    ]:
+        data.loc[row, column] = value
+    data.loc[10:14, ["treatment", "current"]] = "rare'; --"
+    data.loc[10:11, "now"] = ["3", "12"]
+    data.loc[6, ["site", "marker"]] = "Atlantis", "1000"
+    return data
+
+
+def read(frame, **sections):
+    """The visits in a DataFrame of either kind, or in a table from a file."""
+    config = as_config(settings(**sections))
+    return read_training(frame if isinstance(frame, Table) else as_table(frame, config), config, Journal())
+
+
 def collect(frame):
     """A result table in a fixed order, without the ids that differ between runs."""
     frame = frame if isinstance(frame, pd.DataFrame) else frame.toPandas()
@@ -54,6 +111,16 @@ def collect(frame):
 def assert_same(one, other):
     for table in ("prescriptions", "thresholds", "predictions"):
         pd.testing.assert_frame_equal(collect(getattr(one, table)), collect(getattr(other, table)), check_exact=True)
+
+
+def assert_explained(explanation, result):
+    """Against a result in pandas."""
+    visit = f"visit_id == '{explanation.visit_id}'"
+    stored = collect(result.predictions.query(visit)).drop(columns="visit_id")
+    pd.testing.assert_frame_equal(explanation.treatments[stored.columns], stored, check_exact=True)
+    prescription = result.prescriptions.query(visit)[["recommended_treatment", "reason"]].iloc[0]
+    assert (explanation.recommended_treatment, explanation.reason) == tuple(prescription)
+    np.testing.assert_equal(explanation.threshold, result.thresholds.query(visit)["threshold"].iloc[0])
 
 
 def delta(folder, table):

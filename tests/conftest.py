@@ -35,7 +35,9 @@ def locally(tmp_path_factory):
 def spark(tmp_path_factory):
     conf = {
         "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),
-        # Hundreds of tiny jobs gain nothing from the optimising compiler or from generated code.
+        # Hundreds of tiny jobs gain nothing from the optimising compiler, or from a class loader each.
+        "spark.sql.artifact.isolation.enabled": "false",
+        "spark.sql.ui.explainMode": "simple",
         "spark.driver.extraJavaOptions": "-XX:+UseParallelGC -XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=512m",
     }
     with open_session(SparkSettings(cores=2, memory="3g", conf=conf)) as (session, _):
@@ -43,8 +45,8 @@ def spark(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def visits(spark):
-    return spark.createDataFrame(planted())
+def visits():
+    return planted()
 
 
 @pytest.fixture(scope="session")
@@ -55,6 +57,15 @@ def model(visits):
 @pytest.fixture(scope="session")
 def result(model, visits):
     return model.prescribe(visits)
+
+
+@pytest.fixture(scope="session")
+def stored(spark, model, result, tmp_path_factory):
+    """An output with the model, and the result as the run "first". Tests change only copies of it."""
+    folder = tmp_path_factory.mktemp("stored") / "out [1] 5%"
+    model.save(folder)
+    result.save(folder, "first")
+    return folder
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ from rxspark.method.policy import Reason
 from rxspark.storage import schemas
 
 METHODS = {
-    "Model": "prescribe save treatments",
+    "Model": "prescribe save treatments weights",
     "Result": "prescriptions thresholds predictions rejected counts explain save",
     "Evaluation": "verdict save write_report",
     "Cohort": "visits counts attrition unclassified_drugs dropped_records save",

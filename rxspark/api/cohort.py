@@ -1,62 +1,108 @@
-"""The Python API for making a table of visits from health records."""
+"""Making a table of visits from health records. This runs on Spark only."""
+
+from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 from os import fspath
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
-from pyspark.sql import DataFrame, SparkSession
 
-from rxspark.api import Output
-from rxspark.cohort.builder import Built, build_visits
-from rxspark.cohort.omop import read_omop
-from rxspark.cohort.records import Tables, read_long_form
-from rxspark.cohort.synthea import read_synthea
+from rxspark.api.curated import Curated
+from rxspark.api.drivers import Output
 from rxspark.config import CohortSettings, Config, ConfigLike, as_config
 from rxspark.config.definition import load_definition
 from rxspark.config.locations import resolve
-from rxspark.engine.caching import scratch_in
-from rxspark.errors import ConfigError, InputError, quoted
-from rxspark.intake.table import Table
+from rxspark.errors import ConfigError
 from rxspark.runtime.journal import Journal
+from rxspark.runtime.session import require_spark
 from rxspark.storage import schemas
-from rxspark.storage.cohort_table import check_replaceable, write_visits
-from rxspark.storage.folders import tables_in
-from rxspark.storage.output import Store
-from rxspark.storage.runs import Provenance, Run
+from rxspark.storage.provenance import Provenance
 
-# Each format's reader, and the table by which it is recognised.
-FORMATS = {"omop": (read_omop, "person"), "synthea": (read_synthea, "patients"), "long": (read_long_form, "persons")}
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
+
+    from rxspark.cohort.builder import Built
+
+
+def build_cohort(spark: SparkSession, config: ConfigLike, tables: Mapping[str, DataFrame] | None = None) -> Cohort:
+    """Make a table of visits from health records, as `cohort.definition` says.
+
+    Parameters
+    ----------
+    spark : SparkSession
+        The session to work on.
+    config : dict, str, path or Config
+        The settings, or the YAML file that holds them. They need no `input` or `output`.
+    tables : dict of Spark DataFrames, optional
+        The records by table name, in place of those at `cohort.source`.
+
+    Returns
+    -------
+    Cohort
+        Its `visits` are ready for `fit` and `evaluate`.
+
+    Examples
+    --------
+    One made-up patient, in a notebook where `spark` is the session:
+
+    >>> import rxspark
+    >>> readings = [("p1", f"2020-{month:02}-01", "LOINC:4548-4", 7.5) for month in range(1, 13)]
+    >>> drugs = [("p1", "2020-01-01", 365, "metformin")]
+    >>> records = {
+    ...     "persons": ([("p1", "1960-05-01")], ["person_id", "birth_date"]),
+    ...     "measurements": (readings, ["person_id", "date", "code", "value"]),
+    ...     "drug_exposures": (drugs, ["person_id", "start_date", "days_supply", "name"]),
+    ...     "diagnoses": ([("p1", "2019-01-01", "ICD10CM:E11.9")], ["person_id", "date", "code"]),
+    ... }
+    >>> tables = {name: spark.createDataFrame(*table) for name, table in records.items()}
+    >>> cohort = rxspark.build_cohort(spark, {"cohort": {"definition": "diabetes"}}, tables)
+    >>> cohort.visits.orderBy("visit_date").first().treatment
+    'oral'
+    """
+    return build_with(spark, as_config(config), Journal(), tables)
 
 
 @dataclass(frozen=True, repr=False)
-class Cohort:
-    """`visits` is ready for `fit` and `evaluate` under `config`. The pandas frames say what was left out."""
+class Cohort(Curated):
+    """A table of visits, and an account of what was left out of it. `build_cohort` makes one.
+
+    Attributes
+    ----------
+    config : Config
+        The settings, with the `columns` that `fit` and `evaluate` need for these visits.
+    """
 
     config: Config
     built: Built
     journal: Journal
 
+    _plumbing = ("built", "journal", "provenance")
+
     @property
     def visits(self) -> DataFrame:
+        """One row per visit, on Spark."""
         return self.built.visits
 
     @property
     def counts(self) -> dict[str, Any]:
+        """How many patients and visits there are, and the date of the up-to-date visits."""
         return self.built.counts
 
     @property
     def attrition(self) -> pd.DataFrame:
+        """The patients and visits that are left after each criterion."""
         return self._table("attrition")
 
     @property
     def unclassified_drugs(self) -> pd.DataFrame:
+        """The commonest drugs that belong to no class of the definition."""
         return self._table("unclassified_drugs")
 
     @property
     def dropped_records(self) -> pd.DataFrame:
+        """How many records were unusable, and why."""
         return self._table("dropped_records")
 
     @property
@@ -65,7 +111,35 @@ class Cohort:
         return Provenance(self.config, source, self.built.fingerprint, self.built.synthetic, self.counts)
 
     def save(self, visits: Output, output: Output, run_id: str | None = None, overwrite: bool = False) -> str:
-        """Replace the Delta table `visits`, write the small tables to `output` as a finished run, and return its id."""
+        """Write the visits to one Delta table, and the account of them to an output as a finished run.
+
+        Parameters
+        ----------
+        visits : str or path
+            The Delta table to replace: a folder, a URI or a catalog name.
+        output : str or path
+            A folder, a URI or `catalog.schema`.
+        run_id : str, optional
+            The name to store the run under. If a run of that name has finished, nothing is written.
+        overwrite : bool
+            Replace such a run instead.
+
+        Returns
+        -------
+        str
+            The run's id.
+
+        Examples
+        --------
+        With the `cohort` from the example of `build_cohort`:
+
+        >>> cohort.save("visits", "out", run_id="march")
+        'march'
+        """
+        from rxspark.storage.cohort_table import check_replaceable, write_visits
+        from rxspark.storage.output import Store
+        from rxspark.storage.runs import Run
+
         run, location = (
             Run(Store(self.visits.sparkSession, output), "cohort", self.journal, run_id, overwrite),
             resolve(fspath(visits)),
@@ -83,19 +157,18 @@ class Cohort:
         return f"Cohort(counts={self.counts})"
 
 
-def build_cohort(spark: SparkSession, config: ConfigLike, tables: Mapping[str, DataFrame] | None = None) -> Cohort:
-    """Make visits from the records at `cohort.source`, or from `tables` given by name, as `cohort.definition` says."""
-    return build_with(spark, as_config(config), Journal(), tables)
-
-
 def build_with(
     spark: SparkSession, config: Config, journal: Journal, frames: Mapping[str, DataFrame] | None = None
 ) -> Cohort:
+    require_spark()
+    from rxspark.cohort.builder import build_visits
+    from rxspark.cohort.sources import open_records
+    from rxspark.engine.caching import scratch_in
+
     settings = cohort_settings(config)
     definition = load_definition(settings.definition)
     with journal.stage("Opening the records"):
-        tables = _tables(spark, config, frames)
-        records = FORMATS[settings.format or _format_of(tables)][0](tables)
+        records = open_records(spark, settings, config.csv, frames)
     with scratch_in(config.scratch, journal):
         return Cohort(config, build_visits(records, definition, settings.as_of, journal), journal)
 
@@ -106,27 +179,3 @@ def cohort_settings(config: Config) -> CohortSettings:
             'The configuration has no "cohort". Add one, such as cohort: {source: omop, definition: diabetes}'
         )
     return config.cohort
-
-
-def _tables(spark: SparkSession, config: Config, frames: Mapping[str, DataFrame] | None) -> Tables:
-    settings = cohort_settings(config)
-    tables = {
-        name.lower(): partial(Table.of, frame, name, config.csv.date_order) for name, frame in (frames or {}).items()
-    }
-    if not (tables or settings.source):
-        raise ConfigError("cohort.source should be set, to the folder or the schema that holds the records.")
-    found = tables_in(spark, resolve(settings.source), config.csv) if settings.source else {}
-    if settings.vocabulary:
-        apart = tables_in(spark, resolve(settings.vocabulary), config.csv)
-        found |= {name: table for name, table in apart.items() if name in ("concept", "concept_ancestor")}
-    return found | tables
-
-
-def _format_of(tables: Tables) -> str:
-    found = [name for name, (_, mark) in FORMATS.items() if mark in tables]
-    if len(found) != 1:
-        marks = quoted(mark for _, mark in FORMATS.values())
-        raise InputError(
-            f"The records should have just one of the tables {marks}. See cohort.source and cohort.format."
-        )
-    return found[0]

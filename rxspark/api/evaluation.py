@@ -1,38 +1,85 @@
-"""The Python API for evaluation."""
+"""Judging a policy on held-out patients."""
+
+from __future__ import annotations
 
 import html
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
-from pyspark.sql import DataFrame, SparkSession
+from threadpoolctl import threadpool_limits
 
-from rxspark.api import Output, as_table, input_counts, provenance_of, working
+from rxspark.api.curated import Curated
+from rxspark.api.drivers import Output, as_table, driver_for, opened, session_of, working
+from rxspark.api.origins import input_counts, provenance_of
 from rxspark.config import Config, ConfigLike, as_config
 from rxspark.evaluation.findings import Findings
 from rxspark.evaluation.selection import select
 from rxspark.evaluation.stages import evaluate_selection
 from rxspark.intake.table import Table
+from rxspark.procedure.driver import Rows
 from rxspark.report import page
 from rxspark.runtime.journal import Journal
 from rxspark.storage import schemas
-from rxspark.storage.output import Store
-from rxspark.storage.runs import Provenance, Rows, Run
+from rxspark.storage.provenance import Provenance
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+
+def evaluate(visits: Rows, config: ConfigLike) -> Evaluation:
+    """Ask whether the configured policy would have done better than the treatments that were given.
+
+    The patients are split several times. Each time, the procedure of `fit` learns from the training patients and
+    prescribes for the others, beside the paper's baselines. A pandas DataFrame is evaluated in this process. A Spark
+    DataFrame is evaluated on the executors, and only counts, levels and the final tables come to the driver.
+
+    Parameters
+    ----------
+    visits : pandas or Spark DataFrame
+        One row per visit, as for `fit`.
+    config : dict, str, path or Config
+        The settings, or the YAML file that holds them. They need no `input` or `output`.
+
+    Returns
+    -------
+    Evaluation
+        A notebook shows it as the report.
+
+    Examples
+    --------
+    >>> import rxspark
+    >>> visits = rxspark.simulated_visits("diabetes", 500)
+    >>> columns = dict(visit_id="visit_id", patient_id="patient_id", current_outcome="hba1c", features="age")
+    >>> quick = {"columns": columns, "model": {"subsamples": 5}, "evaluation": {"repetitions": 1}}
+    >>> rxspark.evaluate(visits, quick).verdict  # one split of 500 visits is too little evidence
+    'cannot_be_judged'
+    """
+    config = as_config(config)
+    return evaluate_table(as_table(visits, config), config, Journal())
 
 
 @dataclass(frozen=True, repr=False)
-class Evaluation:
-    """`tables` are small pandas frames, with the columns of the Delta tables of those names less `run_id`.
+class Evaluation(Curated):
+    """The verdict on a policy, and the evidence for it. `evaluate` makes one.
 
-    `html` is the report, which a notebook also shows when it displays this object.
+    Attributes
+    ----------
+    tables : dict of pandas DataFrames
+        The Delta tables of an evaluation by name, less their `run_id`.
+    html : str
+        The report, which a notebook also shows when it displays this object.
     """
 
     findings: Findings
     tables: dict[str, pd.DataFrame]
     html: str
     provenance: Provenance
-    spark: SparkSession
+    spark: SparkSession | None
     journal: Journal
+
+    _plumbing = ("findings", "provenance", "spark", "journal", "stored_tables")
 
     @property
     def verdict(self) -> str:
@@ -40,18 +87,64 @@ class Evaluation:
         return self.findings.verdict
 
     def save(self, output: Output, run_id: str | None = None, overwrite: bool = False) -> str:
-        """Write the tables and the report to Delta as a finished run, and return its id."""
-        run = Run(Store(self.spark, output), "evaluate", self.journal, run_id, overwrite)
-        if not run.is_done():
-            run.commit(self.stored_tables(), None, self.provenance)
+        """Write the tables and the report to Delta, as a finished run. This needs Spark.
+
+        Parameters
+        ----------
+        output : str or path
+            A folder, a URI or `catalog.schema`.
+        run_id : str, optional
+            The name to store the run under. If a run of that name has finished, nothing is written.
+        overwrite : bool
+            Replace such a run instead.
+
+        Returns
+        -------
+        str
+            The run's id.
+
+        Examples
+        --------
+        >>> import rxspark
+        >>> visits = rxspark.simulated_visits("diabetes", 500)
+        >>> columns = dict(visit_id="visit_id", patient_id="patient_id", current_outcome="hba1c", features="age")
+        >>> quick = {"columns": columns, "model": {"subsamples": 5}, "evaluation": {"repetitions": 1}}
+        >>> rxspark.evaluate(visits, quick).save("out", run_id="first look")
+        'first look'
+        """
+        with opened(self.spark, output, self.provenance.config.spark) as store:
+            from rxspark.storage.runs import Run
+
+            run = Run(store, "evaluate", self.journal, run_id, overwrite)
+            if not run.is_done():
+                run.commit(self.stored_tables(), None, self.provenance)
         return run.id
 
     def write_report(self, path: Output) -> None:
+        """Write the report as one HTML file that needs nothing else.
+
+        Parameters
+        ----------
+        path : str or path
+            A local file. Its folder is made if need be.
+
+        Returns
+        -------
+        None
+
+        Examples
+        --------
+        >>> import rxspark
+        >>> visits = rxspark.simulated_visits("diabetes", 500)
+        >>> columns = dict(visit_id="visit_id", patient_id="patient_id", current_outcome="hba1c", features="age")
+        >>> quick = {"columns": columns, "model": {"subsamples": 5}, "evaluation": {"repetitions": 1}}
+        >>> rxspark.evaluate(visits, quick).write_report("report.html")
+        """
         Path(path).parent.mkdir(parents=True, exist_ok=True)
         Path(path).write_text(self.html, encoding="utf-8")
 
-    def stored_tables(self) -> dict[str, Rows]:
-        stored: dict[str, Rows] = {
+    def stored_tables(self) -> dict[str, Any]:
+        stored: dict[str, Any] = {
             name: table.astype(object).where(table.notna(), None).to_dict("records")
             for name, table in self.tables.items()
         }
@@ -73,25 +166,17 @@ class Evaluation:
         return f"{page.HEADLINES[self.verdict]}. {page.sentence(self.findings)}"
 
 
-def evaluate(visits: DataFrame, config: ConfigLike) -> Evaluation:
-    """Judge the configured policy and the paper's baselines on held-out patients.
-
-    Every model is fitted afresh on each split, on the executors. Only aggregates come to the driver.
-    """
-    config = as_config(config)
-    return evaluate_table(as_table(visits, config), config, Journal())
-
-
 def evaluate_table(table: Table, config: Config, journal: Journal) -> Evaluation:
-    with working(table.frame.sparkSession, config, journal):
-        selection = select(table, config, journal)
+    spark = session_of(table.frame)
+    with working(spark, config, journal), threadpool_limits(1):  # as on the executors, so that both round alike
+        selection = select(driver_for(table.frame), table, config, journal)
         findings = evaluate_selection(selection, journal)
     tables = {name: _typed(name, rows) for name, rows in findings.tables.items()}
     provenance = provenance_of(
         selection.everything, config, input_counts(selection.everything) | {"evaluated": findings.visits}
     )
     report = page.render(findings, tables, config, provenance.synthetic)
-    return Evaluation(findings, tables, report, provenance, table.frame.sparkSession, journal)
+    return Evaluation(findings, tables, report, provenance, spark, journal)
 
 
 def _typed(name: str, rows: list[dict]) -> pd.DataFrame:

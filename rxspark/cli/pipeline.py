@@ -14,22 +14,20 @@ from rxspark.cli.console import ConsoleJournal
 from rxspark.config import Config, load_config
 from rxspark.config.locations import resolve
 from rxspark.errors import ConfigError
-from rxspark.procedure.features import learn_encoder
-from rxspark.procedure.groups import plan_groups
+from rxspark.procedure.fitting import Training
 from rxspark.procedure.visits import Visits
 from rxspark.storage.history import not_yet_handled
 from rxspark.storage.inputs import read_table, require_present
 from rxspark.storage.output import Store
-from rxspark.storage.runs import Provenance, Rows, Run
+from rxspark.storage.provenance import Provenance
+from rxspark.storage.runs import Rows, Run
 
 
 def check(arguments: Namespace, journal: ConsoleJournal) -> None:
     with started(arguments, journal) as (spark, config):
         visits = training_visits(spark, config, journal)
         journal.outcome["counts"] = api.input_counts(visits)
-        grouping = plan_groups(visits, config, journal)
-        learn_encoder(visits, config.model.min_level_visits, journal)
-        summary.show_check(visits, grouping, config)
+        summary.show_check(visits, Training.of(visits, config, journal).grouping, config)
 
 
 def fit(arguments: Namespace, journal: ConsoleJournal) -> None:

@@ -6,16 +6,13 @@ import re
 from argparse import Namespace
 from pathlib import Path
 
-from pyspark.sql.types import DataType
-
 from rxspark.cli import summary
 from rxspark.cli.console import ConsoleJournal
 from rxspark.config import as_config, with_overrides
 from rxspark.config.locations import local_path, resolve
 from rxspark.errors import ConfigError
-from rxspark.intake import cells
 from rxspark.intake.kinds import Profile, profile
-from rxspark.intake.table import Table
+from rxspark.intake.table import ColumnType, Table
 from rxspark.storage.inputs import read_table, require_present
 
 # For each part: the names that suggest it, whether it is required, and its comment.
@@ -121,13 +118,14 @@ def _role_line(role: str, name: str | None) -> str:
 def _describe(table: Table) -> dict[str, str]:
     """What each column would be as a feature. No value is quoted."""
     names = [name for name in table.names if name]
-    profiles = profile(table, [name for name in names if cells.is_text(table.type_of(name))])
-    return {name: _kind(table.type_of(name), profiles.get(name)) for name in names}
+    profiles = profile(table, names)
+    return {name: _kind(table.column_type(name), profiles.get(name)) for name in names}
 
 
-def _kind(stored: DataType, text: Profile | None) -> str:
+def _kind(stored: ColumnType, text: Profile | None) -> str:
     if text is None:
-        return stored.simpleString() if cells.is_number(stored) else f"{stored.typeName()}: convert it first"
+        is_number = stored.family in ("number", "boolean")
+        return stored.name if is_number else f"{stored.name.partition('<')[0]}: convert it first"
     if not text.filled:
         return "empty"
     return text.kind or "mixed: list it under columns.numeric or columns.categorical too"

@@ -12,10 +12,10 @@ from rxspark.cli.console import plain_console
 from rxspark.config import Config
 from rxspark.errors import plural
 from rxspark.method.policy import MEANINGS, Reason
+from rxspark.procedure.deciding import configured_policy
 from rxspark.procedure.groups import Grouping
-from rxspark.procedure.parameters import recommendable
 from rxspark.procedure.visits import Visits
-from rxspark.rules.classes import configured_policy, coverage
+from rxspark.rules.classes import coverage, recommendable
 from rxspark.storage.runs import Run
 
 

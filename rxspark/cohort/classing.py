@@ -13,7 +13,7 @@ from rxspark.cohort.records import Records
 from rxspark.config.definition import UNIT_NOISE, UNIT_SIGNS, Definition, Diagnosis, Drugs, Measurement, unit_key
 from rxspark.engine.caching import materialise
 from rxspark.engine.cluster import look_up
-from rxspark.intake.table import MALFORMED
+from rxspark.engine.spark_table import MALFORMED
 
 # A name with one of these is not the patient's diagnosis.
 NOT_DIAGNOSED = ("family history", "fh", "screening", "suspected", "rule out", "risk of", "risk for", "at risk")

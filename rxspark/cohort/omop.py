@@ -5,9 +5,9 @@ from functools import partial
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from rxspark.cohort.fields import date_from
 from rxspark.cohort.records import Reader, Records, Tables
 from rxspark.engine.cluster import look_up
-from rxspark.intake import dates
 
 SEXES = {"8507": "male", "8532": "female"}
 RACES = {"8527": "white", "8516": "black", "8515": "asian", "8657": "native", "8557": "hawaiian"}
@@ -87,7 +87,7 @@ def _persons(person: Reader, death: Reader | None) -> DataFrame:
     # An unknown birthday is put in the middle of its month or year.
     year, month, day = person.id("year_of_birth"), *(person.id(f"{part}_of_birth", True) for part in ("month", "day"))
     spellings = (year, month, day), (year, month, F.lit("15")), (year, F.lit("7"), F.lit("1"))
-    born = F.coalesce(*(dates.from_iso(F.concat_ws("-", *parts)) for parts in spellings))
+    born = F.coalesce(*(date_from(*parts) for parts in spellings))
     sex = named("gender", SEXES)
     persons = person.select(
         person_id=person.id("person_id"),

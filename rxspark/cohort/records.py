@@ -7,13 +7,14 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import IntegralType
 
+from rxspark.cohort import fields
+from rxspark.engine.spark_table import MALFORMED, SparkTable
 from rxspark.errors import InputError, did_you_mean
 from rxspark.intake import cells, dates
 from rxspark.intake.columns import find, has_column
-from rxspark.intake.table import MALFORMED, Table
 
 # The tables of a source by lower-case name, each opened on demand.
-Tables = Mapping[str, Callable[[], Table]]
+Tables = Mapping[str, Callable[[], SparkTable]]
 
 
 def undescribed(terms: DataFrame) -> DataFrame:
@@ -59,7 +60,7 @@ class Reader:
         if (own := self._find(name, optional)) is None:
             return F.lit(None).cast("string")
         typed = isinstance(self.table.type_of(own), IntegralType)
-        return self.table.column(own).cast("string") if typed else cells.text_of(self.table, own)
+        return self.table.column(own).cast("string") if typed else fields.text_of(self.table, own)
 
     def id(self, name: str, optional: bool = False) -> Column:
         """As text, so that 19 digits survive. One table may hold as "7.0" what another holds as 7."""
@@ -80,16 +81,18 @@ class Reader:
     def number(self, name: str, optional: bool = False) -> Column:
         """NaN where there is something else. ">14" is read as 14, lest an older reading be taken for the latest."""
         own = self._find(name, optional)
-        if own and cells.is_number(self.table.type_of(own)):
-            return cells.typed_number(self.table.column(own).cast("double"))
-        return cells.written_number(F.regexp_replace(self.text(name, optional), r"^[<>≤≥]=? *", ""), self.table.decimal)
+        if own and self.table.column_type(own).family in ("number", "boolean"):
+            return fields.typed_number(self.table.column(own).cast("double"))
+        return fields.written_number(
+            F.regexp_replace(self.text(name, optional), r"^[<>≤≥]=? *", ""), self.table.decimal
+        )
 
     def day(self, name: str, optional: bool = False, birth: bool = False) -> Column:
         if (own := self._find(name, optional)) is None:
             return F.lit(None).cast("int")
-        date, unreadable = dates.read(self.table, own, short_years=not birth)
+        day, unreadable = fields.day_of(self.table, own, short_years=not birth)
         self._fault(unreadable, own, f"cells that are not dates. {dates.CURE}")
-        return F.unix_date(date)
+        return day
 
     def select(self, **columns: Column) -> DataFrame:
         fatal = F.when(~F.col(MALFORMED), F.coalesce(*self.faults, F.lit(None).cast("string"))).alias("fatal")

@@ -13,7 +13,7 @@ from pydantic import Field
 from scipy.special import expit, logit, softmax
 
 from rxspark.cohort.diseases import DIAGNOSES, DISEASES, LINKED, MEASURES, RACES, Disease
-from rxspark.config import Section
+from rxspark.config import Section, validated_section
 from rxspark.method.arrays import Floats, Ints
 from rxspark.method.policy import draw_from
 
@@ -87,6 +87,35 @@ def simulate(simulation: Simulation) -> Cohort:
         np.vstack([part.true_outcomes for part in parts]),
         np.vstack([part.propensities for part in parts]),
     )
+
+
+def simulated_visits(cohort: str = "diabetes", visits: int | None = None, seed: int = 0) -> pd.DataFrame:
+    """Make a table of simulated visits to try rxspark on. Its drugs' effects are invented.
+
+    Parameters
+    ----------
+    cohort : {"diabetes", "hypertension"}
+        The current outcome is the column `hba1c` in the first, and `systolic_bp` in the second.
+    visits : int, optional
+        How many rows to make. The default is the size of the paper's cohort.
+    seed : int
+        The same seed gives the same table.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row per visit, with `visit_id`, `patient_id`, `current_treatment`, `treatment`, `future_outcome`
+        and 63 features.
+
+    Examples
+    --------
+    >>> import rxspark
+    >>> visits = rxspark.simulated_visits("diabetes", 1000)
+    >>> sorted(set(visits["treatment"]))
+    ['injectable', 'none', 'oral', 'oral+injectable']
+    """
+    given = {"cohort": cohort, "visits": visits, "seed": seed}
+    return simulate(validated_section(Simulation, given, "The simulation")).visits
 
 
 def simulate_chunk(simulation: Simulation, chunk: int) -> Cohort:

@@ -1,4 +1,4 @@
-"""A disease as data: who is in its cohort, how visits are laid out, and which records mean what. No Spark here."""
+"""A disease as data: who is in its cohort, how visits are laid out, and which records mean what."""
 
 import re
 from importlib.resources import files
@@ -7,10 +7,11 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, StringConstraints, model_validator
 
-from rxspark.config import SHIPPED_DEFINITIONS, Name, Names, Section, validated_section
+from rxspark.config.sections import Name, Names, Section, validated_section
 from rxspark.config.text import parse_yaml
 from rxspark.errors import ConfigError, did_you_mean
 
+SHIPPED_DEFINITIONS = ("diabetes", "hypertension", "common")
 NO_DRUG, OTHER_REGIMEN = "none", "other"
 VISIT_COLUMNS = (
     *("visit_id", "patient_id", "visit_date", "up_to_date", "current_treatment", "treatment", "future_outcome"),
@@ -37,13 +38,18 @@ Conversion = Annotated[tuple[float, ...], BeforeValidator(_as_list), Field(min_l
 
 
 class Measurement(Section):
-    """`unit` lists the spellings of the feature's unit, and `units` how to get there from others."""
-
-    codes: Annotated[Codes, Field(min_length=1)]
-    unit: Names
-    units: dict[Name, Conversion] = Field(default_factory=dict)
-    unit_required: bool = False
-    range: tuple[Annotated[float, Field(ge=-1e9)], Annotated[float, Field(le=1e9)]]
+    codes: Annotated[Codes, Field(min_length=1)] = Field(
+        description="The codes of its readings, each with its vocabulary, as in LOINC:4548-4."
+    )
+    unit: Names = Field(description="The spellings of the unit that the feature is in.")
+    units: dict[Name, Conversion] = Field(
+        default_factory=dict,
+        description="For each other unit, a factor, or a factor and an offset, that converts from it.",
+    )
+    unit_required: bool = Field(default=False, description="Whether a reading without a unit is dropped.")
+    range: tuple[Annotated[float, Field(ge=-1e9)], Annotated[float, Field(le=1e9)]] = Field(
+        description="The lowest and the highest possible value. Other readings are dropped."
+    )
 
     @model_validator(mode="after")
     def _one_meaning_for_each_unit(self) -> "Measurement":
@@ -53,42 +59,60 @@ class Measurement(Section):
 
 
 class Diagnosis(Section):
-    codes: Codes = ()
-    names: Names = ()
-    unless: Names = ()
+    codes: Codes = Field(default=(), description="Its codes, with * and ? as wildcards.")
+    names: Names = Field(default=(), description="Words that show it in a record's name.")
+    unless: Names = Field(default=(), description="Words in a record's name that rule it out.")
 
 
 class Drugs(Section):
-    """Products with one of the `ingredients`, whose name has one of the words `only` and none of `unless`."""
-
-    ingredients: Annotated[Names, Field(min_length=1)]
-    only: Names = ()
-    unless: Names = ()
+    ingredients: Annotated[Names, Field(min_length=1)] = Field(description="A product counts if it has one of these.")
+    only: Names = Field(default=(), description="If given, the product's name must have one of these words.")
+    unless: Names = Field(default=(), description="The product's name must have none of these words.")
 
 
 class Definition(Section):
-    outcome: Key
-    better: Literal["lower", "higher"]
-    measurements: dict[Key, Measurement]
-    diagnoses: dict[Key, Diagnosis] = Field(default_factory=dict)
-    drug_classes: Annotated[
-        dict[Key, Annotated[tuple[Drugs, ...], BeforeValidator(_as_list)]], Field(min_length=1, max_length=60)
-    ]
-    require_diagnoses: Names = ()
-    exclude_diagnoses: Names = ()
-    least_observed_days: int = Field(default=365, ge=0)
-    least_prior_days: int = Field(default=0, ge=0)
-    least_outcome_readings: int = Field(default=3, ge=0)
-    line_days: tuple[Days, Days] = (200, 500)
-    visit_spacing_days: Days
-    last_visit_days: Days
-    look_back_days: Days
-    carry_days: Days = 365
-    outcome_days: tuple[Days, Days]
-    gap_days: int = Field(default=30, ge=0)
-    supply_days: Days = 30
-    active_days: int = Field(default=365, ge=0)
-    most_regimens: int | None = Field(default=None, ge=1)
+    outcome: Key = Field(description="The measurement that treatments are judged by.")
+    better: Literal["lower", "higher"] = Field(description="Whether a lower or a higher outcome is better.")
+    measurements: dict[Key, Measurement] = Field(description="The measurements that become features, by name.")
+    diagnoses: dict[Key, Diagnosis] = Field(
+        default_factory=dict, description="The diagnoses that become features or decide who is in the cohort, by name."
+    )
+    drug_classes: dict[Key, Annotated[tuple[Drugs, ...], BeforeValidator(_as_list)]] = Field(
+        min_length=1, max_length=60, description="The classes that treatments are made of, each with its products."
+    )
+    require_diagnoses: Names = Field(default=(), description="The diagnoses that a patient must have.")
+    exclude_diagnoses: Names = Field(default=(), description="The diagnoses that keep a patient out.")
+    least_observed_days: int = Field(
+        default=365, ge=0, description="For how many days a patient must have been observed."
+    )
+    least_prior_days: int = Field(default=0, ge=0, description="How many days of history a visit needs.")
+    least_outcome_readings: int = Field(
+        default=3, ge=0, description="On how many days a patient needs a reading of the outcome."
+    )
+    line_days: tuple[Days, Days] = Field(
+        default=(200, 500), description="The shortest and the longest line of therapy. A longer one is cut."
+    )
+    visit_spacing_days: Days = Field(description="The days between two visits of a line.")
+    last_visit_days: Days = Field(description="How long before a line's end its visits stop.")
+    look_back_days: Days = Field(
+        description="A feature is the mean of its readings over this many days up to the visit."
+    )
+    carry_days: Days = Field(
+        default=365, description="For how many days the last reading stands in where the look-back has none."
+    )
+    outcome_days: tuple[Days, Days] = Field(
+        description="The first and the last day after a visit whose readings make its future outcome."
+    )
+    gap_days: int = Field(
+        default=30, ge=0, description="The longest gap between two supplies that counts as continued use."
+    )
+    supply_days: Days = Field(default=30, description="The length of a supply whose record gives none.")
+    active_days: int = Field(
+        default=365, ge=0, description="A patient observed within this many days gets an up-to-date visit."
+    )
+    most_regimens: int | None = Field(
+        default=None, ge=1, description="How many regimens keep their names. The rarer ones become `other`."
+    )
 
     @model_validator(mode="after")
     def _consistent(self) -> "Definition":

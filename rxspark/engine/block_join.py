@@ -1,9 +1,9 @@
 """Exact weighted K-NN as a pruned block cross-join.
 
-Each group is cut into cells along its heaviest coordinates. A first round bounds each visit's K-th distance from
-her own cell, which rules most other cells out. In the second, a task takes a block of nearby visits, and the cells
-that any of them can reach stream past it, nearest first. It keeps each visit's K nearest so far, so neither pairs
-nor candidates are ever shuffled, and its memory does not depend on how many cells there are.
+Each group is cut into regions along its heaviest coordinates. A first round bounds each visit's K-th distance from
+her own region, which rules most other regions out. In the second, a task takes a block of nearby visits, and the
+regions that any of them can reach stream past it, nearest first. It keeps each visit's K nearest so far, so neither
+pairs nor candidates are ever shuffled, and its memory does not depend on how many regions there are.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -18,82 +18,75 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from rxspark.engine.caching import materialise
-from rxspark.engine.cluster import bucket, cores, each_of, matrix, pick, spread
+from rxspark.engine.cluster import bucket, cores, each_of, pick, spread
+from rxspark.engine.transfer import Batches
 from rxspark.method.arrays import Floats, Ints
-from rxspark.method.knn.boxes import AXES, Cells
+from rxspark.method.knn.boxes import AXES, Regions
 from rxspark.method.knn.neighbors import Index
 from rxspark.method.knn.routing import Routes, plan_routes
 from rxspark.method.knn.shortlists import PLACE_BYTES, Block, Metric, Shortlists
+from rxspark.procedure.batches import matrix
+from rxspark.procedure.search import Search
 
-# What a row costs in a block besides its features.
-ROW_BYTES = 100
 # A task's lists of neighbours may take this many blocks' memory.
 LIST_BLOCKS = 6
-SAMPLE_PER_CELL = 100
+SAMPLE_PER_REGION = 100
 LEAST_TASK_VISITS = 2_000
 # A row's key is its task times this, plus its step within the task.
 STEPS = 1 << 24
 
-Batches = Iterator[pa.RecordBatch]
-
-
-def block_rows(metrics: Sequence[Metric], block_bytes: float) -> int:
-    return max(1, int(block_bytes / (ROW_BYTES + 8 * len(metrics[0].coef))))
-
 
 @dataclass(frozen=True)
 class _Map:
-    """All groups' cells, numbered through, and the features that each group is cut along."""
+    """All groups' regions, numbered through, and the features that each group is cut along."""
 
-    cells: list[Cells]
+    regions: list[Regions]
     axes: list[Ints]
 
     @property
     def groups(self) -> Ints:
-        """Each cell's group."""
-        return np.repeat(np.arange(len(self.cells)), list(map(len, self.cells)))
+        """Each region's group."""
+        return np.repeat(np.arange(len(self.regions)), list(map(len, self.regions)))
 
     def first(self, group: int) -> int:
-        return sum(map(len, self.cells[:group]))
+        return sum(map(len, self.regions[:group]))
 
     def locate(self, frame: DataFrame) -> DataFrame:
-        """Add the `cell` of each row's group and features."""
-        if len(self.groups) == len(self.cells):
-            return frame.withColumn("cell", F.col("group"))
+        """Add the `region` of each row's group and features."""
+        if len(self.groups) == len(self.regions):
+            return frame.withColumn("region", F.col("group"))
 
-        def cell_of(groups: pd.Series, points: pd.Series) -> pd.Series:
-            cells, values = np.zeros(len(groups), np.int32), matrix(points)
+        def region_of(groups: pd.Series, points: pd.Series) -> pd.Series:
+            regions, values = np.zeros(len(groups), np.int32), matrix(points)
             for group, rows in groups.groupby(groups.to_numpy()).indices.items():
-                cells[rows] = self.first(group) + self.cells[group].locate(values[rows])
-            return pd.Series(cells)
+                regions[rows] = self.first(group) + self.regions[group].locate(values[rows])
+            return pd.Series(regions)
 
-        return frame.withColumn("cell", F.pandas_udf(cell_of, "int")("group", _on_axes(self.axes)))  # type: ignore[call-overload]
+        return frame.withColumn("region", F.pandas_udf(region_of, "int")("group", _on_axes(self.axes)))  # type: ignore[call-overload]
 
 
-def joined_means(
-    visits: DataFrame, count: int, references: DataFrame, metrics: Sequence[Metric], block_bytes: float
-) -> DataFrame:
+def joined_means(visits: DataFrame, references: DataFrame, search: Search) -> DataFrame:
     """visit_id, group and predicted, materialised.
 
     `visits` has visit_id, patient and features, and `references` has group, tie, patient, outcome and features.
     """
-    rows = block_rows(metrics, block_bytes)
+    count, metrics, rows, block_bytes = search.visits, search.metrics, search.block_rows, search.block_bytes
     cut = _cut(references, metrics, rows)
     references = cut.locate(references)
     asking = visits.select(each_of(len(metrics)).alias("group"), "visit_id", "patient", "features")
 
-    # A group of one cell has nothing to prune, and needs no bounds.
-    split = [group for group, cells in enumerate(cut.cells) if len(cells) > 1]
+    # A group of one region has nothing to prune, and needs no bounds.
+    split = [group for group, regions in enumerate(cut.regions) if len(regions) > 1]
     demand = {cut.first(group): (count, {cut.first(group)}) for group in range(len(metrics)) if group not in split}
     queries = asking.where(~F.col("group").isin(split)).withColumns(
-        {"cell": pick(list(map(cut.first, range(len(metrics)))), "group"), "bound": F.lit(inf)}
+        {"region": pick(list(map(cut.first, range(len(metrics)))), "group"), "bound": F.lit(inf)}
     )
     if split:
         in_split = F.col("group").isin(split)
         bounded = _bound(cut.locate(asking.where(in_split)), references.where(in_split), cut, metrics, rows)
         reached = F.array_distinct(F.flatten(F.collect_list("reached")))
-        for cell, asked, cells in bounded.groupBy("cell").agg(F.count("*"), reached).collect():
-            demand[cell] = asked, set(cells)
+        for region, asked, regions in bounded.groupBy("region").agg(F.count("*"), reached).collect():
+            demand[region] = asked, set(regions)
         queries = queries.unionByName(bounded.drop("reached"), allowMissingColumns=True)
 
     even_share = max(LEAST_TASK_VISITS, count * len(metrics) / (4 * cores(visits.sparkSession)))
@@ -113,20 +106,20 @@ def _cut(references: DataFrame, metrics: Sequence[Metric], rows: int) -> _Map:
     axes = [np.argsort(-np.abs(metric.coef), kind="stable")[:AXES] for metric in metrics]
     counts, sample = [ceil(metric.visits / rows) for metric in metrics], []
     if max(counts) > 1:
-        sampled = (bucket(rows, "tie") < SAMPLE_PER_CELL) & (pick(counts, "group") > 1)
+        sampled = (bucket(rows, "tie") < SAMPLE_PER_REGION) & (pick(counts, "group") > 1)
         sample = references.where(sampled).select("group", _on_axes(axes)).collect()
-    cells = [
-        Cells.cut(np.array([point for own, point in sample if own == group]), metric.coef[axes[group]], counts[group])
+    regions = [
+        Regions.cut(np.array([point for own, point in sample if own == group]), metric.coef[axes[group]], counts[group])
         for group, metric in enumerate(metrics)
     ]
-    return _Map(cells, axes)
+    return _Map(regions, axes)
 
 
 def _bound(queries: DataFrame, references: DataFrame, cut: _Map, metrics: Sequence[Metric], rows: int) -> DataFrame:
-    """The queries with their `bound`. Between them, a cell's rows list the cells that they have `reached`."""
+    """The queries with their `bound`. Between them, a region's rows list the regions that they have `reached`."""
 
-    def bound_cell(cell: int, steps: Iterator[tuple[int, Batches]]) -> Batches:
-        group, index = cut.groups[cell], None
+    def bound_region(region: int, steps: Iterator[tuple[int, Batches]]) -> Batches:
+        group, index = cut.groups[region], None
         for step, batches in steps:
             if step == 0:
                 block = next(_blocks(batches, rows))
@@ -136,15 +129,15 @@ def _bound(queries: DataFrame, references: DataFrame, cut: _Map, metrics: Sequen
                 features, bounds = _matrix(batch), np.full(len(batch), inf)
                 if index:
                     bounds = index.bounds(features, metrics[group].neighbors, batch["patient"].to_numpy())
-                reached = np.flatnonzero(cut.cells[group].in_reach(features[:, cut.axes[group]], bounds))
+                reached = np.flatnonzero(cut.regions[group].in_reach(features[:, cut.axes[group]], bounds))
                 lists = pa.array([reached + cut.first(group)] + [None] * (len(batch) - 1), pa.list_(pa.int32()))
-                kept = {name: batch[name] for name in ("visit_id", "patient", "features", "cell")}
+                kept = {name: batch[name] for name in ("visit_id", "patient", "features", "region")}
                 yield pa.RecordBatch.from_pydict(kept | {"bound": bounds, "reached": lists})
 
-    key = F.col("cell").cast("long") * STEPS
+    key = F.col("region").cast("long") * STEPS
     both = references.withColumn("key", key).unionByName(queries.withColumn("key", key + 1), allowMissingColumns=True)
-    schema = "visit_id string, patient long, features array<double>, cell int, bound double, reached array<int>"
-    return materialise(_stream(both, len(cut.groups), bound_cell, schema))
+    schema = "visit_id string, patient long, features array<double>, region int, bound double, reached array<int>"
+    return materialise(_stream(both, len(cut.groups), bound_region, schema))
 
 
 def _search(
@@ -166,11 +159,13 @@ def _search(
             )
 
     def routed(frame: DataFrame, table: list[tuple[int, int, int]], columns: str) -> DataFrame:
-        return frame.join(F.broadcast(frame.sparkSession.createDataFrame(table, columns)), "cell").drop("cell", "group")
+        return frame.join(F.broadcast(frame.sparkSession.createDataFrame(table, columns)), "region").drop(
+            "region", "group"
+        )
 
-    left = routed(queries, routes.queries, "cell int, first long, tasks int")
+    left = routed(queries, routes.queries, "region int, first long, tasks int")
     left = left.withColumn("key", (F.col("first") + bucket(F.col("tasks"), "visit_id")) * STEPS).drop("first", "tasks")
-    right = routed(references, routes.references, "cell int, task long, step int")
+    right = routed(references, routes.references, "region int, task long, step int")
     right = right.withColumn("key", F.col("task") * STEPS + F.col("step") + 1).drop("task", "step")
     both = left.unionByName(right, allowMissingColumns=True)
     return _stream(both, len(groups), search_task, "visit_id string, group int, predicted double")

@@ -1,15 +1,16 @@
 """The few things that the engine asks of Spark beyond plain DataFrame operations."""
 
 import pickle
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
+import pyarrow as pa
 from pyspark.sql import Column, DataFrame, GroupedData, SparkSession
 from pyspark.sql import functions as F
 
-from rxspark.method.arrays import Floats
+from rxspark.intake.table import Total
+from rxspark.procedure.chance import Draw
 
 # Assumed where the session does not tell, as under Spark Connect.
 DEFAULT_CORES = 16
@@ -41,9 +42,9 @@ def bucket(count: int | Column, *values: Column | str) -> Column:
     return F.pmod(F.xxhash64(*values), F.lit(count)).cast("int")
 
 
-def uniform(purpose: str, seed: int, column: str) -> Column:
-    """A draw from [0, 1) that no retry, row order or partitioning can change."""
-    return F.shiftrightunsigned(F.xxhash64(F.lit(f"{purpose}/{seed}"), column), 11) / float(2**53)
+def uniform(draw: Draw) -> Column:
+    """What `Draw.of` gives, for Spark to filter by."""
+    return F.shiftrightunsigned(F.xxhash64(F.lit(draw.salt), draw.column), 11) / float(2**53)
 
 
 def each_of(count: int | Column) -> Column:
@@ -61,11 +62,6 @@ def look_up(values: Mapping[str, Any], key: Column | str) -> Column:
     return F.try_element_at(F.create_map(*(F.lit(item) for pair in values.items() for item in pair)), key)
 
 
-def matrix(arrays: pd.Series) -> Floats:
-    """A column of equally long arrays as one matrix, with NaN for null."""
-    return np.concatenate(arrays.to_numpy()).astype(np.float64, copy=False).reshape(len(arrays), -1)
-
-
 def packed(value: object) -> pd.DataFrame:
     """A task's result as one row of RESULT. Pickles are for transit only, and none is part of a model."""
     return pd.DataFrame({"result": [pickle.dumps(value)]})
@@ -73,3 +69,16 @@ def packed(value: object) -> pd.DataFrame:
 
 def unpacked(results: DataFrame) -> list[Any]:
     return [pickle.loads(row.result) for row in results.collect()]
+
+
+def as_result(data: bytes) -> pa.RecordBatch:
+    return pa.RecordBatch.from_pydict({"result": [data]})
+
+
+def summed(rows: DataFrame, terms: Callable[[Iterator[pa.RecordBatch]], Iterator[Total]], start: Total) -> Total:
+    """Add up what `terms` makes of the batches, from a `start` that is zero. One sum per partition comes back."""
+
+    def add_up(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        yield as_result(pickle.dumps(sum(terms(batches), start)))
+
+    return sum(unpacked(rows.mapInArrow(add_up, RESULT)), start)

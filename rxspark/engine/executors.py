@@ -61,7 +61,7 @@ def _survey() -> Callable[[int], str]:
                 found[name] = import_module(name).__version__
             except Exception:
                 found[name] = None
-        found |= {name: util.find_spec(name) and "any" for name in ("numba", "scipy", "sklearn", "yaml")}  # type: ignore[misc]
+        found |= {name: util.find_spec(name) and "any" for name in ("numba", "scipy", "sklearn", "xxhash", "yaml")}  # type: ignore[misc]
         if found["rxspark"]:
             digest, places = hashlib.sha256(), [resources.files("rxspark")]
             for place in places:

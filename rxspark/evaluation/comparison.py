@@ -1,18 +1,19 @@
 """The paper's comparison of ten predictors, on ungrouped visits with the treatment as one more feature."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import sqrt
 from typing import Any
 
 import numpy as np
 
-from rxspark.evaluation.baselines import Learner, fit_linear, fit_ols, learner
+from rxspark.evaluation.baselines import BASELINES, fit_linear
 from rxspark.evaluation.sample import Sample, is_held_out
-from rxspark.evaluation.split import Study
+from rxspark.evaluation.study import Study
 from rxspark.method import tuning
 from rxspark.method.arrays import Flags, Floats
 from rxspark.method.knn.neighbors import mean_outcome, nearest
 from rxspark.method.rlad.regression import LinearFit
+from rxspark.procedure.learners import Learner, Rlad
 
 METRICS = ("r2", "mse", "mean_ae", "median_ae")
 HUBER_GRID = (1.1, 1.35, 2.0)
@@ -35,7 +36,7 @@ def compare_predictors(study: Study, training: Sample, test: Sample) -> Comparis
     held_out = is_held_out(training.patient, config.seed)
     if held_out.sum() < 2 or (~held_out).sum() < 2 or len(test) < 2:
         return Comparison({}, {})
-    encoder = training.learn_encoder(study.kinds, config.model.min_level_visits)
+    encoder = training.learn_encoder(study)
     shares = (training.given[:, None] == groups).mean(axis=0)
     spreads = np.sqrt(shares * (1 - shares))
     known, asked = (
@@ -45,12 +46,12 @@ def compare_predictors(study: Study, training: Sample, test: Sample) -> Comparis
         for part in (training, test)
     )
     learners = {
-        "ols": Learner(fit_ols, [None], knn=True),
-        "lasso": Learner(learner("lasso", config.model).fit, learner("lasso", config.model).grid, knn=True),
+        "ols": BASELINES["ols_knn"],
+        "lasso": replace(BASELINES["lasso"], knn=True),
         "huber": Learner(_fit_huber, HUBER_GRID, knn=True),
-        "rlad": learner("rlad_knn", config.model),
+        "rlad": Rlad.of(config.model),
         "plain": Learner(lambda features, *_: LinearFit(np.ones(features.shape[1]), 0.0), [None], knn=True),
-        "cart": learner("cart", config.model),
+        "cart": BASELINES["cart"],
     }
     predictions, importance = {}, {}
     for name, own in learners.items():

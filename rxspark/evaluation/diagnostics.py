@@ -10,11 +10,12 @@ import pandas as pd
 from rxspark.evaluation.nuisance import Nuisance
 from rxspark.evaluation.privacy import LEAST_COUNT, suppressed
 from rxspark.evaluation.sample import Sample
-from rxspark.evaluation.split import Study
+from rxspark.evaluation.study import Study
 from rxspark.evaluation.values import least_propensity
 from rxspark.method.arrays import Flags, Floats, Ints
 from rxspark.method.labels import label_key, merge_spellings, positions
 from rxspark.method.policy import NO_MODEL, NOTHING
+from rxspark.procedure.batches import stacked
 
 BINS = 10
 MOST_LEVELS = 12
@@ -60,7 +61,9 @@ def rare_levels(study: Study, sample: Sample) -> set[str]:
     """The dimensions of levels that fewer than 11 patients have, which could name one of them."""
     rare = set()
     for name, column in zip(
-        (name for name, kind in study.kinds.items() if kind == "categorical"), sample.labels.T, strict=True
+        (name for name, kind in study.kinds.items() if kind == "categorical"),
+        stacked(sample.rows["labels"]).T,
+        strict=True,
     ):
         keys = pd.Series(column, dtype=object).map(label_key, na_action="ignore")
         patients = pd.Series(sample.patient).groupby(keys).nunique()

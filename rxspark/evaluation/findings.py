@@ -10,12 +10,11 @@ import pandas as pd
 
 from rxspark.evaluation import diagnostics
 from rxspark.evaluation.comparison import METRICS, Comparison
-from rxspark.evaluation.contenders import configured_name
 from rxspark.evaluation.nuisance import Nuisance
 from rxspark.evaluation.privacy import LEAST_COUNT, suppressed
 from rxspark.evaluation.repetition import Repetition, fixed_policies
-from rxspark.evaluation.sample import Sample
-from rxspark.evaluation.split import Study
+from rxspark.evaluation.sample import Sample, is_test
+from rxspark.evaluation.study import Study
 from rxspark.evaluation.values import Estimate, Scores, estimate, interval, score
 from rxspark.method.policy import NO_MODEL
 
@@ -48,7 +47,7 @@ class Tested:
 
     def __init__(self, study: Study, sample: Sample, repetitions: Mapping[int, Repetition]) -> None:
         self.study, self.repetitions = study, list(repetitions.values())
-        parts = [np.flatnonzero(study.is_test(sample, number)) for number in repetitions]
+        parts = [np.flatnonzero(is_test(sample.patient, number, study.config.seed)) for number in repetitions]
         self.rows = np.concatenate([np.empty(0, np.int64), *parts])
         self.number = np.repeat(np.arange(len(parts)), list(map(len, parts)))
         self.visits = sample[self.rows]
@@ -77,7 +76,7 @@ def conclude(
     comparisons: Sequence[Comparison],
 ) -> Findings:
     """`repetitions` holds those that could be scored, by their number."""
-    tested, policy = Tested(study, sample, repetitions), configured_name(study.config)
+    tested, policy = Tested(study, sample, repetitions), study.policy
     fixed = {
         name: score(probabilities, sample, nuisance, (sample.current == NO_MODEL) * float(name == "current"))
         for name, probabilities in fixed_policies(study, sample).items()
@@ -122,7 +121,7 @@ def conclude(
 
 def _policy_rows(tested: Tested, sample: Sample, fixed: Mapping[str, Scores]) -> Iterator[Row]:
     study, visits = tested.study, tested.visits
-    learned = list(tested.repetitions[0].scores) if tested.repetitions else [configured_name(study.config)]
+    learned = list(tested.repetitions[0].scores) if tested.repetitions else [study.policy]
     for policy in [*learned, *fixed]:
         robust = estimate(fixed[policy], sample.patient, study.sign) if policy in fixed else tested.estimate(policy)
         row = {"policy": policy, "estimator": "doubly_robust"} | asdict(robust)
@@ -172,7 +171,10 @@ def _over_repetitions(found: Sequence[Mapping[Any, float]], *columns: str) -> li
 def _notes(study: Study, scored: Sequence[Repetition]) -> list[str]:
     notes, planned = [], study.config.evaluation.repetitions
     if len(scored) < planned:
-        notes.append(f"Only {len(scored)} of {planned} splits had both test patients and a treatment to fit.")
+        notes.append(
+            f"Only {len(scored)} of {planned} splits could be used. The others had no "
+            "test patient, or too few training patients to fit two treatments."
+        )
     if unfitted := sorted(set[str]().union(*(r.unfitted for r in scored))):
         notes.append(
             f"In some splits these had too few training patients, and were not offered: {', '.join(unfitted)}."

@@ -12,7 +12,7 @@ import numpy as np
 
 from rxspark.evaluation.baselines import fit_lasso, fit_ols
 from rxspark.evaluation.sample import Sample, scrambled
-from rxspark.evaluation.split import Study
+from rxspark.evaluation.study import Study
 from rxspark.method.arrays import Flags, Floats, Ints
 from rxspark.method.tuning import FOLDS
 
@@ -53,7 +53,7 @@ def fit_nuisance(study: Study, sample: Sample, fold: int) -> Nuisance:
     scored, groups = nuisance_folds(study, sample) == fold, len(study.treatments)
     if scored.all() or not scored.any():
         return Nuisance(*np.zeros((2, scored.sum(), groups)))
-    encoder = sample[~scored].learn_encoder(study.kinds, study.config.model.min_level_visits)
+    encoder = sample[~scored].learn_encoder(study)
     features = sample.features(encoder).clip(-REACH, REACH)
     # Without a column of its own the current treatment is the given one, which must not be conditioned on.
     current = np.full(len(sample), -1) if study.current_is_given else sample.current

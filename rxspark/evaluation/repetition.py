@@ -1,17 +1,19 @@
 """Scoring every policy on one split's test visits."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from rxspark.evaluation.contenders import Rulebook, configured_name, rulebooks
+from rxspark.config import Config
 from rxspark.evaluation.nuisance import Nuisance
 from rxspark.evaluation.sample import Sample
-from rxspark.evaluation.split import Forecaster, Study
+from rxspark.evaluation.split import Trial
+from rxspark.evaluation.study import IMPUTER, Study
 from rxspark.evaluation.values import Scores, score, score_modification
 from rxspark.method.arrays import Floats, Ints
-from rxspark.method.policy import NO_MODEL, Decision, Forecast, outcome_bound
+from rxspark.method.bound import outcome_bound
+from rxspark.method.policy import NO_MODEL
 
 
 @dataclass
@@ -31,36 +33,45 @@ class Repetition:
     unimputed: set[str] = field(default_factory=set)
     unfitted: set[str] = field(default_factory=set)
 
+    @classmethod
+    def merged(cls, parts: Sequence["Repetition"]) -> "Repetition":
+        """Each predictor fills in its own part."""
+        whole = cls()
+        for name, value in (item for part in parts for item in vars(part).items() if len(item[1])):
+            setattr(whole, name, value if isinstance(value, np.ndarray) else getattr(whole, name) | value)
+        return whole
 
-def score_repetition(study: Study, fitted: Mapping[str, Forecaster], test: Sample, nuisance: Nuisance) -> Repetition:
-    result, imputer, treatments = Repetition(), fitted["rlad_knn"], np.array(study.treatments, dtype=object)
-    forecasts = {name: forecaster.forecast(test) for name, forecaster in fitted.items()}
-    imputed = imputer.impute(test)
-    result.unfitted = set(np.delete(treatments, list(imputer.groups)))
-    result.unimputed = set(treatments[np.isnan(imputed).any(axis=0)]) - result.unfitted
-    imputed = np.where(np.isnan(imputed), forecasts["rlad_knn"].predicted, imputed)
+
+def score_predictor(name: str, trial: Trial, imputer: Trial, test: Sample, nuisance: Nuisance) -> Repetition:
+    """The policies on one predictor. The imputer's own part also has the policies that learn nothing."""
+    study, result, found = trial.study, Repetition(), imputer.impute(test)
+    imputed = np.where(np.isnan(found), imputer.predicted, found)
     imputed = np.where(np.isnan(imputed), test.outcome[:, None], imputed)
 
     def impute(probabilities: Floats) -> Floats:
         return test.outcome + (probabilities * (imputed - test.outcome[:, None])).sum(axis=1)
 
-    for name, forecaster in fitted.items():
-        forecast, xi = forecasts[name], forecaster.tune_xi(imputer)
-        for policy, rulebook in rulebooks(study, forecaster, test, xi):
-            decision = rulebook.decide(forecast, test.current)
-            result.imputed[policy] = impute(decision.probabilities)
-            result.scores[policy] = _score(study, rulebook, forecast, decision, test, nuisance)
-            if policy == configured_name(study.config):
-                result.choice, result.predicted = decision.choice, forecast.predicted[np.arange(len(test)), test.given]
-        if name == "rlad_knn":
-            result.bound = _bound_terms(study, forecast.predicted, imputed, xi)
-    for policy, probabilities in fixed_policies(study, test).items():
+    for policy, config in study.policies(name).items():
+        choice, probabilities = trial.prescribe(config)
         result.imputed[policy] = impute(probabilities)
-    result.importance = {
-        (study.treatments[group], dimension.name): float(coefficient)
-        for group, trained in imputer.groups.items()
-        for dimension, coefficient in zip(imputer.common.encoder.dimensions, trained.fit.coef, strict=True)
-    }
+        if study.current_is_given:
+            result.scores[policy] = _score_from_any_start(trial, config, test, nuisance)
+        else:
+            result.scores[policy] = score(probabilities, test, nuisance, unseen=(choice == NO_MODEL) * 1.0)
+        if policy == study.policy:
+            result.choice, result.predicted = choice, trial.predicted[np.arange(len(test)), test.given]
+
+    if name == IMPUTER:
+        treatments, parameters = np.array(study.treatments, dtype=object), trial.parameters
+        result.unfitted = set(np.delete(treatments, trial.columns))
+        result.unimputed = set(treatments[np.isnan(found).any(axis=0)]) - result.unfitted
+        result.imputed |= {policy: impute(chances) for policy, chances in fixed_policies(study, test).items()}
+        result.bound = _bound_terms(study, trial.predicted, imputed, parameters.xi)
+        result.importance = {
+            (treatment, dimension.name): float(coefficient)
+            for treatment, group in zip(treatments[trial.columns], parameters.groups, strict=True)
+            for dimension, coefficient in zip(parameters.encoder.dimensions, group.fit.coef, strict=True)
+        }
     return result
 
 
@@ -76,12 +87,8 @@ def fixed_policies(study: Study, sample: Sample) -> dict[str, Floats]:
     return {"current": current, "standard_of_care": nothing} | always
 
 
-def _score(
-    study: Study, rulebook: Rulebook, forecast: Forecast, decision: Decision, test: Sample, nuisance: Nuisance
-) -> Scores:
-    if study.current_is_given:
-        return score_modification(lambda start: rulebook.decide(forecast, start).probabilities, test, nuisance)
-    return score(decision.probabilities, test, nuisance, unseen=(decision.choice == NO_MODEL) * 1.0)
+def _score_from_any_start(trial: Trial, config: Config, test: Sample, nuisance: Nuisance) -> Scores:
+    return score_modification(lambda start: trial.prescribe(config, start)[1], test, nuisance)
 
 
 def _bound_terms(study: Study, predicted: Floats, imputed: Floats, xi: float) -> dict[str, float]:

@@ -1,56 +1,70 @@
 """The visits under evaluation, as arrays, and their splits by patient."""
 
-from collections import Counter
-from collections.abc import Mapping
 from dataclasses import dataclass, fields
 
 import numpy as np
 import pandas as pd
 
+from rxspark.evaluation.study import Study
+from rxspark.intake.hashing import hash_ids
 from rxspark.method.arrays import Flags, Floats, Ints
-from rxspark.method.encoding import Category, Encoder, Kind, learn_numbers, summarise
+from rxspark.method.encoding import Encoder
+from rxspark.method.labels import positions
 from rxspark.method.tuning import FOLDS
+from rxspark.procedure.batches import stacked
+from rxspark.procedure.features import encode, learn_encoder
+from rxspark.procedure.in_memory import InMemory
 
 
 @dataclass(frozen=True)
 class Sample:
-    """One entry per visit.
+    """One entry per visit whose treatment has a model. `rows` are the same visits as the procedure takes them.
 
     `patient` is a hash. `given` and `current` number the treatments, and `current` may be NO_MODEL.
-    `forbidden` has a column per treatment, and `must_stop` marks a forbidden current treatment.
     `propensities` has a column per treatment if they are known, and otherwise none. `subgroups` is text.
     """
 
+    rows: pd.DataFrame
     patient: Ints
     given: Ints
     current: Ints
     now: Floats
     outcome: Floats
-    numbers: Floats
-    labels: np.ndarray
-    draw: Floats
-    forbidden: Flags
-    must_stop: Flags
     propensities: Floats
     subgroups: np.ndarray
+
+    @classmethod
+    def of(cls, study: Study, rows: pd.DataFrame) -> "Sample":
+        """In an order that depends on the ids alone."""
+        rows = study.modelled(rows)
+        rows = rows.iloc[np.argsort(hash_ids(rows["visit_id"]))].reset_index(drop=True)
+        propensities = study.known_propensities(rows)
+        if propensities.size:
+            # Visits with a treatment that has no model are left out, so the chances are among the others.
+            propensities = propensities[:, positions(study.treatments, list(study.config.evaluation.propensities))]
+            propensities /= propensities.sum(axis=1, keepdims=True)
+        return cls(
+            rows=rows,
+            patient=hash_ids(rows["patient_id"]),
+            given=positions(rows["treatment"], study.treatments),
+            current=positions(rows["current_treatment"], study.treatments),
+            now=rows["current_outcome"].to_numpy(float),
+            outcome=rows["future_outcome"].to_numpy(),
+            propensities=propensities,
+            subgroups=stacked(rows["extras"])[:, : len(study.subgroups)],
+        )
 
     def __len__(self) -> int:
         return len(self.patient)
 
-    def __getitem__(self, rows: Flags | Ints) -> "Sample":
-        return Sample(*(getattr(self, field.name)[rows] for field in fields(self)))
+    def __getitem__(self, which: Flags | Ints) -> "Sample":
+        return Sample(self.rows.iloc[which], *(getattr(self, field.name)[which] for field in fields(self)[1:]))
 
-    def learn_encoder(self, kinds: Mapping[str, Kind], least_level_visits: int) -> Encoder:
-        numbers = learn_numbers(kinds, [summarise(self.numbers)])
-        names = [name for name, kind in kinds.items() if kind == "categorical"]
-        categories = [
-            Category.learn(name, Counter(column[~pd.isna(column)]), least_level_visits)
-            for name, column in zip(names, self.labels.T, strict=True)
-        ]
-        return Encoder(numbers, tuple(categories))
+    def learn_encoder(self, study: Study) -> Encoder:
+        return learn_encoder(InMemory(), self.rows, len(self), study.kinds, study.config.model.min_level_visits)
 
     def features(self, encoder: Encoder) -> Floats:
-        return encoder.transform(self.numbers, self.labels)[0]
+        return encode(encoder, self.rows)[0]
 
 
 def scrambled(patient: Ints, purpose: str) -> Ints:
@@ -65,5 +79,5 @@ def is_test(patient: Ints, repetition: int, seed: int) -> Flags:
 
 
 def is_held_out(patient: Ints, seed: int) -> Flags:
-    """The fifth of the training patients on which ξ and the ungrouped predictors are tuned."""
+    """The fifth of the training patients on which the ungrouped predictors are tuned."""
     return scrambled(patient, f"held out/{seed}") % FOLDS == 0

@@ -1,127 +1,83 @@
-"""Evaluation on Spark: four stages of tasks, of which only the last one's tables reach the driver.
+"""An evaluation as three stages of tasks. Each task works in memory, and only the last one's tables leave them.
 
-1. For each repetition, what all groups share. Beside that, its ten predictors, and each fold's nuisance models.
-2. For each repetition and treatment, every predictor's tuning, fit and refits.
-3. For each repetition, every policy's scores on its test visits.
-4. The tables.
-
-Results pass from stage to stage as pickles in a binary column. None is ever stored.
+1. For each split, RLAD+K-NN and the paper's ten predictors. Beside those, each fold's nuisance models.
+2. For each split and predictor, its fit and the scores of its policies.
+3. The tables.
 """
 
-import pickle
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import pandas as pd
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
-from rxspark.engine.caching import materialise
-from rxspark.engine.cluster import by_task, each_of
-from rxspark.evaluation.comparison import compare_predictors
+from rxspark.evaluation.comparison import Comparison, compare_predictors
 from rxspark.evaluation.findings import Findings, conclude
-from rxspark.evaluation.nuisance import assemble, fit_nuisance
-from rxspark.evaluation.repetition import score_repetition
-from rxspark.evaluation.sample import Sample
-from rxspark.evaluation.selection import Selection, as_sample
-from rxspark.evaluation.split import Study, fit_common, fit_group, forecasters
+from rxspark.evaluation.nuisance import Nuisance, assemble, fit_nuisance
+from rxspark.evaluation.repetition import Repetition, score_predictor
+from rxspark.evaluation.sample import Sample, is_test
+from rxspark.evaluation.selection import Selection
+from rxspark.evaluation.split import Trial, try_predictor
+from rxspark.evaluation.study import IMPUTER, Study
+from rxspark.intake.hashing import hash_ids
+from rxspark.method.arrays import Flags
 from rxspark.method.tuning import FOLDS
+from rxspark.procedure.driver import Task
 from rxspark.runtime.journal import Journal
-
-COMMON, COMPARISON, NUISANCE, GROUP, REPETITION, FINDINGS = range(6)
-
-# Earlier results, by kind and then by number.
-Results = dict[int, dict[int, Any]]
 
 
 def evaluate_selection(selection: Selection, journal: Journal) -> Findings:
-    study, visits = selection.study, selection.visits
-    repetitions, groups = study.config.evaluation.repetitions, len(study.treatments)
-    kind, number = F.col("kind"), F.col("number")
-
-    def stage(name: str, copies: DataFrame, tasks: int, earlier: DataFrame | None, work: Callable) -> DataFrame:
-        with journal.stage(name):
-            results = materialise(_run(study, copies, tasks, earlier, work))
-            results.count()
-        return results
-
-    def everyone(tasks: int) -> DataFrame:
-        return visits.withColumn("task", each_of(tasks))
-
-    tasks = 2 * repetitions + FOLDS
-    first = stage("Fitting predictors and propensities", everyone(tasks), tasks, None, _first)
-
-    own_group = visits.withColumn("task", each_of(repetitions)).withColumn(
-        "task", F.col("task") * groups + F.col("group")
-    )
-    common = (
-        first.where(kind == COMMON)
-        .withColumn("task", each_of(groups))
-        .withColumn("task", number * groups + F.col("task"))
-    )
-    second = stage("Fitting each policy's groups", own_group, repetitions * groups, common, _second)
-
-    nuisance = first.where(kind == NUISANCE)
-    needed = (
-        first.where(kind == COMMON).withColumn("task", number)
-        .unionByName(second.withColumn("task", F.floor(number / groups).cast("int")))
-        .unionByName(nuisance.withColumn("task", each_of(repetitions)))
-    )  # fmt: skip
-    third = stage("Scoring the policies", everyone(repetitions), repetitions, needed, _third)
-
-    needed = first.where(kind != COMMON).unionByName(third).withColumn("task", F.lit(0))
-    with journal.stage("Drawing conclusions"):
-        findings = pickle.loads(_run(study, everyone(1), 1, needed, _last).collect()[0].result)
+    study = selection.study
+    splits = range(study.config.evaluation.repetitions)
+    nuisance = [Task(partial(_nuisance, study, fold)) for fold in range(FOLDS)]
+    imputers = [Task(partial(_imputer, study, split)) for split in splits]
+    comparisons = [Task(partial(_comparison, study, split)) for split in splits]
+    scores = [
+        Task(partial(_scores, study, split, name), [*nuisance, imputers[split]])
+        for split in splits
+        for name in study.predictors
+    ]
+    stages = {
+        "Fitting predictors and propensities": [*imputers, *comparisons, *nuisance],
+        "Scoring the policies": scores,
+        "Drawing conclusions": [Task(partial(_findings, study), [*nuisance, *comparisons, *scores])],
+    }
+    findings = selection.everything.driver.run_tasks(selection.visits, stages, journal)
     return replace(findings, notes=selection.notes + findings.notes)
 
 
-def _run(study: Study, visits: DataFrame, tasks: int, earlier: DataFrame | None, work: Callable) -> DataFrame:
-    """Call `work(study, task, sample, results)` for each task, on its visits and its earlier results."""
-
-    def run(rows: pd.DataFrame, given: pd.DataFrame | None = None) -> pd.DataFrame:
-        done, results = [], Results()
-        for row in () if given is None else given.sort_values("number").itertuples():
-            results.setdefault(row.kind, {})[row.number] = pickle.loads(row.result)
-        if len(rows):
-            kind, number, result = work(study, int(rows["task"].iloc[0]), as_sample(study, rows), results)
-            done = [] if result is None else [(kind, number, pickle.dumps(result))]
-        return pd.DataFrame(done, columns=["kind", "number", "result"])
-
-    grouped, schema = by_task(visits, tasks, "task"), "kind int, number int, result binary"
-    if earlier is None:
-        return grouped.applyInPandas(lambda rows: run(rows), schema)
-    return grouped.cogroup(by_task(earlier, tasks, "task")).applyInPandas(run, schema)
+def split_visits(study: Study, split: int, rows: pd.DataFrame) -> tuple[pd.DataFrame, Sample, Flags]:
+    """The training visits, those of rare treatments among them; the sample; and which of its visits are tested."""
+    sample, seed = Sample.of(study, rows), study.config.seed
+    return rows[~is_test(hash_ids(rows["patient_id"]), split, seed)], sample, is_test(sample.patient, split, seed)
 
 
-def _first(study: Study, task: int, sample: Sample, _: Results) -> tuple[int, int, Any]:
-    kind, repetition = divmod(task, study.config.evaluation.repetitions)
-    if kind >= NUISANCE:
-        fold = task - NUISANCE * study.config.evaluation.repetitions
-        return NUISANCE, fold, fit_nuisance(study, sample, fold)
-    test = study.is_test(sample, repetition)
-    if test.all() or not test.any():
-        return kind, repetition, None
-    work = partial(compare_predictors, test=sample[test]) if kind == COMPARISON else fit_common
-    return kind, repetition, work(study, sample[~test])
+def _nuisance(study: Study, fold: int, rows: pd.DataFrame, _: list[Any]) -> Nuisance:
+    return fit_nuisance(study, Sample.of(study, rows), fold)
 
 
-def _second(study: Study, task: int, sample: Sample, results: Results) -> tuple[int, int, Any]:
-    repetition = task // len(study.treatments)
-    common = results.get(COMMON, {}).get(repetition)
-    return GROUP, task, common and fit_group(study, common, sample[~study.is_test(sample, repetition)])
+def _imputer(study: Study, split: int, rows: pd.DataFrame, _: list[Any]) -> Trial | None:
+    training, sample, tested = split_visits(study, split, rows)
+    return try_predictor(study, IMPUTER, training, sample[tested])
 
 
-def _third(study: Study, repetition: int, sample: Sample, results: Results) -> tuple[int, int, Any]:
-    if GROUP not in results:
-        return REPETITION, repetition, None
-    test, nuisance = study.is_test(sample, repetition), assemble(study, sample, list(results[NUISANCE].values()))
-    groups = {task % len(study.treatments): fits for task, fits in results[GROUP].items()}
-    fitted = forecasters(study, results[COMMON][repetition], groups, sample[~test])
-    return REPETITION, repetition, score_repetition(study, fitted, sample[test], nuisance[test])
+def _comparison(study: Study, split: int, rows: pd.DataFrame, _: list[Any]) -> Comparison | None:
+    sample, tested = split_visits(study, split, rows)[1:]
+    return None if tested.all() or not tested.any() else compare_predictors(study, sample[~tested], sample[tested])
 
 
-def _last(study: Study, task: int, sample: Sample, results: Results) -> tuple[int, int, Any]:
-    nuisance, comparisons = assemble(study, sample, list(results[NUISANCE].values())), results.get(COMPARISON, {})
-    return FINDINGS, task, conclude(study, sample, nuisance, results.get(REPETITION, {}), list(comparisons.values()))
+def _scores(study: Study, split: int, name: str, rows: pd.DataFrame, earlier: list[Any]) -> Repetition | None:
+    *folds, imputer = earlier
+    training, sample, tested = split_visits(study, split, rows)
+    trial = imputer
+    if imputer and name != IMPUTER:
+        trial = try_predictor(study, name, training, sample[tested], imputer.imputers)
+    return trial and score_predictor(name, trial, imputer, sample[tested], assemble(study, sample, folds)[tested])
+
+
+def _findings(study: Study, rows: pd.DataFrame, earlier: list[Any]) -> Findings:
+    sample, splits, each = Sample.of(study, rows), study.config.evaluation.repetitions, len(study.predictors)
+    folds, comparisons, scores = earlier[:FOLDS], earlier[FOLDS : FOLDS + splits], earlier[FOLDS + splits :]
+    parts = {split: scores[split * each : (split + 1) * each] for split in range(splits)}
+    repetitions = {split: Repetition.merged(own) for split, own in parts.items() if all(own)}
+    return conclude(study, sample, assemble(study, sample, folds), repetitions, list(filter(None, comparisons)))

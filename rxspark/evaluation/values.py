@@ -53,7 +53,7 @@ def score(probabilities: Floats, sample: Sample, nuisance: Nuisance, unseen: Flo
     return _scores(probabilities, weight, sample, nuisance, unseen)
 
 
-def score_modification(probabilities_if: Callable[[Ints], Floats], sample: Sample, nuisance: Nuisance) -> Scores:
+def score_modification(probabilities_if: Callable[[int], Floats], sample: Sample, nuisance: Nuisance) -> Scores:
     """Scores for a policy that starts from the treatment given, as when that stands in for the current one.
 
     A visit's weight is then the chance that the policy arrives at its treatment from any start, over the
@@ -62,7 +62,7 @@ def score_modification(probabilities_if: Callable[[Ints], Floats], sample: Sampl
     groups, rows = nuisance.propensity.shape[1], np.arange(len(sample))
     floor, moves, weight = least_propensity(groups), np.zeros((len(sample), groups)), np.zeros(len(sample))
     for start in range(groups):
-        away = probabilities_if(np.full(len(sample), start)) * (np.arange(groups) != start)
+        away = probabilities_if(start) * (np.arange(groups) != start)
         weight += nuisance.propensity[:, start] * away[rows, sample.given]
         moves[sample.given == start] = away[sample.given == start]
     weight = weight / np.maximum(nuisance.propensity[rows, sample.given], floor) + 1 - moves.sum(axis=1)

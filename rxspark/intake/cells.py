@@ -1,74 +1,115 @@
-"""Reading single cells. Null stands for a missing value, and NaN for one that is there but unusable."""
+"""Reading cells as text, numbers and booleans. Each distinct value of a column is read once."""
 
-from pyspark.sql import Column
-from pyspark.sql import functions as F
-from pyspark.sql import types as T
+import re
+import unicodedata
+from collections.abc import Callable, Iterable
+from datetime import datetime
+from decimal import Decimal
+from itertools import chain
+from math import inf, isfinite, nan
+from typing import Any
 
-from rxspark.errors import InputError
-from rxspark.intake.table import Table
+import numpy as np
+import pyarrow as pa
+
+from rxspark.intake.java import number_text
+from rxspark.method.arrays import Floats
+from rxspark.method.labels import FALSE, TRUE
 
 # "none" is not here: it is a treatment.
 MISSING = ("", ".", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n")
-TRUE, FALSE = ("true", "yes", "y"), ("false", "no", "n")
+# Among numbers, NaN stands for a missing value, and this for one that is there but is no number.
+UNREADABLE = inf
 LARGEST = 1e100
-NAN = float("nan")
 # What a spreadsheet makes of a long id.
-ROUNDED_ID = r"^\d[.,]\d+[Ee]\+\d\d$"
-
-_PADDING = r"^[\p{Z}\p{Cc}\p{Cf}]+|[\p{Z}\p{Cc}\p{Cf}]+$"
-
-
-def is_text(kind: T.DataType) -> bool:
-    return isinstance(kind, T.StringType | T.VarcharType | T.CharType | T.NullType)
-
-
-def is_number(kind: T.DataType) -> bool:
-    return isinstance(kind, T.NumericType | T.BooleanType)
+ROUNDED_ID = r"^[0-9][.,][0-9]+[Ee]\+[0-9][0-9]$"
+# Unicode's categories of spaces and of invisible characters.
+PADDING_CATEGORIES = ("Zs", "Zl", "Zp", "Cc", "Cf")
+# The only stretches of Unicode that hold any. Searching all of it would slow every import.
+_PADDING = "".join(
+    character
+    for character in map(chr, chain(range(0x3001), range(0xFEFF, 0x1D180), range(0xE0000, 0xE0080)))
+    if unicodedata.category(character) in PADDING_CATEGORIES
+)
 
 
-def trimmed(text: Column) -> Column:
-    """Text without its padding, or null if it says that the value is missing."""
-    text = F.regexp_replace(text, _PADDING, "")
-    return F.when(~F.lower(text).isin(*MISSING), text)
+def number_pattern(decimal: str) -> str:
+    """Stricter than `float` and Spark's cast, which read "1_0" and "1d"."""
+    return f"^[-+\u2212]?([0-9]+[{decimal}]?[0-9]*|[{decimal}][0-9]+)([eE][-+]?[0-9]+)?$"
 
 
-def as_text(table: Table, name: str) -> Column:
-    """An id or a label, not yet trimmed. Whole numbers read the same from integer and float columns."""
-    cell, kind = table.column(name), table.type_of(name)
-    if not isinstance(kind, T.AtomicType | T.NullType) or isinstance(kind, T.BinaryType):
-        raise InputError(
-            f'Column "{name}" of {table.label} has the type {kind.simpleString()}. Give it as text or numbers.'
-        )
-    if isinstance(kind, T.FractionalType):
-        whole = F.when(F.abs(cell) < 2.0**63, F.when(cell % 1 == 0, cell.cast("long").cast("string")))
-        return F.coalesce(whole, cell.cast("string"))
-    return cell.cast("string")
+_NUMBER = {decimal: re.compile(number_pattern(decimal)) for decimal in ".,"}
 
 
-def text_of(table: Table, name: str) -> Column:
-    """A column as trimmed text."""
-    return trimmed(as_text(table, name))
+def spelled(value: Any) -> str:
+    """A typed value as Spark writes it. A whole number reads the same from an integer and a float column."""
+    if isinstance(value, str):
+        return value
+    if isinstance(value, bool | np.bool_):
+        return str(value).lower()
+    if isinstance(value, float | np.floating | Decimal):
+        if isfinite(value) and abs(int(value)) < 2**63 and value == int(value):
+            return str(int(value))
+        return f"{value:f}" if isinstance(value, Decimal) else number_text(value)
+    if isinstance(value, datetime):
+        return value.replace(tzinfo=None).isoformat(" ", "microseconds").rstrip("0").rstrip(".")
+    return str(value)
 
 
-def decimal_of(table: Table, name: str) -> str:
-    """The decimal mark in a column's text. Spark writes a typed number with a point."""
-    return table.decimal if is_text(table.type_of(name)) else "."
+def text(value: Any) -> str | None:
+    """A cell without its padding, or None if it says that the value is missing."""
+    trimmed = spelled(value).strip(_PADDING)
+    return None if trimmed.lower() in MISSING else trimmed
 
 
-def typed_number(cell: Column) -> Column:
-    return F.when(F.abs(cell) < LARGEST, cell).when(cell.isNotNull() & ~F.isnan(cell), NAN)
+def number(written: str | None, decimal: str = ".") -> float:
+    """The number in trimmed text."""
+    if written is None:
+        return nan
+    if not _NUMBER[decimal].match(written):
+        return UNREADABLE
+    value = float(written.replace(",", ".").replace("\u2212", "-"))
+    return value if abs(value) < LARGEST else UNREADABLE
 
 
-def written_number(text: Column, decimal: str) -> Column:
-    """The number in trimmed text. The pattern is stricter than Spark's cast, which reads "1d" as 1."""
-    mark = f"[{decimal}]"
-    pattern = rf"^[-+\x{{2212}}]?([0-9]+{mark}?[0-9]*|{mark}[0-9]+)([eE][-+]?[0-9]+)?$"
-    number = F.when(text.rlike(pattern), F.translate(text, ",\u2212", ".-").cast("double"))
-    return F.when(text.isNotNull(), F.when(F.abs(number) < LARGEST, number).otherwise(NAN))
+def boolean(written: str | None) -> float:
+    """1 or 0, from trimmed text."""
+    if written is None:
+        return nan
+    word = written.lower()
+    return 1.0 if word in (*TRUE, "1", "1.0") else 0.0 if word in (*FALSE, "0", "0.0") else UNREADABLE
 
 
-def written_boolean(text: Column) -> Column:
-    word = F.lower(text)
-    return (
-        F.when(word.isin(*TRUE, "1", "1.0"), 1.0).when(word.isin(*FALSE, "0", "0.0"), 0.0).when(text.isNotNull(), NAN)
-    )
+def read_each(cells: pa.Array, read: Callable[[str | None], Any], dtype: type = object) -> np.ndarray:
+    """Apply `read` to each cell's trimmed text."""
+    encoded = cells.dictionary_encode()
+    distinct = encoded.dictionary
+    results: np.ndarray = np.array([*(read(text(value)) for value in _values(distinct)), read(None)], dtype)
+    return results[encoded.indices.fill_null(len(distinct)).to_numpy()]
+
+
+def _values(cells: pa.Array) -> Iterable[Any]:
+    if pa.types.is_float32(cells.type):  # as Python's floats, they would gain digits
+        return cells.to_numpy()
+    try:
+        return cells.to_pylist()
+    except UnicodeError:  # Spark lets a string hold any bytes
+        return [value.decode(errors="replace") for value in cells.cast(pa.large_binary()).to_pylist()]
+
+
+def texts(cells: pa.Array) -> np.ndarray:
+    """A column of ids or labels, with None where one is missing."""
+    return read_each(cells, lambda written: written)
+
+
+def numbers(cells: pa.Array, decimal: str = ".") -> Floats:
+    """A column of measurements. `decimal` is the mark that its text uses."""
+    if not (pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type) or pa.types.is_boolean(cells.type)):
+        return read_each(cells, lambda written: number(written, decimal), float)
+    values = cells.to_numpy(zero_copy_only=False).astype(np.float64)
+    return np.where(np.abs(values) >= LARGEST, UNREADABLE, values)
+
+
+def booleans(cells: pa.Array) -> Floats:
+    """A column of yes and no, written as text."""
+    return read_each(cells, boolean, float)

@@ -1,67 +1,108 @@
 """Reading dates as people write them. A time of day and its zone are ignored."""
 
-from pyspark.sql import Column
-from pyspark.sql import functions as F
-from pyspark.sql import types as T
+import re
+from collections import Counter
+from dataclasses import dataclass
+from datetime import date
+from functools import partial
+
+import pyarrow as pa
 
 from rxspark.errors import InputError
 from rxspark.intake import cells
-from rxspark.intake.table import MALFORMED, Table
+from rxspark.intake.table import RawBatch, Table
 
 CURE = "Write them as 2024-01-31, or set csv.date_order to dmy, mdy or ymd. A birth needs all four digits of its year."
 SAMPLE_ROWS = 2_000
 MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 
-_TIME = r"(?:[t ,:]+| at )\d{1,2}:\d\d.*$"
-_NUMERIC = r"^(\d{1,2})[-/.] ?(\d{1,2})[-/.] ?"
-# Spellings that leave no doubt, and how each becomes year-month-day.
+_pattern = partial(re.compile, flags=re.ASCII)
+_TIME = _pattern(r"(?:[t ,:]+| at )\d{1,2}:\d\d.*$")
+_ISO_START = _pattern(r"\d{4}-\d\d-\d\d(?=$|[T ])")
+# Three numbers whose order is in doubt.
+_NUMERIC = _pattern(r"(\d{1,2})[-/.] ?(\d{1,2})[-/.] ?(\d{4}|\d\d)")
+# Spellings that leave no doubt, and the order of their parts.
 _CLEAR = (
-    (r"^(\d{4})(\d\d)(\d\d)$", "$1-$2-$3"),
-    (r"^(\d{4})[/.](\d{1,2})[/.](\d{1,2})$", "$1-$2-$3"),
-    (r"^([a-z]{3})[a-z]*\.?[- ](\d{1,2})(?:st|nd|rd|th)?,?[- ](\d{4})$", "$3-$1-$2"),
-    (r"^(\d{1,2})(?:st|nd|rd|th|\.)?[- /]?([a-z]{3})[a-z]*\.?,?[- /]?(\d{4}|\d\d)$", "$3-$2-$1"),
+    (_pattern(r"(\d{4})(\d\d)(\d\d)"), "ymd"),
+    (_pattern(r"(\d{4})-(\d{1,2}|[a-z]{3})-(\d{1,2})"), "ymd"),
+    (_pattern(r"(\d{4})[/.](\d{1,2})[/.](\d{1,2})"), "ymd"),
+    (_pattern(r"([a-z]{3})[a-z]*\.?[- ](\d{1,2})(?:st|nd|rd|th)?,?[- ](\d{4})"), "mdy"),
+    (_pattern(r"(\d{1,2})(?:st|nd|rd|th|\.)?[- /]?([a-z]{3})[a-z]*\.?,?[- /]?(\d{4}|\d\d)"), "dmy"),
 )
 
 
-def read(table: Table, name: str, short_years: bool = True) -> tuple[Column, Column]:
-    """A column's dates, and where a cell holds something else. A two-digit year is from 1969 to 2068."""
-    if isinstance(table.type_of(name), T.DateType | T.TimestampType | T.TimestampNTZType):
-        return table.column(name).cast("date"), F.lit(False)
-    raw, text = cells.as_text(table, name), cells.text_of(table, name)
-    spelled = F.regexp_replace(F.lower(text), _TIME, "")
-    for pattern, replacement in (*_numeric_spellings(table, name, spelled), *_CLEAR):
-        spelled = F.regexp_replace(spelled, pattern, replacement)
-    for number, month in enumerate(MONTHS, 1):
-        spelled = F.replace(spelled, F.lit(f"-{month}-"), F.lit(f"-{number}-"))
-    if short_years:
-        spelled = F.regexp_replace(spelled, r"^(69|[7-9]\d)(-\d+-\d+)$", "19$1$2")
-        spelled = F.regexp_replace(spelled, r"^(\d\d)(-\d+-\d+)$", "20$1$2")
-    date = from_iso(F.when(raw.rlike(r"^\d{4}-\d\d-\d\d($|[T ])"), F.substring(raw, 1, 10)).otherwise(spelled))
-    return date, date.isNull() & text.isNotNull()
+@dataclass(frozen=True)
+class DateFormat:
+    """How a column's dates are read.
+
+    `order` is that of 01/02/2024, if it is known. 01/02/24 is read only where the user has `declared` the order.
+    A two-digit year is from 1969 to 2068, and is refused without `short_years`.
+    """
+
+    order: str | None = None
+    declared: bool = False
+    short_years: bool = True
+
+    @classmethod
+    def of(cls, table: Table, name: str, short_years: bool = True) -> "DateFormat":
+        table.require_plain(name)
+        return cls(table.date_order or _evident_order(table, name), bool(table.date_order), short_years)
+
+    def read(self, written: str | None) -> date | None:
+        """The date in trimmed text, or None if there is none."""
+        if written is None or not (parts := self._parts(written)):
+            return None
+        year = int(parts["y"])
+        if len(parts["y"]) < 4:
+            if len(parts["y"]) < 2 or not self.short_years:
+                return None
+            year += 1900 if year >= 69 else 2000
+        try:
+            return date(
+                year, MONTHS.index(parts["m"]) + 1 if parts["m"].isalpha() else int(parts["m"]), int(parts["d"])
+            )
+        except ValueError:
+            return None
+
+    def _parts(self, written: str) -> dict[str, str]:
+        day = iso[0] if (iso := _ISO_START.match(written)) else _without_time(written)
+        if match := _NUMERIC.fullmatch(day):
+            readable = self.order != "ymd" if len(match[3]) == 4 else self.declared
+            return dict(zip(self.order, match.groups(), strict=True)) if self.order and readable else {}
+        for pattern, order in _CLEAR:
+            if match := pattern.fullmatch(day):
+                return dict(zip(order, match.groups(), strict=True))
+        return {}
 
 
-def from_iso(text: Column) -> Column:
-    """Null unless the text is a real year-month-day."""
-    return F.try_to_timestamp(F.regexp_extract(text, r"^(\d{4}-\d{1,2}-\d{1,2})$", 1)).cast("date")
+def _without_time(written: str) -> str:
+    return _TIME.sub("", written.lower())
 
 
-def _numeric_spellings(table: Table, name: str, text: Column) -> list[tuple[str, str]]:
-    """How to read 01/02/2024 and 01/02/24. The second is read only where the setting gives the order."""
-    if order := table.date_order:
-        years = r"(\d\d)$" if order == "ymd" else r"(\d{4}|\d\d)$"
-        return [(_NUMERIC + years, "-".join(f"${order.index(part) + 1}" for part in "ymd"))]
-    in_doubt = (_NUMERIC + r"\d\d$", "?")
-    rows, numeric = table.frame.where(~F.col(MALFORMED)), text.rlike(_NUMERIC + r"\d{4}$")
-    if rows.limit(SAMPLE_ROWS).where(numeric).isEmpty():
-        return [in_doubt]
-    first, second = (F.regexp_extract(text, _NUMERIC, part).cast("int") for part in (1, 2))
-    signs = map(F.bool_or, (first > 12, second > 12, first != second))
-    day_first, month_first, matters = rows.where(numeric).agg(*signs).collect()[0]
-    if matters and day_first == month_first:
+def _evident_order(table: Table, name: str) -> str | None:
+    """A number above 12 anywhere in the column shows which part is the day."""
+
+    def signs_in(batch: RawBatch) -> Counter[str]:
+        return _signs(batch.columns[name])
+
+    if table.column_type(name).family != "text" or not _signs(table.head(name, SAMPLE_ROWS)):
+        return None
+    signs = table.total([name], signs_in, Counter[str]())
+    if signs["order matters"] and bool(signs["day first"]) == bool(signs["month first"]):
         cause = (
             "have the day first in some rows and the month in others"
-            if day_first
+            if signs["day first"]
             else "could have the day or the month first"
         )
         raise InputError(f'The dates in column "{name}" of {table.label} {cause}. {CURE}')
-    return [in_doubt, (_NUMERIC + r"(\d{4})$", "$3-$2-$1" if day_first else "$3-$1-$2")]
+    return "dmy" if signs["day first"] else "mdy"
+
+
+def _signs(column: pa.Array) -> Counter[str]:
+    signs = Counter[str]()
+    for written in filter(None, cells.texts(column.unique())):
+        if (match := _NUMERIC.fullmatch(_without_time(written))) and len(match[3]) == 4:
+            first, second = int(match[1]), int(match[2])
+            shown = {"day first": first > 12, "month first": second > 12, "order matters": first != second}
+            signs.update(["in doubt", *filter(shown.get, shown)])
+    return signs

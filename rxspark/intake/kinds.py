@@ -2,16 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import islice
 
-from pyspark.sql import Column
-from pyspark.sql import functions as F
-from pyspark.sql.types import BooleanType
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from rxspark.config import Columns
 from rxspark.errors import ConfigError, InputError, plural
 from rxspark.intake import cells
 from rxspark.intake.columns import Roles, expand, find_features
-from rxspark.intake.table import MALFORMED, Table
+from rxspark.intake.hashing import hash_ids
+from rxspark.intake.table import RawBatch, Table
+from rxspark.method.arrays import Flags
 from rxspark.method.encoding import Kind
 
 # Text with this share of numbers is numeric, and the rows with other cells are rejected.
@@ -26,13 +30,43 @@ QUANTITY = NUMBER_LIKE + r"([\p{Nd}.,'\p{Z}]*([eE][-+]?\d+)?[-%)\p{Sc}]?$|\p{Nd}
 
 @dataclass(frozen=True)
 class Profile:
-    """What a text column holds: counts of cells, then of distinct values that start like numbers."""
+    """What a text column holds: counts of its cells, and hashes of a few distinct values that start like numbers."""
 
     filled: int = 0
     numbers: int = 0
     booleans: int = 0
     quantities: int = 0
-    number_like_levels: int = 0
+    number_like: frozenset[int] = frozenset()
+
+    @classmethod
+    def of(cls, column: pa.Array, decimal: str) -> "Profile":
+        distinct, counts = pc.value_counts(column).flatten()
+        written = cells.texts(distinct)
+        filled = pd.notna(written)
+        written, counts = written[filled], counts.to_numpy()[filled]
+        is_number = np.isfinite([cells.number(own, decimal) for own in written])
+        is_boolean = np.isfinite([cells.boolean(own) for own in written])
+
+        def looks(pattern: str) -> Flags:
+            """A plain number matches either pattern, so only the other cells are tried."""
+            found = is_number.copy()
+            if not found.all():
+                others = pa.array(written[~found], pa.string())
+                found[~is_number] = pc.match_substring_regex(others, pattern).to_numpy(zero_copy_only=False)
+            return found
+
+        number_like = hash_ids(written[looks(f"{NUMBER_LIKE}|{DATE_LIKE}")]).tolist()
+        numbers, booleans, quantities = (int(counts[own].sum()) for own in (is_number, is_boolean, looks(QUANTITY)))
+        return cls(int(counts.sum()), numbers, booleans, quantities, frozenset(number_like))
+
+    def __add__(self, other: "Profile") -> "Profile":
+        return Profile(
+            self.filled + other.filled,
+            self.numbers + other.numbers,
+            self.booleans + other.booleans,
+            self.quantities + other.quantities,
+            frozenset(islice(self.number_like | other.number_like, NUMBER_LIKE_LEVELS + 1)),
+        )
 
     @property
     def kind(self) -> Kind | None:
@@ -43,32 +77,23 @@ class Profile:
             return "boolean"
         if self.numbers >= MOSTLY * self.filled:
             return "numeric"
-        if 2 * self.quantities >= self.filled or self.number_like_levels > NUMBER_LIKE_LEVELS:
+        if 2 * self.quantities >= self.filled or len(self.number_like) > NUMBER_LIKE_LEVELS:
             return None
         return "categorical"
 
 
-def profile(table: Table, names: Sequence[str], rows: Column | None = None) -> dict[str, Profile]:
-    """Profile columns as text, in one pass."""
-    if not names:
+def profile(table: Table, names: Sequence[str], having: str | None = None) -> dict[str, Profile]:
+    """Profile those columns that are text, in one pass, over the rows with a value in the column `having`."""
+    texts, decimal = [name for name in dict.fromkeys(names) if table.column_type(name).family == "text"], table.decimal
+
+    def of_batch(batch: RawBatch) -> np.ndarray:
+        rows = pd.notna(cells.texts(batch.columns[having])) if having else np.ones(len(batch), bool)
+        return np.array([Profile.of(batch.columns[name].filter(rows), decimal) for name in texts])
+
+    if not texts:
         return {}
-    frame = table.frame.where(~F.col(MALFORMED) if rows is None else ~F.col(MALFORMED) & rows)
-    texts = F.array(*(cells.as_text(table, name) for name in names))
-    values = frame.select(F.posexplode(texts).alias("place", "text")).groupBy("place", "text").count()
-    text, count = F.col("text"), F.col("count")
-    totals = (
-        values.withColumn("text", cells.trimmed(text))
-        .where(text.isNotNull())
-        .groupBy("place")
-        .agg(
-            F.sum(count),
-            F.sum(F.when(F.isnan(cells.written_number(text, table.decimal)), 0).otherwise(count)),
-            F.sum(F.when(F.isnan(cells.written_boolean(text)), 0).otherwise(count)),
-            F.sum(F.when(text.rlike(QUANTITY), count).otherwise(0)),
-            F.count(F.when(text.rlike(f"{NUMBER_LIKE}|{DATE_LIKE}"), 1)),
-        )
-    )
-    return dict.fromkeys(names, Profile()) | {names[row[0]]: Profile(*row[1:]) for row in totals.collect()}
+    totals = table.total([*texts, *filter(None, [having])], of_batch, np.array([Profile()] * len(texts)))
+    return dict(zip(texts, totals, strict=True))
 
 
 def infer_kinds(table: Table, columns: Columns, roles: Roles) -> dict[str, Kind]:
@@ -81,8 +106,8 @@ def infer_kinds(table: Table, columns: Columns, roles: Roles) -> dict[str, Kind]
     if both := [name for name in categorical if name in numeric]:
         raise ConfigError(f'"{both[0]}" is an outcome or in columns.numeric. Take it out of columns.categorical.')
 
-    texts = [name for name in dict.fromkeys(features + outcomes) if cells.is_text(table.type_of(name))]
-    profiles = profile(table, texts, cells.text_of(table, roles.future_outcome).isNotNull())
+    table.require_plain(roles.future_outcome)
+    profiles = profile(table, features + outcomes, having=roles.future_outcome)
     for name in outcomes:
         if name in profiles and 2 * profiles[name].numbers < profiles[name].filled:
             raise InputError(
@@ -94,7 +119,7 @@ def infer_kinds(table: Table, columns: Columns, roles: Roles) -> dict[str, Kind]
         if name in categorical:
             return "categorical"
         if name in numeric or name not in profiles:
-            return "boolean" if isinstance(table.type_of(name), BooleanType) else "numeric"
+            return "boolean" if table.column_type(name).family == "boolean" else "numeric"
         if kind := profiles[name].kind:
             return kind
         raise InputError(

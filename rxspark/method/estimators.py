@@ -44,6 +44,24 @@ class RLADRegressor(RegressorMixin, BaseEstimator):
         self.solver = solver
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> "RLADRegressor":
+        """Find the coefficients. An outlier among the outcomes does not move them.
+
+        Parameters
+        ----------
+        X : array of shape (rows, features)
+        y : array of shape (rows,)
+
+        Returns
+        -------
+        self
+
+        Examples
+        --------
+        >>> from rxspark import RLADRegressor
+        >>> X, y = [[0], [1], [2], [3], [4]], [0, 2, 4, 6, 100]
+        >>> RLADRegressor().fit(X, y).coef_.round(3)
+        array([2.])
+        """
         if not (isinstance(self.penalty, Real) and 0 <= self.penalty < np.inf):
             raise ValueError(f"penalty must be a finite number, 0 or more, not {self.penalty!r}.")
         if self.solver not in ("interior_point", "cvxpy"):
@@ -59,6 +77,23 @@ class RLADRegressor(RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: ArrayLike) -> Floats:
+        """Predict by the linear fit.
+
+        Parameters
+        ----------
+        X : array of shape (rows, features)
+
+        Returns
+        -------
+        array of shape (rows,)
+
+        Examples
+        --------
+        >>> from rxspark import RLADRegressor
+        >>> X, y = [[0], [1], [2], [3], [4]], [0, 2, 4, 6, 100]
+        >>> RLADRegressor().fit(X, y).predict([[5]]).round(3)
+        array([10.])
+        """
         validation.check_is_fitted(self)
         return _validate(self, X, reset=False) @ self.coef_ + self.intercept_
 
@@ -83,6 +118,24 @@ class WeightedKNNRegressor(RegressorMixin, BaseEstimator):
         self.coef = coef
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> "WeightedKNNRegressor":
+        """Keep the rows that will be searched.
+
+        Parameters
+        ----------
+        X : array of shape (rows, features)
+        y : array of shape (rows,)
+
+        Returns
+        -------
+        self
+
+        Examples
+        --------
+        >>> from rxspark import WeightedKNNRegressor
+        >>> knn = WeightedKNNRegressor(2).fit([[0], [1], [9]], [10, 20, 90])
+        >>> knn.coef_
+        array([1.])
+        """
         if not (isinstance(self.n_neighbors, Integral) and self.n_neighbors >= 1):
             raise ValueError(f"n_neighbors must be a whole number, 1 or more, not {self.n_neighbors!r}.")
         features, outcome = _validate(self, X, y, y_numeric=True)
@@ -93,11 +146,47 @@ class WeightedKNNRegressor(RegressorMixin, BaseEstimator):
         return self
 
     def kneighbors(self, X: ArrayLike) -> tuple[Floats, Ints]:
-        """Distances (the square root of the sum, as in scikit-learn) and training rows, nearest first."""
+        """Find each row's neighbours, nearest first.
+
+        Parameters
+        ----------
+        X : array of shape (rows, features)
+
+        Returns
+        -------
+        distances : array of shape (rows, n_neighbors)
+            The square root of the sum, as in scikit-learn.
+        indices : array of shape (rows, n_neighbors)
+            Their places among the training rows.
+
+        Examples
+        --------
+        >>> from rxspark import WeightedKNNRegressor
+        >>> knn = WeightedKNNRegressor(2).fit([[0], [1], [9]], [10, 20, 90])
+        >>> knn.kneighbors([[7]])
+        (array([[2., 6.]]), array([[2, 1]]))
+        """
         found = self._nearest(X)
         return np.sqrt(found.distances), found.rows
 
     def predict(self, X: ArrayLike) -> Floats:
+        """Predict by the neighbours' mean outcome.
+
+        Parameters
+        ----------
+        X : array of shape (rows, features)
+
+        Returns
+        -------
+        array of shape (rows,)
+
+        Examples
+        --------
+        >>> from rxspark import WeightedKNNRegressor
+        >>> knn = WeightedKNNRegressor(2).fit([[0], [1], [9]], [10, 20, 90])
+        >>> knn.predict([[7]])
+        array([55.])
+        """
         return mean_outcome(self._nearest(X).outcomes(self.outcomes_))
 
     def _nearest(self, X: ArrayLike) -> Neighbors:

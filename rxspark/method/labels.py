@@ -10,6 +10,7 @@ import pandas as pd
 
 from rxspark.method.arrays import Ints
 
+TRUE, FALSE = ("true", "yes", "y"), ("false", "no", "n")
 _WHOLE_NUMBER = re.compile(r"(-?\d+)\.0+")
 
 

@@ -6,6 +6,8 @@ sign, and is the one place where "higher is better" is turned round. The functio
 
 from dataclasses import dataclass
 from enum import Enum
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri, softmax
@@ -74,6 +76,22 @@ class Situation:
     must_stop: Flags | bool = False
     far: Flags | bool = False
 
+    @cached_property
+    def is_current(self) -> Flags:
+        """Marks the column of each visit's current treatment, if it has one."""
+        return np.arange(self.allowed.shape[1]) == self.current[:, None]
+
+    @cached_property
+    def stopping(self) -> Flags:
+        """`must_stop` as a column, to combine with the arrays by treatment."""
+        return np.broadcast_to(self.must_stop, len(self.current))[:, None]
+
+    @cached_property
+    def offered(self) -> Flags:
+        """What is allowed, less a current treatment that must stop. A far visit is offered nothing."""
+        far = np.broadcast_to(self.far, len(self.current))[:, None]
+        return self.allowed & ~far & ~(self.is_current & self.stopping)
+
 
 @dataclass(frozen=True)
 class Decision:
@@ -126,57 +144,110 @@ class Policy:
         return some * (softmax(-self.xi * burden, axis=1) if self.randomized else _best(burden, current))
 
     def decide(self, forecast: Forecast, situation: Situation) -> Decision:
-        """Follow the preferences where a change is warranted, and keep the current treatment elsewhere."""
-        current, count = situation.current, len(situation.current)
-        must_stop, far = np.broadcast_to(situation.must_stop, count), np.broadcast_to(situation.far, count)
-        stay = np.arange(situation.allowed.shape[1]) == current[:, None]
-        allowed = situation.allowed & ~far[:, None] & ~(stay & must_stop[:, None])
-        gain, required = self._gains(forecast, stay, allowed)
-        compares = self.confident or self.min_gain > 0 or self.target is not None
-        worthwhile = allowed & (gain > 0) & (gain >= required) if compares else allowed
-        # Staying competes even where the treatment may not be started, or a patient could be moved to a worse one.
-        may_stay = stay & ~np.isnan(forecast.predicted) & (not self.confident)
-        eligible = np.where(must_stop[:, None], allowed, worthwhile | may_stay)
+        """The paper's policy, step by step.
 
-        preferences = self.preferences(forecast.predicted, eligible, current)
-        expected = (preferences * np.where(eligible, forecast.predicted, 0)).sum(axis=1)
-        expected[~eligible.any(axis=1)] = np.nan
-        now = self.sign * (np.full(count, np.nan) if situation.current_outcome is None else situation.current_outcome)
-        threshold = np.full(count, np.nan) if self.confident else self._threshold(now, forecast, allowed)
+        1. Find the treatments that compete. In the paper all do, and the guards leave fewer.
+        2. Share the probability among them by their predicted outcomes.
+        3. Work out Theorem 2.2's threshold, the improvement that a change must promise.
+        4. Freeze the current treatment where the expected improvement falls short, or a guard objects.
+        5. Elsewhere the policy is activated: draw a treatment.
+        """
+        gain, required = self._gains(forecast, situation)
+        worthwhile = situation.offered & (gain > 0) & (gain >= required) if self._compares else situation.offered
+        competing = self._competing(forecast, situation, worthwhile)
 
-        holds = {
-            Reason.CURRENT_FORBIDDEN: must_stop,
-            Reason.FAR_FROM_TRAINING: far,
-            Reason.NOTHING_ALLOWED: ~allowed.any(axis=1),
-            Reason.NO_CURRENT_OUTCOME: np.isnan(now) & (situation.current_outcome is not None),
-            Reason.AT_TARGET: now <= (-np.inf if self.target is None else self.sign * self.target),
-            Reason.CURRENT_HAS_NO_MODEL: compares & np.isnan(gain).all(axis=1),
-            Reason.NO_CLEAR_GAIN: ~worthwhile.any(axis=1),
-            Reason.BELOW_THRESHOLD: self.sign * expected > now - threshold,
-        }
-        activated = np.where(must_stop, allowed.any(axis=1), ~np.any(list(holds.values()), axis=0))
-        probabilities = np.where(activated[:, None], preferences, stay & ~must_stop[:, None])
-        choice = np.where(must_stop, NOTHING, current)
-        choice[activated] = draw_from(preferences[activated], situation.draw[activated])
-        holds[Reason.POLICY_SWITCH] = choice != current
-        reason = np.select(list(holds.values()), [why.value for why in holds], Reason.POLICY_KEEPS_CURRENT.value)
+        preferences = self.preferences(forecast.predicted, competing, situation.current)
+        expected = _expected_outcome(preferences, forecast.predicted, competing)
+        threshold = self._threshold(forecast, situation)
+
+        objections = self._objections(situation, gain, worthwhile, expected, threshold)
+        activated = _activated(situation, objections)
+        choice, probabilities = _choose(situation, preferences, activated)
+
+        reason = _first_reason(objections | {Reason.POLICY_SWITCH: choice != situation.current})
         review = np.isin(reason, [why.value for why in FOR_REVIEW])
         return Decision(choice, probabilities, expected, threshold, activated, reason, review, gain, required)
 
-    def _gains(self, forecast: Forecast, stay: Flags, allowed: Flags) -> tuple[Floats, Floats]:
+    @property
+    def _compares(self) -> bool:
+        """Whether a treatment has to beat the current one's prediction, which the paper does not ask."""
+        return self.confident or self.min_gain > 0 or self.target is not None
+
+    def _now(self, situation: Situation) -> Floats:
+        """The current outcome, signed so that lower is better."""
+        known = situation.current_outcome
+        return self.sign * (np.full(len(situation.current), np.nan) if known is None else known)
+
+    def _gains(self, forecast: Forecast, situation: Situation) -> tuple[Floats, Floats]:
+        """Each treatment's predicted gain over the current one, and the gain that a switch to it needs."""
+        stay = situation.is_current
+
         def of_current(values: Floats) -> Floats:
             return np.where(stay.any(axis=1), np.where(stay, values, 0).sum(axis=1), np.nan)[:, None]
 
-        burden, required = self.burden(forecast.predicted), np.full(stay.shape, self.min_gain)
+        burden, required = self.burden(forecast.predicted), np.full(stay.shape, self.min_gain, float)
         if self.confident:
-            quantile = -ndtri(self.epsilon / np.maximum(allowed.sum(axis=1, keepdims=True), 1))
+            quantile = -ndtri(self._risk_of_each(situation.offered))
             required = np.maximum(required, quantile * np.hypot(forecast.error, of_current(forecast.error)))
         return of_current(burden) - burden, required
 
-    def _threshold(self, now: Floats, forecast: Forecast, allowed: Flags) -> Floats:
-        risk = self.epsilon / (np.maximum(allowed.sum(axis=1, keepdims=True), 1) if self.randomized else 1)
-        threshold = switch_threshold(now, self.sign * forecast.mean, forecast.std, risk, allowed)
-        return np.where(allowed.any(axis=1), threshold, np.nan)
+    def _competing(self, forecast: Forecast, situation: Situation, worthwhile: Flags) -> Flags:
+        # Staying competes even where the treatment may not be started, or a patient could be moved to a worse one.
+        may_stay = situation.is_current & ~np.isnan(forecast.predicted) & (not self.confident)
+        return np.where(situation.stopping, situation.offered, worthwhile | may_stay)
+
+    def _threshold(self, forecast: Forecast, situation: Situation) -> Floats:
+        """NaN where there is none: under `confident`, without a current outcome, or with nothing on offer."""
+        offered = situation.offered
+        if self.confident:
+            return np.full(len(offered), np.nan)
+        risk = self._risk_of_each(offered) if self.randomized else self.epsilon
+        threshold = switch_threshold(self._now(situation), self.sign * forecast.mean, forecast.std, risk, offered)
+        return np.where(offered.any(axis=1), threshold, np.nan)
+
+    def _risk_of_each(self, offered: Flags) -> Floats:
+        """ε̄/M."""
+        return self.epsilon / np.maximum(offered.sum(axis=1, keepdims=True), 1)
+
+    def _objections(
+        self, situation: Situation, gain: Floats, worthwhile: Flags, expected: Floats, threshold: Floats
+    ) -> dict[Reason, Flags]:
+        """Where each reason not to follow the preferences holds. The last is the paper's."""
+        now = self._now(situation)
+        holds: dict[Reason, Any] = {
+            Reason.CURRENT_FORBIDDEN: situation.stopping[:, 0],
+            Reason.FAR_FROM_TRAINING: np.broadcast_to(situation.far, len(now)),
+            Reason.NOTHING_ALLOWED: ~situation.offered.any(axis=1),
+            Reason.NO_CURRENT_OUTCOME: np.isnan(now) & (situation.current_outcome is not None),
+            Reason.AT_TARGET: now <= (-np.inf if self.target is None else self.sign * self.target),
+            Reason.CURRENT_HAS_NO_MODEL: self._compares & np.isnan(gain).all(axis=1),
+            Reason.NO_CLEAR_GAIN: ~worthwhile.any(axis=1),
+            Reason.BELOW_THRESHOLD: self.sign * expected > now - threshold,
+        }
+        return holds
+
+
+def _expected_outcome(preferences: Floats, predicted: Floats, competing: Flags) -> Floats:
+    expected = (preferences * np.where(competing, predicted, 0)).sum(axis=1)
+    return np.where(competing.any(axis=1), expected, np.nan)
+
+
+def _activated(situation: Situation, objections: dict[Reason, Flags]) -> Flags:
+    """A forbidden current treatment cannot be frozen, so there the policy acts if it has anything to offer."""
+    unopposed = ~np.any(list(objections.values()), axis=0)
+    return np.where(situation.stopping[:, 0], situation.offered.any(axis=1), unopposed)
+
+
+def _choose(situation: Situation, preferences: Floats, activated: Flags) -> tuple[Ints, Floats]:
+    """The treatment for each visit, and the probability that each one had."""
+    probabilities = np.where(activated[:, None], preferences, situation.is_current & ~situation.stopping)
+    choice = np.where(situation.stopping[:, 0], NOTHING, situation.current)
+    choice[activated] = draw_from(preferences[activated], situation.draw[activated])
+    return choice, probabilities
+
+
+def _first_reason(holds: dict[Reason, Flags]) -> np.ndarray:
+    return np.select(list(holds.values()), [why.value for why in holds], Reason.POLICY_KEEPS_CURRENT.value)
 
 
 def switch_threshold(now: Floats, mean: Floats, std: Floats, risk: Floats | float, allowed: Flags) -> Floats:
@@ -218,31 +289,3 @@ def xi_costs(grid: Floats, predicted: Floats, imputed: Floats, higher_is_better:
         preferences = policy.preferences(predicted[rows], known[rows], np.full(rows.sum(), -1))
         costs.append(policy.sign * (preferences * np.nan_to_num(imputed[rows])).sum())
     return np.array(costs)
-
-
-@dataclass(frozen=True)
-class Bound:
-    """Theorem 2.1 for each visit: `expected` is at most the sum of the other four terms."""
-
-    expected: Floats
-    comparator: Floats
-    prediction_gap: Floats
-    second_moments: Floats
-    exploration: Floats
-
-    @property
-    def limit(self) -> Floats:
-        return self.comparator + self.prediction_gap + self.second_moments + self.exploration
-
-
-def outcome_bound(predicted: Floats, true: Floats, xi: float, comparator: Ints) -> Bound:
-    """The terms of Theorem 2.1 against treatment k = `comparator`. Outcomes must not be negative."""
-    probabilities = softmax(-xi * predicted, axis=1)
-    k = np.arange(len(predicted)), comparator
-    return Bound(
-        expected=(probabilities * true).sum(axis=1),
-        comparator=true[k],
-        prediction_gap=predicted[k] - predicted.mean(axis=1),
-        second_moments=xi * ((predicted**2).mean(axis=1) + (probabilities * true**2).sum(axis=1)),
-        exploration=np.full(len(predicted), np.log(predicted.shape[1]) / xi),
-    )

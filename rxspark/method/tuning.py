@@ -10,7 +10,6 @@ from rxspark.method.arrays import Flags, Floats, Ints
 from rxspark.method.knn.neighbors import nearest
 from rxspark.method.rlad.regression import LinearFit
 
-PENALTIES = tuple(float(f"{10 ** (power / 2):.3g}") for power in range(-8, 1))
 FOLDS = 5
 # A larger group is tuned on a sample of this many visits, and the line of K against sqrt(N) does the rest.
 MOST_VISITS = 10_000

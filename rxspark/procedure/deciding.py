@@ -1,58 +1,88 @@
-"""Deciding for one batch of visits. Prescribing runs this on the executors, and explaining on the driver."""
+"""Deciding for one batch of encoded visits. Prescribing, evaluating and explaining all come here."""
+
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from rxspark.config import Config
-from rxspark.engine.cluster import matrix
 from rxspark.errors import StorageError
 from rxspark.method.arrays import Floats
-from rxspark.method.labels import positions
-from rxspark.method.policy import NO_MODEL, NOTHING, Situation
-from rxspark.procedure.parameters import Parameters, recommendable
-from rxspark.rules.classes import configured_policy, prohibitions
+from rxspark.method.labels import label_key, positions
+from rxspark.method.policy import NO_MODEL, NOTHING, Decision, Forecast, Policy, Reason, Situation
+from rxspark.procedure.batches import matrix, stacked
+from rxspark.procedure.parameters import Parameters
+from rxspark.rules.eligibility import STATUSES, Eligibility, eligibility
 
-STATUSES = ("allowed", "forbidden", "never_recommended", "unsupported")
 # The columns of `predictions` that a decision holds as arrays, under the names each_<column>.
 PER_TREATMENT = (
     *("predicted_outcome", "probability", "subsample_mean", "subsample_std"),
     *("standard_error", "gain", "required_gain", "status"),
 )
-DECISIONS = """
-    visit_id string, patient_id string, current_treatment string, recommended_treatment string,
-    switched boolean, reason string, predicted_outcome double, needs_review boolean, current_outcome double,
+# `imputed` has places among the encoder's columns, and `new_levels` among its categories.
+ENCODED = """
+    visit_id string, patient_id string, visit_date date, current_treatment string, current_outcome double,
+    rules array<int>, features array<double>, imputed array<int>, new_levels array<int>, draw double"""
+DECISIONS = f"""{ENCODED},
+    recommended_treatment string, switched boolean, reason string, predicted_outcome double, needs_review boolean,
     expected_outcome double, threshold double, activated boolean, current_has_model boolean,
-    features array<double>, rules array<int>, draw double, imputed array<int>, new_levels array<int>,
-    visit_day double,
 """ + ", ".join(f"each_{name} array<{'int' if name == 'status' else 'double'}>" for name in PER_TREATMENT)
+PREDICTIONS = "visit_id string, treatment string, " + ", ".join(
+    f"{name} {'string' if name == 'status' else 'double'}" for name in PER_TREATMENT
+)
+REPLACED = "The model was replaced or removed after it was loaded. Load it again."
+
+
+def configured_policy(config: Config, treatments: Sequence[str], tuned_xi: float) -> Policy:
+    settings = config.policy
+    costs = {label_key(treatment): cost for treatment, cost in settings.costs.items()}
+    return Policy(
+        randomized=settings.mode == "randomized",
+        xi=tuned_xi if settings.xi == "auto" else settings.xi,
+        epsilon=settings.epsilon,
+        higher_is_better=config.outcome.better == "higher",
+        confident=settings.switch == "confident",
+        min_gain=settings.min_gain,
+        target=settings.target,
+        costs=np.array([costs.get(label_key(treatment), 0.0) for treatment in treatments]),
+    )
+
+
+def decide(
+    parameters: Parameters, config: Config, visits: pd.DataFrame, forecast: Forecast
+) -> tuple[Decision, Eligibility]:
+    """Apply the configured policy, within what each visit may be given."""
+    treatments, current = parameters.treatments, visits["current_treatment"]
+    features, rules = matrix(visits["features"]), stacked(visits["rules"])
+    eligible = eligibility(config.policy, treatments, parameters.support, features, rules, current)
+    situation = Situation(
+        current=positions(current, treatments),
+        current_outcome=visits["current_outcome"].to_numpy(float) if config.columns.current_outcome else None,
+        allowed=eligible.allowed,
+        draw=visits["draw"].to_numpy(),
+        must_stop=eligible.must_stop,
+        far=eligible.far,
+    )
+    return configured_policy(config, treatments, parameters.xi).decide(forecast, situation), eligible
 
 
 def decide_visits(parameters: Parameters, config: Config, visits: pd.DataFrame, neighbor_means: Floats) -> pd.DataFrame:
-    """Add the columns of DECISIONS to visits with features, rules, draw and their current treatment and outcome."""
+    """From the columns of ENCODED to those of DECISIONS."""
     if np.isnan(neighbor_means).any():
-        raise StorageError("The model was replaced or removed after it was loaded. Load it again.")
+        raise StorageError(REPLACED)
     treatments, features = parameters.treatments, matrix(visits["features"])
-    current, staying = positions(visits["current_treatment"], treatments), visits["current_treatment"]
-    forbidden, must_stop = prohibitions(config.policy, treatments, np.stack(visits["rules"].to_numpy()), staying)
-    unsupported, far = np.zeros_like(forbidden), np.zeros_like(must_stop)
-    if config.policy.support and parameters.support:
-        far = parameters.support.far(features)
-        unsupported = ~parameters.support.supported(features) | far[:, None]
-    status = np.select([forbidden, ~recommendable(treatments, config.policy.never_recommend), unsupported], [1, 2, 3])
-
-    now = visits["current_outcome"].to_numpy(float) if config.columns.current_outcome else None
     forecast = parameters.forecast(features, neighbor_means)
-    situation = Situation(current, now, status == 0, visits["draw"].to_numpy(), must_stop, far)
-    decision = configured_policy(config, treatments, parameters.xi).decide(forecast, situation)
+    decision, eligible = decide(parameters, config, visits, forecast)
+    choice, current = decision.choice, positions(visits["current_treatment"], treatments)
 
     def name_of(columns: np.ndarray) -> np.ndarray:
-        names = np.where(columns == NO_MODEL, staying, np.array(treatments, dtype=object)[columns.clip(0)])
+        modelled = np.array(treatments, dtype=object)[columns.clip(0)]
+        names = np.where(columns == NO_MODEL, visits["current_treatment"], modelled)
         names[columns == NOTHING] = None
         return names
 
-    choice = decision.choice
     arrays: list[np.ndarray] = [forecast.predicted, decision.probabilities, forecast.mean, forecast.std]
-    arrays += [forecast.error, decision.gain, decision.required_gain, status.astype(np.int32)]
+    arrays += [forecast.error, decision.gain, decision.required_gain, eligible.status.astype(np.int32)]
     return visits.assign(
         current_treatment=name_of(current),
         recommended_treatment=name_of(choice),
@@ -66,3 +96,23 @@ def decide_visits(parameters: Parameters, config: Config, visits: pd.DataFrame, 
         current_has_model=current >= 0,
         **{f"each_{name}": list(values) for name, values in zip(PER_TREATMENT, arrays, strict=True)},
     )
+
+
+def as_predictions(treatments: Sequence[str], decisions: pd.DataFrame) -> pd.DataFrame:
+    """A row per visit and treatment. A current treatment without a model gets one too, so that a visit's
+    probabilities add up to 1."""
+    count, current = len(decisions), decisions["current_treatment"].to_numpy(object)
+    modelled = {name: stacked(decisions[f"each_{name}"]) for name in PER_TREATMENT}
+    modelled["status"] = np.array(STATUSES, object)[modelled["status"]]
+    modelled["treatment"] = np.tile(np.array(treatments, object), (count, 1))
+    unmodelled = {
+        "treatment": current,
+        "probability": (decisions["recommended_treatment"].to_numpy(object) == current) * 1.0,
+        "status": np.where(decisions["reason"] == Reason.CURRENT_FORBIDDEN.value, "forbidden", "no_model"),
+    }
+    shown = np.column_stack([np.ones((count, len(treatments)), bool), ~decisions["current_has_model"]])
+    columns = {
+        name: np.column_stack([modelled[name], unmodelled.get(name, np.full(count, np.nan))])[shown]
+        for name in ("treatment", *PER_TREATMENT)
+    }
+    return pd.DataFrame({"visit_id": decisions["visit_id"].to_numpy(object).repeat(shown.sum(axis=1))} | columns)

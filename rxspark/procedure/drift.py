@@ -4,12 +4,14 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from math import inf, sqrt
 
-from pyspark.sql import functions as F
+import numpy as np
+import pandas as pd
 
 from rxspark.config import DriftSettings
-from rxspark.engine.cluster import pick
 from rxspark.errors import DriftError, plural
+from rxspark.method.arrays import Floats
 from rxspark.method.encoding import Category, Number
+from rxspark.procedure.batches import matrix, stacked
 from rxspark.procedure.parameters import Parameters
 from rxspark.procedure.visits import Visits
 from rxspark.runtime.journal import Journal
@@ -30,24 +32,29 @@ class Finding:
 
 
 def feature_drift(visits: Visits, parameters: Parameters, settings: DriftSettings) -> Iterator[Finding]:
-    encoder, count, value = parameters.encoder, visits.census.usable, F.col("value")
+    encoder, count = parameters.encoder, visits.census.usable
     trained = sum(group.visits for group in parameters.groups) + sum(parameters.too_small.values())
-    limits = [number.limits for number in encoder.numbers] + [(-inf, inf)] * len(encoder.categories)
-    low, high = (pick(ends, "place") for ends in zip(*limits, strict=True))
-    cells = F.concat("numbers", F.transform("labels", lambda label: F.when(label.isNotNull(), 0.0)))
-    values = visits.usable.select(F.posexplode(cells).alias("place", "value")).groupBy("place")
-    rows = sorted(values.agg(F.count(value), F.avg(value), F.count_if(~value.between(low, high))).collect())
+    low, high = np.transpose([number.limits for number in encoder.numbers] + [(-inf, inf)] * len(encoder.categories))
+
+    def sums(batch: pd.DataFrame) -> Floats:
+        """For each feature: the cells that are filled, their sum, and those out of range."""
+        values = np.hstack([matrix(batch["numbers"]), np.where(pd.isna(stacked(batch["labels"])), np.nan, 0)])
+        return np.column_stack(
+            [(~np.isnan(values)).sum(0), np.nansum(values, 0), ((values < low) | (values > high)).sum(0)]
+        )
+
+    totals = visits.driver.total(visits.usable[["numbers", "labels"]], sums, np.zeros((len(low), 3)))
     features: list[Number | Category] = [*encoder.numbers, *encoder.categories]
-    for feature, (_, filled, mean, far) in zip(features, rows, strict=True):
+    for feature, (filled, total, far) in zip(features, totals.tolist(), strict=True):
         name, gaps, usual = feature.column, 1 - filled / count, 1 - (feature.observed or 0) / trained
         if gaps - usual > settings.max_share:
             message = f'"{name}" is missing in {gaps:.0%} of these visits, against {usual:.0%} in training.'
             yield Finding("missing", name, f"{message} A typical value stands in for it.", count >= LEAST_VISITS)
         if far:
-            message = f'"{name}" is far outside its training range in {plural(far, "visit")}. Check its unit.'
+            message = f'"{name}" is far outside its training range in {plural(int(far), "visit")}. Check its unit.'
             yield Finding("out_of_range", name, message, far > FAR_SHARE * filled)
         if isinstance(feature, Number) and feature.observed and filled >= LEAST_VISITS:
-            shift = (mean - feature.center) / feature.scale
+            shift = (total / filled - feature.center) / feature.scale
             if abs(shift) > settings.max_shift + 3 / sqrt(filled):
                 message = f'"{name}" averages {abs(shift):.1f} standard deviations {"more" if shift > 0 else "less"}'
                 yield Finding("shift", name, f"{message} than in training. Check its unit and the cohort.", True)

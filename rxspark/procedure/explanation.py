@@ -9,8 +9,10 @@ from rxspark.config import Config
 from rxspark.method.labels import positions
 from rxspark.method.policy import MEANINGS, Policy, Reason
 from rxspark.method.pooled.terms import design, term_name
+from rxspark.procedure.deciding import configured_policy
 from rxspark.procedure.parameters import Parameters
-from rxspark.rules.classes import DOES_NOT_HOLD, HOLDS, configured_policy, coverage
+from rxspark.rules.classes import coverage
+from rxspark.rules.states import DOES_NOT_HOLD, HOLDS
 
 FEATURES_SHOWN = 5
 

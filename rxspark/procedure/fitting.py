@@ -1,133 +1,153 @@
-"""Fitting, from visits to a model."""
+"""Fitting, from the training visits to a model."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
+import pandas as pd
 
 from rxspark.config import Config
-from rxspark.engine.caching import materialise
 from rxspark.errors import plural
-from rxspark.method.encoding import Encoder
-from rxspark.method.pooled.shared import Shared
-from rxspark.method.support import Support
-from rxspark.method.tuning import NeighborLine, neighbor_line
+from rxspark.method.encoding import Encoder, Kind
+from rxspark.method.knn.shortlists import Metric
+from rxspark.method.labels import positions
+from rxspark.method.rlad.refits import WITHOUT_HELD_OUT, Plan
 from rxspark.procedure.all_groups import fit_all_groups, with_residuals
-from rxspark.procedure.features import encode, learn_encoder
-from rxspark.procedure.group_fits import fit_groups
-from rxspark.procedure.group_tuning import tune_groups
+from rxspark.procedure.driver import Driver, Rows
+from rxspark.procedure.features import check_encoder, encode, learn_encoder
+from rxspark.procedure.group_fits import GroupFits, fit_groups
+from rxspark.procedure.group_tuning import Choices, tune_groups
 from rxspark.procedure.groups import Grouping, plan_groups
-from rxspark.procedure.held_out import is_held_out, tune_held_out
+from rxspark.procedure.held_out import HeldOut, held_out_metrics, tune_held_out
+from rxspark.procedure.learners import Learner, Rlad
 from rxspark.procedure.parameters import Group, Parameters
 from rxspark.procedure.visits import Visits
 from rxspark.runtime.journal import Journal
 
+# The past visits that K-NN searches. `outcome` is what the groups predict: the `observed` one, or under the pooled
+# predictor what the shared model leaves of it.
+REFERENCES = "group int, visit_id string, patient_id string, features array<double>, observed double, outcome double"
+
 
 @dataclass(frozen=True)
 class Training:
-    """The encoded training visits.
+    """The visits to learn from, their groups, and how they are encoded."""
 
-    `references` has group, visit_id, patient_id, features, observed and outcome. The last is what the groups
-    predict: the observed outcome, or with a `shared` model its residual.
-    """
-
+    driver: Driver
+    visits: Rows
     grouping: Grouping
     encoder: Encoder
-    references: DataFrame
-    shared: Shared | None = None
-    support: Support | None = None
 
-    @property
-    def sizes(self) -> list[int]:
-        return list(self.grouping.sizes.values())
+    @classmethod
+    def of(cls, visits: Visits, config: Config, journal: Journal) -> "Training":
+        """Whatever a fit would refuse is refused here."""
+        grouping = plan_groups(visits, config, journal)
+        return cls.encoded(visits.driver, visits.training, grouping, visits.kinds, config, journal)
+
+    @classmethod
+    def encoded(
+        cls,
+        driver: Driver,
+        visits: Rows,
+        grouping: Grouping,
+        kinds: Mapping[str, Kind],
+        config: Config,
+        journal: Journal,
+    ) -> "Training":
+        with journal.stage("Learning feature scales"):
+            encoder = learn_encoder(driver, visits, grouping.visits, kinds, config.model.min_level_visits)
+        check_encoder(encoder, journal)
+        return cls(driver, visits, grouping, encoder)
 
 
 @dataclass(frozen=True)
-class Choices:
-    """r and K for each group, and the cross-validated error where they were tuned."""
+class Fitted:
+    """A model. `imputers` are the metrics by which its ξ was scored."""
 
-    penalties: list[float]
-    neighbors: list[int]
-    errors: list[float | None]
-    line: NeighborLine | None = None
-    fallbacks: int = 0
+    parameters: Parameters
+    references: Rows
+    imputers: Sequence[Metric]
 
 
-def prepare(visits: Visits, config: Config, journal: Journal) -> Training:
-    grouping = plan_groups(visits, config, journal)
-    with journal.stage("Learning feature scales"):
-        encoder = learn_encoder(visits, config.model.min_level_visits, journal)
-    training = grouping.label(visits.training).select(
-        "group", "visit_id", "patient_id", F.col("future_outcome").alias("outcome"), "numbers", "labels"
-    )
-    references = materialise(
-        encode(training, encoder).drop("imputed", "new_levels").withColumn("observed", F.col("outcome"))
-    )
-    if config.model.predictor != "pooled" and not config.policy.support:
-        return Training(grouping, encoder, references)
-    with journal.stage("Fitting what all treatments share"):
-        shared, support = fit_all_groups(references, grouping.sizes, len(encoder.dimensions), config)
+def fit(
+    training: Training,
+    config: Config,
+    journal: Journal,
+    learner: Learner | None = None,
+    imputers: Sequence[Metric] | None = None,
+) -> Fitted:
+    """Encode, fit what all treatments share, tune r and K, fit RLAD per treatment with its refits, and tune ξ.
+
+    A baseline gives its own `learner`, and the `imputers` of RLAD's fit to the same visits.
+    """
+    driver, sizes, width = training.driver, training.grouping.sizes, len(training.encoder.dimensions)
+    learner, held_out = learner or Rlad.of(config.model), HeldOut.among(sum(sizes.values()), config.seed)
+    needed = training.visits[["visit_id", "patient_id", "treatment", "future_outcome", "numbers", "labels"]]
+    references = driver.keep(driver.map(needed, partial(_as_references, training.encoder, list(sizes)), REFERENCES))
+
+    shared = support = None
+    if config.model.predictor == "pooled" or config.policy.support:
+        with journal.stage("Fitting what all treatments share"):
+            shared, support = fit_all_groups(driver, references, sizes, width, config)
     if shared:
-        residuals = materialise(with_residuals(references, shared))
-        residuals.count()  # now, while the cache that they are made from is still held
-        references = residuals
-    return Training(grouping, encoder, references, shared, support)
+        # Now, while the rows that they are made from are still kept.
+        references = driver.keep(driver.map(references, partial(with_residuals, shared), REFERENCES), now=True)
 
-
-def fit_parameters(training: Training, config: Config, journal: Journal) -> Parameters:
-    """Tune r and K, fit RLAD per treatment with Algorithm 1's refits, and tune ξ."""
-    references, sizes, settings = training.references, training.sizes, config.model
-    choices = _choose(training, config, journal)
-    with journal.stage(f"Fitting RLAD with {settings.subsamples} refits"):
-        held_out = is_held_out(sum(sizes), config.seed)
-        fits = fit_groups(
-            references, sizes, choices.penalties, held_out, len(training.encoder.dimensions), config, journal
-        )
-    if fallbacks := choices.fallbacks + sum(fit.fallbacks for fit in fits):
+    choices = tune_groups(driver, references, list(sizes.values()), learner, config.seed, journal)
+    with journal.stage(f"Fitting RLAD with {config.model.subsamples} refits"):
+        fits = fit_groups(driver, references, _plans(sizes, width, choices, config), learner, held_out, journal)
+    if fallbacks := choices.fallbacks + sum(own.fallbacks for own in fits):
         journal.warn(f"The interior point could not certify {plural(fallbacks, 'fit')}, which cvxpy solved.")
+    groups = _groups(sizes, choices, fits)
 
-    groups = tuple(
-        Group(
-            treatment,
-            size,
-            choices.penalties[m],
-            choices.neighbors[m],
-            fit.fit,
-            fit.spread,
-            choices.errors[m],
-            fit.noise,
-        )
-        for m, ((treatment, size), fit) in enumerate(zip(training.grouping.sizes.items(), fits, strict=True))
-    )
-    tuned_xi, knn_share = 0.0, 1.0
-    if config.policy.xi == "auto" or training.shared:
+    tuned_xi, knn_share, imputers = 0.0, 1.0, imputers or held_out_metrics(groups, fits)
+    if config.policy.xi == "auto" or shared:
         with journal.stage("Tuning on held-out patients"):
-            tuned_xi, knn_share = tune_held_out(references, groups, fits, training.shared, config)
-    return Parameters(
+            tuned_xi, knn_share = tune_held_out(driver, references, held_out, groups, fits, imputers, shared, config)
+
+    parameters = Parameters(
         encoder=training.encoder,
         groups=groups,
         too_small=training.grouping.too_small,
         neighbor_line=choices.line,
         xi=tuned_xi if config.policy.xi == "auto" else config.policy.xi,
-        subsample_fraction=settings.subsample_fraction,
-        shared=training.shared,
+        subsample_fraction=config.model.subsample_fraction,
+        shared=shared,
         knn_share=knn_share,
-        support=training.support,
+        support=support,
+        unmodelled=_unmodelled_share(training),
+    )
+    return Fitted(parameters, references, imputers)
+
+
+def _as_references(encoder: Encoder, treatments: list[str], batch: pd.DataFrame) -> pd.DataFrame:
+    """The visits of treatments without a model are dropped."""
+    group, outcome = positions(batch["treatment"], treatments), batch["future_outcome"]
+    columns = {"group": group.astype("int32"), "visit_id": batch["visit_id"], "patient_id": batch["patient_id"]}
+    columns |= {"features": list(encode(encoder, batch)[0]), "observed": outcome, "outcome": outcome}
+    return pd.DataFrame(columns)[group >= 0]
+
+
+def _plans(sizes: Mapping[str, int], width: int, choices: Choices, config: Config) -> list[Plan]:
+    settings = config.model
+    numbers = range(WITHOUT_HELD_OUT, settings.subsamples)
+    return [
+        Plan(numbers, size, width, penalty, settings.subsample_fraction, config.seed, settings.solver)
+        for size, penalty in zip(sizes.values(), choices.penalties, strict=True)
+    ]
+
+
+def _groups(sizes: Mapping[str, int], choices: Choices, fits: Sequence[GroupFits]) -> tuple[Group, ...]:
+    return tuple(
+        Group(name, size, choices.penalties[m], choices.neighbors[m], own.fit, own.spread, choices.errors[m], own.noise)
+        for m, ((name, size), own) in enumerate(zip(sizes.items(), fits, strict=True))
     )
 
 
-def _choose(training: Training, config: Config, journal: Journal) -> Choices:
-    sizes, settings, grid = training.sizes, config.model, config.model.penalties
-    given = None if settings.neighbors == "auto" else [min(settings.neighbors, size) for size in sizes]
-    if given and settings.penalty != "auto":
-        return Choices([settings.penalty] * len(sizes), given, [None] * len(sizes))
-    with journal.stage("Tuning r and K"):
-        tuned, fallbacks = tune_groups(training.references, sizes, settings, config.seed)
-    line = neighbor_line(tuned)
-    return Choices(
-        penalties=[grid[group.penalty_index] for group in tuned],
-        neighbors=given or [line(size) for size in sizes],
-        errors=[group.error for group in tuned],
-        line=None if given else line,
-        fallbacks=fallbacks,
-    )
+def _unmodelled_share(training: Training) -> float:
+    treatments = list(training.grouping.sizes)
+
+    def count(batch: pd.DataFrame) -> int:
+        return int((positions(batch["current_treatment"], treatments) < 0).sum())
+
+    return training.driver.total(training.visits[["current_treatment"]], count, 0) / training.grouping.visits

@@ -1,53 +1,71 @@
-"""Cross-validation per treatment group inside applyInPandas.
-
-Each task sorts its rows first, so that neither row order nor partitioning can change a result.
-"""
+"""Choosing r and K for each treatment by cross-validation, with one task for each group and fold."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
-from rxspark.config import ModelSettings
-from rxspark.engine.cluster import by_task, each_of, matrix, pick, uniform
+from rxspark.intake.hashing import hash_ids
 from rxspark.method import tuning
-from rxspark.method.rlad.regression import fit_rlad
+from rxspark.method.arrays import Floats
+from rxspark.procedure.batches import matrix
+from rxspark.procedure.chance import Draw
+from rxspark.procedure.driver import Driver, Rows
+from rxspark.procedure.learners import Learner, count_fallbacks
+from rxspark.runtime.journal import Journal
+
+
+@dataclass(frozen=True)
+class Choices:
+    """r and K for each group, and the cross-validated error where they were tuned."""
+
+    penalties: list[Any]
+    neighbors: list[int]
+    errors: list[float | None]
+    line: tuning.NeighborLine | None = None
+    fallbacks: int = 0
 
 
 def tune_groups(
-    references: DataFrame, sizes: Sequence[int], settings: ModelSettings, seed: int
-) -> tuple[list[tuning.Tuned], int]:
-    """Each group's best r and K, from one task per group and fold, and how many fits fell back to cvxpy."""
-    penalties, solver = settings.penalties, settings.solver
-    fixed_k = None if settings.neighbors == "auto" else settings.neighbors
+    driver: Driver, references: Rows, sizes: Sequence[int], learner: Learner, seed: int, journal: Journal
+) -> Choices:
+    fixed_k = learner.neighbors if learner.knn else 0
+    given = None if fixed_k is None else [min(fixed_k, size) for size in sizes]
+    if given and len(learner.grid) == 1:
+        return Choices([learner.grid[0]] * len(sizes), given, [None] * len(sizes))
 
-    def score_fold(rows: pd.DataFrame) -> pd.DataFrame:
-        rows = rows.sort_values("tie", ignore_index=True)
-        features, outcome = matrix(rows["features"]), rows["outcome"].to_numpy()
-        held_out = tuning.patient_folds(rows["patient"].to_numpy()) == rows["fold"][0]
-        fits = [fit_rlad(features[~held_out], outcome[~held_out], penalty, solver) for penalty in penalties]
-        most = tuning.most_neighbors(len(rows), fixed_k)
-        errors = tuning.fold_errors(features, outcome, held_out, fits, most)
-        fallbacks = sum(fit.fell_back for fit in fits)
-        return rows.loc[:0, ["group", "fold"]].assign(visits=len(rows), fallbacks=fallbacks, errors=[errors.ravel()])
-
-    sampled = uniform("tuning", seed, "visit_id") < pick([tuning.MOST_VISITS / size for size in sizes], "group")
-    folds = references.where(sampled).select(
-        "group",
-        each_of(tuning.FOLDS).alias("fold"),
-        F.xxhash64("visit_id").alias("tie"),
-        F.xxhash64(F.lit(f"folds/{seed}"), "patient_id").alias("patient"),
-        "outcome",
-        "features",
+    with journal.stage("Tuning r and K"):
+        shares = [tuning.MOST_VISITS / size for size in sizes]
+        sampled = driver.sample(references, Draw("tuning", seed, "visit_id"), shares)
+        scores = driver.each_group(sampled, [tuning.FOLDS] * len(sizes), partial(_score_fold, learner, seed))
+    tuned, fallbacks = [], 0
+    for folds in scores:
+        errors, visits, fell_back = zip(*folds, strict=True)
+        tuned.append(tuning.best_setting(np.sum(errors, axis=0), visits[0], learner.neighbors))
+        fallbacks += sum(fell_back)
+    line = tuning.neighbor_line(tuned)
+    return Choices(
+        penalties=[learner.grid[group.penalty_index] for group in tuned],
+        neighbors=given or [line(size) for size in sizes],
+        errors=[group.error for group in tuned],
+        line=None if given else line,
+        fallbacks=fallbacks,
     )
-    schema = "group int, fold int, visits long, fallbacks int, errors array<double>"
-    tasks = by_task(folds, len(sizes) * tuning.FOLDS, "group", "fold")
-    scores = sorted(tasks.applyInPandas(score_fold, schema).collect())
-    tuned = []
-    for group in range(len(sizes)):
-        own = [score for score in scores if score.group == group]
-        errors = np.sum([score.errors for score in own], axis=0).reshape(len(penalties), -1)
-        tuned.append(tuning.best_setting(errors, own[0].visits, fixed_k))
-    return tuned, sum(score.fallbacks for score in scores)
+
+
+def _score_fold(learner: Learner, seed: int, rows: pd.DataFrame, group: int, fold: int) -> tuple[Floats, int, int]:
+    """The `tuning.fold_errors`, the visits in all folds, and how many fits fell back."""
+    rows = rows.iloc[np.argsort(hash_ids(rows["visit_id"]))]
+    features, outcome = matrix(rows["features"]), rows["outcome"].to_numpy()
+    held_out = tuning.patient_folds(hash_ids(rows["patient_id"], f"folds/{seed}")) == fold
+    fits = [learner.fit(features[~held_out], outcome[~held_out], setting) for setting in learner.grid]
+    if learner.knn:
+        most = tuning.most_neighbors(len(rows), learner.neighbors)
+        errors = tuning.fold_errors(features, outcome, held_out, fits, most)
+    else:  # the fit's own error stands in the column for K = 1 too
+        own = [np.abs(fit.predict(features[held_out]) - outcome[held_out]).sum() for fit in fits]
+        errors = np.column_stack([own, own])
+    return errors, len(rows), count_fallbacks(fits)

@@ -1,12 +1,9 @@
 """Which treatments get a model, and their training visits."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
-
 from rxspark.config import Config
-from rxspark.engine.cluster import look_up
 from rxspark.errors import InputError, plural, quoted
 from rxspark.method.labels import merge_spellings
 from rxspark.method.tuning import FOLDS
@@ -21,20 +18,24 @@ class Grouping:
 
     sizes: dict[str, int]
     too_small: dict[str, int]
-    number_of_spelling: dict[str, int]
 
-    def label(self, training: DataFrame) -> DataFrame:
-        """Add `group`, and drop the visits of treatments without a model."""
-        numbered = training.withColumn("group", look_up(self.number_of_spelling, "treatment"))
-        return numbered.where(F.col("group").isNotNull())
+    @classmethod
+    def of(cls, visits: Mapping[str, int], patients: Mapping[str, int], least_visits: int) -> "Grouping":
+        """From the visits and the patients of each spelling of a treatment."""
+        grouping = cls({}, {})
+        for treatment, spellings in merge_spellings(visits).items():
+            enough = spellings.total() >= least_visits and max(patients[own] for own in spellings) >= FOLDS
+            (grouping.sizes if enough else grouping.too_small)[treatment] = spellings.total()
+        return grouping
 
-    def unmodelled(self, training: DataFrame) -> float:
-        """The share of the visits whose current treatment has no model."""
-        known = F.lower("current_treatment").isin([spelling.lower() for spelling in self.number_of_spelling])
-        return float(training.agg(F.avg((~known).cast("int"))).collect()[0][0])
+    @property
+    def visits(self) -> int:
+        """All training visits, those of the treatments without a model too."""
+        return sum(self.sizes.values()) + sum(self.too_small.values())
 
 
 def plan_groups(visits: Visits, config: Config, journal: Journal) -> Grouping:
+    """Group the training visits, and refuse an input or a policy that these groups cannot serve."""
     census, least = visits.census, config.model.min_group_visits
     if not census.visits:
         raise InputError(
@@ -44,16 +45,11 @@ def plan_groups(visits: Visits, config: Config, journal: Journal) -> Grouping:
     if census.without_treatment:
         journal.warn(f"Not trained on {plural(census.without_treatment, 'visit')} with an outcome but no treatment.")
 
-    grouping = Grouping({}, {}, {})
     for treatment, spellings in merge_spellings(census.visits).items():
         if len(spellings) > 1:
             journal.warn(f'Read the spellings {quoted(spellings)} as one treatment, "{treatment}".')
-        if spellings.total() >= least and max(census.patients[spelling] for spelling in spellings) >= FOLDS:
-            grouping.number_of_spelling.update(dict.fromkeys(spellings, len(grouping.sizes)))
-            grouping.sizes[treatment] = spellings.total()
-        else:
-            grouping.too_small[treatment] = spellings.total()
 
+    grouping = Grouping.of(census.visits, census.patients, least)
     need = f"{least} visits with an outcome (model.min_group_visits) from {FOLDS} patients"
     if len(grouping.sizes) + len(grouping.too_small) == 1:
         raise InputError(

@@ -6,70 +6,94 @@ held-out patients themselves for the others.
 """
 
 from collections.abc import Sequence
-from math import ceil, sqrt
+from dataclasses import dataclass
+from math import ceil
 
 import numpy as np
 import pandas as pd
-from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
 
 from rxspark.config import Config
-from rxspark.engine.cluster import matrix, uniform
-from rxspark.engine.search import with_neighbor_means
-from rxspark.method.arrays import Floats
+from rxspark.method.arrays import Flags, Floats
 from rxspark.method.knn.shortlists import Metric
 from rxspark.method.policy import best_xi, xi_costs, xi_grid
 from rxspark.method.pooled.shared import KNN_SHARES, Shared, agreement, knn_share
+from rxspark.procedure.batches import matrix
+from rxspark.procedure.chance import Draw
+from rxspark.procedure.driver import Driver, Rows
 from rxspark.procedure.group_fits import GroupFits
-from rxspark.procedure.parameters import Group, recommendable
+from rxspark.procedure.parameters import Group
+from rxspark.procedure.search import Search
+from rxspark.rules.classes import recommendable
 
 HELD_OUT_SHARE = 0.2
 HELD_OUT_VISITS = 5_000
 
 
-def held_out_share(visits: int) -> float:
-    return min(HELD_OUT_SHARE, HELD_OUT_VISITS / visits)
+@dataclass(frozen=True)
+class HeldOut:
+    """The patients whose `draw` is below `share`."""
+
+    draw: Draw
+    share: float
+
+    @classmethod
+    def among(cls, visits: int, seed: int) -> "HeldOut":
+        return cls(Draw("held out", seed, "patient_id"), min(HELD_OUT_SHARE, HELD_OUT_VISITS / visits))
+
+    def __call__(self, rows: pd.DataFrame) -> Flags:
+        return self.draw.of(rows) < self.share
 
 
-def is_held_out(visits: int, seed: int) -> Column:
-    return uniform("held out", seed, "patient_id") < held_out_share(visits)
+def held_out_metrics(groups: Sequence[Group], fits: Sequence[GroupFits]) -> list[Metric]:
+    """K-NN with weights that the held-out patients had no part in."""
+    return [
+        Metric(fit.without_held_out.coef, group.neighbors, group.visits)
+        for group, fit in zip(groups, fits, strict=True)
+    ]
 
 
 def tune_held_out(
-    references: DataFrame, groups: Sequence[Group], fits: Sequence[GroupFits], shared: Shared | None, config: Config
+    driver: Driver,
+    references: Rows,
+    held_out: HeldOut,
+    groups: Sequence[Group],
+    fits: Sequence[GroupFits],
+    imputers: Sequence[Metric],
+    shared: Shared | None,
+    config: Config,
 ) -> tuple[float, float]:
-    """ξ and K-NN's share."""
-    shares = KNN_SHARES if shared else (1.0,)
-    sizes = [group.visits for group in groups]
-    share, held_out = held_out_share(sum(sizes)), is_held_out(sum(sizes), config.seed)
+    """ξ and K-NN's share. `imputers` fill in the outcomes of the treatments that were not given."""
+    shares, sizes = KNN_SHARES if shared else (1.0,), [group.visits for group in groups]
     grid = xi_grid(float(np.average([fit.typical_error for fit in fits], weights=sizes)))
     barred = ~recommendable((group.treatment for group in groups), config.policy.never_recommend)
-    higher_is_better, block_bytes = config.outcome.better == "higher", config.spark.block_bytes
-
-    # One join serves both: the held-out part of group m is searched as group M + m.
-    metrics = [
-        Metric(fit.without_held_out.coef, ceil(group.neighbors * sqrt(part)), ceil(group.visits * part))
-        for part in (1 - share, share)
-        for group, fit in zip(groups, fits, strict=True)
-    ]
-    parted = references.withColumn("group", F.col("group") + held_out.cast("int") * len(groups))
+    higher_is_better, knn = config.outcome.better == "higher", groups[0].neighbors > 0
+    regressions = [] if knn else [fit.without_held_out for fit in fits]
 
     def score(visits: pd.DataFrame, both: Floats) -> pd.DataFrame:
-        predicted, imputed = np.hsplit(both, 2)
+        features, (predicted, imputed) = matrix(visits["features"]), np.hsplit(both, 2)
+        if regressions:
+            predicted = np.column_stack([fit.predict(features) for fit in regressions])
         given = np.arange(len(visits)), visits["given"].to_numpy()
         sums = agreement(predicted[given], visits["outcome"].to_numpy())
-        base = shared.predict(matrix(visits["features"]))[0] if shared else 0
+        base = shared.predict(features)[0] if shared else 0
         imputed += base
         imputed[given] = visits["observed"]
         predicted[:, barred] = np.nan
         costs = [xi_costs(grid, base + part * predicted, imputed, higher_is_better) for part in shares]
         return pd.DataFrame({"sums": [sums], "costs": [np.ravel(costs)]})
 
-    queries, count = references.where(held_out).withColumnRenamed("group", "given"), ceil(share * sum(sizes))
-    scores = with_neighbor_means(
-        queries, count, parted, metrics, block_bytes, score, "sums array<double>, costs array<double>"
+    # One search serves both: the held-out part of group m is searched as group M + m.
+    metrics = [metric.on_part(1 - held_out.share) for metric in (held_out_metrics(groups, fits) if knn else imputers)]
+    metrics += [metric.on_part(held_out.share) for metric in imputers]
+    count, width = ceil(held_out.share * sum(sizes)), len(imputers[0].coef)
+    scores = driver.with_neighbor_means(
+        driver.rename(driver.sample(references, held_out.draw, held_out.share), group="given"),
+        driver.regroup(references, held_out.draw, held_out.share, len(groups)),
+        Search(count, width, len(metrics), metrics, config.spark.block_bytes),
+        score,
+        "sums array<double>, costs array<double>",
     )
-    rows = sorted(scores.collect())
-    costs = np.sum([np.zeros(len(shares) * len(grid)), *(row.costs for row in rows)], axis=0).reshape(len(shares), -1)
-    chosen = knn_share(np.sum([np.zeros(4), *(row.sums for row in rows)], axis=0)) if shared else 1.0
-    return best_xi(grid, costs[shares.index(chosen)]), chosen
+    batches = sorted((list(row["sums"]), list(row["costs"])) for row in driver.collect(scores))
+    chosen = knn_share(np.sum([[0.0] * 4, *(sums for sums, _ in batches)], axis=0)) if shared else 1.0
+    costs = np.sum([[0.0] * len(shares) * len(grid), *(costs for _, costs in batches)], axis=0)
+    return best_xi(grid, costs.reshape(len(shares), -1)[shares.index(chosen)]), chosen

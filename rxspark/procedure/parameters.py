@@ -1,14 +1,14 @@
 """Everything that a fit learns, apart from the reference visits. Plain data, small enough to broadcast."""
 
 import hashlib
-from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from rxspark.method.arrays import Flags, Floats
+from rxspark.method.arrays import Floats
 from rxspark.method.encoding import Encoder
-from rxspark.method.labels import label_key
+from rxspark.method.knn.shortlists import Metric
 from rxspark.method.policy import Forecast
 from rxspark.method.pooled.shared import Shared
 from rxspark.method.rlad.regression import LinearFit
@@ -21,7 +21,8 @@ from rxspark.method.tuning import NeighborLine
 class Group:
     """One treatment's model: RLAD at `penalty` (r) on `visits` (N) visits, and K-NN with `neighbors` (K).
 
-    `noise` is the standard deviation of RLAD's residuals.
+    `noise` is the standard deviation of RLAD's residuals. An evaluation's baselines put their own regression in
+    RLAD's place, and with K = 0 it predicts by itself.
     """
 
     treatment: str
@@ -63,12 +64,44 @@ class Parameters:
         values = [[group.visits, group.neighbors, *group.fit.coef, *group.spread.mean] for group in self.groups]
         return hashlib.sha256(np.array(values, dtype="<f8").tobytes()).hexdigest()[:16]
 
+    @property
+    def metrics(self) -> list[Metric]:
+        """Each group's distance, and its K."""
+        return [Metric(group.fit.coef, group.neighbors, group.visits) for group in self.groups]
+
+    @property
+    def uses_neighbors(self) -> bool:
+        return bool(self.knn_share and self.groups[0].neighbors)
+
+    @property
+    def weights(self) -> list[dict[str, Any]]:
+        """The rows of the table `weights`."""
+        return [
+            {"treatment": group.treatment, "feature": dimension.name, "coefficient": float(group.fit.coef[position])}
+            | {"center": dimension.center, "scale": dimension.scale, "position": position}
+            for group in self.groups
+            for position, dimension in enumerate(self.encoder.dimensions)
+        ]
+
     def forecast(self, features: Floats, neighbor_means: Floats) -> Forecast:
-        """Complete K-NN's means to a forecast."""
-        mean, std = map(np.column_stack, zip(*(group.spread.at(features) for group in self.groups), strict=True))
-        sampling = np.array([group.noise**2 / group.neighbors for group in self.groups])
-        own = own_forecast(neighbor_means, mean, std, sampling, self.subsample_fraction)
-        return with_shared(own, self.shared, self.knn_share, features)
+        """Complete K-NN's means to a forecast: the groups' own, or the shared model's with a share of theirs."""
+        own, share = self._own_forecast(features, neighbor_means), self.knn_share
+        if self.shared is None:
+            return own
+        base, variance = self.shared.predict(features)
+        std, error = (np.sqrt(variance + (share * spread) ** 2) for spread in (own.std, own.error))
+        return Forecast(base + share * own.predicted, base + share * own.mean, std, error)
+
+    def _own_forecast(self, features: Floats, neighbor_means: Floats) -> Forecast:
+        """Its error is that of a mean of K outcomes, and that of the weights, for which refits on a share f of the
+        rows understate the variance by (1 − f)/f."""
+        groups, fraction = self.groups, self.subsample_fraction
+        mean, std = map(np.column_stack, zip(*(group.spread.at(features) for group in groups), strict=True))
+        if groups[0].neighbors:
+            predicted, sampling = neighbor_means, np.array([group.noise**2 / group.neighbors for group in groups])
+        else:
+            predicted, sampling = np.column_stack([group.fit.predict(features) for group in groups]), np.zeros(1)
+        return Forecast(predicted, mean, std, np.sqrt(sampling + std**2 * fraction / (1 - fraction)))
 
     def similarity_weights(self, group: int) -> Floats:
         """The β by which to show a treatment's similar visits: K-NN's own or, where K-NN counts for nothing
@@ -89,23 +122,3 @@ class Parameters:
             mean = self.shared.coef + self.knn_share * mean
         dimensions = self.encoder.dimensions
         return [(dimensions[j].name, float(mean[j])) for j in np.argsort(-np.abs(mean))[:count]]
-
-
-def own_forecast(predicted: Floats, mean: Floats, std: Floats, sampling: Floats, fraction: float) -> Forecast:
-    """The groups' forecast. Its error is that of a mean of K outcomes, whose variance is `sampling`, and that
-    of the weights, for which refits on a share f of the rows understate the variance by (1 − f)/f."""
-    return Forecast(predicted, mean, std, np.sqrt(sampling + std**2 * fraction / (1 - fraction)))
-
-
-def with_shared(own: Forecast, shared: Shared | None, share: float, features: Floats) -> Forecast:
-    """The pooled predictor: the shared model, and a share of the groups' forecast of its residuals."""
-    if shared is None:
-        return own
-    base, variance = shared.predict(features)
-    std, error = (np.sqrt(variance + (share * spread) ** 2) for spread in (own.std, own.error))
-    return Forecast(base + share * own.predicted, base + share * own.mean, std, error)
-
-
-def recommendable(treatments: Iterable[str], never: Iterable[str]) -> Flags:
-    barred = {label_key(label) for label in never}
-    return np.array([label_key(treatment) not in barred for treatment in treatments], dtype=bool)

@@ -1,24 +1,29 @@
-"""Prescribing: predict each treatment's outcome, then decide."""
+"""Prescribing: encode the visits, predict each treatment's outcome, then decide."""
 
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
+import numpy as np
+import pandas as pd
 
 from rxspark.config import Config
-from rxspark.engine.cluster import pick, uniform
-from rxspark.engine.search import with_neighbor_means
 from rxspark.errors import plural
-from rxspark.method.knn.shortlists import Metric
-from rxspark.method.policy import Reason
+from rxspark.method.arrays import Flags, Floats
+from rxspark.method.encoding import Encoder
 from rxspark.procedure import drift
-from rxspark.procedure.deciding import DECISIONS, PER_TREATMENT, STATUSES, decide_visits
+from rxspark.procedure.chance import Draw
+from rxspark.procedure.deciding import DECISIONS, ENCODED, PER_TREATMENT, PREDICTIONS, as_predictions, decide_visits
+from rxspark.procedure.driver import Driver, Rows
 from rxspark.procedure.features import encode
 from rxspark.procedure.parameters import Parameters
+from rxspark.procedure.search import Search
 from rxspark.procedure.visits import Visits
 from rxspark.runtime.journal import Journal
+
+_CARRIED = ["visit_id", "patient_id", "visit_date", "current_treatment", "current_outcome", "rules"]
+_TALLIED = ["reason", "recommended_treatment", "switched", "needs_review", "current_has_model", "new_levels"]
 
 
 @dataclass(frozen=True)
@@ -28,78 +33,66 @@ class Tally:
     reasons: Counter[str]
     recommended: Counter[str]
     new_levels: Counter[str]
-    switched: int
-    without_model: int
-    to_review: int
+    switched: int = 0
+    without_model: int = 0
+    to_review: int = 0
+
+    @classmethod
+    def of(cls, encoder: Encoder, decisions: pd.DataFrame) -> "Tally":
+        switched, has_model = decisions["switched"].to_numpy(), decisions["current_has_model"].to_numpy()
+        return cls(
+            Counter(decisions["reason"]),
+            Counter(decisions["recommended_treatment"][switched | has_model].dropna()),
+            Counter(encoder.categories[place].column for places in decisions["new_levels"] for place in places),
+            int(switched.sum()),
+            int((~has_model).sum()),
+            int(decisions["needs_review"].sum()),
+        )
+
+    def __add__(self, other: "Tally") -> "Tally":
+        """Counters come out in alphabetical order, whichever batch was first."""
+        sums = (own + theirs for own, theirs in zip(vars(self).values(), vars(other).values(), strict=True))
+        return Tally(*(Counter(dict(sorted(own.items()))) if isinstance(own, Counter) else own for own in sums))  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
 class Decisions:
     """One row per visit, from which the result tables are cut."""
 
-    frame: DataFrame
+    driver: Driver
+    frame: Rows
     treatments: list[str]
     tally: Tally
     findings: list[drift.Finding]
 
     @property
-    def prescriptions(self) -> DataFrame:
-        return self.frame.select(
-            *("visit_id", "patient_id", "current_treatment", "recommended_treatment"),
-            *("switched", "reason", "predicted_outcome", "needs_review"),
-            F.date_from_unix_date(F.col("visit_day").cast("int")).alias("visit_date"),
-        )
+    def prescriptions(self) -> Rows:
+        outcome = ["recommended_treatment", "switched", "reason", "predicted_outcome", "needs_review"]
+        return self.frame[["visit_id", "patient_id", "current_treatment", *outcome, "visit_date"]]
 
     @property
-    def thresholds(self) -> DataFrame:
-        return self.frame.select("visit_id", "current_outcome", "expected_outcome", "threshold", "activated")
+    def thresholds(self) -> Rows:
+        return self.frame[["visit_id", "current_outcome", "expected_outcome", "threshold", "activated"]]
 
     @property
-    def predictions(self) -> DataFrame:
-        """A current treatment without a model gets a row too, so that a visit's probabilities add up to 1."""
-        each = F.posexplode(F.arrays_zip(*(f"each_{name}" for name in PER_TREATMENT))).alias("group", "each")
-        numbers = [F.nanvl(f"each.each_{name}", F.lit(None)).alias(name) for name in PER_TREATMENT if name != "status"]
-        modelled = self.frame.select("visit_id", each).select(
-            "visit_id",
-            pick(self.treatments, "group").alias("treatment"),
-            pick(STATUSES, "each.each_status").alias("status"),
-            *numbers,
-        )
-        unmodelled = self.frame.where(~F.col("current_has_model")).select(
-            "visit_id",
-            F.col("current_treatment").alias("treatment"),
-            F.when(F.col("reason") == Reason.CURRENT_FORBIDDEN.value, "forbidden")
-            .otherwise("no_model")
-            .alias("status"),
-            F.col("recommended_treatment").eqNullSafe(F.col("current_treatment")).cast("double").alias("probability"),
-        )
-        return modelled.unionByName(unmodelled, allowMissingColumns=True) if self.tally.without_model else modelled
+    def predictions(self) -> Rows:
+        needed = ["visit_id", "current_treatment", "recommended_treatment", "reason", "current_has_model"]
+        rows = self.frame[needed + [f"each_{name}" for name in PER_TREATMENT]]
+        return self.driver.map(rows, partial(as_predictions, self.treatments), PREDICTIONS)
+
+    def only(self, visit_id: str) -> "Decisions":
+        return replace(self, frame=self.frame[self.frame["visit_id"] == visit_id])
 
 
-def prescribe(
-    visits: Visits, parameters: Parameters, references: DataFrame, config: Config, journal: Journal
-) -> Decisions:
-    """Recommend a treatment for each usable visit."""
-    count = visits.census.usable
-    metrics = [Metric(group.fit.coef, group.neighbors, group.visits) for group in parameters.groups]
+def prescribe(visits: Visits, parameters: Parameters, references: Rows, config: Config, journal: Journal) -> Decisions:
+    """Recommend a treatment for each usable visit, and warn where the visits differ from those in training."""
+    driver, count = visits.driver, visits.census.usable
     with journal.stage("Predicting and deciding"):
         found = drift.report(list(drift.feature_drift(visits, parameters, config.drift)), config.drift, journal)
-        needed = "visit_id", "patient_id", "current_treatment", "current_outcome", "numbers", "labels", "rules"
-        drawn = visits.usable.select(
-            *needed,
-            uniform("draw", config.seed, "visit_id").alias("draw"),
-            F.unix_date("visit_date").cast("double").alias("visit_day"),
-        )
-        decisions = with_neighbor_means(
-            encode(drawn, parameters.encoder),
-            count,
-            references if parameters.knn_share else None,
-            metrics,
-            config.spark.block_bytes,
-            partial(decide_visits, parameters, config),
-            DECISIONS,
-        )
-        tally = _tally(decisions, parameters)
+        decide = partial(decide_visits, parameters, config)
+        decisions = predict(driver, visits.usable, count, parameters, references, config, decide, DECISIONS)
+        nothing = Tally(Counter(), Counter(), Counter())
+        tally = driver.total(decisions[_TALLIED], partial(Tally.of, parameters.encoder), nothing)
 
     if not config.columns.current_outcome and config.policy.switch == "threshold":
         journal.warn("There is no threshold, as columns.current_outcome is not set: the policy acts on every visit.")
@@ -107,26 +100,35 @@ def prescribe(
     found += drift.report(list(labels), config.drift, journal)
     if tally.to_review:
         journal.warn(f"Marked {plural(tally.to_review, 'visit')} for review: see prescriptions.needs_review.")
-    return Decisions(decisions, parameters.treatments, tally, found)
+    return Decisions(driver, decisions, parameters.treatments, tally, found)
 
 
-def _tally(decisions: DataFrame, parameters: Parameters) -> Tally:
-    has_model = F.col("switched") | F.col("current_has_model")
-    recommended = F.when(has_model, F.col("recommended_treatment")).alias("treatment")
-    rows = (
-        decisions.groupBy("reason", "switched", "needs_review", "current_has_model", "new_levels", recommended)
-        .count()
-        .collect()
-    )
-    reasons, treatments, new_levels = Counter[str](), Counter[str](), Counter[str]()
-    for row in rows:
-        reasons[row.reason] += row["count"]
-        if row.treatment:
-            treatments[row.treatment] += row["count"]
-        for place in row.new_levels:
-            new_levels[parameters.encoder.categories[place].column] += row["count"]
-    switched = sum(row["count"] for row in rows if row.switched)
-    without_model = sum(row["count"] for row in rows if not row.current_has_model)
-    return Tally(
-        reasons, treatments, new_levels, switched, without_model, sum(row["count"] for row in rows if row.needs_review)
+def predict(
+    driver: Driver,
+    visits: Rows,
+    count: int,
+    parameters: Parameters,
+    references: Rows,
+    config: Config,
+    finish: Callable[[pd.DataFrame, Floats], pd.DataFrame],
+    schema: str,
+) -> Rows:
+    """Encode `count` visits, search their neighbours, and `finish` each batch with the neighbours' mean outcomes."""
+    encoder, searched = parameters.encoder, parameters.uses_neighbors
+    encoded = driver.map(visits[[*_CARRIED, "numbers", "labels"]], partial(_encoded, encoder, config.seed), ENCODED)
+    metrics = parameters.metrics if searched else []
+    search = Search(count, len(encoder.dimensions), len(parameters.groups), metrics, config.spark.block_bytes)
+    return driver.with_neighbor_means(encoded, references if searched else None, search, finish, schema)
+
+
+def _encoded(encoder: Encoder, seed: int, batch: pd.DataFrame) -> pd.DataFrame:
+    def places(flags: Flags) -> list[np.ndarray]:
+        return [row.nonzero()[0].astype(np.int32) for row in flags]
+
+    features, imputed, new_levels = encode(encoder, batch)
+    return batch[_CARRIED].assign(
+        features=list(features),
+        imputed=places(imputed),
+        new_levels=places(new_levels),
+        draw=Draw("draw", seed, "visit_id").of(batch),
     )

@@ -1,44 +1,42 @@
 """Working one prescription out again, from the model and the visit's stored features."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
 from rxspark.config import Config
-from rxspark.engine.cluster import matrix
 from rxspark.errors import InputError, StorageError
+from rxspark.intake.hashing import hash_ids
 from rxspark.method.arrays import Floats
 from rxspark.method.knn.neighbors import mean_outcome, nearest
-from rxspark.procedure.deciding import PER_TREATMENT, STATUSES, decide_visits
+from rxspark.procedure.batches import column_types, matrix
+from rxspark.procedure.deciding import PER_TREATMENT, decide_visits
+from rxspark.procedure.driver import Driver, Rows
 from rxspark.procedure.explanation import Explanation, describe
 from rxspark.procedure.parameters import Parameters
+from rxspark.rules.eligibility import STATUSES
 
 _NEIGHBORS = "group int, visit_id string, tie long, distance double, observed double, outcome double"
 
 
 def explain_visit(
-    tables: Mapping[str, DataFrame],
-    visit_id: str,
+    rows: Callable[[str], list[dict[str, Any]]],
+    driver: Driver,
     parameters: Parameters,
-    references: DataFrame,
+    references: Rows,
     config: Config,
     shown: int,
 ) -> Explanation:
-    """`tables` are one run's. Only this visit and its neighbours come to the driver."""
-
-    def rows(name: str) -> list[dict]:
-        return [row.asDict() for row in tables[name].where(F.col("visit_id") == visit_id).collect()]
-
+    """`rows` gives the visit's rows in each of a run's tables, and `driver` is that of the references."""
     if not (prescriptions := rows("prescriptions")):
         rejected = rows("rejected")
         cause = f"was rejected ({rejected[0]['reason']})" if rejected else "is not in this run"
         raise InputError(f"That visit {cause}, so it has no prescription.")
     stored = prescriptions[0] | rows("thresholds")[0] | rows("visit_features")[0]
 
-    neighbors = _neighbors(references, np.array(stored["features"]), stored["patient_id"], parameters)
+    neighbors = _neighbors(driver, references, np.array(stored["features"]), stored["patient_id"], parameters)
     means = np.full((1, len(parameters.groups)), np.nan)
     for group, own in neighbors.groupby("group"):
         means[0, group] = mean_outcome(own["outcome"].to_numpy()[None])[0]
@@ -58,20 +56,23 @@ def explain_visit(
     return describe(decided, treatments, neighbors.groupby("group").head(shown), parameters, config)
 
 
-def _neighbors(references: DataFrame, query: Floats, patient_id: str, parameters: Parameters) -> pd.DataFrame:
+def _neighbors(
+    driver: Driver, references: Rows, query: Floats, patient_id: str, parameters: Parameters
+) -> pd.DataFrame:
     """The visit's K nearest in each group, nearest first: within each batch, and then among those."""
     metrics = [(parameters.similarity_weights(m), group.neighbors) for m, group in enumerate(parameters.groups)]
-    columns = [field.split()[0] for field in _NEIGHBORS.split(", ")]
+    columns = list(column_types(_NEIGHBORS))
 
-    def search(batches: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
-        for batch in batches:
-            for group, rows in batch.sort_values("tie").groupby("group"):
-                found = nearest(query[None], matrix(rows["features"]), *metrics[group])
-                yield rows.iloc[found.rows[0]].assign(distance=found.distances[0])[columns]
+    def search(batch: pd.DataFrame) -> pd.DataFrame:
+        parts = []
+        for group, rows in batch.assign(tie=hash_ids(batch["visit_id"])).sort_values("tie").groupby("group"):
+            found = nearest(query[None], matrix(rows["features"]), *metrics[group])
+            parts.append(rows.iloc[found.rows[0]].assign(distance=found.distances[0])[columns])
+        return pd.concat(parts)
 
-    def keep(rows: pd.DataFrame) -> pd.DataFrame:
-        return rows.sort_values(["distance", "tie"]).head(metrics[rows["group"].iloc[0]][1])
+    def keep(rows: pd.DataFrame, group: int, _: int) -> list[dict[str, Any]]:
+        return rows.sort_values(["distance", "tie"]).head(metrics[group][1])[columns].to_dict("records")
 
-    others = references.where(F.col("patient_id") != patient_id).withColumn("tie", F.xxhash64("visit_id"))
-    found = others.mapInPandas(search, _NEIGHBORS).groupBy("group").applyInPandas(keep, _NEIGHBORS).collect()
-    return pd.DataFrame(found, columns=columns).sort_values(["group", "distance", "tie"], ignore_index=True)
+    candidates = driver.map(references[references["patient_id"] != patient_id], search, _NEIGHBORS)
+    groups = driver.each_group(candidates, [1] * len(metrics), keep)
+    return pd.DataFrame([row for calls in groups for rows in calls for row in rows], columns=columns)

@@ -10,9 +10,9 @@ from jinja2 import Environment, StrictUndefined
 
 import rxspark
 from rxspark.config import Config
-from rxspark.evaluation.contenders import MODES
 from rxspark.evaluation.findings import BETTER, CANNOT_JUDGE, NOT_SHOWN, Findings
 from rxspark.evaluation.privacy import LEAST_COUNT, count_text
+from rxspark.evaluation.study import MODES
 from rxspark.evaluation.values import least_propensity
 from rxspark.report import figures
 

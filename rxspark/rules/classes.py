@@ -1,40 +1,15 @@
-"""What the `policy` settings mean for a list of treatments. Nothing here needs Spark."""
+"""Which treatments a name in the `policy` settings stands for."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import chain
 
 import numpy as np
-import pandas as pd
 
-from rxspark.config import Config, PolicySettings
+from rxspark.config import PolicySettings
 from rxspark.errors import ConfigError, did_you_mean, quoted
-from rxspark.method.arrays import Flags, Floats, Ints
+from rxspark.method.arrays import Flags, Floats
 from rxspark.method.labels import components, contains, label_key, positions
-from rxspark.method.policy import Policy
-from rxspark.procedure.parameters import recommendable
-
-# How a rule stands for a visit. Only the first leaves its treatments open.
-DOES_NOT_HOLD, HOLDS, UNKNOWN = 0, 1, 2
-
-
-def paper_policy(config: Config, mode: str, xi: float) -> Policy:
-    return Policy(mode == "randomized", xi, config.policy.epsilon, config.outcome.better == "higher")
-
-
-def configured_policy(config: Config, treatments: Sequence[str], tuned_xi: float, mode: str | None = None) -> Policy:
-    settings = config.policy
-    costs = {label_key(treatment): cost for treatment, cost in settings.costs.items()}
-    return Policy(
-        randomized=(mode or settings.mode) == "randomized",
-        xi=tuned_xi if settings.xi == "auto" else settings.xi,
-        epsilon=settings.epsilon,
-        higher_is_better=config.outcome.better == "higher",
-        confident=settings.switch == "confident",
-        min_gain=settings.min_gain,
-        target=settings.target,
-        costs=np.array([costs.get(label_key(treatment), 0.0) for treatment in treatments]),
-    )
 
 
 def coverage(settings: PolicySettings, treatments: Sequence[str]) -> Flags:
@@ -43,13 +18,9 @@ def coverage(settings: PolicySettings, treatments: Sequence[str]) -> Flags:
     return np.array(covered, dtype=bool).reshape(len(treatments), len(settings.rules))
 
 
-def prohibitions(
-    settings: PolicySettings, treatments: Sequence[str], rules: Ints, current: pd.Series
-) -> tuple[Flags, Flags]:
-    """From how each rule stands for each visit: the forbidden treatments, and whether the current one is."""
-    applies = rules != DOES_NOT_HOLD
-    codes, labels = pd.factorize(current)
-    return applies @ coverage(settings, treatments).T, (applies & coverage(settings, labels)[codes]).any(axis=1)
+def recommendable(treatments: Iterable[str], never: Iterable[str]) -> Flags:
+    barred = {label_key(label) for label in never}
+    return np.array([label_key(treatment) not in barred for treatment in treatments], dtype=bool)
 
 
 def class_matrix(treatments: Sequence[str], settings: PolicySettings) -> Floats:

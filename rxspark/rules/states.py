@@ -1,74 +1,83 @@
-"""Contraindications as Spark expressions. Null is "unknown", and follows SQL's three-valued logic."""
+"""How a contraindication stands for each visit: it holds, it does not, or a value that it needs is unknown."""
 
 import operator
-from collections.abc import Sequence
-from functools import reduce
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 
-from pyspark.sql import Column
-from pyspark.sql import functions as F
+import numpy as np
+import pandas as pd
 
-from rxspark.config import Rule
-from rxspark.config.conditions import ColumnName, Comparison, Condition, comparisons, parse_condition
-from rxspark.errors import ConfigError
-from rxspark.intake import cells
-from rxspark.intake.columns import Roles, find
-from rxspark.intake.table import Table
-from rxspark.rules.classes import DOES_NOT_HOLD, HOLDS, UNKNOWN
+from rxspark.config.conditions import ColumnName, Comparison, Condition, comparisons
+from rxspark.method.arrays import Floats, Ints
+from rxspark.method.labels import FALSE, TRUE
 
+# Only the first leaves a rule's treatments open.
+DOES_NOT_HOLD, HOLDS, UNKNOWN = 0, 1, 2
 # A feature can have these as a level. To a rule they are missing values.
 NOT_KNOWN = ("unknown", "unk", "?", "not known", "not recorded", "missing")
+# Truth in three values, so that "and" is the minimum, "or" the maximum, and "not" one minus it.
+_MAYBE = 0.5
 
 
-def rule_states(table: Table, rules: Sequence[Rule], roles: Roles) -> Column:
-    """An array of how each rule stands. Rules see the cells as written: nothing is imputed for them."""
-    states = []
-    for rule in rules:
-        condition, place = parse_condition(rule.when), f'policy.rules, "{rule.when}"; text goes in quotes'
-        for comparison in comparisons(condition):
-            named = [comparison.column, *([comparison.value.name] if isinstance(comparison.value, ColumnName) else [])]
-            if roles.future_outcome in [find(table, name, place) for name in named]:
-                raise ConfigError(f'The rule "{rule.when}" uses the future outcome, which is not known in time.')
-        holds = _evaluate(table, condition, place)
-        states.append(F.when(holds, HOLDS).when(~holds, DOES_NOT_HOLD).otherwise(UNKNOWN))
-    return F.array(*states).cast("array<int>")
+@dataclass(frozen=True)
+class Operand:
+    """One side of a comparison. `labels` has None for an unknown value, and `numbers` NaN for what is no number."""
+
+    labels: np.ndarray
+    numbers: Floats
 
 
-def _evaluate(table: Table, condition: Condition, place: str) -> Column:
-    if isinstance(condition, Comparison):
-        return _compare(table, condition, place)
-    parts = [_evaluate(table, part, place) for part in condition.parts]
-    return ~parts[0] if condition.operator == "not" else reduce(getattr(operator, f"{condition.operator}_"), parts)
+def label_of(written: str | None) -> str | None:
+    """Trimmed text as a rule compares it."""
+    return None if written is None or written.lower() in NOT_KNOWN else plain(written)
 
 
-def _compare(table: Table, comparison: Comparison, place: str) -> Column:
-    def text_of(name: str) -> Column:
-        text = cells.text_of(table, find(table, name, place))
-        return F.when(~F.lower(text).isin(*NOT_KNOWN), text)
+def plain(written: str) -> str:
+    return " ".join(written.lower().split())
 
-    def decimal_of(name: str) -> str:
-        return cells.decimal_of(table, find(table, name, place))
 
-    text, value = text_of(comparison.column), comparison.value
+def column_names(condition: Condition) -> Iterator[str]:
+    for comparison in comparisons(condition):
+        yield comparison.column
+        if isinstance(comparison.value, ColumnName):
+            yield comparison.value.name
+
+
+def rule_states(
+    conditions: Sequence[Condition], columns: Mapping[str, Operand], number_in: Callable[[str], float], rows: int
+) -> Ints:
+    """A row per visit and a column per rule. `number_in` reads the text that a rule compares with."""
+
+    def truth(condition: Condition) -> Floats:
+        if isinstance(condition, Comparison):
+            return _compare(condition, columns, number_in)
+        parts = np.array([truth(part) for part in condition.parts])
+        return {"not": 1 - parts[0], "and": parts.min(axis=0), "or": parts.max(axis=0)}[condition.operator]
+
+    truths = np.reshape([truth(condition) for condition in conditions], (len(conditions), rows)).T
+    return np.select([truths == 1, truths == 0], [HOLDS, DOES_NOT_HOLD], UNKNOWN)
+
+
+def _compare(comparison: Comparison, columns: Mapping[str, Operand], number_in: Callable[[str], float]) -> Floats:
+    left, value = columns[comparison.column], comparison.value
     if comparison.operator == "missing":
-        return text.isNull()
-    compare, number = getattr(operator, comparison.operator), _number(text, decimal_of(comparison.column))
-    if isinstance(value, bool):
-        return compare(number != 0, value)
-    if isinstance(value, float):
-        return compare(number, value)
+        return pd.isna(left.labels) * 1.0
 
-    other = text_of(value.name) if isinstance(value, ColumnName) else F.lit(value.strip())
-    as_numbers = compare(number, _number(other, decimal_of(value.name) if isinstance(value, ColumnName) else "."))
-    is_yes_or_no = isinstance(value, str) and value.strip().lower() in cells.TRUE + cells.FALSE
+    def compared(one: np.ndarray, other: np.ndarray | float) -> Floats:
+        return np.where(pd.isna(one) | pd.isna(other), _MAYBE, getattr(operator, comparison.operator)(one, other))
+
+    if isinstance(value, bool):
+        return compared(np.sign(np.abs(left.numbers)), value)
+    if isinstance(value, float):
+        return compared(left.numbers, value)
+
+    if isinstance(value, ColumnName):
+        right = columns[value.name]
+    else:
+        right = Operand(np.array([plain(value)], object), np.array([number_in(value.strip())]))
+    as_numbers = compared(left.numbers, right.numbers)
+    is_yes_or_no = isinstance(value, str) and plain(value) in TRUE + FALSE
     if is_yes_or_no or comparison.operator not in ("eq", "ne"):
         return as_numbers
     # 'yes' equals true and '1' equals 1.0. Anything else is compared as a label.
-    return F.coalesce(as_numbers, compare(_key(text), _key(other)))
-
-
-def _number(text: Column, decimal: str) -> Column:
-    return F.nanvl(F.nanvl(cells.written_number(text, decimal), cells.written_boolean(text)), F.lit(None))
-
-
-def _key(text: Column) -> Column:
-    return F.lower(F.regexp_replace(text, r"[\s\p{Z}]+", " "))
+    return np.where(as_numbers == _MAYBE, compared(left.labels, right.labels), as_numbers)

@@ -41,3 +41,14 @@ class Journal:
 
     def show_warning(self, message: str) -> None:
         warnings.warn(message, RxSparkWarning, stacklevel=3)
+
+
+class SilentJournal(Journal):
+    """For the many fits within an evaluation, whose stages and warnings would only repeat the whole table's."""
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        yield
+
+    def show_warning(self, message: str) -> None:
+        pass

@@ -82,7 +82,7 @@ def open_session(settings: SparkSettings, catalog: bool = False) -> Iterator[tup
     require_spark()
     from pyspark.sql import SparkSession
 
-    if active := SparkSession.getActiveSession():
+    if active := _active():
         yield active, None
     elif {"DATABRICKS_RUNTIME_VERSION", "SPARK_REMOTE"} & os.environ.keys():
         yield SparkSession.builder.getOrCreate(), None
@@ -93,6 +93,17 @@ def open_session(settings: SparkSettings, catalog: bool = False) -> Iterator[tup
         log_file = Path(settings.log_file) if settings.log_file else _new_log_file()
         with _embedded(settings, catalog, log_file) as spark:
             yield spark, log_file
+
+
+def _active() -> SparkSession | None:
+    """This thread's session, or else one that another thread has started."""
+    from pyspark.errors import PySparkRuntimeError
+    from pyspark.sql import SparkSession
+
+    try:
+        return SparkSession.getActiveSession() or SparkSession.active()
+    except PySparkRuntimeError:
+        return None
 
 
 def _start(conf: dict[str, str]) -> SparkSession:
@@ -131,7 +142,7 @@ def _embedded(settings: SparkSettings, catalog: bool, log_file: Path) -> Iterato
         **DELTA_CONF,
         **_small_job_conf(cores),
         "spark.master": f"local[{cores}]",
-        "spark.driver.memory": settings.memory or f"{max(1024, _memory_bytes() // 2 >> 20)}m",
+        "spark.driver.memory": settings.memory or f"{max(1024, memory_bytes() // 2 >> 20)}m",
         "spark.driver.host": "127.0.0.1",
         "spark.driver.bindAddress": "127.0.0.1",
         "spark.driver.extraJavaOptions": "-XX:+UseParallelGC",
@@ -253,7 +264,7 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _memory_bytes() -> int:
+def memory_bytes() -> int:
     """The machine's memory, or the container's limit if that is lower."""
     sizes = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 8 << 30]
     for limit in map(Path, ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")):

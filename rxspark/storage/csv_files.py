@@ -10,8 +10,8 @@ from pyspark.sql import functions as F
 
 from rxspark.config import CsvSettings
 from rxspark.config.locations import for_spark, without_globs
+from rxspark.engine.spark_table import MALFORMED, SparkTable, aliases
 from rxspark.errors import ConfigError, InputError
-from rxspark.intake.table import MALFORMED, Table, aliases
 from rxspark.storage.dialect import SAMPLE_LINES, Dialect, Layout, find_layout, inspect_file
 
 _UNICODE = {"utf-8": "UTF-8", "ascii": "UTF-8", "utf-16": "UTF-16", "utf-32": "UTF-32"}
@@ -20,7 +20,7 @@ _DOUBLE_BYTE = ("cp932", "shift_jis", "euc_jp", "gbk", "gb2312", "cp949", "euc_k
 _IGNORED = ' \t\r\n"\ufeff\x1a'
 
 
-def read_local(spark: SparkSession, files: list[Path], settings: CsvSettings, label: str) -> Table:
+def read_local(spark: SparkSession, files: list[Path], settings: CsvSettings, label: str) -> SparkTable:
     """One file, or several with the same header."""
     dialects = [inspect_file(file, settings) for file in files]
     first = dialects[0].layout
@@ -33,10 +33,10 @@ def read_local(spark: SparkSession, files: list[Path], settings: CsvSettings, la
         if dialect not in dialects[:index]
     ]
     frame = reduce(lambda a, b: a.unionByName(b), (_read_alike(spark, dialect, paths) for dialect, paths in alike))
-    return Table(frame, first.header, label, first.decimal)
+    return SparkTable(frame, first.header, label, first.decimal)
 
 
-def read_remote(spark: SparkSession, uri: str, settings: CsvSettings, label: str) -> Table:
+def read_remote(spark: SparkSession, uri: str, settings: CsvSettings, label: str) -> SparkTable:
     """A file that only Spark can reach. It must be UTF-8, with its header on the first line."""
     if settings.encoding not in (None, "utf-8", "utf-8-sig"):
         raise ConfigError(f"csv.encoding applies to local files only. Save {label} as UTF-8.")
@@ -50,7 +50,7 @@ def read_remote(spark: SparkSession, uri: str, settings: CsvSettings, label: str
     reader = spark.read.options(**_options(layout), header=True, multiLine=True, enforceSchema=False)
     schema = reader.csv(uri).schema.add("_rxspark_malformed", "string")
     raw = reader.csv(uri, schema=schema, columnNameOfCorruptRecord="_rxspark_malformed")
-    return Table(_rows_of_data(raw, layout), layout.header, label, layout.decimal)
+    return SparkTable(_rows_of_data(raw, layout), layout.header, label, layout.decimal)
 
 
 def _options(layout: Layout) -> dict[str, str | bool]:

@@ -9,15 +9,15 @@ from pyspark.sql import DataFrame, SparkSession
 
 from rxspark.config import CsvSettings
 from rxspark.config.locations import is_catalog_name, local_path, redacted
+from rxspark.engine.spark_table import SparkTable
 from rxspark.errors import InputError, quoted
-from rxspark.intake.table import Table
 from rxspark.runtime.translation import explained
 from rxspark.storage.inputs import read_table, require_present
 
 _ENTRY = re.compile(r"(\w+)(?:\.(?:csv|tsv|txt|parquet|pq|delta|xlsx))?(?:\.gz|\.bz2)?", re.IGNORECASE)
 
 
-def tables_in(spark: SparkSession, location: str, settings: CsvSettings) -> dict[str, Callable[[], Table]]:
+def tables_in(spark: SparkSession, location: str, settings: CsvSettings) -> dict[str, Callable[[], SparkTable]]:
     """What opens each table, by its name in lower case."""
     with explained(InputError, f"Cannot list {redacted(location)}", "Check cohort.source. For a folder, write ./name"):
         if is_catalog_name(location):
@@ -32,7 +32,7 @@ def tables_in(spark: SparkSession, location: str, settings: CsvSettings) -> dict
     for match in filter(None, map(_ENTRY.fullmatch, sorted(entries))):
         places[match[1].lower()].append(match[0])
 
-    def open_table(names: list[str]) -> Table:
+    def open_table(names: list[str]) -> SparkTable:
         if len(names) > 1:
             raise InputError(f"{redacted(location)} has {quoted(names)}, which name one table. Keep one of them.")
         place = f"{location}.{names[0]}" if is_catalog_name(location) else f"{location.rstrip('/')}/{names[0]}"

@@ -8,8 +8,8 @@ from pyspark.sql import DataFrame, SparkSession
 
 from rxspark.config import CsvSettings
 from rxspark.config.locations import for_spark, is_catalog_name, local_path, redacted, without_globs
+from rxspark.engine.spark_table import SparkTable
 from rxspark.errors import InputError, did_you_mean
-from rxspark.intake.table import Table
 from rxspark.runtime.translation import condition, explained
 from rxspark.storage import csv_files
 from rxspark.storage.workbooks import read_workbook
@@ -17,12 +17,12 @@ from rxspark.storage.workbooks import read_workbook
 _CSV_NAME = re.compile(r"\.(csv|tsv|txt)(\.gz|\.bz2)?/?$", re.IGNORECASE)
 
 
-def read_table(spark: SparkSession, location: str, settings: CsvSettings | None = None) -> Table:
+def read_table(spark: SparkSession, location: str, settings: CsvSettings | None = None) -> SparkTable:
     settings = settings or CsvSettings()
     return replace(_read(spark, location, settings), source=redacted(location), date_order=settings.date_order)
 
 
-def _read(spark: SparkSession, location: str, settings: CsvSettings) -> Table:
+def _read(spark: SparkSession, location: str, settings: CsvSettings) -> SparkTable:
     path = local_path(location)
     label = path.name if path else redacted(location)
     with explained(InputError, f"Cannot read {label}", "Check that it is a whole CSV, Parquet or Delta table."):
@@ -31,10 +31,10 @@ def _read(spark: SparkSession, location: str, settings: CsvSettings) -> Table:
         if is_catalog_name(location):
             if not spark.catalog.tableExists(location):
                 raise InputError(f"The catalog has no table {location}, and there is no such file. Check the name.")
-            return Table.of(spark.table(location), label)
+            return SparkTable.of(spark.table(location), label)
         if _CSV_NAME.search(label):
             return csv_files.read_remote(spark, location, settings, label)
-        return Table.of(delta_or_none(spark, location) or spark.read.parquet(location), label)
+        return SparkTable.of(delta_or_none(spark, location) or spark.read.parquet(location), label)
 
 
 def delta_or_none(spark: SparkSession, location: str) -> DataFrame | None:
@@ -57,16 +57,16 @@ def require_present(location: str) -> None:
         raise InputError(f"{path} does not exist.{hint}")
 
 
-def _read_local(spark: SparkSession, path: Path, settings: CsvSettings) -> Table:
+def _read_local(spark: SparkSession, path: Path, settings: CsvSettings) -> SparkTable:
     require_present(str(path))
     if (path / "_delta_log").is_dir():
-        return Table.of(spark.read.format("delta").load(for_spark(str(path))), path.name)
+        return SparkTable.of(spark.read.format("delta").load(for_spark(str(path))), path.name)
     files = _data_files(path)
     if path.is_file() and _starts_with(path, b"PK\x03\x04"):
         return read_workbook(spark, path, settings.sheet)
     if _starts_with(files[0], b"PAR1"):
         parquet = spark.read.option("mergeSchema", True).parquet(without_globs(for_spark(str(path))))
-        return Table.of(parquet, path.name)
+        return SparkTable.of(parquet, path.name)
     if any(file.parent != path and file != path for file in files):
         raise InputError(f"{path} has subfolders. Give a folder of CSV files, or one Parquet or Delta table.")
     return csv_files.read_local(spark, files, settings, path.name)

@@ -10,10 +10,13 @@ from os import PathLike, fspath
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from rxspark.config.locations import for_spark, is_catalog_name, local_path, redacted, resolve
+from rxspark.engine.executors import check_executors
+from rxspark.engine.transfer import to_spark
 from rxspark.errors import StorageError
 from rxspark.runtime.journal import log
 from rxspark.runtime.translation import explained
@@ -66,8 +69,11 @@ class Store:
                 if path.is_file() or (path.exists() and not (path / "_delta_log").exists() and _has_others(path)):
                     raise StorageError(f"{path} is in the way of a Delta table. Move it, or choose another output.")
 
-    def replace(self, table: str, key: str, frame: DataFrame) -> None:
+    def replace(self, table: str, key: str, frame: DataFrame | pd.DataFrame) -> None:
         """In one commit, make `frame` all that the table holds under a run's or a model's id."""
+        if isinstance(frame, pd.DataFrame):
+            check_executors(self.spark)
+            frame = to_spark(self.spark, frame.assign(**{schemas.key(table): key}), schemas.SCHEMAS[table])
         self._write(table, [key], frame.withColumn(schemas.key(table), F.lit(key)))
 
     def replace_rows(self, table: str, key: str, rows: Iterable[Mapping[str, Any]]) -> None:

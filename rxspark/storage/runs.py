@@ -6,54 +6,30 @@ the others, and the row in `runs` last. Only a run with that row counts.
 
 import json
 import platform
-import secrets
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import datetime, timezone
 from functools import reduce
 from importlib import import_module
-from typing import Any
+from typing import Any, TypeAlias
 
+import pandas as pd
 from pyspark.sql import DataFrame, Row
 from pyspark.sql import functions as F
 
 import rxspark
-from rxspark.config import Config
 from rxspark.config.locations import redacted
 from rxspark.errors import ConfigError, InputError, StorageError, plural
 from rxspark.runtime.journal import Journal
 from rxspark.storage.output import Store
+from rxspark.storage.provenance import Provenance, check_id, new_id, storable
 from rxspark.storage.schemas import FORMAT_VERSION, SCHEMAS
 from rxspark.storage.tracking import log_run
 
-Rows = DataFrame | list[dict[str, Any]]
+Rows: TypeAlias = DataFrame | pd.DataFrame | list[dict[str, Any]]
 
 FITTING_COMMANDS = ("fit", "run")
 PRESCRIBING_COMMANDS = ("prescribe", "run")
-# An id names a folder, where escaping can triple its length.
-LONGEST_ID = 80
-
-
-def new_id() -> str:
-    return f"{datetime.now(timezone.utc):%Y%m%dT%H%M%S}-{secrets.token_hex(3)}"
-
-
-def check_id(run_id: str) -> str:
-    reserved = run_id == "__HIVE_DEFAULT_PARTITION__"  # Spark would read it back as null
-    if reserved or not (run_id.isprintable() and run_id == run_id.strip() and 0 < len(run_id.encode()) <= LONGEST_ID):
-        raise ConfigError(f"A run id must be 1 to {LONGEST_ID} bytes of printable text, without padding.")
-    return run_id
-
-
-@dataclass(frozen=True)
-class Provenance:
-    """What `runs` says about where a result came from."""
-
-    config: Config
-    input: str
-    input_fingerprint: str
-    synthetic: bool
-    counts: dict[str, Any]
 
 
 @dataclass
@@ -147,14 +123,6 @@ class Run:
             "timings": json.dumps(self.journal.timings),
             "warnings": self.journal.warnings,
         }
-
-
-def storable(config: Config) -> dict[str, Any]:
-    """The settings without anything that may hold a credential. Spark's change no result, and are left out."""
-    settings = config.model_dump(mode="json", exclude={"spark"})
-    for section, keys in ((settings, ("input", "output")), (settings["cohort"] or {}, ("source", "vocabulary"))):
-        section |= {key: redacted(section[key]) for key in keys if section.get(key)}
-    return settings
 
 
 def finished_runs(store: Store) -> DataFrame:

@@ -20,7 +20,8 @@ from rxspark.method.tuning import NeighborLine
 from rxspark.procedure.parameters import Group, Parameters
 from rxspark.runtime.translation import explained
 from rxspark.storage.output import Store
-from rxspark.storage.runs import FITTING_COMMANDS, Provenance, Rows, finished_runs, storable
+from rxspark.storage.provenance import Provenance, storable
+from rxspark.storage.runs import FITTING_COMMANDS, Rows, finished_runs
 from rxspark.storage.schemas import FORMAT_VERSION
 
 _PARTS: dict[str, type] = {"shared": Shared, "support": Support}
@@ -46,16 +47,6 @@ def model_tables(parameters: Parameters, references: DataFrame, config: Config) 
         | {"position": position, "format_version": FORMAT_VERSION, "definition": json.dumps(definition)}
         for position, group in enumerate(parameters.groups)
     ]
-    weights = [
-        {
-            "treatment": group.treatment,
-            "feature": dimension.name,
-            "coefficient": float(group.fit.coef[position]),
-        }
-        | {"center": dimension.center, "scale": dimension.scale, "position": position}
-        for group in parameters.groups
-        for position, dimension in enumerate(parameters.encoder.dimensions)
-    ]
     visits = references.withColumns(
         {
             "treatment": F.get(F.array(*map(F.lit, parameters.treatments)), "group"),
@@ -64,7 +55,7 @@ def model_tables(parameters: Parameters, references: DataFrame, config: Config) 
             "digest": F.lit(parameters.digest),
         }
     )
-    tables: dict[str, Rows] = {"reference_visits": visits, "weights": weights, "models": models}
+    tables: dict[str, Rows] = {"reference_visits": visits, "weights": parameters.weights, "models": models}
     if parts:
         tables["shared_models"] = [
             {"part": name, "definition": json.dumps(asdict(part))} for name, part in parts.items()

@@ -1,5 +1,7 @@
 """The Delta tables. Users' queries depend on these names: columns may be added, never changed."""
 
+from rxspark.procedure.batches import column_types
+
 FORMAT_VERSION = 1
 
 # The first column of each table is the key that it is partitioned and replaced by.
@@ -63,7 +65,7 @@ FIRST_WIDTHS = {"prescriptions": 10, "rejected": 3}
 
 def columns(table: str) -> dict[str, str]:
     """Each column's type, in order."""
-    return dict(column.split() for column in SCHEMAS[table].split(","))
+    return column_types(SCHEMAS[table])
 
 
 def key(table: str) -> str:

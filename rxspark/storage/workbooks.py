@@ -10,12 +10,12 @@ from typing import Any
 import pandas as pd
 from pyspark.sql import SparkSession
 
+from rxspark.engine.spark_table import SparkTable, aliases
 from rxspark.errors import InputError, did_you_mean, quoted
-from rxspark.intake.table import Table, aliases
 from rxspark.storage.dialect import SAMPLE_LINES, header_place
 
 
-def read_workbook(spark: SparkSession, path: Path, sheet: str | None) -> Table:
+def read_workbook(spark: SparkSession, path: Path, sheet: str | None) -> SparkTable:
     rows = sheet_rows(path, sheet)
     top = header_place(rows[:SAMPLE_LINES])
     width = max(map(len, rows[top:]))
@@ -23,7 +23,7 @@ def read_workbook(spark: SparkSession, path: Path, sheet: str | None) -> Table:
     names = aliases(width)
     cells = pd.DataFrame([row for row in body if row != header], columns=names, dtype=object)
     frame = spark.createDataFrame(cells if len(cells) else [], ", ".join(f"{name} string" for name in names))
-    return Table(Table.of(frame, path.name).frame, [name.strip() for name in header], path.name)
+    return SparkTable(SparkTable.of(frame, path.name).frame, [name.strip() for name in header], path.name)
 
 
 def sheet_rows(path: Path, sheet: str | None) -> list[list[str]]:

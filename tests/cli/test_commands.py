@@ -2,13 +2,13 @@ import re
 
 import pandas as pd
 import pytest
-from cohorts import collect, delta, planted, versions
+from cohorts import assert_explained, collect, delta, planted, versions
 
 import rxspark
 from rxspark.cohort.simulator import Simulation, simulate
 
 
-def test_run_equals_fit_then_prescribe_and_the_api(cli, project, result):
+def test_run_equals_fit_then_prescribe_and_the_api(spark, cli, project, result):
     out = project.parent / "out"
     code, summary, _ = cli("run", "-c", project, "--run-id", "both")
     assert code == 0
@@ -18,16 +18,17 @@ def test_run_equals_fit_then_prescribe_and_the_api(cli, project, result):
     planted().drop(columns="later").to_parquet(project.parent / "new.parquet")
     assert cli("fit", "-c", project, "--run-id", "other", "--set", "model.neighbors=30")[0] == 0
     assert cli("prescribe", "-c", project, "--visits", project.parent / "new.parquet", "--model", "both")[0] == 0
-    assert rxspark.load(result.thresholds.sparkSession, out).model_id == "other"
     runs = delta(out, "prescriptions").groupby("run_id")
     assert len(runs) == 2
     for _, rows in runs:
         pd.testing.assert_frame_equal(collect(rows), collect(result.prescriptions))
 
-    loaded = rxspark.load(result.thresholds.sparkSession, out)
+    loaded = rxspark.load(spark, out)
+    assert loaded.model_id == "other"
     assert cli("fit", "-c", project, "--run-id", "other", "--overwrite")[0] == 0
-    with pytest.raises(rxspark.StorageError, match="replaced or removed after it was loaded"):
-        loaded.prescribe(result.thresholds.sparkSession.createDataFrame(planted(5)))
+    for visits in (planted(5), spark.createDataFrame(planted(5))):
+        with pytest.raises(rxspark.StorageError, match="replaced or removed after it was loaded"):
+            loaded.prescribe(visits)
     with pytest.raises(rxspark.StorageError, match="holds another model"):
         loaded.save(out)
 
@@ -40,6 +41,17 @@ def test_run_equals_fit_then_prescribe_and_the_api(cli, project, result):
     assert code == 3 and "duplicate visit ids" in errors
     assert not re.search("secret|Traceback|java", errors)
     assert versions(out) == before
+
+
+def test_explain_works_a_stored_prescription_out_again(spark, cli, project, stored, result):
+    visit, output = result.thresholds.query("threshold > 0")["visit_id"].iloc[0], f"output={stored}"
+    explanation = rxspark.explain(spark, stored, visit, neighbors=8)
+    assert_explained(explanation, result)
+    pd.testing.assert_frame_equal(explanation.neighbors, result.explain(visit, neighbors=8).neighbors)
+
+    code, text, _ = cli("explain", "-c", project, "--set", output, visit)
+    assert code == 0 and f") = {explanation.threshold:.4g}, set by" in text
+    assert "No finished run" in cli("explain", "-c", project, "--set", output, "7")[2]
 
 
 def test_check_reports_and_writes_nothing(cli, project):

@@ -22,7 +22,7 @@ SECRET = "hunter2"
 
 
 @pytest.fixture(scope="module")
-def nights(model, tmp_path_factory):
+def nights(spark, model, tmp_path_factory):
     """Three nights: 30 visits and a bad row; those, an older visit and a newer; and nothing new."""
     folder = tmp_path_factory.mktemp("nights")
     model.save(folder / "out")
@@ -112,28 +112,7 @@ def test_a_failure_has_a_summary_too(cli, project):
     assert "no finished run" in summary["error"]
 
 
-def test_another_unit_never_passes_quietly(model, visits, result):
-    molar = (F.col("now") - 2.152) / 0.09148
-    assert result.counts["drift"] == []
-    with pytest.warns(rxspark.RxSparkWarning, match='"now" is far outside its training range in 1 visit'):
-        one = model.prescribe(
-            visits.withColumn("now", F.when(F.col("visit_id") == "0007", molar).otherwise(F.col("now")))
-        )
-    assert [row.visit_id for row in one.prescriptions.where("needs_review").collect()] == ["0007"]
-
-    for change, message in (
-        ({"now": molar}, '"now" is far outside'),
-        ({"marker": F.col("marker") / 2 + 1.5}, '"marker" averages 1.5 standard deviations more'),
-        ({"age": F.lit(None).cast("double")}, '"age" is missing in 100%'),
-        ({"site": F.lit(None).cast("string")}, '"site" is missing in 100%'),
-        ({"smoker": F.lit(True)}, '"smoker" averages'),
-        ({"current": F.lit("D")}, "300 visits has no model"),
-    ):
-        with pytest.raises(rxspark.DriftError, match=message):
-            model.prescribe(visits.withColumns(change), settings(drift={"action": "fail"}))
-
-
-def test_mlflow_and_runs_get_the_settings_without_credentials(model, visits, tmp_path, monkeypatch):
+def test_mlflow_and_runs_get_the_settings_without_credentials(spark, model, visits, tmp_path, monkeypatch):
     monkeypatch.setenv("MLFLOW_TRACKING_URI", (tmp_path / "mlruns").as_uri())
     monkeypatch.setenv("MLFLOW_ALLOW_FILE_STORE", "true")
     monkeypatch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")

@@ -11,7 +11,7 @@ from cohorts import delta
 import rxspark
 from rxspark.cohort.synthea import read_synthea
 from rxspark.config import CsvSettings
-from rxspark.intake.table import Table
+from rxspark.engine.spark_table import SparkTable
 from rxspark.storage.folders import remote_entries, tables_in
 
 pytestmark = pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")
@@ -188,6 +188,6 @@ def test_synthea_stops_a_drug_on_the_day_that_its_successor_starts(spark):
         "observations": spark.createDataFrame([], "PATIENT string, DATE date, CODE string, VALUE string, UNITS string"),
         "conditions": spark.createDataFrame([], "PATIENT string, START date, CODE string, DESCRIPTION string"),
     }
-    records = read_synthea({name: partial(Table.of, frame, name) for name, frame in frames.items()})
+    records = read_synthea({name: partial(SparkTable.of, frame, name) for name, frame in frames.items()})
     assert records.persons.first()[:5] == ("p", 1, None, "female", "white")
     assert [min(row.last - row.day, 9999) for row in records.drugs.collect()] == [9, 9999]

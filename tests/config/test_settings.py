@@ -5,7 +5,7 @@ import pytest
 
 from rxspark import ConfigError, load_config
 from rxspark.config.locations import resolve
-from rxspark.storage.runs import storable
+from rxspark.storage.provenance import storable
 
 LEAST = "columns:\n  features: [age]\n"
 

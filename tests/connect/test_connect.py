@@ -1,6 +1,6 @@
 """As on Databricks' serverless compute: Spark Connect, ANSI mode, no cache, and a catalog.
 
-A process cannot hold both kinds of session, so `make test-slow` runs this apart from tests/spark.
+A process cannot hold both kinds of session, so `make test-slow` runs this apart from the other tests.
 """
 
 import json

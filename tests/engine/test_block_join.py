@@ -1,17 +1,18 @@
 import numpy as np
 import pandas as pd
 import pytest
-from cohorts import settings
 from pyspark.sql import functions as F
 from references import brute_force
 
-from rxspark.config import as_config
-from rxspark.engine.block_join import ROW_BYTES
-from rxspark.engine.search import with_neighbor_means
+from rxspark.config import ModelSettings
+from rxspark.engine.on_spark import OnSpark
 from rxspark.method.knn.shortlists import Metric
 from rxspark.method.rlad import refits
 from rxspark.method.rlad.regression import fit_rlad
 from rxspark.procedure.group_fits import fit_groups
+from rxspark.procedure.in_memory import InMemory
+from rxspark.procedure.learners import Rlad
+from rxspark.procedure.search import ROW_BYTES, Search
 from rxspark.runtime.journal import Journal
 
 WIDTH = 4
@@ -38,15 +39,17 @@ def test_predictions_equal_brute_force(spark, block_rows, k, grid):
     block_bytes = block_rows * (ROW_BYTES + 8 * WIDTH) * 1.0
     # The count only shapes the blocks: a low one keeps long neighbour lists from making a block per query.
     count = min(60, 60 * 5 // k + 1)
-    found = with_neighbor_means(
-        spark.createDataFrame(queries),
-        count,
-        references,
-        list(metrics.values()),
-        block_bytes,
-        lambda rows, means: pd.DataFrame({"visit_id": rows["visit_id"], "means": list(means)}),
-        "visit_id string, means array<double>",
-    ).collect()
+    found = (
+        OnSpark()
+        .with_neighbor_means(
+            spark.createDataFrame(queries),
+            references,
+            Search(count, WIDTH, len(SIZES), list(metrics.values()), block_bytes),
+            lambda rows, means: pd.DataFrame({"visit_id": rows["visit_id"], "means": list(means)}),
+            "visit_id string, means array<double>",
+        )
+        .collect()
+    )
     found = [((row.visit_id, group), mean) for row in found for group, mean in enumerate(row.means)]
 
     expected = {}
@@ -68,8 +71,11 @@ def test_a_group_in_chunks_on_the_cluster_equals_the_fit_in_memory(spark, monkey
     X = rng.normal(size=(sum(sizes), WIDTH))
     y, group = X @ [1, -2, 0, 0.5] + rng.standard_t(3, len(X)), np.repeat([0, 1], sizes)
     rows = pd.DataFrame({"group": group, "visit_id": map(str, range(len(X))), "outcome": y, "features": X.tolist()})
-    references, held_out = spark.createDataFrame(rows), F.col("visit_id").endswith("7")
-    fits = fit_groups(references, sizes, [0.01, 0.1], held_out, WIDTH, as_config(settings()), Journal())
+    plans = [refits.Plan(range(-2, 5), size, WIDTH, r, 0.9, 0) for size, r in zip(sizes, (0.01, 0.1), strict=True)]
+    how = plans, Rlad.of(ModelSettings()), lambda own: own["visit_id"].str.endswith("7").to_numpy(), Journal()
+    fits = fit_groups(OnSpark(), spark.createDataFrame(rows), *how)
+    for fit, in_memory in zip(fits, fit_groups(InMemory(), rows, *how), strict=True):
+        np.testing.assert_array_equal(fit.spread.root, in_memory.spread.root)
     for own, fit, penalty in zip((group == 0, group == 1), fits, (0.01, 0.1), strict=True):
         kept = own & (np.arange(len(X)) % 10 != 7)
         np.testing.assert_allclose(fit.fit.coef, fit_rlad(X[own], y[own], penalty).coef, atol=1e-6)

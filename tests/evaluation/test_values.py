@@ -1,20 +1,23 @@
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
-from cohorts import settings
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import expit
 from scipy.stats import ttest_1samp
 
+from rxspark.api import as_table
 from rxspark.config import as_config
 from rxspark.evaluation.diagnostics import subgroup_levels
 from rxspark.evaluation.nuisance import Nuisance, assemble, fit_nuisance
 from rxspark.evaluation.privacy import suppressed
 from rxspark.evaluation.sample import Sample, is_held_out, is_test
-from rxspark.evaluation.split import Study
+from rxspark.evaluation.selection import select
 from rxspark.evaluation.values import Scores, estimate, interval, score, score_modification
+from rxspark.procedure.in_memory import InMemory
+from rxspark.runtime.journal import Journal
 
 
 class Visits(SimpleNamespace):
@@ -41,14 +44,14 @@ def test_either_model_may_be_wrong(seed, wrong):
 
     fixed = score(np.tile(moves[0], (3, 1)), visits, nuisance)
     assert chances @ fixed.difference == pytest.approx((moves[0] - chances) @ truth)
-    modified = score_modification(lambda start: moves[start], visits, nuisance)
+    modified = score_modification(lambda start: moves[[start] * 3], visits, nuisance)
     assert chances @ modified.difference == pytest.approx((chances @ moves - chances) @ truth)
 
 
 def test_keeping_the_treatment_given_gains_exactly_nothing():
     visits = Visits(given=np.array([0, 1]), outcome=np.array([3.0, 4.0]))
     nuisance = Nuisance(np.array([[1e-9, 1], [0.5, 0.5]]), np.ones((2, 2)))
-    assert not score_modification(lambda start: np.eye(2)[start], visits, nuisance).difference.any()
+    assert not score_modification(lambda start: np.eye(2)[[start] * 2], visits, nuisance).difference.any()
 
 
 def test_the_interval_is_student_s_and_repeats_do_not_narrow_it():
@@ -97,11 +100,10 @@ def test_subgroups_are_quartiles_or_common_levels():
 
 def estimated(X, given, outcome, probabilities):
     """A fixed policy's gain, with both models cross-fitted."""
-    n, empty = len(X), np.empty((len(X), 0))
-    sample = Sample(np.arange(n), given, given, outcome, outcome, X, empty, outcome, empty, given < 0, empty, empty)
-    study = Study(
-        as_config(settings(columns={"current_treatment": None})), dict.fromkeys("abcdef", "numeric"), ["A", "B"], []
-    )
+    data = pd.DataFrame(X).assign(id=range(len(X)), treatment=given, future_outcome=outcome)
+    config = as_config({"columns": {"visit_id": "id", "features": list(range(X.shape[1]))}})
+    selection = select(InMemory(), as_table(data, config), config, Journal())
+    study, sample = selection.study, Sample.of(selection.study, selection.visits)
     nuisance = assemble(study, sample, [fit_nuisance(study, sample, fold) for fold in range(5)])
     return estimate(score(probabilities, sample, nuisance), sample.patient, 1)
 

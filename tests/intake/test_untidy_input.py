@@ -1,42 +1,19 @@
+from datetime import date
+from decimal import Decimal
+
 import numpy as np
+import pandas as pd
 import pytest
-from cohorts import COLUMNS, assert_same, collect, planted, settings
-from pyspark.sql import functions as F
+from cohorts import COLUMNS, assert_same, collect, planted, read, settings, spoiled
 
 import rxspark
-from rxspark.config import as_config
-from rxspark.intake.table import Table
-from rxspark.procedure.visits import read_visits
-from rxspark.runtime.journal import Journal
 
 pytestmark = pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")
 
 
-def read(frame, **columns):
-    return read_visits(Table.of(frame, "visits"), as_config(settings(columns=columns)), Journal())
-
-
 @pytest.fixture(scope="module")
-def untidy(spark):
-    data = planted().astype(str)
-    for row, column, value in [
-        (0, "visit_id", " "),
-        (1, "patient_id", "NA"),
-        (2, "current", ""),
-        (3, "marker", ">14"),
-        (4, "later", "pending"),
-        (5, "now", "1e999"),
-        (6, "later", "."),
-        (7, "treatment", "NULL"),
-        (8, "now", ""),
-        (9, "treatment", " a "),
-        (9, "current", "b"),
-    ]:
-        data.loc[row, column] = value
-    data.loc[10:14, ["treatment", "current"]] = "rare'; --"
-    data.loc[10:11, "now"] = ["3", "12"]
-    data.loc[6, ["site", "marker"]] = "Atlantis", "1000"
-    frame = spark.createDataFrame(data)
+def untidy():
+    frame = spoiled(planted())
     with pytest.warns(rxspark.RxSparkWarning) as caught:
         result = rxspark.fit(frame, settings()).prescribe(frame)
     return result, collect(result.prescriptions).set_index("visit_id"), " ".join(str(w.message) for w in caught)
@@ -44,7 +21,7 @@ def untidy(spark):
 
 def test_every_visit_is_prescribed_for_or_rejected(untidy):
     result, prescriptions, warnings = untidy
-    assert {row.visit_id: row.reason for row in result.rejected.collect()} == {
+    assert {row.visit_id: row.reason for row in result.rejected.itertuples()} == {
         None: "missing_visit_id",
         "0001": "missing_patient_id",
         "0002": "missing_current_treatment",
@@ -67,7 +44,7 @@ def test_visits_without_an_outcome_or_a_treatment_teach_nothing(untidy):
 
 def test_a_missing_current_outcome_keeps_the_current_treatment(untidy):
     assert tuple(untidy[1].loc["0008", ["switched", "reason"]]) == (False, "no_current_outcome")
-    assert untidy[0].thresholds.where("visit_id = '0008'").first().threshold is None
+    assert np.isnan(untidy[0].thresholds.loc[8, "threshold"])
 
 
 def test_spellings_of_a_treatment_are_one_treatment(untidy):
@@ -86,35 +63,34 @@ def test_a_small_group_is_named_never_recommended_and_may_be_kept(untidy):
 
 def test_column_types_and_odd_names_change_nothing(visits, result):
     odd = {"marker": "lab.marker [`%`]", "now": "now, today"}
-    frame = visits.withColumns({"later": F.col("later").cast("decimal(9,2)"), "age": F.col("age").try_cast("long")})
-    frame = frame.withColumn("smoker", F.when(F.col("smoker"), "Yes ").otherwise("no")).withColumnsRenamed(odd)
+    frame = visits.assign(later=visits["later"].astype(str).map(Decimal), age=visits["age"].astype("Int64"))
+    frame = frame.assign(smoker=np.where(visits["smoker"], "Yes ", "no")).rename(columns=odd)
     columns = {"current_outcome": odd["now"], "features": ["AGE", "lab.*", "smoker", "site"]}
     assert_same(rxspark.fit(frame, settings(columns=columns)).prescribe(frame), result)
 
 
-def test_only_a_treatment_an_outcome_and_one_category_are_needed(spark):
+def test_only_a_treatment_an_outcome_and_one_category_are_needed():
     data = planted().assign(treatment=lambda d: d["treatment"].map({"A": 0.0, "B": 1.0, "C": 2.0}))
     config = settings() | {"columns": {"future_outcome": "later", "features": "site"}}
-    frame = spark.createDataFrame(data)
     with pytest.warns(rxspark.RxSparkWarning, match="no threshold"):
-        result = rxspark.fit(frame, config).prescribe(frame)
+        result = rxspark.fit(data, config).prescribe(data)
     assert collect(result.prescriptions)["visit_id"].nunique() == 300
     assert result.model.treatments == ["0", "1", "2"]
-    assert result.thresholds.where("activated and threshold is null").count() == 300
+    assert len(result.thresholds.query("activated and threshold.isna()")) == 300
 
 
-def test_derived_ids_ignore_row_order_and_the_future(spark, visits):
+def test_derived_ids_ignore_row_order_and_the_future(visits):
     def ids(frame):
-        return sorted(row.visit_id for row in read(frame, visit_id=None).frame.collect())
+        return sorted(read(frame, columns={"visit_id": None}).frame["visit_id"])
 
-    twice = visits.union(visits.limit(5))
-    assert ids(twice) == ids(twice.repartition(5).withColumn("later", F.lit(1.0)))
+    twice = pd.concat([visits, visits.head(5)])
+    assert ids(twice) == ids(twice[::-1].assign(later=1.0))
     assert len(set(ids(twice))) == 305
 
 
 def test_numbers_can_be_declared_categorical_and_mixed_text_numeric(visits):
-    frame = visits.withColumn("marker", F.when(F.col("marker") > 0, "high").otherwise(F.col("marker").cast("string")))
-    found = read(frame, categorical=["age"], numeric=["marker"])
+    frame = visits.assign(marker=np.where(visits["marker"] > 0, "high", visits["marker"].astype(str)))
+    found = read(frame, columns={"categorical": ["age"], "numeric": ["marker"]})
     assert (found.kinds["age"], found.kinds["marker"]) == ("categorical", "numeric")
     assert found.census.rejected == {"not_a_number: marker": (planted()["marker"] > 0).sum()}
 
@@ -122,23 +98,22 @@ def test_numbers_can_be_declared_categorical_and_mixed_text_numeric(visits):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda d: d.withColumnRenamed("now", "now_pct"), r'no column "now" \(columns.current_outcome\). Did you mean'),
-        (lambda d: d.withColumn("later", F.col("site")), "An outcome must be a number"),
-        (lambda d: d.withColumn("age", F.current_date()), 'Column "age" .* has the type date'),
-        (lambda d: d.withColumn("treatment", F.array("treatment")), "has the type array"),
-        (
-            lambda d: d.withColumn("marker", F.concat("marker", F.lit(" mg"))),
-            "columns.numeric .* or columns.categorical",
-        ),
-        (lambda d: d.withColumn("marker", F.when(d.smoker, "2,250.0").otherwise("1 100")), "could be a measurement"),
-        (lambda d: d.limit(0), "has no rows"),
-        (lambda d: d.union(d.limit(2)), "2 duplicate visit ids"),
-        (lambda d: d.where("treatment = 'A'"), "a single treatment"),
-        (lambda d: d.limit(30), "Two treatments need 20 visits"),
-        (lambda d: d.withColumn("later", F.lit(None)), "nothing to learn from"),
-        (lambda d: d.withColumn("current", F.lit("")), "No row .* is usable: 300 for missing_current_treatment"),
-        (lambda d: d.select("*", "age"), '2 columns called "age"'),
-        (lambda d: d.toPandas(), "must be a Spark DataFrame"),
+        (lambda d: d.rename(columns={"now": "now_pct"}), r'no column "now" \(columns.current_outcome\). Did you mean'),
+        (lambda d: d.assign(later=d["site"]), "An outcome must be a number"),
+        (lambda d: d.assign(age=date(2024, 1, 31)), 'Column "age" .* has the type date'),
+        (lambda d: d.assign(age=pd.Timestamp("2024-01-31")), 'Column "age" .* has the type timestamp'),
+        (lambda d: d.assign(treatment=d["treatment"].map(list)), "has the type array"),
+        (lambda d: d.assign(site="\udce9"), "text that is not Unicode"),
+        (lambda d: d.assign(marker=d["marker"].astype(str) + " mg"), "columns.numeric .* or columns.categorical"),
+        (lambda d: d.assign(marker=np.where(d["smoker"], "2,250.0", "1 100")), "could be a measurement"),
+        (lambda d: d.head(0), "has no rows"),
+        (lambda d: pd.concat([d, d.head(2)]), "2 duplicate visit ids"),
+        (lambda d: d.query("treatment == 'A'"), "a single treatment"),
+        (lambda d: d.head(30), "Two treatments need 20 visits"),
+        (lambda d: d.assign(later=None), "nothing to learn from"),
+        (lambda d: d.assign(current=""), "No row .* is usable: 300 for missing_current_treatment"),
+        (lambda d: d[[*d, "age"]], '2 columns called "age"'),
+        (lambda d: d.to_numpy(), "must be a pandas or a Spark DataFrame, not numpy.ndarray"),
     ],
 )
 def test_bad_input_is_named(visits, change, message):

@@ -1,5 +1,3 @@
-import subprocess
-import sys
 from dataclasses import replace
 
 import numpy as np
@@ -47,16 +45,6 @@ def test_two_levels_take_one_dimension_and_a_new_level_is_neutral():
 @pytest.mark.parametrize("counts", [{}, {"a": 50}, {"a": 1, "b": 1}])
 def test_a_column_that_says_nothing_takes_no_dimension(counts):
     assert encode(Category.learn("c", counts, 10), ["a", None])[0] == [[], []]
-
-
-def test_the_method_never_imports_spark():
-    code = """
-import importlib, pkgutil, sys, rxspark.method as method
-for module in pkgutil.iter_modules(method.__path__):
-    importlib.import_module(f"rxspark.method.{module.name}")
-print("pyspark" in sys.modules)
-"""
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
 
 
 @pytest.mark.parametrize("strays", [[], [75], [999] * 6, [-99, 999]])

@@ -2,12 +2,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from cohorts import assert_same, collect, planted, settings
-from pyspark.sql import functions as F
 from scipy.stats import kstest
 
 import rxspark
-from rxspark.engine.cluster import uniform
-from rxspark.method.tuning import PENALTIES
+from rxspark.config import PENALTIES
+from rxspark.procedure.chance import Draw
 
 TUNED = settings(model={"penalty": "auto", "neighbors": "auto"}, policy={"xi": "auto"})
 
@@ -22,7 +21,7 @@ def test_the_planted_best_treatment_is_found(result):
     assert (best[marker < -0.5] == 1).mean() > 0.95
 
 
-def test_spark_equals_the_estimators(model, result):
+def test_the_procedure_equals_the_estimators(model, result):
     data = planted()
     numbers = data[["now", "age", "marker", "smoker"]].astype(float)
     sites = pd.get_dummies(data["site"]).astype(float)
@@ -60,9 +59,9 @@ def test_the_tables_follow_theorem_2_2(result):
     assert not prescriptions["switched"][~activated].any()
 
 
-def test_draws_are_uniform_and_follow_the_stored_probabilities(spark, result):
-    ids = spark.range(20_000).select(F.col("id").cast("string"))
-    draws = ids.select(uniform("draw", 0, "id").alias("a"), uniform("draw", 1, "id").alias("b")).toPandas()
+def test_draws_are_uniform_and_follow_the_stored_probabilities(result):
+    ids = pd.DataFrame({"visit_id": map(str, range(20_000))})
+    draws = pd.DataFrame({"a": Draw("draw", 0, "visit_id").of(ids), "b": Draw("draw", 1, "visit_id").of(ids)})
     assert kstest(draws["a"], "uniform").pvalue > 0.01
     assert abs(draws["a"].corr(draws["b"])) < 0.03
 
@@ -71,10 +70,10 @@ def test_draws_are_uniform_and_follow_the_stored_probabilities(spark, result):
     assert (abs(counts - probability.sum(axis=0)) < 3 * np.sqrt((probability * (1 - probability)).sum(axis=0))).all()
 
 
-def test_row_order_partitions_and_blocks_change_nothing(spark, visits):
-    one = rxspark.fit(visits.coalesce(1), TUNED)
-    shuffled = spark.createDataFrame(planted().sample(frac=1, random_state=1).iloc[:, ::-1]).repartition(7)
-    other = rxspark.fit(shuffled, TUNED | {"spark": {"block_megabytes": 0.012}})
+def test_the_order_of_rows_and_columns_changes_nothing(visits):
+    one = rxspark.fit(visits, TUNED)
+    shuffled = planted().sample(frac=1, random_state=1).iloc[:, ::-1]
+    other = rxspark.fit(shuffled, TUNED)
     assert one.parameters.xi == other.parameters.xi
     assert_same(one.prescribe(visits), other.prescribe(shuffled))
     for group in one.parameters.groups:
@@ -83,13 +82,13 @@ def test_row_order_partitions_and_blocks_change_nothing(spark, visits):
 
 
 def test_a_visit_gets_the_same_answer_alone_and_without_its_future(model, visits, result):
-    alone = model.prescribe(visits.where("visit_id = '0007'").drop("later", "treatment"))
-    expected = collect(result.predictions.where("visit_id = '0007'"))
+    alone = model.prescribe(visits.query("visit_id == '0007'").drop(columns=["later", "treatment"]))
+    expected = collect(result.predictions.query("visit_id == '0007'"))
     pd.testing.assert_frame_equal(collect(alone.predictions), expected, check_exact=True)
 
 
 def test_higher_is_better_mirrors_lower_is_better(visits, result):
-    mirrored = visits.withColumns({"now": -F.col("now"), "later": -F.col("later")})
+    mirrored = visits.assign(now=-visits["now"], later=-visits["later"])
     higher = rxspark.fit(mirrored, settings(outcome={"better": "higher"})).prescribe(mirrored)
     expected = collect(result.prescriptions)
     expected["predicted_outcome"] *= -1
@@ -123,11 +122,3 @@ def test_the_reference_solver_gives_the_same_weights(visits, model):
     for ours, theirs in zip(model.parameters.groups, reference.parameters.groups, strict=True):
         assert np.isnan(theirs.fit.gap)
         np.testing.assert_allclose(ours.fit.coef, theirs.fit.coef, atol=1e-3)
-
-
-def test_a_changed_file_is_not_served_from_the_cache(spark, model, tmp_path):
-    path, results = tmp_path / "visits.parquet", []
-    for now in (5.0, 11.0):
-        planted(3).assign(now=now).to_parquet(path)
-        results.append(model.prescribe(spark.read.parquet(str(path))))
-    assert [result.thresholds.first().current_outcome for result in results] == [5, 11]

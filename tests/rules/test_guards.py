@@ -11,7 +11,8 @@ from rxspark.config import PolicySettings
 from rxspark.config.conditions import ColumnName, Comparison, Logic, parse_condition
 from rxspark.method.policy import NO_MODEL, NOTHING, Forecast, Policy, Situation
 from rxspark.method.support import fit_support
-from rxspark.rules.classes import check_names, class_matrix, coverage, prohibitions
+from rxspark.rules.classes import check_names, class_matrix, coverage
+from rxspark.rules.eligibility import prohibitions
 
 # The normal quantile at ε̄/3 is 2, and each gain's error is hypot(0.3, 0.4) = 0.5 or hypot(0.4, 0.4) = 0.57.
 CONFIDENT = Policy(randomized=False, xi=1, epsilon=3 * 0.022750131948179, confident=True)

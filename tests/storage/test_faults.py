@@ -28,7 +28,7 @@ def test_delta_conflicts_are_retried_from_the_very_first_write(spark, tmp_path, 
 
 
 @pytest.mark.slow
-def test_of_two_attempts_at_one_run_just_one_writes(result, tmp_path):
+def test_of_two_attempts_at_one_run_just_one_writes(spark, result, tmp_path):
     errors = together(lambda run: result.save(tmp_path, run), "same", "same", "other")
     assert [str(error) for error in errors if error] == [
         'Another attempt finished the run "same" meanwhile, so this one wrote nothing.'
@@ -44,7 +44,7 @@ def test_a_driver_killed_after_any_commit(spark, model, result, tmp_path, monkey
     def run(output, name):
         attempt = Run(Store(spark, output), "run", Journal(), name)
         assert not attempt.is_done()
-        attempt.commit(model.tables() | result.tables(), name, model.provenance)
+        attempt.commit(model.tables(spark) | result.tables(), name, model.provenance)
 
     def write_and_copy(*arguments):
         write(*arguments)

@@ -5,14 +5,10 @@ from pathlib import Path
 
 import openpyxl
 import pytest
-from cohorts import planted, settings
+from cohorts import planted, read
 
 import rxspark
-from rxspark.config import CsvSettings, as_config
-from rxspark.intake import dates
-from rxspark.intake.table import Table
-from rxspark.procedure.visits import read_visits
-from rxspark.runtime.journal import Journal
+from rxspark.config import CsvSettings
 from rxspark.storage.csv_files import read_remote
 from rxspark.storage.inputs import read_table
 from rxspark.storage.workbooks import sheet_rows
@@ -48,8 +44,7 @@ FORMS = {
 
 
 def rows_of(table):
-    visits = read_visits(table, as_config(settings()), Journal())
-    return sorted(visits.frame.collect(), key=lambda row: row.visit_id)
+    return sorted(read(table).frame.collect(), key=lambda row: row.visit_id)
 
 
 @pytest.fixture(scope="module")
@@ -112,44 +107,6 @@ def test_workbook_cells_that_could_mislead(tmp_path):
     assert (first[1], first[4], first[10]) == ("1.23456789012346E+18", "7.2%", "2024-01-31")
     with pytest.raises(rxspark.InputError, match="cell G4: a formula has no result"):
         sheet_rows(Path(workbook(tmp_path / "b.xlsx", lambda book: book.active.cell(4, 7, "=1+1"))), None)
-
-
-def dates_of(spark, texts, order=None):
-    table = Table.of(spark.createDataFrame([(text,) for text in texts], "day string"), "a.csv", order)
-    return [str(day) if day else bad for day, bad in table.frame.select(*dates.read(table, "day")).collect()]
-
-
-def test_the_usual_spellings_of_a_date(spark):
-    spellings = [
-        *("2024-02-03", " 2024-2-3 ", "2024-02-03T23:30:00-05:00", "2024-02-03 00:00:00.000", "20240203", "2024/02/03"),
-        *("3 Feb 2024", "03-FEB-24", "03FEB2024:10:00:00", "February 3, 2024", "Feb. 3rd 2024", "3. February 2024"),
-    ]
-    assert dates_of(spark, [*spellings, "NA", "2023-02-29", "45000", "1/2/24"]) == [
-        *["2024-02-03"] * 12,
-        False,
-        *[True] * 3,
-    ]
-    assert dates_of(spark, ["03.02.2024", "31/1/2024 9:05"]) == ["2024-02-03", "2024-01-31"]
-    assert dates_of(spark, ["2/3/2024 1:00 PM", "1/31/2024"]) == ["2024-02-03", "2024-01-31"]
-    assert dates_of(spark, ["2/3/2024", "2/3/99", "31/1/2024"], "mdy") == ["2024-02-03", "1999-02-03", True]
-    for texts, cause in (["2/3/2024"], "could have"), (["13/1/2024", "1/13/2024"], "in some rows"):
-        with pytest.raises(rxspark.InputError, match=rf"{cause}.*csv\.date_order"):
-            dates_of(spark, texts)
-
-
-def test_rounded_ids_and_bad_dates_are_rejected(spark):
-    data = DATA.assign(day=["soon", *["2024-01-31"] * 39])
-    data.loc[1, "patient_id"] = "1.23457E+18"
-    config = as_config(settings(columns={"visit_date": "day"}))
-    with pytest.warns(rxspark.RxSparkWarning):
-        visits = read_visits(Table.of(spark.createDataFrame(data), "a.csv"), config, Journal())
-    assert visits.census.rejected == {"not_a_date: day": 1, "rounded_id": 1}
-
-
-def test_too_many_features_are_refused_before_any_is_read(spark):
-    table = Table(spark.range(0), [*DATA, *(f"x{i}" for i in range(2001))], "wide.csv")
-    with pytest.raises(rxspark.InputError, match="the limit is 2,000"):
-        read_visits(table, as_config(settings(columns={"features": "x*"})), Journal())
 
 
 def test_a_folder_of_parts_and_a_uri(spark, tmp_path, expected):

@@ -14,14 +14,6 @@ from rxspark.storage.output import Store
 AWKWARD_ID = "it's 2024/01\\02 100% ü' OR '1'='1"
 
 
-@pytest.fixture(scope="module")
-def stored(model, result, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("stored") / "out [1] 5%"
-    model.save(folder)
-    result.save(folder, "first")
-    return folder
-
-
 @pytest.fixture
 def copy(stored, tmp_path):
     return shutil.copytree(stored, tmp_path / "out")
@@ -44,7 +36,7 @@ def test_the_deltalake_package_reads_every_table(copy, result):
 
 
 def test_a_finished_run_is_left_alone_unless_overwritten(copy, model, visits, result):
-    before, few = versions(copy), model.prescribe(visits.where("visit_id < '0004'"))
+    before, few = versions(copy), model.prescribe(visits.head(4))
     few.save(copy, "first")
     model.save(copy)
     assert versions(copy) == before
@@ -55,17 +47,19 @@ def test_a_finished_run_is_left_alone_unless_overwritten(copy, model, visits, re
     assert sorted(delta(copy, "runs")["run_id"]) == sorted([model.model_id, "first", AWKWARD_ID])
 
 
-def test_a_run_that_fails_midway_does_not_count_and_can_be_completed(copy, result):
+def test_a_run_that_fails_midway_does_not_count_and_can_be_completed(spark, copy, result):
     table = copy / "prescriptions"
     aside = table.rename(copy.parent / "aside")
-    result.thresholds.write.format("delta").save(str(table))  # a table of another shape: the write fails
+    spark.createDataFrame(result.thresholds).write.format("delta").save(
+        str(table)
+    )  # a table of another shape: the write fails
     with pytest.raises(rxspark.StorageError, match="Cannot write"):
         result.save(copy, "first", overwrite=True)
     assert "first" not in set(delta(copy, "runs")["run_id"])
 
     shutil.rmtree(table)
     aside.rename(table)
-    result.thresholds.sparkSession._jvm.org.apache.spark.sql.delta.DeltaLog.clearCache()
+    spark._jvm.org.apache.spark.sql.delta.DeltaLog.clearCache()
     result.save(copy, "first")
     assert "first" in set(delta(copy, "runs")["run_id"])
     assert len(delta(copy, "thresholds")) == len(delta(copy, "prescriptions")) == 300
@@ -111,7 +105,7 @@ def test_an_older_table_in_a_catalog_gains_its_columns_and_takes_any_run_id(spar
     assert sorted(rows) == [(AWKWARD_ID, "kept", date(2024, 1, 31)), ("old", None, None)]
 
 
-def test_other_files_are_never_written_over(model, tmp_path):
+def test_other_files_are_never_written_over(spark, model, tmp_path):
     (tmp_path / "models").mkdir()
     (tmp_path / "models" / "mine.txt").write_text("keep")
     with pytest.raises(rxspark.StorageError, match="in the way"):

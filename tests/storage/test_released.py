@@ -20,7 +20,7 @@ def stored(tmp_path):
 @pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")
 @pytest.mark.parametrize("name", ["paper", "pooled"])
 def test_format_1(spark, stored, name):
-    result = rxspark.load(spark, stored, name).prescribe(spark.createDataFrame(planted(30, seed=1)))
+    result = rxspark.load(spark, stored, name).prescribe(planted(30, seed=1))
     for table in ("prescriptions", "thresholds", "predictions"):
         then = collect(delta(stored, table).query(f"run_id == '{name}-visits'"))
         pd.testing.assert_frame_equal(collect(getattr(result, table))[list(then)], then, rtol=1e-9)

@@ -36,10 +36,10 @@ def _widest(points: Floats) -> int:
 
 
 @dataclass(frozen=True)
-class Cells:
+class Regions:
     """Boxes that tile the feature space, neighbours mostly next to each other.
 
-    Points are given on a few axes, whose β² is `weights`. Cell c has those with low[c] ≤ x < high[c].
+    Points are given on a few axes, whose β² is `weights`. Region c has those with low[c] ≤ x < high[c].
     """
 
     weights: Floats
@@ -47,14 +47,14 @@ class Cells:
     high: Floats
 
     @classmethod
-    def cut(cls, sample: Floats, coef: Floats, count: int) -> "Cells":
-        """At most `count` cells that share a sample evenly. Equal points cannot be parted."""
-        cells, open_box = [], np.full(len(coef), inf)
+    def cut(cls, sample: Floats, coef: Floats, count: int) -> "Regions":
+        """At most `count` regions that share a sample evenly. Equal points cannot be parted."""
+        regions, open_box = [], np.full(len(coef), inf)
         boxes = [(sample, count, -open_box, open_box)]
         while boxes:
             points, parts, low, high = boxes.pop()
             if parts < 2 or len(points) < 2 or not ((points - points[0]) * coef).any():
-                cells.append((low, high))
+                regions.append((low, high))
                 continue
             axis = _widest((points - points[0]) * coef)
             values = np.sort(points[:, axis])
@@ -63,20 +63,20 @@ class Cells:
             lower = int(np.clip(round(parts * below.mean()), 1, parts - 1))
             boxes.append((points[~below], parts - lower, np.where(wall, edge, low), high))
             boxes.append((points[below], lower, low, np.where(wall, edge, high)))
-        return cls(coef**2, *map(np.array, zip(*cells, strict=True)))
+        return cls(coef**2, *map(np.array, zip(*regions, strict=True)))
 
     def __len__(self) -> int:
         return len(self.low)
 
     def locate(self, points: Floats) -> Ints:
-        cells = np.zeros(len(points), np.int64)
-        for cell, (low, high) in enumerate(zip(self.low, self.high, strict=True)):
+        regions = np.zeros(len(points), np.int64)
+        for region, (low, high) in enumerate(zip(self.low, self.high, strict=True)):
             walls = np.isfinite(low) | np.isfinite(high)
-            cells[((low[walls] <= points[:, walls]) & (points[:, walls] < high[walls])).all(axis=1)] = cell
-        return cells
+            regions[((low[walls] <= points[:, walls]) & (points[:, walls] < high[walls])).all(axis=1)] = region
+        return regions
 
     def in_reach(self, points: Floats, bounds: Floats) -> Flags:
-        """For each cell, whether it could hold a point within its bound of any of these visits."""
+        """For each region, whether it could hold a point within its bound of any of these visits."""
         gaps = (
             np.maximum(np.maximum(low - points, points - high), 0) ** 2 @ self.weights
             for low, high in zip(self.low, self.high, strict=True)

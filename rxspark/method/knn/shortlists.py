@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
+from math import ceil, sqrt
 
 import numpy as np
 
@@ -21,6 +22,10 @@ class Metric:
     neighbors: int
     visits: int
 
+    def on_part(self, share: float) -> "Metric":
+        """For a search in a share of the group. K grows as the root of the group's size."""
+        return Metric(self.coef, max(1, ceil(self.neighbors * sqrt(share))), ceil(self.visits * share))
+
 
 @dataclass(frozen=True)
 class Block:
@@ -37,12 +42,16 @@ class Block:
         order = np.argsort(np.concatenate([part.tie for part in parts]))
         return cls(*(np.concatenate([getattr(part, field.name) for part in parts])[order] for field in fields(cls)))
 
-    def means(self, queries: Floats, patients: Ints, metric: Metric) -> Floats:
-        """The predictions, where a joined block is the whole group."""
-        index = Index(self.features, metric.coef, self.patient)
-        found = (
-            index.nearest(queries[rows], metric.neighbors, patients[rows]) for rows in _slices(len(queries), metric)
-        )
+
+class WholeGroup:
+    """A joined block that is a whole group. Its index is built once, for any number of searches."""
+
+    def __init__(self, block: Block, metric: Metric) -> None:
+        self.index, self.outcome, self.metric = Index(block.features, metric.coef, block.patient), block.outcome, metric
+
+    def means(self, queries: Floats, patients: Ints) -> Floats:
+        slices = _slices(len(queries), self.metric)
+        found = (self.index.nearest(queries[rows], self.metric.neighbors, patients[rows]) for rows in slices)
         return np.concatenate([mean_outcome(neighbors.outcomes(self.outcome)) for neighbors in found])
 
 

@@ -9,11 +9,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rxspark.config import PENALTIES
 from rxspark.method.arrays import Floats, Ints
 from rxspark.method.pooled.interactions import Interactions, Matrix, as_tuples, fit_interactions
 from rxspark.method.rlad.regression import LinearFit, Solver, fit_rlad
 from rxspark.method.trees import Boosted, fit_boosted
-from rxspark.method.tuning import FOLDS, PENALTIES
+from rxspark.method.tuning import FOLDS
 
 CLIP_DEVIATIONS = 4
 MOSTLY_ONE_VALUE = 0.5

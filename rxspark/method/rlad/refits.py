@@ -55,7 +55,7 @@ class Plan:
     numbers: Sequence[int]
     visits: int
     width: int
-    penalty: float
+    penalty: Any  # r, or a baseline's own setting
     fraction: float
     seed: int
     solver: Solver = "interior_point"

@@ -7,7 +7,7 @@ from sklearn.neighbors import KNeighborsRegressor
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from rxspark import InputError, RLADRegressor, WeightedKNNRegressor
-from rxspark.method.knn.boxes import Cells
+from rxspark.method.knn.boxes import Regions
 from rxspark.method.knn.neighbors import Index, mean_outcome, nearest
 from rxspark.method.knn.shortlists import Block, Metric, Shortlists
 
@@ -50,29 +50,29 @@ def test_pruned_equals_unpruned_over_many_boxes(search):
 
 @settings(max_examples=60)
 @given(searches(most=600), st.integers(1, 9))
-def test_cells_out_of_reach_change_no_prediction_by_a_bit(search, count):
+def test_regions_out_of_reach_change_no_prediction_by_a_bit(search, count):
     queries, references, coef, k, (asking, known) = search
-    outcome, cells = np.random.default_rng(0).normal(size=len(references)), Cells.cut(references[::3], coef, count)
-    homes, places, predicted = cells.locate(queries), cells.locate(references), np.empty(len(queries))
+    outcome, regions = np.random.default_rng(0).normal(size=len(references)), Regions.cut(references[::3], coef, count)
+    homes, places, predicted = regions.locate(queries), regions.locate(references), np.empty(len(queries))
     for home in set(homes):
         own, bounds = homes == home, np.full((homes == home).sum(), np.inf)
         if (rows := places == home).any():
             bounds = Index(references[rows], coef, known[rows]).bounds(queries[own], k, asking[own])
         lists = Shortlists(queries[own], asking[own], Metric(coef, k, 0), bounds)
-        for cell in np.flatnonzero(cells.in_reach(queries[own], bounds))[::-1]:
-            if len(rows := np.flatnonzero(places == cell)):
+        for region in np.flatnonzero(regions.in_reach(queries[own], bounds))[::-1]:
+            if len(rows := np.flatnonzero(places == region)):
                 lists.add(Block(references[rows], known[rows], rows, outcome[rows]))
         predicted[own] = lists.means()
     np.testing.assert_array_equal(predicted, mean_outcome(nearest(*search).outcomes(outcome)))
 
 
-def test_skewed_weights_leave_few_pairs_and_few_cells():
+def test_skewed_weights_leave_few_pairs_and_few_regions():
     rng, coef = np.random.default_rng(1), np.array([1, 0.2, 0.02, 0.01])
     queries, references = rng.normal(size=(500, 4)), rng.normal(size=(20_000, 4))
-    found, cells = nearest(queries, references, coef, 20), Cells.cut(references[:2000], coef, 20)
+    found, regions = nearest(queries, references, coef, 20), Regions.cut(references[:2000], coef, 20)
     assert found.scored < 0.05 * len(queries) * len(references)
-    assert cells.in_reach(queries[:1], found.distances[:1, -1]).sum() <= 4
-    assert np.bincount(cells.locate(references)).max() < 1500
+    assert regions.in_reach(queries[:1], found.distances[:1, -1]).sum() <= 4
+    assert np.bincount(regions.locate(references)).max() < 1500
 
 
 def test_features_beyond_float64_are_refused():

@@ -5,9 +5,9 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import QuantileRegressor
 
 from rxspark import RLADRegressor
+from rxspark.config import PENALTIES
 from rxspark.method.rlad import interior_point
 from rxspark.method.rlad.regression import CERTIFIED_GAP, LinearFit, fit_rlad, objective
-from rxspark.method.tuning import PENALTIES
 
 SHAPES = {"wide": (20, 63), "square": (30, 30), "two_rows": (2, 3), "one_feature": (50, 1)}
 DESIGNS = [*SHAPES, "plain", "collinear", "nearly_collinear", "binary", "repeated_rows", "exact", "noise"]

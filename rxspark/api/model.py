@@ -1,0 +1,259 @@
+"""Fitting a model, and prescribing with it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from rxspark.api.curated import Curated
+from rxspark.api.drivers import Output, as_table, checked, driver_for, opened, session_of, working
+from rxspark.api.origins import input_counts, provenance_of
+from rxspark.api.references import References
+from rxspark.api.result import Result
+from rxspark.config import Config, ConfigLike, as_config
+from rxspark.errors import ConfigError, StorageError, quoted
+from rxspark.intake.cells import spelled
+from rxspark.intake.table import Table
+from rxspark.method.labels import label_key
+from rxspark.procedure import fitting
+from rxspark.procedure.driver import Rows
+from rxspark.procedure.explanation import Explanation
+from rxspark.procedure.parameters import Parameters
+from rxspark.procedure.prescribing import prescribe
+from rxspark.procedure.retracing import explain_visit
+from rxspark.procedure.visits import Visits, read_visits
+from rxspark.rules.classes import check_names
+from rxspark.runtime.journal import Journal
+from rxspark.storage.provenance import Provenance, new_id
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+
+def fit(visits: Rows, config: ConfigLike) -> Model:
+    """Learn what each treatment does, from the visits that have a future outcome.
+
+    A pandas DataFrame is fitted in this process, and needs neither Spark nor Java. A Spark DataFrame is fitted on its
+    own session. Both give the same model.
+
+    On Spark, the table stays on the cluster, but parts of bounded size come to the driver: the categories' levels,
+    the encoded training visits if they fit one block of the search, and samples of a larger table.
+
+    Parameters
+    ----------
+    visits : pandas or Spark DataFrame
+        One row per visit. The `columns` settings say which column plays which part.
+    config : dict, str, path or Config
+        The settings, or the YAML file that holds them. They need no `input` or `output`.
+
+    Returns
+    -------
+    Model
+        It holds the encoded training visits, so treat it as patient data.
+
+    Examples
+    --------
+    >>> import rxspark
+    >>> visits = rxspark.simulated_visits("diabetes", 500)
+    >>> columns = dict(visit_id="visit_id", patient_id="patient_id", current_outcome="hba1c", features="age")
+    >>> model = rxspark.fit(visits, {"columns": columns})
+    >>> model.treatments
+    ['injectable', 'none', 'oral', 'oral+injectable']
+    """
+    config, journal = as_config(config), Journal()
+    table = as_table(visits, config)
+    with working(session_of(visits), config, journal):
+        training = read_training(table, config, journal)  # the model's `rejected` needs it to outlive this block
+        return fit_visits(training, config, journal, new_id())
+
+
+@dataclass(frozen=True, repr=False)
+class Model(Curated):
+    """A fitted model. `fit` and `load` make one.
+
+    Attributes
+    ----------
+    model_id : str
+        The name under which `save` stores it.
+    config : Config
+        The settings that it prescribes by.
+    rejected : DataFrame or None
+        The rows that `fit` could not use, with the reasons. None for a model that was loaded.
+    """
+
+    model_id: str
+    config: Config
+    parameters: Parameters
+    references: Rows
+    provenance: Provenance
+    journal: Journal
+    rejected: Rows | None = None
+    _copies: list[References] = field(default_factory=list, compare=False)
+
+    _plumbing = (
+        *("parameters", "references", "provenance", "journal"),
+        *("configured", "explain_from", "read", "prescribe_visits", "tables"),
+    )
+
+    @property
+    def treatments(self) -> list[str]:
+        """The treatments that have a model."""
+        return self.parameters.treatments
+
+    @property
+    def weights(self) -> pd.DataFrame:
+        """One row per treatment and feature, with RLAD's coefficient for the standardised feature."""
+        return pd.DataFrame(self.parameters.weights)
+
+    def prescribe(self, visits: Rows, config: ConfigLike | None = None) -> Result:
+        """Recommend a treatment for each visit.
+
+        Parameters
+        ----------
+        visits : pandas or Spark DataFrame
+            One row per visit, with the model's features. It needs no future outcome, and may be of either kind,
+            whichever the model was fitted on. For pandas, a model from Spark brings its past visits to the driver
+            once, and refuses if they are too large.
+        config : dict, str, path or Config, optional
+            Settings that replace those of the fit for this call, for instance to change the policy.
+
+        Returns
+        -------
+        Result
+            Its tables are the same kind of DataFrame as `visits`.
+
+        Examples
+        --------
+        >>> import rxspark
+        >>> visits = rxspark.simulated_visits("diabetes", 500)
+        >>> columns = dict(visit_id="visit_id", patient_id="patient_id", current_outcome="hba1c", features="age")
+        >>> model = rxspark.fit(visits, {"columns": columns})
+        >>> today = visits.drop(columns="future_outcome").head(3)
+        >>> model.prescribe(today).prescriptions[["visit_id", "recommended_treatment", "reason"]].shape
+        (3, 3)
+        """
+        model = self if config is None else self.configured(as_config(config))
+        table, journal = as_table(visits, model.config), Journal()
+        with working(session_of(visits), model.config, journal):
+            return model.prescribe_visits(model.read(table, journal), journal)
+
+    def save(self, output: Output) -> str:
+        """Store the model as Delta tables.
+
+        This needs Spark. A model that was fitted in pandas uses the active session. If there is none, rxspark starts
+        one for this call.
+
+        Parameters
+        ----------
+        output : str or path
+            A folder, a URI or `catalog.schema`.
+
+        Returns
+        -------
+        str
+            The model's id, which `load` takes.
+
+        Examples
+        --------
+        >>> import rxspark
+        >>> visits = rxspark.simulated_visits("diabetes", 500)
+        >>> columns = dict(visit_id="visit_id", patient_id="patient_id", current_outcome="hba1c", features="age")
+        >>> model = rxspark.fit(visits, {"columns": columns})
+        >>> model.save("out") == model.model_id
+        True
+        """
+        with opened(session_of(self.references), output, self.config.spark) as store:
+            from rxspark.storage.runs import Run
+            from rxspark.storage.saved_models import load_model
+
+            run = Run(store, "fit", self.journal, self.model_id)
+            if not run.is_finished():
+                run.commit(self.tables(store.spark), self.model_id, self.provenance)
+            elif load_model(store, self.model_id)[1].digest != self.parameters.digest:
+                raise StorageError(
+                    f'{store.label} holds another model called "{self.model_id}". Save this one elsewhere.'
+                )
+        return self.model_id
+
+    def __repr__(self) -> str:
+        return f"Model(model_id={self.model_id!r}, treatments={self.treatments})"
+
+    def configured(self, config: Config) -> Model:
+        """This model under other settings, provided that they speak of the same outcome."""
+        fitted = self.provenance.config
+        for key, then, now in (
+            ("outcome.better", fitted.outcome.better, config.outcome.better),
+            ("columns.future_outcome", fitted.columns.future_outcome, config.columns.future_outcome),
+            ("columns.current_outcome", fitted.columns.current_outcome, config.columns.current_outcome),
+        ):
+            if label_key(then or "") != label_key(now or ""):
+                raise ConfigError(
+                    f'The model "{self.model_id}" was fitted with {key}: {then or "null"}, and the configuration '
+                    f"says {now or 'null'}. Restore the setting, or fit again."
+                )
+        if config.policy.support and not self.parameters.support:
+            raise ConfigError(
+                f'policy.support needs a model that was fitted with it, and "{self.model_id}" was not. Fit again.'
+            )
+        check_names(config.policy, self.treatments, list(self.parameters.too_small))
+        return replace(self, config=config)
+
+    def explain_from(self, tables: Mapping[str, Rows], visit_id: str, neighbors: int) -> Explanation:
+        """`tables` are one run's. Only this visit and its neighbours are fetched."""
+        wanted, references = spelled(visit_id).strip(), self._references.nearest_at_hand
+
+        def rows(name: str) -> list[dict[str, Any]]:
+            table = tables[name]
+            return driver_for(table).collect(table[table["visit_id"] == wanted])
+
+        with checked(session_of(references)):
+            return explain_visit(rows, driver_for(references), self.parameters, references, self.config, neighbors)
+
+    def read(self, table: Table, journal: Journal, select: Callable[[Rows], Rows] | None = None) -> Visits:
+        columns, fitted = self.config.columns, self.provenance.config
+        if (columns.features, self.config.model) != (fitted.columns.features, fitted.model):
+            journal.warn("columns.features or a model setting has changed since the fit. The model keeps its own.")
+        if dropped := [rule.when for rule in fitted.policy.rules if rule not in self.config.policy.rules]:
+            journal.warn(
+                f"These rules of the fit are changed or gone, and do not apply as they did: {quoted(dropped)}."
+            )
+        driver = driver_for(table.frame) if session_of(table.frame) else self._references.in_memory
+        return read_visits(driver, table, self.config, journal, self.parameters.encoder.kinds, select=select)
+
+    def prescribe_visits(self, visits: Visits, journal: Journal) -> Result:
+        references = self._references.on(session_of(visits.frame)) if self.parameters.uses_neighbors else None
+        return Result(
+            new_id(), self, visits, prescribe(visits, self.parameters, references, self.config, journal), journal
+        )
+
+    def tables(self, spark: SparkSession | None = None) -> dict[str, Any]:
+        """The model as Delta rows. One that was fitted in pandas needs the session."""
+        from rxspark.storage.saved_models import model_tables
+
+        references = self._references.on(spark) if spark else self.references
+        tables = model_tables(self.parameters, references, self.provenance.config)
+        return tables if self.rejected is None else tables | {"rejected": self.rejected}
+
+    @property
+    def _references(self) -> References:
+        """Shared with this model's `configured` copies."""
+        if not (self._copies and self._copies[0].rows is self.references):
+            self._copies[:] = [References(self.references, self.parameters)]
+        return self._copies[0]
+
+
+def read_training(table: Table, config: Config, journal: Journal) -> Visits:
+    return read_visits(driver_for(table.frame), table, config, journal)
+
+
+def fit_visits(visits: Visits, config: Config, journal: Journal, model_id: str) -> Model:
+    training = fitting.Training.of(visits, config, journal)
+    with threadpool_limits(1):  # as on the executors, so that both drivers round alike
+        fitted = fitting.fit(training, config, journal)
+    counts = input_counts(visits) | {"trained_on": sum(training.grouping.sizes.values())}
+    provenance, rejected = provenance_of(visits, config, counts), visits.labelled(visits.rejected)
+    return Model(model_id, config, fitted.parameters, fitted.references, provenance, journal, rejected)

@@ -1,0 +1,32 @@
+"""What every section of settings is made of."""
+
+from os import PathLike, fspath
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StringConstraints, ValidationError, model_validator
+
+from rxspark.config.text import explain_invalid
+from rxspark.errors import ConfigError
+
+Auto = Literal["auto"]
+Name = Annotated[str, StringConstraints(min_length=1)]
+Names = Annotated[tuple[Name, ...], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
+Location = Annotated[Name, BeforeValidator(lambda value: fspath(value) if isinstance(value, PathLike) else value)]
+Positive = Annotated[float, Field(gt=0)]
+Share = Annotated[float, Field(gt=0, lt=1)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _empty_is_default(cls, value: Any) -> Any:
+        return {} if value is None else value
+
+
+def validated_section(section: type[Section], settings: Any, place: str) -> Any:
+    try:
+        return section.model_validate(settings)
+    except ValidationError as error:
+        raise ConfigError(f"{place}: {explain_invalid(section, error)}") from None

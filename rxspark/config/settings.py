@@ -1,0 +1,291 @@
+"""Every setting of a run, with its default and its meaning. The defaults are the paper's method."""
+
+import codecs
+from datetime import date
+from typing import Annotated, Literal
+
+from pydantic import Field, StringConstraints, field_validator, model_validator
+
+from rxspark.config.conditions import parse_condition
+from rxspark.config.locations import resolve
+from rxspark.config.sections import Auto, Location, Name, Names, Positive, Section, Share
+from rxspark.errors import ConfigError
+
+# The values of r that `penalty: auto` chooses from.
+PENALTIES = tuple(float(f"{10 ** (power / 2):.3g}") for power in range(-8, 1))
+
+
+class Columns(Section):
+    """Which column plays which part. `features`, `numeric` and `categorical` take * and ? as wildcards."""
+
+    visit_id: Name | None = Field(
+        default=None, description="The column with each row's unique id. Without it, an id is derived from the row."
+    )
+    patient_id: Name | None = Field(
+        default=None,
+        description="The column with the patient's id, which keeps her own visits from being her neighbours.",
+    )
+    visit_date: Name | None = Field(
+        default=None, description="The column with the visit's date, which tells a patient's latest prescription."
+    )
+    treatment: Name = Field(
+        default="treatment", description="The column with the treatment that was prescribed at the visit."
+    )
+    current_treatment: Name | None = Field(
+        default=None,
+        description="The column with the treatment taken before the visit. Without it, `treatment` stands in.",
+    )
+    current_outcome: Name | None = Field(
+        default=None, description="The column with the outcome's value at the visit. It is always a feature too."
+    )
+    future_outcome: Name = Field(
+        default="future_outcome", description="The column with the outcome measured after the treatment."
+    )
+    features: Annotated[Names, Field(min_length=1)] = Field(
+        description="The columns that describe the patient. List only what is known before the treatment is chosen."
+    )
+    numeric: Names = Field(default=(), description="Features to read as numbers, whatever their cells look like.")
+    categorical: Names = Field(default=(), description="Features to read as categories, such as numeric codes.")
+
+
+class Outcome(Section):
+    better: Literal["lower", "higher"] = Field(
+        default="lower", description="Whether a lower or a higher outcome is better for the patient."
+    )
+
+
+class ModelSettings(Section):
+    predictor: Literal["rlad_knn", "pooled"] = Field(
+        default="rlad_knn",
+        description="`rlad_knn` is the paper's model per treatment. `pooled` first learns one from all treatments.",
+    )
+    solver: Literal["interior_point", "cvxpy"] = Field(
+        default="interior_point", description="What solves RLAD. `cvxpy` is the slow reference."
+    )
+    penalty: Auto | Annotated[float, Field(ge=0)] = Field(
+        default="auto", description="RLAD's penalty, the paper's r. `auto` chooses it by cross-validation."
+    )
+    neighbors: Auto | Annotated[int, Field(ge=1)] = Field(
+        default="auto",
+        description="How many past visits a prediction averages, the paper's K. `auto` chooses by cross-validation.",
+    )
+    subsamples: int = Field(
+        default=100, ge=2, description="How many times RLAD is refitted to measure its uncertainty (Algorithm 1)."
+    )
+    subsample_fraction: Share = Field(default=0.9, description="The share of a treatment's visits in each refit.")
+    min_group_visits: int = Field(
+        default=20, ge=5, description="A treatment with fewer training visits than this gets no model."
+    )
+    min_level_visits: int = Field(
+        default=10, ge=1, description="The levels of a category with fewer visits than this are pooled into one."
+    )
+
+    @property
+    def penalties(self) -> tuple[float, ...]:
+        """The values of r to choose from."""
+        return PENALTIES if self.penalty == "auto" else (self.penalty,)
+
+
+class Rule(Section):
+    """A contraindication: where `when` holds or is unknown, no treatment with a `forbid` class is given."""
+
+    when: Name = Field(description="A condition on the visit's columns, such as `potassium > 5.5`.")
+    forbid: Annotated[Names, Field(min_length=1)] = Field(
+        description="The drug classes that may not be given where the condition holds or cannot be checked."
+    )
+
+    @field_validator("when")
+    @classmethod
+    def _readable(cls, value: str) -> str:
+        parse_condition(value)
+        return value
+
+
+class PolicySettings(Section):
+    mode: Literal["randomized", "deterministic"] = Field(
+        default="randomized",
+        description="`randomized` draws a treatment, favouring the better ones. `deterministic` takes the best.",
+    )
+    xi: Auto | Positive = Field(
+        default="auto",
+        description="How strongly the randomized policy favours the best treatment, the paper's ξ. `auto` tunes it.",
+    )
+    epsilon: Share = Field(default=0.1, description="The risk allowed that a switch is a mistake, the paper's ε̄.")
+    switch: Literal["threshold", "confident"] = Field(
+        default="threshold",
+        description="When to switch: past the paper's `threshold`, or when `confident` of a gain over the "
+        "current treatment.",
+    )
+    min_gain: float = Field(
+        default=0, ge=0, description="The least predicted gain that is worth a switch, in outcome units."
+    )
+    target: float | None = Field(
+        default=None, description="A patient whose current outcome is at least this good keeps her treatment."
+    )
+    costs: dict[Name, float] = Field(
+        default={}, description="For each treatment, a burden in outcome units that it must earn back."
+    )
+    rules: tuple[Rule, ...] = Field(default=(), description="Contraindications.")
+    classes: dict[Name, Names] = Field(
+        default={}, description="For each treatment, the drug classes that its name does not show."
+    )
+    support: bool = Field(
+        default=False, description="Whether to recommend only treatments that similar patients received."
+    )
+    never_recommend: Names = Field(
+        default=("other",), description="Treatments that a patient may stay on, but is never moved to."
+    )
+
+    @property
+    def guarded(self) -> bool:
+        """Whether anything departs from the paper's policy."""
+        settings = self.min_gain, self.target is not None, self.costs, self.rules, self.support
+        return self.switch != "threshold" or any(settings)
+
+
+class EvaluationSettings(Section):
+    repetitions: int = Field(
+        default=5, ge=1, description="How many splits into 80% training and 20% test patients to make."
+    )
+    max_visits: int = Field(
+        default=100_000,
+        ge=100,
+        description="A cohort with more visits than this is evaluated on a sample of its patients.",
+    )
+    subgroups: Names | None = Field(
+        default=None,
+        description="The columns to show the gain by. The default is any of sex, gender, age, race and ethnicity.",
+    )
+    propensities: dict[Name, Annotated[Share | Name, Field(union_mode="left_to_right")]] = Field(
+        default={}, description="For a trial: each treatment's known probability, or the column that holds it."
+    )
+
+
+class CsvSettings(Section):
+    """What a CSV file or a workbook leaves ambiguous. None means: tell from the file."""
+
+    delimiter: Annotated[str, StringConstraints(min_length=1, max_length=1)] | None = Field(
+        default=None, description="The character between the cells of a row."
+    )
+    decimal: Literal[".", ","] | None = Field(default=None, description="The decimal mark of numbers written as text.")
+    encoding: str | None = Field(default=None, description="The file's encoding, such as cp1252.")
+    date_order: Literal["dmy", "mdy", "ymd"] | None = Field(
+        default=None, description="The order of day, month and year in dates such as 03/02/24."
+    )
+    sheet: Name | None = Field(default=None, description="The workbook's sheet that holds the table.")
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, value: str | None) -> str | None:
+        try:
+            return value and codecs.lookup(value).name
+        except LookupError:
+            raise ValueError("should be an encoding such as utf-8 or cp1252") from None
+
+
+class DriftSettings(Section):
+    """How far the visits to prescribe for may differ from the training data, and what happens if they do."""
+
+    action: Literal["warn", "fail"] = Field(
+        default="warn", description="Whether serious drift is a warning or an error."
+    )
+    max_shift: Positive = Field(
+        default=1, description="How far a feature's mean may move, in training standard deviations."
+    )
+    max_share: Share = Field(
+        default=0.25,
+        description="The share of visits that may have more gaps than in training, or a new treatment or level.",
+    )
+
+
+class MlflowSettings(Section):
+    experiment: Name | None = Field(default=None, description="The MLflow experiment to log each stored run to.")
+
+
+class CohortSettings(Section):
+    """Where the records are, and the disease."""
+
+    source: Location | None = Field(default=None, description="The folder, URI or schema that holds the records.")
+    vocabulary: Location | None = Field(
+        default=None, description="Where OMOP's `concept` and `concept_ancestor` are, if not with the records."
+    )
+    format: Literal["omop", "synthea", "long"] | None = Field(
+        default=None, description="The records' layout. By default it is told from the tables' names."
+    )
+    definition: Location = Field(description="The disease: `diabetes`, `hypertension` or a YAML file.")
+    as_of: date | None = Field(
+        default=None,
+        description="The date of the up-to-date visits. The default is the last day observed, up to today.",
+    )
+
+
+class SparkSettings(Section):
+    """The embedded session is the one that rxspark starts on this machine when there is no other."""
+
+    block_megabytes: Positive = Field(
+        default=32, description="The size of a block in the K-NN search. It changes memory use, and no prediction."
+    )
+    scratch: Location | None = Field(
+        default=None, description="Where a session that cannot cache keeps its scratch tables. The default is `output`."
+    )
+    conf: dict[str, str] = Field(default={}, description="Spark's own settings, for any session that rxspark starts.")
+    cores: int | None = Field(default=None, ge=1, description="The embedded session's cores. The default is all.")
+    memory: Annotated[str, StringConstraints(pattern=r"^[0-9]+[mgMG]$")] | None = Field(
+        default=None, description="The embedded session's memory, such as 8g. The default is half of the machine's."
+    )
+    jars: Location | None = Field(
+        default=None, description="A folder with Delta's jars, for an embedded session without internet access."
+    )
+    repository: Name | None = Field(
+        default=None, description="The URL of a Maven mirror from which the embedded session fetches Delta."
+    )
+    log_file: Location | None = Field(default=None, description="Where the embedded session writes Spark's own output.")
+
+    @property
+    def block_bytes(self) -> float:
+        return self.block_megabytes * 2**20
+
+
+class Config(Section):
+    """All settings. The Python API takes its DataFrames as arguments, and needs no `input` or `output`."""
+
+    input: Location | None = Field(
+        default=None, description="The table of visits: a CSV, xlsx, Parquet or Delta path, or a catalog table."
+    )
+    output: Location | None = Field(
+        default=None, description="Where the Delta tables go: a folder, a URI or catalog.schema."
+    )
+    seed: int = Field(
+        default=0, ge=0, lt=2**63, description="Decides the folds, the subsamples and the policy's draws."
+    )
+    columns: Columns = Field(description="Which column plays which part.")
+    outcome: Outcome = Field(default=Outcome(), description="What the outcome means.")
+    model: ModelSettings = Field(default=ModelSettings(), description="How outcomes are predicted.")
+    policy: PolicySettings = Field(default=PolicySettings(), description="How predictions become prescriptions.")
+    evaluation: EvaluationSettings = Field(
+        default=EvaluationSettings(), description="How `evaluate` judges the policy."
+    )
+    drift: DriftSettings = Field(
+        default=DriftSettings(), description="How far new visits may differ from the training visits."
+    )
+    mlflow: MlflowSettings = Field(default=MlflowSettings(), description="Logging to MLflow.")
+    cohort: CohortSettings | None = Field(default=None, description="How `cohort` makes visits from health records.")
+    csv: CsvSettings = Field(default=CsvSettings(), description="What a CSV file or a workbook leaves ambiguous.")
+    spark: SparkSettings = Field(default=SparkSettings(), description="How Spark is run.")
+
+    @model_validator(mode="after")
+    def _target_has_an_outcome(self) -> "Config":
+        if self.policy.target is not None and not self.columns.current_outcome:
+            raise ConfigError("policy.target needs columns.current_outcome, to tell who is at the target.")
+        return self
+
+    @property
+    def scratch(self) -> str | None:
+        """Where tables go that stand in for a cache."""
+        location = self.spark.scratch or self.output
+        return location and resolve(location)
+
+    def required(self, key: Literal["input", "output"]) -> str:
+        if not (value := getattr(self, key)):
+            raise ConfigError(f'The configuration has no "{key}". Add it, or pass --set {key}=...')
+        return str(value)

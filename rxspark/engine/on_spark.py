@@ -1,0 +1,107 @@
+"""The driver for Spark: each step runs on the executors, inside `mapInPandas` or `applyInPandas`."""
+
+import pickle
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeAlias
+
+import pandas as pd
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from rxspark.engine import reading, search, tasks
+from rxspark.engine.caching import materialise
+from rxspark.engine.cluster import RESULT, bucket, by_task, each_of, packed, pick, summed, uniform, unpacked
+from rxspark.engine.spark_table import SparkTable
+from rxspark.intake.cleaning import Cleaner
+from rxspark.intake.table import Table, Total
+from rxspark.method.rlad.refits import Chunk, EachChunk
+from rxspark.procedure.chance import Draw
+from rxspark.procedure.driver import Answer, Driver
+
+Batch: TypeAlias = pd.DataFrame
+
+
+class OnSpark(Driver):
+    """A step's closure, with the weights in it, is broadcast: Spark sends it to each executor once."""
+
+    overview = staticmethod(reading.overview)
+    strata = staticmethod(reading.strata)
+    count_levels = staticmethod(reading.count_levels)
+    with_neighbor_means = staticmethod(search.with_neighbor_means)
+    run_tasks = staticmethod(tasks.run_tasks)
+
+    def clean(self, table: Table, cleaner: Cleaner, select: Callable[[DataFrame], DataFrame] | None) -> DataFrame:
+        assert isinstance(table, SparkTable)
+        return reading.clean(table, cleaner, select)
+
+    def map(self, rows: DataFrame, function: Callable[[Batch], Batch], schema: str) -> DataFrame:
+        return rows.mapInPandas(lambda batches: filter(len, map(function, filter(len, batches))), schema)
+
+    def keep(self, rows: DataFrame, now: bool = False) -> DataFrame:
+        kept = materialise(rows)
+        if now:
+            kept.count()
+        return kept
+
+    def with_constants(self, rows: DataFrame, **values: str) -> DataFrame:
+        return rows.withColumns({name: F.lit(value) for name, value in values.items()})
+
+    def rename(self, rows: DataFrame, **names: str) -> DataFrame:
+        return rows.withColumnsRenamed(names)
+
+    def collect(self, rows: DataFrame) -> list[dict[str, Any]]:
+        return [row.asDict() for row in rows.collect()]
+
+    def total(self, rows: DataFrame, function: Callable[[Batch], Total], start: Total) -> Total:
+        return summed(rows, lambda batches: (function(batch.to_pandas()) for batch in batches if len(batch)), start)
+
+    def sample(self, rows: DataFrame, draw: Draw, share: float | Sequence[float]) -> DataFrame:
+        return rows.where(_drawn(draw, share))
+
+    def regroup(self, references: DataFrame, draw: Draw, share: float, offset: int) -> DataFrame:
+        return references.withColumn("group", F.col("group") + _drawn(draw, share).cast("int") * offset)
+
+    def whole(self, rows: DataFrame, function: Callable[[Batch], Answer]) -> Answer:
+        return unpacked(rows.groupBy().applyInPandas(lambda own: packed(function(own)), RESULT))[0]
+
+    def each_bucket(self, rows: DataFrame, count: int, function: Callable[[Batch], Answer]) -> list[Answer]:
+        return _in_order(unpacked(_per_bucket(rows, count, function)))
+
+    def each_group(
+        self, rows: DataFrame, calls: Sequence[int], function: Callable[[Batch, int, int], Answer]
+    ) -> list[list[Answer]]:
+        def call(own: Batch) -> Batch:
+            group, number = int(own["group"].iloc[0]), int(own["call"].iloc[0])
+            return packed(((group, number), function(own, group, number)))
+
+        called = rows.where(F.col("group").isin([group for group, count in enumerate(calls) if count]))
+        copies = called.withColumn("call", each_of(pick(calls, "group")))
+        answers = unpacked(by_task(copies, sum(calls), "group", "call").applyInPandas(call, RESULT))
+        return [_in_order([pair for pair in answers if pair[0][0] == group]) for group in range(len(calls))]
+
+    def in_chunks(self, rows: DataFrame, count: int, as_chunk: Callable[[Batch], Chunk]) -> EachChunk:
+        chunks = materialise(_per_bucket(rows, count, as_chunk))
+
+        def each(function: Callable[[Chunk], Any]) -> list[Any]:
+            def apply(batches: Iterator[Batch]) -> Iterator[Batch]:
+                for batch in batches:
+                    for number, chunk in map(pickle.loads, batch["result"]):
+                        yield packed((number, function(chunk)))
+
+            return _in_order(unpacked(chunks.mapInPandas(apply, RESULT)))
+
+        return each
+
+
+def _drawn(draw: Draw, share: float | Sequence[float]) -> Column:
+    return uniform(draw) < (pick(share, "group") if isinstance(share, Sequence) else share)
+
+
+def _per_bucket(rows: DataFrame, count: int, function: Callable[[Batch], Any]) -> DataFrame:
+    """Each bucket's number and answer, packed."""
+    buckets = by_task(rows.withColumn("bucket", bucket(count, "visit_id")), count, "bucket")
+    return buckets.applyInPandas(lambda own: packed((int(own["bucket"].iloc[0]), function(own))), RESULT)
+
+
+def _in_order(numbered: list[tuple[Any, Answer]]) -> list[Answer]:
+    return [answer for _, answer in sorted(numbered, key=lambda pair: pair[0])]

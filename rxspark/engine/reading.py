@@ -1,0 +1,73 @@
+"""Cleaning a table on the executors, and counting its visits."""
+
+from collections import Counter
+from collections.abc import Callable
+
+from pyspark.sql import Column, DataFrame, Window
+from pyspark.sql import functions as F
+
+from rxspark.engine.caching import materialise
+from rxspark.engine.spark_table import SparkTable, raw_batches
+from rxspark.engine.transfer import Batches, as_arrow
+from rxspark.intake.cells import UNREADABLE
+from rxspark.intake.cleaning import VISITS, Cleaner
+from rxspark.intake.identity import DIGEST_LENGTH, FINGERPRINTED, KNOWN_BEFORE
+from rxspark.procedure.census import Overview, Stratum
+from rxspark.rules.states import HOLDS, UNKNOWN
+
+
+def clean(table: SparkTable, cleaner: Cleaner, select: Callable[[DataFrame], DataFrame] | None) -> DataFrame:
+    """On Spark, null stands for a missing number and NaN for an unreadable one.
+
+    The plan of `select` is hidden, since Spark would drop the cache on a write to a table that it has read.
+    """
+
+    def clean_batches(batches: Batches) -> Batches:
+        return (as_arrow(cleaner.clean(batch), VISITS) for batch in raw_batches(cleaner.columns, batches))
+
+    def marked(number: Column) -> Column:
+        return F.when(number == UNREADABLE, float("nan")).otherwise(number)
+
+    visits = table.raw(cleaner.columns).mapInArrow(clean_batches, VISITS)
+    outcomes = {name: marked(F.col(name)) for name in ("current_outcome", "future_outcome")}
+    visits = visits.withColumns(outcomes | {"numbers": F.transform("numbers", marked)})
+    if not cleaner.roles.visit_id:
+        visits = visits.withColumn("visit_id", _derived_id(dated=bool(cleaner.roles.visit_date)))
+    if not cleaner.roles.patient_id:
+        visits = visits.withColumn("patient_id", F.col("visit_id"))
+    return materialise(select(visits), detach=True) if select else materialise(visits)
+
+
+def _derived_id(dated: bool) -> Column:
+    """A digest of what is known before the treatment is chosen, and a count that parts identical rows."""
+    known = F.struct(*KNOWN_BEFORE, *["visit_date"] * dated)
+    digest = F.substring(F.sha2(F.to_json(known), 256), 1, DIGEST_LENGTH)
+    twins = Window.partitionBy(digest).orderBy(F.xxhash64(digest, "treatment", "future_outcome", "malformed"))
+    return F.concat_ws("-", digest, F.row_number().over(twins))
+
+
+def overview(visits: DataFrame, rules: int) -> Overview:
+    named, usable = F.when(~F.col("malformed"), F.col("visit_id")), F.col("usable")
+    rows, repeats, fingerprint, synthetic, *states = visits.agg(
+        F.count("*"),
+        F.count(named) - F.count_distinct(named),
+        F.bit_xor(F.xxhash64(*FINGERPRINTED)),
+        F.bool_or("synthetic"),
+        *(F.count_if(usable & (F.get("rules", rule) == state)) for rule in range(rules) for state in (HOLDS, UNKNOWN)),
+    ).collect()[0]
+    return Overview(rows, repeats, fingerprint or 0, bool(synthetic), list(zip(states[::2], states[1::2], strict=True)))
+
+
+def strata(visits: DataFrame, most: int) -> list[Stratum]:
+    alike = visits.groupBy(
+        "rejection", F.col("future_outcome").isNotNull(), F.when(F.col("trains"), F.col("treatment"))
+    )
+    return [Stratum(*row) for row in alike.agg(F.count("*"), F.count_distinct("patient_id")).limit(most).collect()]
+
+
+def count_levels(visits: DataFrame, most: int) -> tuple[list[tuple[int, str, int]], dict[int, int]]:
+    counted = visits.select(F.posexplode("labels").alias("place", "level")).dropna().groupBy("place", "level").count()
+    levels = [(place, level, count) for place, level, count in counted.limit(most + 1).collect()]
+    if len(levels) <= most:
+        return levels, Counter(place for place, _, _ in levels)
+    return levels, {row[0]: row[1] for row in counted.groupBy("place").count().collect()}

@@ -1,0 +1,49 @@
+"""Stages of tasks that each need all rows. Answers pass between stages as pickles, and stay on the cluster."""
+
+import pickle
+from collections.abc import Mapping, Sequence
+from functools import reduce
+from typing import Any
+
+import pandas as pd
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from rxspark.engine.caching import materialise
+from rxspark.engine.cluster import by_task, each_of
+from rxspark.procedure.driver import Task
+from rxspark.runtime.journal import Journal
+
+_ANSWERS = "number int, result binary"
+
+
+def run_tasks(rows: DataFrame, stages: Mapping[str, Sequence[Task]], journal: Journal) -> Any:
+    numbers = {task: number for number, task in enumerate(task for own in stages.values() for task in own)}
+    kept: list[DataFrame] = []
+    for name, tasks in stages.items():
+        with journal.stage(name):
+            answers = _run_stage(rows, tasks, numbers, kept)
+            if numbers[tasks[-1]] == len(numbers) - 1:
+                return pickle.loads(answers.collect()[0].result)
+            kept.append(materialise(answers))
+            kept[-1].count()
+
+
+def _run_stage(rows: DataFrame, tasks: Sequence[Task], numbers: Mapping[Task, int], kept: list[DataFrame]) -> DataFrame:
+    first, works = numbers[tasks[0]], [task.work for task in tasks]
+
+    def run(own: pd.DataFrame, given: pd.DataFrame | None = None) -> pd.DataFrame:
+        task = int(own["task"].iloc[0])
+        earlier = [] if given is None else [pickle.loads(result) for result in given.sort_values("place")["result"]]
+        answer = works[task](own.drop(columns="task"), earlier)
+        return pd.DataFrame({"number": [first + task], "result": [pickle.dumps(answer)]})
+
+    copies = by_task(rows.withColumn("task", each_of(len(tasks))), len(tasks), "task")
+    routes = [
+        (numbers[need], number, place) for number, task in enumerate(tasks) for place, need in enumerate(task.needs)
+    ]
+    if not routes:
+        return copies.applyInPandas(lambda own: run(own), _ANSWERS)
+    table = F.broadcast(rows.sparkSession.createDataFrame(routes, "number int, task int, place int"))
+    needed = reduce(lambda one, other: one.unionByName(other), kept).join(table, "number")
+    return copies.cogroup(by_task(needed, len(tasks), "task")).applyInPandas(run, _ANSWERS)

@@ -1,0 +1,57 @@
+"""What is fitted to each treatment's visits. That is RLAD, unless an evaluation plugs a baseline in."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from rxspark.config import ModelSettings
+from rxspark.method.arrays import Floats
+from rxspark.method.rlad.refits import EachChunk, Plan, fit_subsets
+from rxspark.method.rlad.regression import fit_rlad
+from rxspark.method.rlad.spread import Spread
+
+
+@dataclass(frozen=True)
+class Learner:
+    """`fit` takes features, outcomes and one setting from `grid`, and gives something that can `predict`.
+
+    With `knn`, the fit's coefficients weigh K-NN's distance, and `neighbors` may fix K. Otherwise the fit itself
+    predicts. `spread` turns Algorithm 1's refits into something that gives their mean and deviation `at` a visit.
+    """
+
+    fit: Callable[[Floats, Floats, Any], Any]
+    grid: Sequence[Any]
+    knn: bool = False
+    neighbors: int | None = None
+    spread: Callable[[list[Any]], Any] = Spread.of_fits
+
+    def fit_subsets(self, each: EachChunk, plan: Plan, most_rows: float) -> dict[int, Any] | None:
+        """The plan's fits by number, or None if that would take more than `most_rows` rows in memory."""
+        features, outcome, members = zip(
+            *each(lambda chunk: (chunk.features, chunk.outcome, plan.members(chunk))), strict=True
+        )
+        all_features, all_outcomes = np.concatenate(features), np.concatenate(outcome)
+        return {
+            number: self.fit(all_features[rows], all_outcomes[rows], plan.penalty)
+            for number, rows in zip(plan.numbers, np.hstack(members), strict=True)
+        }
+
+
+class Rlad(Learner):
+    """The paper's learner. Its refits share their work, and need not hold the group in memory."""
+
+    @classmethod
+    def of(cls, settings: ModelSettings) -> "Rlad":
+        neighbors = None if settings.neighbors == "auto" else settings.neighbors
+        return cls(partial(fit_rlad, solver=settings.solver), settings.penalties, True, neighbors)
+
+    def fit_subsets(self, each: EachChunk, plan: Plan, most_rows: float) -> dict[int, Any] | None:
+        return fit_subsets(each, plan, most_rows)
+
+
+def count_fallbacks(fits: Sequence[Any]) -> int:
+    """How many of these the interior point left to cvxpy."""
+    return sum(getattr(fit, "fell_back", False) for fit in fits)

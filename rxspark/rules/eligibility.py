@@ -1,0 +1,57 @@
+"""What each visit may be given."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from rxspark.config import PolicySettings
+from rxspark.method.arrays import Flags, Floats, Ints
+from rxspark.method.support import Support
+from rxspark.rules.classes import coverage, recommendable
+from rxspark.rules.states import DOES_NOT_HOLD
+
+# Where several bars apply to a treatment, the first is given.
+STATUSES = ("allowed", "forbidden", "never_recommended", "unsupported")
+
+
+@dataclass(frozen=True)
+class Eligibility:
+    """`status` has a place in STATUSES for each visit and treatment. `must_stop` marks the visits whose current
+    treatment is forbidden, and `far` those unlike any in training."""
+
+    status: Ints
+    must_stop: Flags
+    far: Flags
+
+    @property
+    def allowed(self) -> Flags:
+        return self.status == 0
+
+
+def eligibility(
+    settings: PolicySettings,
+    treatments: Sequence[str],
+    support: Support | None,
+    features: Floats,
+    rules: Ints,
+    current: pd.Series,
+) -> Eligibility:
+    """`rules` says how each rule stands for each visit, and `current` names her current treatment."""
+    forbidden, must_stop = prohibitions(settings, treatments, rules, current)
+    unsupported, far = np.zeros_like(forbidden), np.zeros_like(must_stop)
+    if settings.support and support:
+        far = support.far(features)
+        unsupported = ~support.supported(features) | far[:, None]
+    barred = ~recommendable(treatments, settings.never_recommend)
+    return Eligibility(np.select([forbidden, barred, unsupported], [1, 2, 3]), must_stop, far)
+
+
+def prohibitions(
+    settings: PolicySettings, treatments: Sequence[str], rules: Ints, current: pd.Series
+) -> tuple[Flags, Flags]:
+    """From how each rule stands for each visit: the forbidden treatments, and whether the current one is."""
+    applies = rules != DOES_NOT_HOLD if settings.rules else np.zeros((len(current), 0), bool)
+    codes, labels = pd.factorize(current)
+    return applies @ coverage(settings, treatments).T, (applies & coverage(settings, labels)[codes]).any(axis=1)

@@ -1,0 +1,43 @@
+"""What names a run, and what `runs` says of its origin. Nothing here needs Spark."""
+
+import secrets
+from dataclasses import dataclass
+from datetime import datetime, timezone
+from typing import Any
+
+from rxspark.config import Config
+from rxspark.config.locations import redacted
+from rxspark.errors import ConfigError
+
+# An id names a folder, where escaping can triple its length.
+LONGEST_ID = 80
+
+
+def new_id() -> str:
+    return f"{datetime.now(timezone.utc):%Y%m%dT%H%M%S}-{secrets.token_hex(3)}"
+
+
+def check_id(run_id: str) -> str:
+    reserved = run_id == "__HIVE_DEFAULT_PARTITION__"  # Spark would read it back as null
+    if reserved or not (run_id.isprintable() and run_id == run_id.strip() and 0 < len(run_id.encode()) <= LONGEST_ID):
+        raise ConfigError(f"A run id must be 1 to {LONGEST_ID} bytes of printable text, without padding.")
+    return run_id
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """What `runs` says about where a result came from."""
+
+    config: Config
+    input: str
+    input_fingerprint: str
+    synthetic: bool
+    counts: dict[str, Any]
+
+
+def storable(config: Config) -> dict[str, Any]:
+    """The settings without anything that may hold a credential. Spark's change no result, and are left out."""
+    settings = config.model_dump(mode="json", exclude={"spark"})
+    for section, keys in ((settings, ("input", "output")), (settings["cohort"] or {}, ("source", "vocabulary"))):
+        section |= {key: redacted(section[key]) for key in keys if section.get(key)}
+    return settings
