@@ -9,7 +9,7 @@ demo: $(READY)  ## Simulate a cohort, run it and evaluate it
 	$(BIN)/rxspark demo
 
 test: $(READY)  ## Run the tests
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup
 
 test-slow: $(READY)  ## Run the checks on a cluster, Spark Connect, Spark 3.5, clean installs and faults
 	$(BIN)/pytest -m slow tests/deployed tests/connect

@@ -1,3 +1,5 @@
+import shutil
+
 import hypothesis
 import pytest
 import yaml
@@ -12,6 +14,14 @@ from rxspark.runtime.session import open_session
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
 hypothesis.settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """`make test` has two workers. All tests that start Spark go to one of them, and so share one session."""
+    for item in items:
+        if "spark" in item.fixturenames or item.get_closest_marker("starts_spark"):
+            item.add_marker(pytest.mark.xdist_group("spark"))
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -60,10 +70,17 @@ def result(model, visits):
 
 
 @pytest.fixture(scope="session")
-def stored(spark, model, result, tmp_path_factory):
-    """An output with the model, and the result as the run "first". Tests change only copies of it."""
-    folder = tmp_path_factory.mktemp("stored") / "out [1] 5%"
+def stored_model(spark, model, tmp_path_factory):
+    """An output with the model alone. Tests change only copies of it."""
+    folder = tmp_path_factory.mktemp("model") / "out [1] 5%"
     model.save(folder)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def stored(stored_model, result, tmp_path_factory):
+    """The same, with the result as the run "first"."""
+    folder = shutil.copytree(stored_model, tmp_path_factory.mktemp("stored") / stored_model.name)
     result.save(folder, "first")
     return folder
 

@@ -1,4 +1,5 @@
 import re
+import shutil
 
 import pandas as pd
 import pytest
@@ -8,24 +9,24 @@ import rxspark
 from rxspark.cohort.simulator import Simulation, simulate
 
 
-def test_run_equals_fit_then_prescribe_and_the_api(spark, cli, project, result):
-    out = project.parent / "out"
+def test_run_equals_fit_then_prescribe_and_the_api(spark, cli, project, stored_model, result):
+    out = shutil.copytree(stored_model, project.parent / "out")
+    loaded = rxspark.load(spark, out)
+    other = "--run-id", loaded.model_id
     code, summary, _ = cli("run", "-c", project, "--run-id", "both")
     assert code == 0
     assert re.search(r"^A +\d+ +0\.01 +8 +\d+", summary, re.MULTILINE)
     assert all(part in summary for part in ("Heaviest weights: now", "of 300 visits", "below_threshold", str(out)))
 
     planted().drop(columns="later").to_parquet(project.parent / "new.parquet")
-    assert cli("fit", "-c", project, "--run-id", "other", "--set", "model.neighbors=30")[0] == 0
+    assert cli("fit", "-c", project, *other, "--overwrite", "--set", "model.neighbors=30")[0] == 0
     assert cli("prescribe", "-c", project, "--visits", project.parent / "new.parquet", "--model", "both")[0] == 0
     runs = delta(out, "prescriptions").groupby("run_id")
     assert len(runs) == 2
     for _, rows in runs:
         pd.testing.assert_frame_equal(collect(rows), collect(result.prescriptions))
 
-    loaded = rxspark.load(spark, out)
-    assert loaded.model_id == "other"
-    assert cli("fit", "-c", project, "--run-id", "other", "--overwrite")[0] == 0
+    assert rxspark.load(spark, out).model_id == loaded.model_id
     for visits in (planted(5), spark.createDataFrame(planted(5))):
         with pytest.raises(rxspark.StorageError, match="replaced or removed after it was loaded"):
             loaded.prescribe(visits)
@@ -34,7 +35,7 @@ def test_run_equals_fit_then_prescribe_and_the_api(spark, cli, project, result):
 
     before = versions(out)
     assert "nothing was changed" in cli("run", "-c", project, "--run-id", "both")[1]
-    assert "belongs to a finished `fit`" in cli("prescribe", "-c", project, "--run-id", "other")[2]
+    assert "belongs to a finished `fit`" in cli("prescribe", "-c", project, *other)[2]
     assert 'Did you mean "both"' in cli("prescribe", "-c", project, "--model", "bothh")[2]
     planted().assign(visit_id="secret").to_csv(project.parent / "visits.csv", index=False)
     code, _, errors = cli("run", "-c", project, "--run-id", "both", "--overwrite")

@@ -22,10 +22,10 @@ SECRET = "hunter2"
 
 
 @pytest.fixture(scope="module")
-def nights(spark, model, tmp_path_factory):
+def nights(stored_model, tmp_path_factory):
     """Three nights: 30 visits and a bad row; those, an older visit and a newer; and nothing new."""
     folder = tmp_path_factory.mktemp("nights")
-    model.save(folder / "out")
+    shutil.copytree(stored_model, folder / "out")
     config = settings(input="visits.csv", output="out", columns={"visit_date": "day"})
     (folder / "c.yaml").write_text(yaml.safe_dump(config))
     visits = planted(33).assign(day=pd.date_range("2024-01-01", periods=33).strftime("%d.%m.%Y"), later=None)

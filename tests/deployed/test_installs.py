@@ -1,6 +1,7 @@
 """The package in clean environments outside the checkout."""
 
 import os
+import re
 import sys
 
 import pandas as pd
@@ -40,6 +41,33 @@ def test_the_demo_runs(wheel, tmp_path, source):
     assert len(delta(tmp_path / "rxspark-demo" / "out", "prescriptions")) == 500
     assert "simulated" in (tmp_path / "rxspark-demo" / "out" / "report.html").read_text("utf-8")
     assert "hba1c" in succeed(own / "rxspark", "definition", "diabetes", cwd=tmp_path).stdout
+
+
+def test_pandas_alone(wheel, tmp_path):
+    """Without pyspark and Java, and with the newest pandas."""
+    own = installed(tmp_path, wheel)
+    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[1]
+    more = """
+import importlib.util
+assert not importlib.util.find_spec("pyspark")
+help(rxspark)
+print(rxspark.evaluate(visits[:600], config | {"evaluation": {"repetitions": 1}}).verdict)
+"""
+    printed = succeed(own / "python", "-c", example + more, cwd=tmp_path, PATH=str(own), JAVA_HOME="").stdout
+    assert "Visit synthetic-v00000007 is on" in printed and "prescribe(self" in printed
+    assert printed.splitlines()[-1] in ("better", "not_shown_better", "cannot_be_judged")
+
+
+def test_saving_and_loading_start_a_session_of_their_own(tmp_path):
+    program = """
+from cohorts import assert_same, planted, settings
+import rxspark
+model = rxspark.fit(planted(), settings())
+model.save("out")
+assert_same(rxspark.load(None, "out").prescribe(planted()), model.prescribe(planted()))
+"""
+    succeed(sys.executable, "-c", program, cwd=tmp_path, PYTHONPATH=str(ROOT / "tests"))
+    assert len(delta(tmp_path / "out", "reference_visits")) == 300
 
 
 @pytest.mark.skipif(sys.version_info >= (3, 12), reason="pandas 1.5.3 has no wheels for this Python")

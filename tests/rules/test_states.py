@@ -4,7 +4,7 @@ import pytest
 from cohorts import read
 
 
-@pytest.mark.parametrize("driver", ["pandas", "spark"])
+@pytest.mark.parametrize("driver", ["pandas", pytest.param("spark", marks=pytest.mark.starts_spark)])
 def test_rules_read_cells_as_people_write_them(driver, request):
     rows = [("6", " Female", "Yes", True, 1.0), ("5", "male", "0", False, 9.0), (">7", None, "?", None, None)]
     frame = pd.DataFrame(rows, columns=["k", "the sex", "preg", "flag", "n"])

@@ -5,11 +5,13 @@ from datetime import date
 import pandas as pd
 import pytest
 from cohorts import assert_same, collect, delta, versions
-from deltalake import DeltaTable
+from deltalake import DeltaTable, write_deltalake
 
 import rxspark
+from rxspark.runtime.journal import Journal
 from rxspark.storage import schemas
 from rxspark.storage.output import Store
+from rxspark.storage.runs import Run
 
 AWKWARD_ID = "it's 2024/01\\02 100% ü' OR '1'='1"
 
@@ -35,34 +37,31 @@ def test_the_deltalake_package_reads_every_table(copy, result):
     assert set(delta(copy, "weights")["feature"]) >= {"now", "age", "marker", "smoker", "site=Süd"}
 
 
-def test_a_finished_run_is_left_alone_unless_overwritten(copy, model, visits, result):
-    before, few = versions(copy), model.prescribe(visits.head(4))
-    few.save(copy, "first")
+def test_a_finished_run_is_left_alone(copy, model, visits):
+    before = versions(copy)
+    model.prescribe(visits.head(4)).save(copy, "first")
     model.save(copy)
     assert versions(copy) == before
 
-    few.save(copy, AWKWARD_ID)
-    result.save(copy, AWKWARD_ID, overwrite=True)
-    assert delta(copy, "prescriptions")["run_id"].value_counts().to_dict() == {"first": 300, AWKWARD_ID: 300}
-    assert sorted(delta(copy, "runs")["run_id"]) == sorted([model.model_id, "first", AWKWARD_ID])
 
-
-def test_a_run_that_fails_midway_does_not_count_and_can_be_completed(spark, copy, result):
-    table = copy / "prescriptions"
+def test_an_overwrite_that_fails_midway_does_not_count_and_can_be_completed(spark, copy, model, visits, result):
+    few, table = model.prescribe(visits.head(4)), copy / "prescriptions"
+    Run(Store(spark, copy), "prescribe", Journal(), AWKWARD_ID).commit(
+        {"prescriptions": result.prescriptions}, model.model_id, result.provenance()
+    )
     aside = table.rename(copy.parent / "aside")
-    spark.createDataFrame(result.thresholds).write.format("delta").save(
-        str(table)
-    )  # a table of another shape: the write fails
+    write_deltalake(table, result.thresholds)  # a table of another shape, so that the write fails
     with pytest.raises(rxspark.StorageError, match="Cannot write"):
-        result.save(copy, "first", overwrite=True)
-    assert "first" not in set(delta(copy, "runs")["run_id"])
+        few.save(copy, AWKWARD_ID, overwrite=True)
+    assert AWKWARD_ID not in set(delta(copy, "runs")["run_id"])
 
     shutil.rmtree(table)
     aside.rename(table)
     spark._jvm.org.apache.spark.sql.delta.DeltaLog.clearCache()
-    result.save(copy, "first")
-    assert "first" in set(delta(copy, "runs")["run_id"])
-    assert len(delta(copy, "thresholds")) == len(delta(copy, "prescriptions")) == 300
+    few.save(copy, AWKWARD_ID)
+    assert sorted(delta(copy, "runs")["run_id"]) == sorted([model.model_id, "first", AWKWARD_ID])
+    for name in ("thresholds", "prescriptions"):
+        assert delta(copy, name)["run_id"].value_counts().to_dict() == {"first": 300, AWKWARD_ID: 4}
 
 
 @pytest.mark.parametrize(
