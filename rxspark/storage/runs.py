@@ -7,6 +7,7 @@ the others, and the row in `runs` last. Only a run with that row counts.
 import json
 import platform
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass, field
 from datetime import datetime, timezone
 from functools import reduce
@@ -30,6 +31,8 @@ Rows: TypeAlias = DataFrame | pd.DataFrame | list[dict[str, Any]]
 
 FITTING_COMMANDS = ("fit", "run")
 PRESCRIBING_COMMANDS = ("prescribe", "run")
+# Most of a small commit is the driver's work on one core, so this many tables are written at a time.
+WRITERS = 4
 
 
 @dataclass
@@ -66,15 +69,29 @@ class Run:
             with self.journal.stage("Writing Delta tables"):
                 if self.chosen_id:
                     self._clear(keep=tables.keys() | {"runs"})
-                for name in sorted(tables, key=lambda name: name == "prescriptions"):
-                    rows = tables[name]
-                    if isinstance(rows, list):
-                        store.replace_rows(name, self.id, rows)
-                    else:
-                        store.replace(name, self.id, rows)
+                self._write_together({name: rows for name, rows in tables.items() if name != "prescriptions"})
+                if "prescriptions" in tables:
+                    self._write("prescriptions", tables["prescriptions"])
             store.replace_rows("runs", self.id, [self._record(model_id, provenance)])
         if experiment := provenance.config.mlflow.experiment:
             self._track(experiment, tables, model_id, provenance)
+
+    def _write(self, name: str, rows: Rows) -> None:
+        if isinstance(rows, list):
+            self.store.replace_rows(name, self.id, rows)
+        else:
+            self.store.replace(name, self.id, rows)
+
+    def _write_together(self, tables: Mapping[str, Rows]) -> None:
+        """After a failure, the writes under way end before it is raised. Ctrl-C does not wait for them."""
+        pool = ThreadPoolExecutor(WRITERS, "rxspark-writer")
+        try:
+            writes = [pool.submit(self._write, name, rows) for name, rows in tables.items()]
+            wait(writes)
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+        for write in writes:
+            write.result()
 
     def _track(self, experiment: str, tables: Mapping[str, Any], model_id: str | None, provenance: Provenance) -> None:
         tags = {"run_id": self.id, "model_id": model_id, "command": self.command, "synthetic": provenance.synthetic}

@@ -8,6 +8,7 @@ from cohorts import collect, delta, versions
 
 import rxspark
 from rxspark.runtime.journal import Journal
+from rxspark.storage import runs
 from rxspark.storage.history import unfinished_ids
 from rxspark.storage.output import Store
 from rxspark.storage.runs import Run
@@ -54,6 +55,7 @@ def test_a_driver_killed_after_any_commit(spark, model, result, tmp_path, monkey
     earlier = {name: delta(out, name) for name in versions(out)}
     with monkeypatch.context() as patch:
         patch.setattr(Store, "_write", write_and_copy)
+        patch.setattr(runs, "WRITERS", 1)  # so that no copy is taken while another table is written
         run(out, "night")
     assert len(states) == 9
     assert unfinished_ids(Store(spark, states[-2])) == ["night"]
