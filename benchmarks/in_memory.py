@@ -32,7 +32,8 @@ def main():
 
     on_spark = command("run", "-c", config)[0]
     in_memory, (model, prescriptions) = timed(fit_and_prescribe, config)
-    stored = DeltaTable(FOLDER / "out" / "prescriptions").to_pandas().sort_values("visit_id")
+    stored = DeltaTable(FOLDER / "out" / "prescriptions").to_pyarrow_dataset().to_table().to_pandas()
+    stored = stored.sort_values("visit_id")
     same = (stored["recommended_treatment"].to_numpy() == prescriptions["recommended_treatment"].to_numpy()).mean()
     print(f"{len(visits):,} visits: run {on_spark:.1f} s, pandas {in_memory:.1f} s, ratio {on_spark / in_memory:.1f}")
     print(f"the same prescription for {same:.2%}")

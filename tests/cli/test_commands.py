@@ -100,6 +100,7 @@ def test_simulate_writes_the_cohort_and_its_truth(cli, tmp_path, form):
     assert "--overwrite" in cli(*arguments)[2]
 
 
+@pytest.mark.slow
 def test_the_demo_beats_the_simulated_clinicians_and_ends_with_the_report(cli, tmp_path):
     quick = "--set", "evaluation.repetitions=1", "--set", "model.penalty=0.1"
     code, summary, _ = cli("demo", "--visits", 2500, "-o", tmp_path, *quick)

@@ -95,7 +95,11 @@ def test_omop_from_csv_with_a_definition_of_ones_own(cli, tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        pytest.param({"drug_exposure": (ONE, "9.0072E+18")}, "drug_exposure.csv has ids that were rounded"),
+        pytest.param(
+            {"drug_exposure": (ONE, "9.0072E+18")},
+            "drug_exposure.csv has ids that were rounded",
+            marks=pytest.mark.slow,
+        ),
         pytest.param({"measurement": ("2020-04-01", "spring")}, "cells that are not dates", marks=pytest.mark.slow),
         pytest.param({"person": (TWO, ONE)}, "ids that are repeated", marks=pytest.mark.slow),
         pytest.param(

@@ -44,6 +44,7 @@ def test_a_finished_run_is_left_alone(copy, model, visits):
     assert versions(copy) == before
 
 
+@pytest.mark.slow
 def test_an_overwrite_that_fails_midway_does_not_count_and_can_be_completed(spark, copy, model, visits, result):
     few, table = model.prescribe(visits.head(4)), copy / "prescriptions"
     Run(Store(spark, copy), "prescribe", Journal(), AWKWARD_ID).commit(
