@@ -1,13 +1,17 @@
 """What rxspark raises. A message names the place, the cause and the cure, and shows no patient's data."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
+
+MOST_PROBLEMS = 100
 
 
 class RxSparkError(Exception):
     """The root of every error that rxspark raises on purpose."""
 
     exit_code = 1
+    problems: tuple["RxSparkError", ...] = ()
 
 
 class ConfigError(RxSparkError):
@@ -42,6 +46,44 @@ class StorageError(RxSparkError):
 
 class RxSparkWarning(UserWarning):
     """The run goes on, but its user should know."""
+
+
+class Problems:
+    """Gathers what is wrong with the settings and the input, so that one error can name all of it.
+
+    The steps stop at a `checkpoint` once there is a problem. With `go_on`, they carry on without what is at fault.
+    """
+
+    def __init__(self, go_on: bool = False) -> None:
+        self.go_on = go_on
+        self._found: dict[str, RxSparkError] = {}
+
+    def add(self, error: RxSparkError) -> None:
+        for own in error.problems or [error]:
+            self._found.setdefault(str(own), own)
+
+    @contextmanager
+    def noted(self) -> Iterator[None]:
+        """Note the block's problem, if it has one, and go on after it."""
+        try:
+            yield
+        except (ConfigError, InputError) as error:
+            self.add(error)
+
+    def checkpoint(self) -> None:
+        if not self.go_on:
+            self.raise_any()
+
+    def raise_any(self) -> None:
+        """Several problems become one error, of the first one's kind."""
+        found = list(self._found.values())
+        if len(found) > 1:
+            shown = [f"- {own}" for own in found[:MOST_PROBLEMS]] + ["- and more"] * (len(found) > MOST_PROBLEMS)
+            error = type(found[0])("\n".join([f"There are {len(found)} problems:", *shown]))
+            error.problems = tuple(found)
+            raise error
+        if found:
+            raise found[0]
 
 
 def did_you_mean(word: str, choices: Iterable[str]) -> str:

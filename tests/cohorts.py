@@ -69,17 +69,18 @@ def demanding():
     data["later"] += np.sin(12 * data["now"]) + 50 * (data.index % 97 == 0)
     data["potassium"] = np.resize(["4.1", "6", "4.4", "", "3.9", "haemolysed", "4", "5.5"], len(data))
     data.loc[0, ["marker", "later", "age"]] = 60, np.nan, 60
+    data.loc[32, ["marker", "later", "age"]] = 9, np.nan, 60
     return data
 
 
 def spoiled(visits):
-    """The visits as text, with a fault or an oddity in each of the first 15 rows."""
+    """The visits as text, with a fault or an oddity in each of the first 27 rows."""
     data = visits.astype(str)
     for row, column, value in [
         (0, "visit_id", " "),
         (1, "patient_id", "NA"),
         (2, "current", ""),
-        (3, "marker", ">14"),
+        (3, "marker", "14-16"),
         (4, "later", "pending"),
         (5, "now", "1e999"),
         (6, "later", "."),
@@ -92,6 +93,8 @@ def spoiled(visits):
     data.loc[10:14, ["treatment", "current"]] = "rare'; --"
     data.loc[10:11, "now"] = ["3", "12"]
     data.loc[6, ["site", "marker"]] = "Atlantis", "1000"
+    data.loc[15:24, "age"] = [*["999"] * 7, "> 89", "UNK", "20240301"]
+    data.loc[25:26, ["site", "later"]] = ".a"
     return data
 
 

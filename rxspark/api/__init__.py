@@ -5,11 +5,28 @@ from rxspark.api.model import Model, fit, fit_visits, read_training
 from rxspark.api.origins import input_counts, provenance_of
 from rxspark.api.result import Result
 from rxspark.api.stored import explain, latest_prescriptions, load
+from rxspark.config import Config, as_config
+from rxspark.errors import ConfigError, InputError, StorageError
+from rxspark.intake.table import Table
+from rxspark.procedure.explanation import Explanation
+from rxspark.procedure.visits import Visits
+from rxspark.runtime.journal import Journal
+from rxspark.storage.provenance import Provenance, new_id
 
 __all__ = [
+    "Config",
+    "ConfigError",
+    "Explanation",
+    "InputError",
+    "Journal",
     "Model",
     "Output",
+    "Provenance",
     "Result",
+    "StorageError",
+    "Table",
+    "Visits",
+    "as_config",
     "as_table",
     "explain",
     "fit",
@@ -17,6 +34,7 @@ __all__ = [
     "input_counts",
     "latest_prescriptions",
     "load",
+    "new_id",
     "provenance_of",
     "read_training",
     "working",

@@ -32,7 +32,8 @@ LABEL = "the DataFrame"
 
 def as_table(visits: Rows, config: Config) -> Table:
     if isinstance(visits, pd.DataFrame):
-        ids = config.columns.visit_id, config.columns.patient_id, config.columns.visit_date
+        columns = config.columns
+        ids = columns.visit_id, columns.patient_id, columns.visit_date, *columns.features
         return PandasTable.of(visits, LABEL, config.csv.date_order, wanted=ids)
     if not hasattr(visits, "sparkSession"):
         kind = f"{type(visits).__module__.partition('.')[0]}.{type(visits).__name__}".removeprefix("builtins.")

@@ -18,7 +18,7 @@ from rxspark.config import Config, ConfigLike, as_config
 from rxspark.errors import ConfigError, StorageError, quoted
 from rxspark.intake.cells import spelled
 from rxspark.intake.table import Table
-from rxspark.method.labels import label_key
+from rxspark.method.labels import label_key, merge_spellings, treatment_key
 from rxspark.procedure import fitting
 from rxspark.procedure.driver import Rows
 from rxspark.procedure.explanation import Explanation
@@ -26,7 +26,7 @@ from rxspark.procedure.parameters import Parameters
 from rxspark.procedure.prescribing import prescribe
 from rxspark.procedure.retracing import explain_visit
 from rxspark.procedure.visits import Visits, read_visits
-from rxspark.rules.classes import check_names
+from rxspark.rules.classes import check_names, loopholes
 from rxspark.runtime.journal import Journal
 from rxspark.storage.provenance import Provenance, new_id
 
@@ -119,7 +119,7 @@ class Model(Curated):
             whichever the model was fitted on. For pandas, a model from Spark brings its past visits to the driver
             once, and refuses if they are too large.
         config : dict, str, path or Config, optional
-            Settings that replace those of the fit for this call, for instance to change the policy.
+            A whole configuration, which replaces that of the fit for this call, for instance to change the policy.
 
         Returns
         -------
@@ -221,8 +221,16 @@ class Model(Curated):
             journal.warn(
                 f"These rules of the fit are changed or gone, and do not apply as they did: {quoted(dropped)}."
             )
+        for name, spellings in merge_spellings(dict.fromkeys(self.treatments, 1), treatment_key).items():
+            if len(spellings) > 1:
+                journal.warn(
+                    f'The model keeps {quoted(spellings)} apart. Fit again to make them one treatment, "{name}".'
+                )
+        for message in loopholes(self.config.policy, self.treatments):
+            journal.warn(message)
         driver = driver_for(table.frame) if session_of(table.frame) else self._references.in_memory
-        return read_visits(driver, table, self.config, journal, self.parameters.encoder.kinds, select=select)
+        known = self.parameters.encoder.kinds, self.parameters.usual
+        return read_visits(driver, table, self.config, journal, *known, select=select)
 
     def prescribe_visits(self, visits: Visits, journal: Journal) -> Result:
         references = self._references.on(session_of(visits.frame)) if self.parameters.uses_neighbors else None

@@ -3,6 +3,7 @@
 from typing import Any
 
 from rxspark.config import Config
+from rxspark.intake import assumptions
 from rxspark.procedure.visits import Visits
 from rxspark.storage.provenance import Provenance
 
@@ -13,4 +14,5 @@ def provenance_of(visits: Visits, config: Config, counts: dict[str, Any]) -> Pro
 
 def input_counts(visits: Visits) -> dict[str, Any]:
     census = visits.census
-    return {"rows": census.rows, "rejected": census.rejected.total(), "without_outcome": census.without_outcome}
+    rows = {"rows": census.rows, "rejected": census.rejected.total(), "without_outcome": census.without_outcome}
+    return rows | assumptions.counts(visits.notes)

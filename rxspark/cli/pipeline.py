@@ -13,8 +13,9 @@ from rxspark.cli import summary
 from rxspark.cli.console import ConsoleJournal
 from rxspark.config import Config, load_config
 from rxspark.config.locations import resolve
-from rxspark.errors import ConfigError
-from rxspark.procedure.fitting import Training
+from rxspark.engine.on_spark import OnSpark
+from rxspark.errors import ConfigError, plural
+from rxspark.procedure.checking import check_table
 from rxspark.procedure.visits import Visits
 from rxspark.storage.history import not_yet_handled
 from rxspark.storage.inputs import read_table, require_present
@@ -25,9 +26,13 @@ from rxspark.storage.runs import Rows, Run
 
 def check(arguments: Namespace, journal: ConsoleJournal) -> None:
     with started(arguments, journal) as (spark, config):
-        visits = training_visits(spark, config, journal)
-        journal.outcome["counts"] = api.input_counts(visits)
-        summary.show_check(visits, Training.of(visits, config, journal).grouping, config)
+        checked = check_table(OnSpark(), read_table(spark, config.required("input"), config.csv), config, journal)
+        if checked.visits:
+            journal.outcome["counts"] = api.input_counts(checked.visits)
+        summary.show_check(checked, config)
+        checked.problems.raise_any()
+        warned = f", with {plural(len(journal.warnings), 'warning')} to read first" if journal.warnings else ""
+        summary.say("", f"The configuration and the input are usable{warned}.")
 
 
 def fit(arguments: Namespace, journal: ConsoleJournal) -> None:

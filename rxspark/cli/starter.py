@@ -11,7 +11,7 @@ from rxspark.cli.console import ConsoleJournal
 from rxspark.config import as_config, with_overrides
 from rxspark.config.locations import local_path, resolve
 from rxspark.errors import ConfigError
-from rxspark.intake.kinds import Profile, profile
+from rxspark.intake.profiles import Profile, profile
 from rxspark.intake.table import ColumnType, Table
 from rxspark.storage.inputs import read_table, require_present
 
@@ -41,6 +41,8 @@ columns:
   # Uncomment what is known BEFORE the treatment is chosen. Anything measured later leaks the answer.
   features:
 {features}
+  # missing_values: {{weight: [999]}}  # codes for "missing". `check` shows those that rxspark assumes.
+  # ranges: {{weight: [30, 300]}}  # values outside count as missing
 
 outcome:
   better: lower  # or higher. Check this: the wrong one recommends the worst treatment.
@@ -118,7 +120,7 @@ def _role_line(role: str, name: str | None) -> str:
 def _describe(table: Table) -> dict[str, str]:
     """What each column would be as a feature. No value is quoted."""
     names = [name for name in table.names if name]
-    profiles = profile(table, names)
+    profiles = profile(table, {name: () for name in names if table.column_type(name).family == "text"})
     return {name: _kind(table.column_type(name), profiles.get(name)) for name in names}
 
 

@@ -11,9 +11,10 @@ from rxspark.api import Model, Result
 from rxspark.cli.console import plain_console
 from rxspark.config import Config
 from rxspark.errors import plural
+from rxspark.intake import assumptions
 from rxspark.method.policy import MEANINGS, Reason
+from rxspark.procedure.checking import Checked
 from rxspark.procedure.deciding import configured_policy
-from rxspark.procedure.groups import Grouping
 from rxspark.procedure.visits import Visits
 from rxspark.rules.classes import coverage, recommendable
 from rxspark.storage.runs import Run
@@ -33,12 +34,18 @@ def table(first: str, *others: str) -> Table:
     return result
 
 
-def show_input(visits: Visits) -> None:
+def show_rows(visits: Visits) -> None:
     census = visits.census
     parts = [plural(census.rows, "row"), f"{census.without_outcome:,} without a future outcome"]
     parts.append(f"{census.rejected.total():,} rejected")
     say("", f"{visits.label}{' (synthetic data)' * census.synthetic}: {', '.join(parts)}")
     say(*(f"  {count:>7,}  {reason}" for reason, count in census.rejected.most_common()))
+
+
+def show_input(visits: Visits) -> None:
+    show_rows(visits)
+    for column in visits.cleaner.screens:
+        say(*(f"  {column}: {words}" for words in assumptions.of_column(visits.cleaner, visits.notes, column)))
 
 
 def show_rules(visits: Visits, treatments: list[str], config: Config) -> None:
@@ -48,8 +55,18 @@ def show_rules(visits: Visits, treatments: list[str], config: Config) -> None:
         say(f"  It forbids {', '.join(compress(treatments, flags))}")
 
 
-def show_check(visits: Visits, grouping: Grouping, config: Config) -> None:
-    show_input(visits)
+def show_check(checked: Checked, config: Config) -> None:
+    visits, grouping = checked.visits, checked.grouping
+    if visits is None or grouping is None:
+        return
+    show_rows(visits)
+    columns = table("Column")
+    for heading in ("Kind", "Missing", "Range", "Notes"):
+        columns.add_column(heading, justify="right" if heading == "Missing" else "left", overflow="fold")
+    for own in checked.columns:
+        missing = f"{own.missing:.1%}" if own.missing else "0"
+        columns.add_row(own.name, own.kind, missing, own.range, "\n".join(own.assumed))
+    say("", columns)
     rows = table("Treatment", "Visits")
     for treatment, size in grouping.sizes.items():
         rows.add_row(treatment, f"{size:,}")
@@ -60,7 +77,6 @@ def show_check(visits: Visits, grouping: Grouping, config: Config) -> None:
         names = [name for name, own in visits.kinds.items() if own == kind]
         say(f"{plural(len(names), f'{kind} feature')}: {', '.join(names)}")
     show_rules(visits, [*grouping.sizes, *grouping.too_small], config)
-    say("", "The configuration and the input are usable.")
 
 
 def show_model(model: Model, result: Result | None = None) -> None:

@@ -12,6 +12,7 @@ from pyspark.sql import types as T
 from rxspark.engine.spark_table import SparkTable
 from rxspark.intake.cells import LARGEST, MISSING, PADDING_CATEGORIES, number_pattern
 from rxspark.intake.dates import DateFormat
+from rxspark.method.labels import FULL_WIDTH
 
 NAN = float("nan")
 _PADDING = "[" + "".join(rf"\p{{{category}}}" for category in PADDING_CATEGORIES) + "]+"
@@ -34,6 +35,7 @@ def typed_number(cell: Column) -> Column:
 
 
 def written_number(text: Column, decimal: str) -> Column:
+    text = F.translate(text, "".join(map(chr, FULL_WIDTH)), "".join(map(chr, FULL_WIDTH.values())))
     number = F.when(text.rlike(number_pattern(decimal)), F.translate(text, ",\u2212", ".-").cast("double"))
     return F.when(text.isNotNull(), F.when(F.abs(number) < LARGEST, number).otherwise(NAN))
 

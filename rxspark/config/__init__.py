@@ -1,12 +1,12 @@
 """The settings of a run, and how they are read."""
 
+from rxspark.config.columns import Columns
 from rxspark.config.definition import SHIPPED_DEFINITIONS
 from rxspark.config.loading import ConfigLike, as_config, load_config, with_overrides
 from rxspark.config.sections import Auto, Location, Name, Names, Positive, Section, Share, validated_section
 from rxspark.config.settings import (
     PENALTIES,
     CohortSettings,
-    Columns,
     Config,
     CsvSettings,
     DriftSettings,
@@ -18,6 +18,7 @@ from rxspark.config.settings import (
     Rule,
     SparkSettings,
 )
+from rxspark.errors import ConfigError
 
 __all__ = [
     "PENALTIES",
@@ -26,6 +27,7 @@ __all__ = [
     "CohortSettings",
     "Columns",
     "Config",
+    "ConfigError",
     "ConfigLike",
     "CsvSettings",
     "DriftSettings",

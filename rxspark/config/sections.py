@@ -1,16 +1,22 @@
 """What every section of settings is made of."""
 
+from numbers import Real
 from os import PathLike, fspath
 from typing import Annotated, Any, Literal
 
+import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StringConstraints, ValidationError, model_validator
 
 from rxspark.config.text import explain_invalid
 from rxspark.errors import ConfigError
 
 Auto = Literal["auto"]
-Name = Annotated[str, StringConstraints(min_length=1)]
-Names = Annotated[tuple[Name, ...], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
+Name = Annotated[
+    str,
+    StringConstraints(min_length=1),
+    BeforeValidator(lambda value: value.item() if isinstance(value, np.generic) else value),
+]
+Names = Annotated[tuple[Name, ...], BeforeValidator(lambda value: [value] if isinstance(value, str | Real) else value)]
 Location = Annotated[Name, BeforeValidator(lambda value: fspath(value) if isinstance(value, PathLike) else value)]
 Positive = Annotated[float, Field(gt=0)]
 Share = Annotated[float, Field(gt=0, lt=1)]

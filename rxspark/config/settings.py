@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, StringConstraints, field_validator, model_validator
 
+from rxspark.config.columns import Columns
 from rxspark.config.conditions import parse_condition
 from rxspark.config.locations import resolve
 from rxspark.config.sections import Auto, Location, Name, Names, Positive, Section, Share
@@ -13,39 +14,6 @@ from rxspark.errors import ConfigError
 
 # The values of r that `penalty: auto` chooses from.
 PENALTIES = tuple(float(f"{10 ** (power / 2):.3g}") for power in range(-8, 1))
-
-
-class Columns(Section):
-    """Which column plays which part. `features`, `numeric` and `categorical` take * and ? as wildcards."""
-
-    visit_id: Name | None = Field(
-        default=None, description="The column with each row's unique id. Without it, an id is derived from the row."
-    )
-    patient_id: Name | None = Field(
-        default=None,
-        description="The column with the patient's id, which keeps her own visits from being her neighbours.",
-    )
-    visit_date: Name | None = Field(
-        default=None, description="The column with the visit's date, which tells a patient's latest prescription."
-    )
-    treatment: Name = Field(
-        default="treatment", description="The column with the treatment that was prescribed at the visit."
-    )
-    current_treatment: Name | None = Field(
-        default=None,
-        description="The column with the treatment taken before the visit. Without it, `treatment` stands in.",
-    )
-    current_outcome: Name | None = Field(
-        default=None, description="The column with the outcome's value at the visit. It is always a feature too."
-    )
-    future_outcome: Name = Field(
-        default="future_outcome", description="The column with the outcome measured after the treatment."
-    )
-    features: Annotated[Names, Field(min_length=1)] = Field(
-        description="The columns that describe the patient. List only what is known before the treatment is chosen."
-    )
-    numeric: Names = Field(default=(), description="Features to read as numbers, whatever their cells look like.")
-    categorical: Names = Field(default=(), description="Features to read as categories, such as numeric codes.")
 
 
 class Outcome(Section):
@@ -127,13 +95,16 @@ class PolicySettings(Section):
     )
     rules: tuple[Rule, ...] = Field(default=(), description="Contraindications.")
     classes: dict[Name, Names] = Field(
-        default={}, description="For each treatment, the drug classes that its name does not show."
+        default={},
+        description="For each treatment, the drug classes that its name does not show. A class may have classes too.",
     )
     support: bool = Field(
         default=False, description="Whether to recommend only treatments that similar patients received."
     )
     never_recommend: Names = Field(
-        default=("other",), description="Treatments that a patient may stay on, but is never moved to."
+        default=("other",),
+        description="Treatments that a patient may stay on, but is never moved to. `other` is always one of them, "
+        "unless the list is empty.",
     )
 
     @property
@@ -173,6 +144,9 @@ class CsvSettings(Section):
         default=None, description="The order of day, month and year in dates such as 03/02/24."
     )
     sheet: Name | None = Field(default=None, description="The workbook's sheet that holds the table.")
+    value_labels: bool = Field(
+        default=True, description="Whether a Stata, SAS or SPSS file's value labels stand in for their numbers."
+    )
 
     @field_validator("encoding")
     @classmethod
@@ -250,7 +224,7 @@ class Config(Section):
     """All settings. The Python API takes its DataFrames as arguments, and needs no `input` or `output`."""
 
     input: Location | None = Field(
-        default=None, description="The table of visits: a CSV, xlsx, Parquet or Delta path, or a catalog table."
+        default=None, description="The table of visits: a file, a folder, a URI or a catalog table."
     )
     output: Location | None = Field(
         default=None, description="Where the Delta tables go: a folder, a URI or catalog.schema."

@@ -10,8 +10,8 @@ from rxspark.engine.caching import materialise
 from rxspark.engine.spark_table import SparkTable, raw_batches
 from rxspark.engine.transfer import Batches, as_arrow
 from rxspark.intake.cells import UNREADABLE
-from rxspark.intake.cleaning import VISITS, Cleaner
-from rxspark.intake.identity import DIGEST_LENGTH, FINGERPRINTED, KNOWN_BEFORE
+from rxspark.intake.cleaning import Cleaner
+from rxspark.intake.identity import AS_WRITTEN, DIGEST_LENGTH, FINGERPRINTED, KNOWN_BEFORE
 from rxspark.procedure.census import Overview, Stratum
 from rxspark.rules.states import HOLDS, UNKNOWN
 
@@ -23,16 +23,18 @@ def clean(table: SparkTable, cleaner: Cleaner, select: Callable[[DataFrame], Dat
     """
 
     def clean_batches(batches: Batches) -> Batches:
-        return (as_arrow(cleaner.clean(batch), VISITS) for batch in raw_batches(cleaner.columns, batches))
+        return (as_arrow(cleaner.clean(batch), cleaner.schema) for batch in raw_batches(cleaner.columns, batches))
 
     def marked(number: Column) -> Column:
         return F.when(number == UNREADABLE, float("nan")).otherwise(number)
 
-    visits = table.raw(cleaner.columns).mapInArrow(clean_batches, VISITS)
+    visits = table.raw(cleaner.columns).mapInArrow(clean_batches, cleaner.schema)
     outcomes = {name: marked(F.col(name)) for name in ("current_outcome", "future_outcome")}
     visits = visits.withColumns(outcomes | {"numbers": F.transform("numbers", marked)})
     if not cleaner.roles.visit_id:
-        visits = visits.withColumn("visit_id", _derived_id(dated=bool(cleaner.roles.visit_date)))
+        written = {"written_numbers": F.transform("written_numbers", marked)}
+        visits = visits.withColumns(written | {"written_outcome": marked(F.col("written_outcome"))})
+        visits = visits.withColumn("visit_id", _derived_id(bool(cleaner.roles.visit_date))).drop(*AS_WRITTEN.values())
     if not cleaner.roles.patient_id:
         visits = visits.withColumn("patient_id", F.col("visit_id"))
     return materialise(select(visits), detach=True) if select else materialise(visits)
@@ -40,22 +42,26 @@ def clean(table: SparkTable, cleaner: Cleaner, select: Callable[[DataFrame], Dat
 
 def _derived_id(dated: bool) -> Column:
     """A digest of what is known before the treatment is chosen, and a count that parts identical rows."""
-    known = F.struct(*KNOWN_BEFORE, *["visit_date"] * dated)
+    known = F.struct(
+        *(F.col(AS_WRITTEN.get(name, name)).alias(name) for name in KNOWN_BEFORE + ("visit_date",) * dated)
+    )
     digest = F.substring(F.sha2(F.to_json(known), 256), 1, DIGEST_LENGTH)
-    twins = Window.partitionBy(digest).orderBy(F.xxhash64(digest, "treatment", "future_outcome", "malformed"))
+    twins = Window.partitionBy(digest).orderBy(F.xxhash64(digest, "written_treatment", "written_outcome", "malformed"))
     return F.concat_ws("-", digest, F.row_number().over(twins))
 
 
 def overview(visits: DataFrame, rules: int) -> Overview:
     named, usable = F.when(~F.col("malformed"), F.col("visit_id")), F.col("usable")
-    rows, repeats, fingerprint, synthetic, *states = visits.agg(
+    rows, repeats, fingerprint, synthetic, noted, *states = visits.agg(
         F.count("*"),
         F.count(named) - F.count_distinct(named),
         F.bit_xor(F.xxhash64(*FINGERPRINTED)),
         F.bool_or("synthetic"),
+        F.bool_or(F.size("notes") > 0),
         *(F.count_if(usable & (F.get("rules", rule) == state)) for rule in range(rules) for state in (HOLDS, UNKNOWN)),
     ).collect()[0]
-    return Overview(rows, repeats, fingerprint or 0, bool(synthetic), list(zip(states[::2], states[1::2], strict=True)))
+    counts = list(zip(states[::2], states[1::2], strict=True))
+    return Overview(rows, repeats, fingerprint or 0, bool(synthetic), bool(noted), counts)
 
 
 def strata(visits: DataFrame, most: int) -> list[Stratum]:

@@ -1,7 +1,7 @@
 """From the repetitions' scores to the evaluation's tables and its verdict. Only aggregates leave here."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from itertools import permutations
 from typing import Any
 
@@ -40,6 +40,12 @@ class Findings:
     @property
     def verdict(self) -> str:
         return CANNOT_JUDGE if self.estimate.note else BETTER if self.estimate.gain_low > 0 else NOT_SHOWN
+
+    def withheld(self, why: str) -> "Findings":
+        """Without any estimate of a gain, for a reason that spoils them all."""
+        none = asdict(Estimate(note=why)) | {"outcome_change": None, "outcome_change_sd": None}
+        tables = {name: [row | none for row in self.tables[name]] for name in ("evaluation", "subgroup_gains")}
+        return replace(self, estimate=Estimate(note=why), tables=self.tables | tables | {"contrasts": []})
 
 
 class Tested:

@@ -9,7 +9,7 @@ from rxspark.evaluation.study import Study
 from rxspark.intake.hashing import hash_ids
 from rxspark.method.arrays import Flags, Floats, Ints
 from rxspark.method.encoding import Encoder
-from rxspark.method.labels import positions
+from rxspark.method.labels import treatment_positions
 from rxspark.method.tuning import FOLDS
 from rxspark.procedure.batches import stacked
 from rxspark.procedure.features import encode, learn_encoder
@@ -41,13 +41,15 @@ class Sample:
         propensities = study.known_propensities(rows)
         if propensities.size:
             # Visits with a treatment that has no model are left out, so the chances are among the others.
-            propensities = propensities[:, positions(study.treatments, list(study.config.evaluation.propensities))]
+            propensities = propensities[
+                :, treatment_positions(study.treatments, list(study.config.evaluation.propensities))
+            ]
             propensities /= propensities.sum(axis=1, keepdims=True)
         return cls(
             rows=rows,
             patient=hash_ids(rows["patient_id"]),
-            given=positions(rows["treatment"], study.treatments),
-            current=positions(rows["current_treatment"], study.treatments),
+            given=treatment_positions(rows["treatment"], study.treatments),
+            current=treatment_positions(rows["current_treatment"], study.treatments),
             now=rows["current_outcome"].to_numpy(float),
             outcome=rows["future_outcome"].to_numpy(),
             propensities=propensities,
@@ -61,7 +63,7 @@ class Sample:
         return Sample(self.rows.iloc[which], *(getattr(self, field.name)[which] for field in fields(self)[1:]))
 
     def learn_encoder(self, study: Study) -> Encoder:
-        return learn_encoder(InMemory(), self.rows, len(self), study.kinds, study.config.model.min_level_visits)
+        return learn_encoder(InMemory(), self.rows, len(self), study.kinds, study.config)
 
     def features(self, encoder: Encoder) -> Floats:
         return encode(encoder, self.rows)[0]

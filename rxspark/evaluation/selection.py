@@ -1,20 +1,22 @@
 """Which visits an evaluation uses."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from rxspark.config import Config
-from rxspark.errors import ConfigError, InputError, did_you_mean, plural
+from rxspark.errors import ConfigError, InputError, Problems, did_you_mean, plural
 from rxspark.evaluation.privacy import count_text
 from rxspark.evaluation.study import PAPER_PREDICTORS, Study
 from rxspark.intake.columns import expand, find, find_roles
 from rxspark.intake.table import Table
-from rxspark.method.labels import label_key, positions
+from rxspark.method.labels import label_key, treatment_positions
 from rxspark.procedure.chance import Draw
 from rxspark.procedure.driver import Driver, Rows
 from rxspark.procedure.fitting import Training
+from rxspark.procedure.leaks import Leak
 from rxspark.procedure.visits import Visits, read_visits
 from rxspark.runtime.journal import Journal
 
@@ -29,6 +31,7 @@ class Selection:
     visits: Rows
     everything: Visits
     notes: list[str]
+    leaks: Sequence[Leak]
 
 
 def select(driver: Driver, table: Table, config: Config, journal: Journal) -> Selection:
@@ -36,7 +39,8 @@ def select(driver: Driver, table: Table, config: Config, journal: Journal) -> Se
     setting = "evaluation.propensities, which takes a column or a number between 0 and 1"
     columns = {treatment: find(table, name, setting) for treatment, name in known.items() if isinstance(name, str)}
     everything = read_visits(driver, table, config, journal, extras=[*subgroups, *columns.values()])
-    grouping = Training.of(everything, config, journal).grouping
+    training = Training.of(everything, config, journal)
+    grouping = training.grouping
     predictors = [*PAPER_PREDICTORS, *(["pooled"] if config.model.predictor == "pooled" else [])]
     decimals = {treatment: table.decimal_of(name) for treatment, name in columns.items()}
     study = Study(config, everything.kinds, list(grouping.sizes), predictors, subgroups, decimals)
@@ -65,7 +69,7 @@ def select(driver: Driver, table: Table, config: Config, journal: Journal) -> Se
     ):
         if count:
             notes.append(f"Left out: {count_text(count)} visits that {why}.")
-    return Selection(study, visits, everything, notes)
+    return Selection(study, visits, everything, notes + [leak.warning for leak in training.leaks], training.leaks)
 
 
 def _subgroups(table: Table, config: Config) -> list[str]:
@@ -74,7 +78,12 @@ def _subgroups(table: Table, config: Config) -> list[str]:
         chosen = tuple(
             name for name in table.names if label_key(name) in USUAL_SUBGROUPS and table.names.count(name) == 1
         )
-    names, roles = expand(table, chosen, "evaluation.subgroups"), find_roles(table, config.columns, training=True)
+    problems = Problems()
+    names, roles = (
+        expand(table, chosen, "evaluation.subgroups", problems),
+        find_roles(table, config.columns, True, Problems()),
+    )
+    problems.raise_any()
     for name in names:
         if name in (roles.visit_id, roles.patient_id, roles.treatment, roles.future_outcome):
             raise ConfigError(f'evaluation.subgroups includes "{name}". Use columns known before treatment, and no id.')
@@ -83,16 +92,16 @@ def _subgroups(table: Table, config: Config) -> list[str]:
 
 def _check_propensities(driver: Driver, visits: Rows, study: Study, too_small: list[str]) -> None:
     named = list(study.config.evaluation.propensities)
-    for name, place in zip(named, positions(named, study.treatments + too_small), strict=True):
+    for name, place in zip(named, treatment_positions(named, study.treatments + too_small), strict=True):
         if place < 0:
             hint = did_you_mean(name, study.treatments)
             raise ConfigError(f'evaluation.propensities names "{name}", which is not a treatment.{hint}')
-    places = positions(study.treatments, named)
+    places = treatment_positions(study.treatments, named)
     if (places < 0).any():
         raise ConfigError(f'evaluation.propensities lacks "{study.treatments[places.argmin()]}". Give every treatment.')
 
     def count_invalid(batch: pd.DataFrame) -> int:
-        given, chances = positions(batch["treatment"], study.treatments), study.known_propensities(batch)
+        given, chances = treatment_positions(batch["treatment"], study.treatments), study.known_propensities(batch)
         own = chances[np.arange(len(batch)), places[given]]
         valid = (np.abs(chances.sum(axis=1) - 1) < 0.02) & (chances.min(axis=1) >= 0) & (own > 0)
         return int((~valid & (given >= 0)).sum())

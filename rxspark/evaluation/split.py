@@ -13,7 +13,7 @@ from rxspark.evaluation.sample import Sample
 from rxspark.evaluation.study import Study
 from rxspark.method.arrays import Floats, Ints
 from rxspark.method.knn.shortlists import Metric
-from rxspark.method.labels import positions
+from rxspark.method.labels import treatment_positions
 from rxspark.method.policy import NO_MODEL, Forecast
 from rxspark.procedure.batches import matrix
 from rxspark.procedure.census import by_treatment
@@ -44,7 +44,7 @@ class Trial:
     @property
     def columns(self) -> Ints:
         """The study's column for each of the model's treatments."""
-        return positions(self.parameters.treatments, self.study.treatments)
+        return treatment_positions(self.parameters.treatments, self.study.treatments)
 
     @property
     def predicted(self) -> Floats:
@@ -55,7 +55,7 @@ class Trial:
         treatments = self.study.treatments
         visits = self.visits if start is None else self.visits.assign(current_treatment=treatments[start])
         decision, _ = decide(self.parameters, config, visits, self.forecast)
-        current, stays = positions(visits["current_treatment"], treatments), decision.choice == NO_MODEL
+        current, stays = treatment_positions(visits["current_treatment"], treatments), decision.choice == NO_MODEL
         choice = np.select(
             [decision.choice >= 0, stays], [self.columns[decision.choice.clip(0)], current], decision.choice
         )
@@ -65,7 +65,7 @@ class Trial:
     def impute(self, test: Sample) -> Floats:
         """The paper's counterfactuals: neighbours from the test visits themselves, and the observed outcome where
         it is known. NaN where a treatment has no other test patient."""
-        parameters, group = self.parameters, positions(test.rows["treatment"], self.parameters.treatments)
+        parameters, group = self.parameters, treatment_positions(test.rows["treatment"], self.parameters.treatments)
         metrics = [own.on_part((group == m).sum() / own.visits) for m, own in enumerate(parameters.metrics)]
         search = Search(len(test), len(metrics[0].coef), len(metrics), metrics, self.study.config.spark.block_bytes)
         references = self.visits.assign(group=group, outcome=test.outcome)[group >= 0]

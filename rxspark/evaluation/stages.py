@@ -43,6 +43,8 @@ def evaluate_selection(selection: Selection, journal: Journal) -> Findings:
         "Drawing conclusions": [Task(partial(_findings, study), [*nuisance, *comparisons, *scores])],
     }
     findings = selection.everything.driver.run_tasks(selection.visits, stages, journal)
+    if selection.leaks:
+        findings = findings.withheld(selection.leaks[0].fact)
     return replace(findings, notes=selection.notes + findings.notes)
 
 

@@ -10,7 +10,7 @@ from rxspark.config import Config, PolicySettings
 from rxspark.intake import cells
 from rxspark.method.arrays import Flags, Floats
 from rxspark.method.encoding import Kind
-from rxspark.method.labels import label_key, positions
+from rxspark.method.labels import label_key, treatment_positions
 from rxspark.procedure.batches import stacked
 from rxspark.rules.classes import recommendable
 
@@ -74,7 +74,7 @@ class Study:
 
     def modelled(self, rows: pd.DataFrame) -> pd.DataFrame:
         """The visits whose treatment has a model."""
-        return rows[positions(rows["treatment"], self.treatments) >= 0]
+        return rows[treatment_positions(rows["treatment"], self.treatments) >= 0]
 
     def known_propensities(self, rows: pd.DataFrame) -> Floats:
         """A column for each entry of `evaluation.propensities`."""

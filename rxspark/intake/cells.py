@@ -6,15 +6,16 @@ from collections.abc import Callable, Iterable
 from datetime import datetime
 from decimal import Decimal
 from itertools import chain
-from math import inf, isfinite, nan
-from typing import Any
+from math import inf, isfinite, nan, nextafter
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
+from rxspark.intake.codes import is_code_among_numbers
 from rxspark.intake.java import number_text
-from rxspark.method.arrays import Floats
-from rxspark.method.labels import FALSE, TRUE
+from rxspark.method.arrays import Flags, Floats
+from rxspark.method.labels import FALSE, FULL_WIDTH, TRUE
 
 # "none" is not here: it is a treatment.
 MISSING = ("", ".", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n")
@@ -39,6 +40,30 @@ def number_pattern(decimal: str) -> str:
 
 
 _NUMBER = {decimal: re.compile(number_pattern(decimal)) for decimal in ".,"}
+# How a bound is written around its number, on which side the true value lies, and whether it may equal the bound.
+_BOUNDS = [
+    (re.compile(pattern, re.IGNORECASE), side, closed)
+    for pattern, side, closed in (
+        (r"(?:>=|=>|[≥≧⩾]|at least )\s*(.+)|(.+?)\s*(?:\+| (?:or|and) (?:older|over|more|above))", 1, True),
+        (r"(?:<=|=<|[≤≦⩽]|at most )\s*(.+)|(.+?)\s* (?:or|and) (?:younger|under|less|below)", -1, True),
+        (r"(?:>|over |above |(?:more|greater) than )\s*(.+)", 1, False),
+        (r"(?:<|under |below |less than )\s*(.+)", -1, False),
+    )
+]
+
+
+class Measures(NamedTuple):
+    """A column of measurements. A cell such as ">89" has its bound as its value, and its true value lies from `least`
+    to `most`. `coded` marks the cells that are missing because they hold a code such as UNK."""
+
+    values: Floats
+    least: Floats
+    most: Floats
+    coded: Flags
+
+    @property
+    def bounded(self) -> Flags:
+        return self.least < self.most
 
 
 def spelled(value: Any) -> str:
@@ -62,11 +87,16 @@ def text(value: Any) -> str | None:
     return None if trimmed.lower() in MISSING else trimmed
 
 
+def narrow(written: str) -> str:
+    """Text with its full-width characters as plain ones."""
+    return written if written.isascii() else written.translate(FULL_WIDTH)
+
+
 def number(written: str | None, decimal: str = ".") -> float:
     """The number in trimmed text."""
     if written is None:
         return nan
-    if not _NUMBER[decimal].match(written):
+    if not _NUMBER[decimal].match(written := narrow(written)):
         return UNREADABLE
     value = float(written.replace(",", ".").replace("\u2212", "-"))
     return value if abs(value) < LARGEST else UNREADABLE
@@ -76,8 +106,29 @@ def boolean(written: str | None) -> float:
     """1 or 0, from trimmed text."""
     if written is None:
         return nan
-    word = written.lower()
+    word = narrow(written).lower()
     return 1.0 if word in (*TRUE, "1", "1.0") else 0.0 if word in (*FALSE, "0", "0.0") else UNREADABLE
+
+
+def measure(written: str | None, decimal: str = ".") -> tuple[float, float, float, bool]:
+    """One cell of `Measures`, from trimmed text."""
+    value = number(written, decimal)
+    if written is None or isfinite(value):
+        return value, value, value, False
+    if is_code_among_numbers(written := narrow(written)):
+        return nan, nan, nan, True
+    for pattern, side, closed in _BOUNDS:
+        if (match := pattern.fullmatch(written)) and isfinite(bound := number(match[match.lastindex or 0], decimal)):
+            end = bound if closed else nextafter(bound, side * inf)
+            return (bound, end, inf, False) if side > 0 else (bound, -inf, end, False)
+    return UNREADABLE, nan, nan, False
+
+
+def flag(written: str | None) -> tuple[float, float, float, bool]:
+    """The same for yes and no."""
+    if isfinite(value := boolean(written)) or written is None:
+        return value, value, value, False
+    return (nan, nan, nan, True) if is_code_among_numbers(narrow(written)) else (UNREADABLE, nan, nan, False)
 
 
 def read_each(cells: pa.Array, read: Callable[[str | None], Any], dtype: type = object) -> np.ndarray:
@@ -102,14 +153,17 @@ def texts(cells: pa.Array) -> np.ndarray:
     return read_each(cells, lambda written: written)
 
 
-def numbers(cells: pa.Array, decimal: str = ".") -> Floats:
-    """A column of measurements. `decimal` is the mark that its text uses."""
-    if not (pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type) or pa.types.is_boolean(cells.type)):
-        return read_each(cells, lambda written: number(written, decimal), float)
+def is_typed(cells: pa.Array) -> bool:
+    """Whether a column can be read as numbers without going through text."""
+    return bool(pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type) or pa.types.is_boolean(cells.type))
+
+
+def typed_measures(cells: pa.Array) -> Measures:
     values = cells.to_numpy(zero_copy_only=False).astype(np.float64)
-    return np.where(np.abs(values) >= LARGEST, UNREADABLE, values)
+    values = np.where(np.abs(values) >= LARGEST, UNREADABLE, values)
+    return Measures(values, values, values, np.zeros(len(values), bool))
 
 
-def booleans(cells: pa.Array) -> Floats:
-    """A column of yes and no, written as text."""
-    return read_each(cells, boolean, float)
+def written_measures(cells: pa.Array, read: Callable[[str | None], tuple[float, float, float, bool]]) -> Measures:
+    values, least, most, coded = read_each(cells, read, float).T
+    return Measures(values, least, most, coded > 0)

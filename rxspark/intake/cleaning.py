@@ -1,6 +1,7 @@
 """From a batch of the user's rows to visits with fixed names and types, each usable or rejected."""
 
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
@@ -9,32 +10,40 @@ from math import isfinite, nan
 import numpy as np
 import pandas as pd
 
-from rxspark.config import Config
-from rxspark.config.conditions import Condition, parse_condition
-from rxspark.errors import ConfigError
-from rxspark.intake import cells
-from rxspark.intake.columns import Roles, find, find_roles
+from rxspark.config.conditions import ColumnName, Condition, comparisons
+from rxspark.intake import cells, codes
+from rxspark.intake.columns import Roles
 from rxspark.intake.dates import DateFormat
-from rxspark.intake.kinds import infer_kinds
-from rxspark.intake.table import RawBatch, Table
-from rxspark.method.arrays import Flags, Floats, Ints
+from rxspark.intake.screens import DOUBTS, Note, Screen, Screened, treatments
+from rxspark.intake.table import RawBatch
+from rxspark.intake.usual import level_of
+from rxspark.method.arrays import Flags, Ints
 from rxspark.method.encoding import Kind
-from rxspark.rules.states import Operand, column_names, label_of, rule_states
+from rxspark.method.labels import label_key, treatment_key
+from rxspark.rules.states import Operand, column_names, rule_states
 
-# `numbers` and `labels` are the features, in the order of their kinds. `rules` says how each rule stands, and `extras`
-# has any further columns as text. A usable visit `trains` if it has a treatment and a future outcome.
+# `numbers` and `labels` are the features, in the order of their kinds. `rules` says how each rule stands, and `watched`
+# has the measurements that only rules read. `notes` says what was made of any cell that was not simply read, and
+# `doubt` names the first that calls for review. `extras` has any further columns as text. A usable visit `trains` if it
+# has a treatment and a future outcome.
 VISITS = """
     visit_id string, patient_id string, visit_date date, treatment string, current_treatment string,
     current_outcome double, future_outcome double, numbers array<double>, labels array<string>, rules array<int>,
-    extras array<string>, synthetic boolean, malformed boolean, rejection string, usable boolean, trains boolean"""
+    watched array<double>, notes array<int>, doubt string, extras array<string>, synthetic boolean, malformed boolean,
+    rejection string, usable boolean, trains boolean"""
+WILD_FEATURE = "wild_value"
+# A derived id comes from the cells as they were written, so that it depends on no setting and on no other row.
+WRITTEN = """
+    written_numbers array<double>, written_labels array<string>, written_treatment string, written_outcome double"""
 
 
 @dataclass(frozen=True)
 class Cleaner:
     """All that it takes to clean any batch of one table. It holds no row, and so can travel to the executors.
 
-    `kinds` has the features under the model's names, and `features` under the table's. `rule_columns` gives the
-    table's name for each column that a rule reads, and `written` the decimal mark of each column that is text.
+    `kinds` has the features under the model's names. All else uses the table's names: `features` for the same,
+    `rule_columns` for each name in a rule, `screens` for these and the future outcome, and `no_treatment` for the
+    missing values declared in a column of treatments. `known_before` is that setting's columns.
     """
 
     roles: Roles
@@ -44,89 +53,96 @@ class Cleaner:
     rule_columns: dict[str, str]
     extras: Sequence[str]
     marker: str | None
-    dates: DateFormat
-    written: dict[str, str]
-
-    @classmethod
-    def plan(
-        cls, table: Table, config: Config, kinds: Mapping[str, Kind] | None = None, extras: Sequence[str] = ()
-    ) -> "Cleaner":
-        """Find and check the columns: for training or, given a model's `kinds`, for prescribing."""
-        roles = find_roles(table, config.columns, training=kinds is None)
-        rule_columns = _rule_columns(table, config, roles)
-        kinds = dict(infer_kinds(table, config.columns, roles) if kinds is None else kinds)
-        cleaner = cls(
-            roles=roles,
-            kinds=kinds,
-            features={find(table, name, "a feature of the model"): kind for name, kind in kinds.items()},
-            conditions=[parse_condition(rule.when) for rule in config.policy.rules],
-            rule_columns=rule_columns,
-            extras=extras,
-            marker=next((name for name in table.names if name.lower() == "synthetic"), None),
-            dates=DateFormat.of(table, roles.visit_date) if roles.visit_date else DateFormat(),
-            written={},
-        )
-        for name in cleaner._measured:
-            table.require_numbers(name)
-        for name in cleaner.columns:
-            table.require_plain(name)
-            if table.column_type(name).family == "text":
-                cleaner.written[name] = table.decimal
-        return cleaner
+    dates: DateFormat | None
+    screens: dict[str, Screen]
+    no_treatment: dict[str, tuple[str, ...] | None]
+    known_before: Sequence[str]
 
     @property
     def columns(self) -> list[str]:
         """Those that `clean` reads."""
-        names = *asdict(self.roles).values(), *self.features, *self.rule_columns.values(), *self.extras, self.marker
+        names = *asdict(self.roles).values(), *self.screens, *self.extras, self.marker
         return [name for name in dict.fromkeys(names) if name is not None]
 
+    @property
+    def schema(self) -> str:
+        return VISITS if self.roles.visit_id else f"{VISITS}, {WRITTEN}"
+
+    @property
+    def measured(self) -> list[str]:
+        """The columns in `numbers`."""
+        return [name for name, kind in self.features.items() if kind != "categorical"]
+
+    @property
+    def categories(self) -> list[str]:
+        """The columns in `labels`."""
+        return [name for name, kind in self.features.items() if kind == "categorical"]
+
+    @property
+    def watched(self) -> list[str]:
+        """The columns in `watched`."""
+        others = [name for name in dict.fromkeys(self.rule_columns.values()) if name not in self.features]
+        return [name for name in others if self.screens[name].usual.numbers and self._is_ordered(name)]
+
     def clean(self, batch: RawBatch) -> pd.DataFrame:
-        """The columns of VISITS. An id that the table lacks is left for the driver to fill in."""
-        roles = self.roles
-        text = partial(_texts, batch)
-        values = {name: self._numbers(batch, name) for name in self._measured}
-        missing = np.full(len(batch), nan)
+        """The columns of `schema`. An id that the table lacks is left for the driver to fill in."""
+        roles, text, size = self.roles, partial(_texts, batch), len(batch)
+        read = self._features_and_outcome(batch)
+        states, for_rules = self._rule_states(batch)
+        given = {name: treatments(batch.columns[name], declared) for name, declared in self.no_treatment.items()}
+        nothing = Screened(np.full(size, nan), np.full(size, nan), np.zeros(size, int))
+        now, later = (read.get(name or "", nothing) for name in (roles.current_outcome, roles.future_outcome))
         visits = {
-            "visit_id": text(roles.visit_id),
-            "patient_id": text(roles.patient_id),
-            "visit_date": text(None) if not roles.visit_date else self._dates(batch, roles.visit_date),
-            "treatment": text(roles.treatment),
-            "current_treatment": text(roles.current_treatment or roles.treatment),
-            "current_outcome": self._numbers(batch, roles.current_outcome) if roles.current_outcome else missing,
-            "future_outcome": values[roles.future_outcome] if roles.future_outcome else missing,
+            "visit_id": _ids(batch, roles.visit_id),
+            "patient_id": _ids(batch, roles.patient_id),
+            "visit_date": self._dates(batch),
+            "treatment": given.get(roles.treatment or "", text(None)),
+            "current_treatment": given.get(roles.current_treatment or roles.treatment or "", text(None)),
+            "current_outcome": now.values,
+            "future_outcome": later.values,
         }
-        faults = self._faults(batch, visits, values)
+        faults = self._faults(batch, visits, read)
         usable = ~np.any(list(faults.values()), axis=0)
+        notes = self._notes(read, for_rules, size)
         arrays = {
-            "numbers": _side_by_side([values[name] for name in self.features if name in values], batch, float),
-            "labels": _side_by_side([text(name) for name in self.features if name not in values], batch, object),
-            "rules": self._rule_states(batch).astype(np.int32),
-            "extras": _side_by_side([text(name) for name in self.extras], batch, object),
+            "numbers": _side_by_side([read[name].values for name in self.measured], size, float),
+            "labels": _side_by_side([read[name].values for name in self.categories], size, object),
+            "rules": states.astype(np.int32),
+            "watched": _side_by_side([for_rules[name].values for name in self.watched], size, float),
+            "extras": _side_by_side([text(name) for name in self.extras], size, object),
         }
         marks = {
+            "notes": _sparse(notes),
+            "doubt": self._doubts(notes, for_rules),
             "synthetic": np.array([mark is not None and mark.lower() == "true" for mark in text(self.marker)], bool),
             "malformed": batch.malformed,
-            "rejection": np.where(usable, None, np.array(list(faults), object)[np.argmax(list(faults.values()), 0)]),
+            "rejection": _first(faults, size),
             "usable": usable,
             "trains": usable & pd.notna(visits["treatment"]) & pd.notna(visits["future_outcome"]),
         }
+        if not roles.visit_id:
+            arrays["written_numbers"] = _side_by_side([read[name].written for name in self.measured], size, float)
+            arrays["written_labels"] = _side_by_side([read[name].written for name in self.categories], size, object)
+            marks |= {"written_treatment": text(roles.treatment), "written_outcome": later.written}
         return pd.DataFrame(visits | {name: list(rows) for name, rows in arrays.items()} | marks)
 
-    @property
-    def _measured(self) -> list[str]:
-        features = [name for name, kind in self.features.items() if kind != "categorical"]
-        return [*features, *filter(None, [self.roles.future_outcome])]
+    def count_notes(self, visits: pd.DataFrame) -> Counter[tuple[str, Note]]:
+        names, entries = list(self.screens), Counter(np.concatenate(visits["notes"].to_numpy()).astype(int).tolist())
+        return Counter({(names[own // len(Note)], Note(own % len(Note))): count for own, count in entries.items()})
 
-    def _numbers(self, batch: RawBatch, name: str) -> Floats:
-        if name in self.written and self.features.get(name) == "boolean":
-            return cells.booleans(batch.columns[name])
-        return cells.numbers(batch.columns[name], self.written.get(name, "."))
+    def _features_and_outcome(self, batch: RawBatch) -> dict[str, Screened]:
+        """A wild future outcome is kept, since it may be a real harm."""
+        columns, screens, outcome = batch.columns, self.screens, self.roles.future_outcome
+        read = {name: screens[name].numbers(columns[name], self.features[name] == "boolean") for name in self.measured}
+        read |= {outcome: screens[outcome].numbers(columns[outcome], keep_wild=True)} if outcome else {}
+        return read | {name: screens[name].labels(columns[name]) for name in self.categories}
 
-    def _dates(self, batch: RawBatch, name: str) -> np.ndarray:
-        return cells.read_each(batch.columns[name], self.dates.read)
+    def _dates(self, batch: RawBatch) -> np.ndarray:
+        name = self.roles.visit_date
+        return cells.read_each(batch.columns[name], self.dates.read) if name and self.dates else _texts(batch, None)
 
     def _faults(
-        self, batch: RawBatch, visits: Mapping[str, np.ndarray], values: Mapping[str, Floats]
+        self, batch: RawBatch, visits: Mapping[str, np.ndarray], read: Mapping[str, Screened]
     ) -> dict[str, Flags]:
         """The rows that each reason rejects. The first that applies is given."""
         roles, rounded = self.roles, re.compile(cells.ROUNDED_ID)
@@ -135,45 +151,98 @@ class Cleaner:
         faults["rounded_id"] = np.zeros(len(batch), bool)
         for role in ids:
             faults["rounded_id"] |= np.array([bool(own and rounded.match(own)) for own in visits[role]], bool)
-        if roles.visit_date:
-            is_written = pd.notna(_texts(batch, roles.visit_date))
+        if roles.visit_date and self.dates:
+            is_written = cells.read_each(batch.columns[roles.visit_date], _says_something, bool)
             faults[f"not_a_date: {roles.visit_date}"] = is_written & pd.isna(visits["visit_date"])
         faults[f"missing_{'current_' * bool(roles.current_treatment)}treatment"] = pd.isna(visits["current_treatment"])
-        for name, own in values.items():
-            wanted = "boolean" if self.features.get(name) == "boolean" else "number"
-            faults[f"not_a_{wanted}: {name}"] = own == cells.UNREADABLE
+        for name, own in read.items():
+            if (kind := self.features.get(name)) != "categorical":
+                faults[f"not_a_{'boolean' if kind == 'boolean' else 'number'}: {name}"] = own.values == cells.UNREADABLE
         return faults
 
-    def _rule_states(self, batch: RawBatch) -> Ints:
-        """Rules see the cells as written: nothing is imputed for them."""
+    def _rule_states(self, batch: RawBatch) -> tuple[Ints, dict[str, Screened]]:
+        """How each rule stands, and the columns as the rules read them."""
+        operands, read = {}, {}
+        for name in dict.fromkeys(self.rule_columns.values()):
+            key = treatment_key if name in self.no_treatment else label_key
+            how = self._is_ordered(name), self._named_in_rules(name), key
+            operands[name], read[name] = self.screens[name].operand(batch.columns[name], *how)
+        absent = Operand(_texts(batch, None), np.full(len(batch), nan), np.full(len(batch), nan))
+        names = (name for condition in self.conditions for name in column_names(condition))
+        columns = {name: operands.get(self.rule_columns.get(name, ""), absent) for name in names}
+        return rule_states(self.conditions, columns, _number_or_boolean, len(batch)), read
 
-        def operand(name: str) -> Operand:
-            number_in = partial(_number_or_boolean, decimal=self.written.get(name, "."))
-            return Operand(
-                cells.read_each(batch.columns[name], label_of), cells.read_each(batch.columns[name], number_in, float)
-            )
+    def _is_ordered(self, name: str) -> bool:
+        """Whether a column is a numeric feature, or a rule asks if it is above or below something."""
+        ordering = [
+            own for rule in self.conditions for own in comparisons(rule) if own.operator in ("lt", "le", "gt", "ge")
+        ]
+        names = (self.rule_columns.get(word) for own in ordering for word in column_names(own))
+        return self.features.get(name) == "numeric" or name in names
 
-        operands = {name: operand(own) for name, own in self.rule_columns.items()}
-        return rule_states(self.conditions, operands, _number_or_boolean, len(batch))
+    def _named_in_rules(self, name: str) -> frozenset[str]:
+        """The levels that rules test a column for."""
+        tests = [own for rule in self.conditions for own in comparisons(rule) if own.operator in ("eq", "ne")]
+        values = [own.value for own in tests if self.rule_columns.get(own.column) == name]
+        return frozenset(level_of(cells.spelled(own)) for own in values if not isinstance(own, ColumnName))
+
+    def _notes(self, read: Mapping[str, Screened], for_rules: Mapping[str, Screened], size: int) -> Ints:
+        """A column for each screen. The drift checks find a categorical feature's new levels by themselves."""
+        notes = np.zeros((size, len(self.screens)), np.int64)
+        for column, name in zip(notes.T, self.screens, strict=True):
+            if name in for_rules:
+                own = for_rules[name].notes
+                column[:] = np.where((own == Note.NEW_LABEL) & (name in self.categories), 0, own)
+            if name in read:
+                column[:] = np.where(read[name].notes == Note.NONE, column, read[name].notes)
+        return notes
+
+    def _doubts(self, notes: Ints, for_rules: Mapping[str, Screened]) -> np.ndarray:
+        doubts = {
+            f"{WILD_FEATURE if name in self.features else 'out_of_range'}: {name}": np.isin(column, DOUBTS)
+            for name, column in zip(self.screens, notes.T, strict=True)
+            if name != self.roles.future_outcome and column.any()
+        }
+        doubts |= {f"new_level: {name}": own.notes == Note.NEW_LABEL for name, own in for_rules.items()}
+        for name in self.watched:
+            if usual := self.screens[name].usual.numbers:
+                (low, high), values = usual.as_feature(name, 1).limits, for_rules[name].values
+                doubt = f"out_of_range: {name}"
+                doubts[doubt] = doubts.get(doubt, False) | (values < low) | (values > high)
+        return _first(doubts, len(notes))
 
 
-def _rule_columns(table: Table, config: Config, roles: Roles) -> dict[str, str]:
-    found = {}
-    for rule in config.policy.rules:
-        for name in column_names(parse_condition(rule.when)):
-            found[name] = find(table, name, f'policy.rules, "{rule.when}"; text goes in quotes')
-            if found[name] == roles.future_outcome:
-                raise ConfigError(f'The rule "{rule.when}" uses the future outcome, which is not known in time.')
-    return found
+def _first(reasons: Mapping[str, Flags], size: int) -> np.ndarray:
+    """For each row, the first reason that holds, or None."""
+    return np.array([*reasons, None], object)[np.argmax([*reasons.values(), np.ones(size, bool)], axis=0)]
 
 
-def _number_or_boolean(written: str | None, decimal: str = ".") -> float:
-    return next(filter(isfinite, (cells.number(written, decimal), cells.boolean(written))), nan)
+def _sparse(notes: Ints) -> list[np.ndarray]:
+    """Each row's notes, with the place of their column."""
+    rows, places = [np.empty(0, np.int32)] * len(notes), np.arange(notes.shape[1]) * len(Note)
+    for row in np.flatnonzero(notes.any(axis=1)):
+        rows[row] = (places + notes[row])[notes[row] > 0].astype(np.int32)
+    return rows
+
+
+def _number_or_boolean(written: str) -> float:
+    return next(filter(isfinite, (cells.number(written.strip()), cells.boolean(written.strip()))), nan)
+
+
+def _says_something(written: str | None) -> bool:
+    return written is not None and not codes.is_code_among_numbers(written)
+
+
+def _ids(batch: RawBatch, name: str | None) -> np.ndarray:
+    """A spreadsheet's error is no id."""
+    if name is None:
+        return _texts(batch, None)
+    return cells.read_each(batch.columns[name], lambda own: None if own and codes.is_error(own) else own)
 
 
 def _texts(batch: RawBatch, name: str | None) -> np.ndarray:
     return np.full(len(batch), None, object) if name is None else cells.texts(batch.columns[name])
 
 
-def _side_by_side(columns: Sequence[np.ndarray], batch: RawBatch, dtype: type) -> np.ndarray:
-    return np.column_stack(columns) if columns else np.empty((len(batch), 0), dtype)
+def _side_by_side(columns: Sequence[np.ndarray], size: int, dtype: type) -> np.ndarray:
+    return np.column_stack(columns) if columns else np.empty((size, 0), dtype)

@@ -1,14 +1,17 @@
 """Finding the configured columns in a table."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
+from typing import TypeVar
 
 from rxspark.config import Columns
-from rxspark.errors import ConfigError, InputError, did_you_mean, quoted
+from rxspark.errors import ConfigError, InputError, Problems, did_you_mean, quoted
 from rxspark.intake.table import Table
 from rxspark.method.labels import label_key
+
+Setting = TypeVar("Setting")
 
 MOST_FEATURES = 2_000
 NEVER_FEATURES = {
@@ -35,7 +38,7 @@ class Roles:
 
 def find(table: Table, name: str, setting: str) -> str:
     """The column of that name or, failing that, the one that differs only by case, spaces, dots, dashes or brackets."""
-    found = _named(table, name)
+    found = named(table.names, name)
     if not found:
         hint = did_you_mean(name, table.names) or f" Check the name, and that {table.label} has a header row."
         raise InputError(f'{table.label} has no column "{name}" ({setting}).{hint}')
@@ -44,52 +47,72 @@ def find(table: Table, name: str, setting: str) -> str:
     return found[0]
 
 
-def find_roles(table: Table, columns: Columns, training: bool) -> Roles:
+def find_roles(table: Table, columns: Columns, training: bool, problems: Problems) -> Roles:
     """Prescribing can do without the future outcome, and without the treatment if a current one is given."""
     spare = set() if training else {"future_outcome", *(["treatment"] if columns.current_treatment else [])}
-    found: dict[str, str | None] = {}
-    for role in Roles.__dataclass_fields__:
+    found: dict[str, str | None] = dict.fromkeys(Roles.__dataclass_fields__)
+    for role in found:
         name = getattr(columns, role)
-        absent = name is None or (role in spare and not _named(table, name))
-        found[role] = None if absent else find(table, name, f"columns.{role}")
-    _refuse_shared_columns(found)
+        if name is not None and (role not in spare or has_column(table, name)):
+            with problems.noted():
+                own = find(table, name, f"columns.{role}")
+                (table.require_numbers if role.endswith("outcome") else table.require_plain)(own)
+                found[role] = own
+    with problems.noted():
+        _refuse_shared_columns(found)
     return Roles(**found)
 
 
-def find_features(table: Table, columns: Columns, roles: Roles) -> list[str]:
-    """The listed features, and the current outcome, which is always one."""
-    features = expand(table, columns.features, "columns.features")
+def find_features(table: Table, columns: Columns, roles: Roles, problems: Problems) -> list[str]:
+    """The listed features that can be used, and the current outcome, which is always one."""
+    features = expand(table, columns.features, "columns.features", problems)
     if len(features) > MOST_FEATURES:
         raise InputError(
             f"columns.features matches {len(features):,} columns, and the limit is {MOST_FEATURES:,}. List fewer."
         )
-    for role, why in NEVER_FEATURES.items():
-        if (name := getattr(roles, role)) in features:
-            raise ConfigError(
-                f'columns.features includes "{name}", which is columns.{role}. {why} Take it out of the features.'
-            )
-    return list(dict.fromkeys([roles.current_outcome, *features])) if roles.current_outcome else features
+    never, usable = {getattr(roles, role): role for role in reversed(NEVER_FEATURES)}, []
+    for name in features:
+        with problems.noted():
+            if role := never.get(name):
+                raise ConfigError(
+                    f'columns.features includes "{name}", which is columns.{role}. {NEVER_FEATURES[role]} '
+                    "Take it out of the features."
+                )
+            table.require_plain(name)
+            usable.append(name)
+    return list(dict.fromkeys([roles.current_outcome, *usable])) if roles.current_outcome else usable
 
 
-def expand(table: Table, patterns: Iterable[str], setting: str) -> list[str]:
+def expand(table: Table, patterns: Iterable[str], setting: str, problems: Problems) -> list[str]:
     """The columns that names and wildcards stand for. The table's column order plays no part."""
     names = []
     for pattern in patterns:
         matches = [pattern]
-        if not _named(table, pattern) and {"*", "?"} & set(pattern):
+        if not has_column(table, pattern) and {"*", "?"} & set(pattern):
             matches = _matching(table, pattern, label_key) or _matching(table, pattern, _loose_key)
-            if not matches:
-                raise InputError(f'No column of {table.label} matches "{pattern}" ({setting}). Correct or remove it.')
-        names += [name if table.names.count(name) == 1 else find(table, name, setting) for name in matches]
+        if not matches:
+            problems.add(
+                InputError(f'No column of {table.label} matches "{pattern}" ({setting}). Correct or remove it.')
+            )
+        for name in matches:
+            with problems.noted():
+                names.append(name if table.names.count(name) == 1 else find(table, name, setting))
     return list(dict.fromkeys(names))
 
 
+def by_column(table: Table, given: Mapping[str, Setting], setting: str, problems: Problems) -> dict[str, Setting]:
+    """A setting for each column that its keys stand for. A column's own name beats a wildcard."""
+    patterns = sorted(given, key=lambda pattern: has_column(table, pattern))
+    return {name: given[pattern] for pattern in patterns for name in expand(table, [pattern], setting, problems)}
+
+
 def has_column(table: Table, name: str) -> bool:
-    return bool(_named(table, name))
+    return bool(named(table.names, name))
 
 
-def _named(table: Table, name: str) -> list[str]:
-    matches = ([own for own in table.names if key(own) == key(name)] for key in (str, label_key, _loose_key))
+def named(names: Sequence[str], name: str) -> list[str]:
+    """Those of the names that `find` would take for this one."""
+    matches = ([own for own in names if key(own) == key(name)] for key in (str, label_key, _loose_key))
     return next(filter(None, matches), [])
 
 

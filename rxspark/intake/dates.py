@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, timedelta
 from functools import partial
 
 import pyarrow as pa
@@ -16,8 +16,13 @@ CURE = "Write them as 2024-01-31, or set csv.date_order to dmy, mdy or ymd. A bi
 SAMPLE_ROWS = 2_000
 MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 
+# A spreadsheet counts days from SERIAL_ZERO. Before 1980 such a number could as well be Stata's, SAS's or Unix's count.
+SERIAL_ZERO = date(1899, 12, 30)
+SERIALS = range((date(1980, 1, 1) - SERIAL_ZERO).days, (date(2100, 1, 1) - SERIAL_ZERO).days)
+
 _pattern = partial(re.compile, flags=re.ASCII)
 _TIME = _pattern(r"(?:[t ,:]+| at )\d{1,2}:\d\d.*$")
+_SERIAL = _pattern(r"(\d{5})(?:[.,]\d*)?")
 _ISO_START = _pattern(r"\d{4}-\d\d-\d\d(?=$|[T ])")
 # Three numbers whose order is in doubt.
 _NUMERIC = _pattern(r"(\d{1,2})[-/.] ?(\d{1,2})[-/.] ?(\d{4}|\d\d)")
@@ -50,7 +55,12 @@ class DateFormat:
 
     def read(self, written: str | None) -> date | None:
         """The date in trimmed text, or None if there is none."""
-        if written is None or not (parts := self._parts(written)):
+        if written is None:
+            return None
+        written = cells.narrow(written)
+        if (serial := _SERIAL.fullmatch(written)) and int(serial[1]) in SERIALS:
+            return SERIAL_ZERO + timedelta(int(serial[1]))
+        if not (parts := self._parts(written)):
             return None
         year = int(parts["y"])
         if len(parts["y"]) < 4:
@@ -76,7 +86,7 @@ class DateFormat:
 
 
 def _without_time(written: str) -> str:
-    return _TIME.sub("", written.lower())
+    return _TIME.sub("", cells.narrow(written).lower())
 
 
 def _evident_order(table: Table, name: str) -> str | None:

@@ -19,6 +19,13 @@ from rxspark.intake.java import number_text
 KNOWN_BEFORE = "patient_id", "current_treatment", "numbers", "labels"
 FINGERPRINTED = "visit_id", "treatment", "future_outcome", *KNOWN_BEFORE
 DIGEST_LENGTH = 20
+# The columns that stand in for the cleaned ones while an id is derived.
+AS_WRITTEN = {
+    "numbers": "written_numbers",
+    "labels": "written_labels",
+    "treatment": "written_treatment",
+    "future_outcome": "written_outcome",
+}
 
 
 def derived_ids(visits: pd.DataFrame) -> np.ndarray:
@@ -26,9 +33,9 @@ def derived_ids(visits: pd.DataFrame) -> np.ndarray:
     names = [*KNOWN_BEFORE, "visit_date"]
     digests = [
         sha256(_json_object(dict(zip(names, row, strict=True))).encode()).hexdigest()[:DIGEST_LENGTH]
-        for row in zip(*(visits[name].tolist() for name in names), strict=True)
+        for row in zip(*(visits[AS_WRITTEN.get(name, name)].tolist() for name in names), strict=True)
     ]
-    later = (visits[name].tolist() for name in ("treatment", "future_outcome", "malformed"))
+    later = (visits[name].tolist() for name in ("written_treatment", "written_outcome", "malformed"))
     order = np.argsort(hash_rows(zip(digests, *later, strict=True)), kind="stable")
     twins = pd.Series(digests, dtype=object).iloc[order]
     numbers = twins.groupby(twins).cumcount().sort_index() + 1

@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from rxspark.errors import InputError
 from rxspark.intake.cells import spelled
+from rxspark.intake.columns import named
 from rxspark.intake.table import ColumnType, RawBatch, Table, Total
 
 TEXT, NUMBER, BOOLEAN = ColumnType("text", "string"), ColumnType("number", "double"), ColumnType("boolean", "boolean")
@@ -35,8 +36,9 @@ class PandasTable(Table):
     ) -> "PandasTable":
         """A level of the index counts as a column if its name is among the `wanted` and no column has it."""
         names = [str(name) for name in frame.columns]
-        in_index = (set(map(str, frame.index.names)) & set(wanted)) - set(names)
-        return cls(frame, names + sorted(map(str, in_index)), label, date_order=date_order)
+        levels = [str(name) for name in frame.index.names if name is not None]
+        in_index = {level for name in wanted if name and not named(names, name) for level in named(levels, name)}
+        return cls(frame, names + sorted(in_index), label, date_order=date_order)
 
     @property
     def row_labels(self) -> pd.Index:
@@ -61,7 +63,9 @@ class PandasTable(Table):
             if place < self.frame.shape[1]:
                 column = self.frame.iloc[:, place]
             else:
-                column = pd.Series(index.get_level_values(list(map(str, index.names)).index(name)))
+                # Without their names, since pandas would take a number for a level's name before its position.
+                level = list(map(str, index.names)).index(name)
+                column = pd.Series(index.set_names([None] * index.nlevels).get_level_values(level))
             try:
                 self._converted[name] = _converted(column)
             except UnicodeError:
@@ -81,6 +85,8 @@ def _converted(column: pd.Series) -> tuple[ColumnType, pa.Array]:
     if column.dtype == object or column.dtype.kind in "mMc":
         return _of_objects(column.astype(object))
 
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":  # Arrow knows only the usual layouts
+        column = column.astype(f"{column.dtype.kind}{min(column.dtype.itemsize, 8)}")
     cells = pa.array(column, from_pandas=True)
     cells = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
     cells = cells.dictionary_decode() if pa.types.is_dictionary(cells.type) else cells

@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from rxspark.method.arrays import Flags, Floats
-from rxspark.method.labels import merge_spellings, positions
+from rxspark.method.labels import label_key, merge_spellings, positions, treatment_key
 
 Kind = Literal["numeric", "boolean", "categorical"]
 POOLED_LEVEL = "(rare)"
 TAIL = 0.001
+# A tail is long if it reaches this many times as far from the median as the other one.
+LONG_TAIL = 3
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,8 @@ class Dimension:
 class Number:
     """A numeric or boolean column. A missing value becomes `fill`, the training median.
 
-    `low` and `high` are the training values' quantiles at TAIL from either end, where the model has them.
+    `low` and `high` are the training values' quantiles at TAIL from either end, and `highest` is their
+    maximum, where the model has them.
     """
 
     column: str
@@ -40,18 +43,21 @@ class Number:
     observed: int
     low: float | None = None
     high: float | None = None
+    highest: float | None = None
 
     @property
     def limits(self) -> tuple[float, float]:
         """A value beyond these is probably in another unit: half the training range beyond it or, in a range of
-        positive values, under half its lowest."""
+        positive values, under half its lowest. A long upper tail reaches at least as far as it did in training."""
         low, high = self.low, self.high
         if self.kind == "boolean" or not self.observed or (low is not None and low == high):
             return -inf, inf
         if low is None or high is None:  # at most 1% of any distribution is this far out, and a flag's 1 never is
             return min(self.center - 10 * self.scale, -0.5), max(self.center + 10 * self.scale, 1.5)
         margin = (high - low) / 2
-        return low - (min(margin, low / 2) if low > margin / 10 else margin), high + margin
+        is_long = self.highest is not None and high - self.fill > LONG_TAIL * (self.fill - low)
+        most = max(high + margin, self.highest or 0) if is_long else high + margin
+        return low - (min(margin, low / 2) if low > margin / 10 else margin), most
 
 
 @dataclass(frozen=True)
@@ -59,6 +65,7 @@ class Category:
     """A categorical column: an indicator for each common level, and one that the rare levels share.
 
     A missing level sits at the indicators' means. So does a new one, unless there are rare levels to join.
+    In a column `of_treatments`, the parts of a combination may come in any order.
     """
 
     column: str
@@ -66,14 +73,18 @@ class Category:
     rare: tuple[str, ...]
     shares: tuple[float, ...]
     observed: int | None = None
+    of_treatments: bool = False
 
     @classmethod
-    def learn(cls, column: str, counts: Mapping[str, int], least_visits: int) -> "Category":
-        totals = {level: spellings.total() for level, spellings in merge_spellings(counts).items()}
+    def learn(
+        cls, column: str, counts: Mapping[str, int], least_visits: int, of_treatments: bool = False
+    ) -> "Category":
+        merged = merge_spellings(counts, treatment_key if of_treatments else label_key)
+        totals = {level: spellings.total() for level, spellings in merged.items()}
         levels = tuple(level for level, total in totals.items() if total >= least_visits)
         rare = tuple(level for level, total in totals.items() if total < least_visits)
         sizes = [totals[level] for level in levels] + ([sum(totals[level] for level in rare)] if rare else [])
-        return cls(column, levels, rare, tuple(size / sum(sizes) for size in sizes), sum(sizes))
+        return cls(column, levels, rare, tuple(size / sum(sizes) for size in sizes), sum(sizes), of_treatments)
 
     @property
     def indicators(self) -> range:
@@ -90,7 +101,7 @@ class Category:
 
     def indicate(self, labels: np.ndarray) -> tuple[Floats, Flags]:
         """The indicators, and which labels the training visits never had."""
-        place = positions(labels, [*self.levels, *self.rare])
+        place = positions(labels, [*self.levels, *self.rare], treatment_key if self.of_treatments else label_key)
         new = (place < 0) & ~pd.isna(labels)
         level = np.minimum(place, len(self.levels))
         if self.rare:
@@ -123,10 +134,10 @@ class Encoder:
         return [place for place, width in enumerate(widths) for _ in range(width)]
 
     def out_of_range(self, features: Floats) -> Flags:
-        """The visits with a number beyond its limits."""
+        """For each visit and number, whether it is beyond its limits."""
         limits = np.array([(np.array(n.limits) - n.center) / n.scale for n in self.numbers]).reshape(-1, 2)
         values = features[:, : len(self.numbers)]
-        return np.asarray(((values < limits[:, 0]) | (values > limits[:, 1])).any(axis=1))
+        return np.asarray((values < limits[:, 0]) | (values > limits[:, 1]))
 
     def transform(self, numbers: Floats, labels: np.ndarray) -> tuple[Floats, Flags]:
         """The feature vectors, and for each visit and category whether its level is new."""
@@ -140,14 +151,14 @@ class Encoder:
 
 
 def summarise(numbers: Floats) -> Floats:
-    """For one batch of visits, each column's count, median, mean, summed squared deviation and tail quantiles."""
-    summary = np.zeros((numbers.shape[1], 6))
+    """For one batch of visits, each column's count, median, mean, squared deviations, maximum and tail quantiles."""
+    summary = np.zeros((numbers.shape[1], 7))
     for row, column in zip(summary, numbers.T, strict=True):
         values = np.sort(column[~np.isnan(column)])  # sorted, so that row order cannot change the rounding
         if len(values):
             median = np.median(values)
             mean = median + (values - median).mean()
-            row[:] = len(values), median, mean, ((values - mean) ** 2).sum(), *_range(values)
+            row[:] = len(values), median, mean, ((values - mean) ** 2).sum(), values[-1], *_range(values)
     return summary
 
 
@@ -165,10 +176,11 @@ def learn_numbers(kinds: Mapping[str, Kind], summaries: Sequence[Floats]) -> tup
     numbers = []
     columns = [name for name, kind in kinds.items() if kind != "categorical"]
     for column, batches in zip(columns, np.stack(summaries, axis=1), strict=True):
-        count, medians, means, squares, *tails = batches[batches[:, 0] > 0].T
+        count, medians, means, squares, highest, *tails = batches[batches[:, 0] > 0].T
         fill, center, scale, ends = 0.0, 0.0, 0.0, []
         if len(count):
             fill, *ends = np.median([medians, *tails], axis=1).tolist()
+            ends.append(float(highest.max()))
             center = fill + float(np.average(means - fill, weights=count))
             scale = sqrt((squares + count * (means - center) ** 2).sum() / count.sum())
         kind: Literal["numeric", "boolean"] = "boolean" if kinds[column] == "boolean" else "numeric"

@@ -66,7 +66,8 @@ class Situation:
 
     `current` is the column of the current treatment, or NO_MODEL. `current_outcome` is None if the cohort
     has none. `allowed` marks what may be recommended, and `draw` is uniform on [0, 1). `must_stop` marks a
-    forbidden current treatment, and `far` a visit unlike any in training.
+    forbidden current treatment, and `far` a visit unlike any in training. `unmodelled_cost` is the cost of a
+    current treatment that has no model.
     """
 
     current: Ints
@@ -75,6 +76,7 @@ class Situation:
     draw: Floats
     must_stop: Flags | bool = False
     far: Flags | bool = False
+    unmodelled_cost: Floats | float = 0.0
 
     @cached_property
     def is_current(self) -> Flags:
@@ -158,9 +160,10 @@ class Policy:
 
         preferences = self.preferences(forecast.predicted, competing, situation.current)
         expected = _expected_outcome(preferences, forecast.predicted, competing)
+        net = self.sign * expected + (preferences * self._extra_costs(situation)).sum(axis=1)
         threshold = self._threshold(forecast, situation)
 
-        objections = self._objections(situation, gain, worthwhile, expected, threshold)
+        objections = self._objections(situation, gain, worthwhile, net, threshold)
         activated = _activated(situation, objections)
         choice, probabilities = _choose(situation, preferences, activated)
 
@@ -177,6 +180,12 @@ class Policy:
         """The current outcome, signed so that lower is better."""
         known = situation.current_outcome
         return self.sign * (np.full(len(situation.current), np.nan) if known is None else known)
+
+    def _extra_costs(self, situation: Situation) -> Floats:
+        """What each treatment costs more than the current one."""
+        own = (situation.is_current * self.costs).sum(axis=1)
+        own = np.where(situation.current == NO_MODEL, situation.unmodelled_cost, own)
+        return np.broadcast_to(self.costs, situation.allowed.shape) - own[:, None]
 
     def _gains(self, forecast: Forecast, situation: Situation) -> tuple[Floats, Floats]:
         """Each treatment's predicted gain over the current one, and the gain that a switch to it needs."""
@@ -202,7 +211,8 @@ class Policy:
         if self.confident:
             return np.full(len(offered), np.nan)
         risk = self._risk_of_each(offered) if self.randomized else self.epsilon
-        threshold = switch_threshold(self._now(situation), self.sign * forecast.mean, forecast.std, risk, offered)
+        mean = self.sign * forecast.mean + self._extra_costs(situation)
+        threshold = switch_threshold(self._now(situation), mean, forecast.std, risk, offered)
         return np.where(offered.any(axis=1), threshold, np.nan)
 
     def _risk_of_each(self, offered: Flags) -> Floats:
@@ -210,9 +220,12 @@ class Policy:
         return self.epsilon / np.maximum(offered.sum(axis=1, keepdims=True), 1)
 
     def _objections(
-        self, situation: Situation, gain: Floats, worthwhile: Flags, expected: Floats, threshold: Floats
+        self, situation: Situation, gain: Floats, worthwhile: Flags, net: Floats, threshold: Floats
     ) -> dict[Reason, Flags]:
-        """Where each reason not to follow the preferences holds. The last is the paper's."""
+        """Where each reason not to follow the preferences holds. The last is the paper's.
+
+        `net` is the expected outcome, signed so that lower is better, plus what the change is expected to cost.
+        """
         now = self._now(situation)
         holds: dict[Reason, Any] = {
             Reason.CURRENT_FORBIDDEN: situation.stopping[:, 0],
@@ -222,7 +235,7 @@ class Policy:
             Reason.AT_TARGET: now <= (-np.inf if self.target is None else self.sign * self.target),
             Reason.CURRENT_HAS_NO_MODEL: self._compares & np.isnan(gain).all(axis=1),
             Reason.NO_CLEAR_GAIN: ~worthwhile.any(axis=1),
-            Reason.BELOW_THRESHOLD: self.sign * expected > now - threshold,
+            Reason.BELOW_THRESHOLD: net > now - threshold,
         }
         return holds
 
@@ -274,18 +287,20 @@ def xi_grid(typical_error: float) -> Floats:
     return XI_STEPS / (typical_error or 1.0)
 
 
-def best_xi(grid: Floats, costs: Floats) -> float:
+def best_xi(grid: Floats, scores: Floats) -> float:
     """Where the held-out patients cannot tell two values apart, the larger keeps closer to the predictions."""
-    return float(grid[np.flatnonzero(costs == costs.min())[-1]])
+    return float(grid[np.flatnonzero(scores == scores.min())[-1]])
 
 
-def xi_costs(grid: Floats, predicted: Floats, imputed: Floats, higher_is_better: bool) -> Floats:
-    """The summed imputed outcome of held-out visits under each ξ, signed so that lower is better."""
+def xi_scores(
+    grid: Floats, predicted: Floats, imputed: Floats, higher_is_better: bool, costs: Floats | float = 0.0
+) -> Floats:
+    """The summed imputed outcome and costs of held-out visits under each ξ, signed so that lower is better."""
     known = ~np.isnan(predicted + imputed)
     rows = known.any(axis=1)
-    costs = []
+    scores = []
     for xi in grid:
-        policy = Policy(True, xi, higher_is_better=higher_is_better)
+        policy = Policy(True, xi, higher_is_better=higher_is_better, costs=costs)
         preferences = policy.preferences(predicted[rows], known[rows], np.full(rows.sum(), -1))
-        costs.append(policy.sign * (preferences * np.nan_to_num(imputed[rows])).sum())
-    return np.array(costs)
+        scores.append((preferences * (policy.sign * np.nan_to_num(imputed[rows]) + costs)).sum())
+    return np.array(scores)

@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 
 class Overview(NamedTuple):
-    """`repeats` are the rows whose visit id an earlier row has. `rules` counts, for each rule, the usable visits for
-    which it holds and those for which it is unknown."""
+    """`repeats` are the rows whose visit id an earlier row has. `noted` says that some cell has a note. `rules`
+    counts, for each rule, the usable visits for which it holds and those for which it is unknown."""
 
     rows: int
     repeats: int
     fingerprint: int
     synthetic: bool
+    noted: bool
     rules: list[tuple[int, int]]
 
 
@@ -57,7 +58,7 @@ class Census:
             elif not stratum.treatment:
                 unlabelled[stratum.has_outcome] += stratum.visits
         visits, patients = by_treatment(strata)
-        rows, _, fingerprint, synthetic, rules = overview
+        rows, _, fingerprint, synthetic, _, rules = overview
         digest = f"{fingerprint % 2**64:016x}"
         return cls(rows, rejected, unlabelled[False], unlabelled[True], visits, patients, digest, synthetic, rules)
 

@@ -7,11 +7,14 @@ import pandas as pd
 
 from rxspark.config import Config
 from rxspark.errors import StorageError
+from rxspark.intake.cleaning import WILD_FEATURE
 from rxspark.method.arrays import Floats
-from rxspark.method.labels import label_key, positions
+from rxspark.method.labels import treatment_positions
 from rxspark.method.policy import NO_MODEL, NOTHING, Decision, Forecast, Policy, Reason, Situation
 from rxspark.procedure.batches import matrix, stacked
 from rxspark.procedure.parameters import Parameters
+from rxspark.procedure.review import Review
+from rxspark.rules.classes import costs_of
 from rxspark.rules.eligibility import STATUSES, Eligibility, eligibility
 
 # The columns of `predictions` that a decision holds as arrays, under the names each_<column>.
@@ -22,10 +25,11 @@ PER_TREATMENT = (
 # `imputed` has places among the encoder's columns, and `new_levels` among its categories.
 ENCODED = """
     visit_id string, patient_id string, visit_date date, current_treatment string, current_outcome double,
-    rules array<int>, features array<double>, imputed array<int>, new_levels array<int>, draw double"""
+    rules array<int>, doubt string, features array<double>, imputed array<int>, new_levels array<int>,
+    draw double"""
 DECISIONS = f"""{ENCODED},
     recommended_treatment string, switched boolean, reason string, predicted_outcome double, needs_review boolean,
-    expected_outcome double, threshold double, activated boolean, current_has_model boolean,
+    expected_outcome double, threshold double, activated boolean, current_has_model boolean, review_reason string,
 """ + ", ".join(f"each_{name} array<{'int' if name == 'status' else 'double'}>" for name in PER_TREATMENT)
 PREDICTIONS = "visit_id string, treatment string, " + ", ".join(
     f"{name} {'string' if name == 'status' else 'double'}" for name in PER_TREATMENT
@@ -35,7 +39,6 @@ REPLACED = "The model was replaced or removed after it was loaded. Load it again
 
 def configured_policy(config: Config, treatments: Sequence[str], tuned_xi: float) -> Policy:
     settings = config.policy
-    costs = {label_key(treatment): cost for treatment, cost in settings.costs.items()}
     return Policy(
         randomized=settings.mode == "randomized",
         xi=tuned_xi if settings.xi == "auto" else settings.xi,
@@ -44,7 +47,7 @@ def configured_policy(config: Config, treatments: Sequence[str], tuned_xi: float
         confident=settings.switch == "confident",
         min_gain=settings.min_gain,
         target=settings.target,
-        costs=np.array([costs.get(label_key(treatment), 0.0) for treatment in treatments]),
+        costs=costs_of(settings, treatments),
     )
 
 
@@ -54,26 +57,31 @@ def decide(
     """Apply the configured policy, within what each visit may be given."""
     treatments, current = parameters.treatments, visits["current_treatment"]
     features, rules = matrix(visits["features"]), stacked(visits["rules"])
-    eligible = eligibility(config.policy, treatments, parameters.support, features, rules, current)
+    wild = np.array([str(doubt).startswith(WILD_FEATURE) for doubt in visits["doubt"].tolist()], bool)
+    eligible = eligibility(config.policy, treatments, parameters.support, features, rules, current, wild)
+    codes, spellings = pd.factorize(current)
     situation = Situation(
-        current=positions(current, treatments),
+        current=treatment_positions(current, treatments),
         current_outcome=visits["current_outcome"].to_numpy(float) if config.columns.current_outcome else None,
         allowed=eligible.allowed,
         draw=visits["draw"].to_numpy(),
         must_stop=eligible.must_stop,
         far=eligible.far,
+        unmodelled_cost=costs_of(config.policy, spellings)[codes],
     )
     return configured_policy(config, treatments, parameters.xi).decide(forecast, situation), eligible
 
 
-def decide_visits(parameters: Parameters, config: Config, visits: pd.DataFrame, neighbor_means: Floats) -> pd.DataFrame:
+def decide_visits(
+    parameters: Parameters, config: Config, review: Review, visits: pd.DataFrame, neighbor_means: Floats
+) -> pd.DataFrame:
     """From the columns of ENCODED to those of DECISIONS."""
     if np.isnan(neighbor_means).any():
         raise StorageError(REPLACED)
     treatments, features = parameters.treatments, matrix(visits["features"])
     forecast = parameters.forecast(features, neighbor_means)
     decision, eligible = decide(parameters, config, visits, forecast)
-    choice, current = decision.choice, positions(visits["current_treatment"], treatments)
+    choice, current = decision.choice, treatment_positions(visits["current_treatment"], treatments)
 
     def name_of(columns: np.ndarray) -> np.ndarray:
         modelled = np.array(treatments, dtype=object)[columns.clip(0)]
@@ -81,6 +89,7 @@ def decide_visits(parameters: Parameters, config: Config, visits: pd.DataFrame, 
         names[columns == NOTHING] = None
         return names
 
+    why_review = review.reasons(visits, features, forecast, decision)
     arrays: list[np.ndarray] = [forecast.predicted, decision.probabilities, forecast.mean, forecast.std]
     arrays += [forecast.error, decision.gain, decision.required_gain, eligible.status.astype(np.int32)]
     return visits.assign(
@@ -89,7 +98,8 @@ def decide_visits(parameters: Parameters, config: Config, visits: pd.DataFrame, 
         switched=(choice != current) & (choice != NOTHING),
         reason=decision.reason,
         predicted_outcome=np.where(choice >= 0, forecast.predicted[np.arange(len(visits)), choice.clip(0)], np.nan),
-        needs_review=decision.needs_review | parameters.encoder.out_of_range(features),
+        needs_review=pd.notna(why_review),
+        review_reason=why_review,
         expected_outcome=decision.expected_outcome,
         threshold=decision.threshold,
         activated=decision.activated,

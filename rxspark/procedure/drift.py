@@ -3,12 +3,14 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from math import inf, sqrt
+from statistics import NormalDist
 
 import numpy as np
 import pandas as pd
 
 from rxspark.config import DriftSettings
 from rxspark.errors import DriftError, plural
+from rxspark.intake.screens import DOUBTS
 from rxspark.method.arrays import Floats
 from rxspark.method.encoding import Category, Number
 from rxspark.procedure.batches import matrix, stacked
@@ -19,6 +21,8 @@ from rxspark.runtime.journal import Journal
 # Fewer visits than this say little about a distribution.
 LEAST_VISITS = 20
 FAR_SHARE = 0.01
+# Among fewer visits, gaps are mentioned only if they were less likely than this in training.
+RARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -32,32 +36,51 @@ class Finding:
 
 
 def feature_drift(visits: Visits, parameters: Parameters, settings: DriftSettings) -> Iterator[Finding]:
-    encoder, count = parameters.encoder, visits.census.usable
+    """For the features, and the measurements that only rules read. A wild value is out of range here, not missing."""
+    encoder, cleaner, count = parameters.encoder, visits.cleaner, visits.census.usable
     trained = sum(group.visits for group in parameters.groups) + sum(parameters.too_small.values())
-    low, high = np.transpose([number.limits for number in encoder.numbers] + [(-inf, inf)] * len(encoder.categories))
+    watched = [own.as_feature(name, trained) for name in cleaner.watched if (own := visits.usual[name].numbers)]
+    numbers = [*encoder.numbers, *watched]
+    low, high = np.transpose([number.limits for number in numbers] + [(-inf, inf)] * len(encoder.categories))
+    median = [number.fill for number in numbers] + [0.0] * len(encoder.categories)
 
     def sums(batch: pd.DataFrame) -> Floats:
-        """For each feature: the cells that are filled, their sum, and those out of range."""
-        values = np.hstack([matrix(batch["numbers"]), np.where(pd.isna(stacked(batch["labels"])), np.nan, 0)])
-        return np.column_stack(
-            [(~np.isnan(values)).sum(0), np.nansum(values, 0), ((values < low) | (values > high)).sum(0)]
-        )
+        """For each feature: its filled cells, their sum, and those out of range, below and above the median."""
+        labelled = np.where(pd.isna(stacked(batch["labels"])), np.nan, 0)
+        values = np.hstack([matrix(batch["numbers"]), matrix(batch["watched"]), labelled])
+        marked = (values < low) | (values > high), values < median, values > median
+        return np.column_stack([(~np.isnan(values)).sum(0), np.nansum(values, 0), *(own.sum(0) for own in marked)])
 
-    totals = visits.driver.total(visits.usable[["numbers", "labels"]], sums, np.zeros((len(low), 3)))
-    features: list[Number | Category] = [*encoder.numbers, *encoder.categories]
-    for feature, (filled, total, far) in zip(features, totals.tolist(), strict=True):
-        name, gaps, usual = feature.column, 1 - filled / count, 1 - (feature.observed or 0) / trained
-        if gaps - usual > settings.max_share:
+    totals = visits.driver.total(visits.usable[["numbers", "watched", "labels"]], sums, np.zeros((len(low), 5)))
+    features: list[Number | Category] = [*numbers, *encoder.categories]
+    columns = [*cleaner.measured, *cleaner.watched, *cleaner.categories]
+    for feature, column, (filled, total, far, below, above) in zip(features, columns, totals.tolist(), strict=True):
+        wild = sum(visits.notes[column, note] for note in DOUBTS) if isinstance(feature, Number) else 0
+        name, written, far = feature.column, filled + wild, far + wild
+        gaps, usual = 1 - written / count, 1 - (feature.observed or 0) / trained
+        if gaps - usual > settings.max_share and (count >= LEAST_VISITS or usual ** (count - written) < RARE):
             message = f'"{name}" is missing in {gaps:.0%} of these visits, against {usual:.0%} in training.'
-            yield Finding("missing", name, f"{message} A typical value stands in for it.", count >= LEAST_VISITS)
+            effect = "A typical value stands in for it." if column in cleaner.features else "Rules cannot check a gap."
+            yield Finding("missing", name, f"{message} {effect}", count >= LEAST_VISITS)
         if far:
             message = f'"{name}" is far outside its training range in {plural(int(far), "visit")}. Check its unit.'
-            yield Finding("out_of_range", name, message, far > FAR_SHARE * filled)
+            in_training = own.wild if (own := visits.usual[column].numbers) else 0
+            yield Finding("out_of_range", name, message, far > (FAR_SHARE + 2 * in_training) * written)
         if isinstance(feature, Number) and feature.observed and filled >= LEAST_VISITS:
-            shift = (total / filled - feature.center) / feature.scale
-            if abs(shift) > settings.max_shift + 3 / sqrt(filled):
-                message = f'"{name}" averages {abs(shift):.1f} standard deviations {"more" if shift > 0 else "less"}'
-                yield Finding("shift", name, f"{message} than in training. Check its unit and the cohort.", True)
+            yield from _shift(feature, filled, total / filled, below / filled, above / filled, settings.max_shift)
+
+
+def _shift(number: Number, count: float, mean: float, below: float, above: float, most: float) -> Iterator[Finding]:
+    """A long tail's mean cannot fall by much more than a deviation, so the sides of its median are counted too."""
+    name, shift, cure = number.column, (mean - number.center) / number.scale, "Check its unit and the cohort."
+    if abs(shift) > most + 3 / sqrt(count):
+        message = f'"{name}" averages {abs(shift):.1f} standard deviations {"more" if shift > 0 else "less"}'
+        yield Finding("shift", name, f"{message} than in training. {cure}", True)
+    elif (share := max(below, above)) > NormalDist().cdf(most + 4 / sqrt(count)):
+        message = (
+            f'"{name}" is {"below" if below > above else "above"} its training median in {share:.0%} of its values.'
+        )
+        yield Finding("shift", name, f"{message} {cure}", True)
 
 
 def label_drift(

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from rxspark.config import Config
-from rxspark.method.labels import positions
+from rxspark.method.labels import treatment_positions
 from rxspark.method.policy import MEANINGS, Policy, Reason
 from rxspark.method.pooled.terms import design, term_name
 from rxspark.procedure.deciding import configured_policy
 from rxspark.procedure.parameters import Parameters
-from rxspark.rules.classes import coverage
+from rxspark.rules.classes import costs_of, coverage
 from rxspark.rules.states import DOES_NOT_HOLD, HOLDS
 
 FEATURES_SHOWN = 5
@@ -92,7 +92,7 @@ def describe(
         treatments=treatments.rename_axis("treatment").reset_index(),
         steps=[
             *_guards(visit, treatments, parameters, config),
-            *_arithmetic(visit, treatments, parameters, policy),
+            *_arithmetic(visit, treatments, config, policy),
             *_pooled(visit, parameters, policy),
         ],
         similarity=_similarity(visit, parameters),
@@ -123,6 +123,8 @@ def _guards(visit: pd.Series, treatments: pd.DataFrame, parameters: Parameters, 
         steps.append(
             f"Missing, and filled in from the training visits: {', '.join(columns[j] for j in visit['imputed'])}."
         )
+    if visit["review_reason"] not in (None, visit["reason"]):
+        steps.append(f"Marked for review ({visit['review_reason']}).")
     if config.policy.target is not None:
         steps.append(f"The target is {config.policy.target:g}. Going past it counts as no gain.")
     if config.policy.costs:
@@ -132,20 +134,26 @@ def _guards(visit: pd.Series, treatments: pd.DataFrame, parameters: Parameters, 
     return steps
 
 
-def _arithmetic(visit: pd.Series, treatments: pd.DataFrame, parameters: Parameters, policy: Policy) -> list[str]:
+def _arithmetic(visit: pd.Series, treatments: pd.DataFrame, config: Config, policy: Policy) -> list[str]:
     steps, allowed = [], treatments[treatments["status"] == "allowed"]
     if not np.isnan(visit["threshold"]) and visit["reason"] != Reason.CURRENT_FORBIDDEN:
         risk = policy.epsilon / (len(allowed) if policy.randomized else 1)
         deviations, now = np.sqrt(-2 * np.log(risk)), visit["current_outcome"]
-        row = allowed.loc[(policy.sign * allowed["subsample_mean"] + deviations * allowed["subsample_std"]).idxmax()]
+        costs = costs_of(config.policy, [*treatments.index, visit["current_treatment"]])
+        extra = pd.Series(costs[:-1] - costs[-1], treatments.index)
+        worst = policy.sign * allowed["subsample_mean"] + deviations * allowed["subsample_std"] + extra[allowed.index]
+        row = allowed.loc[worst.idxmax()]
         worse, better = (now, row["subsample_mean"])[:: policy.sign]
+        cost = f" {'-' if extra[row.name] > 0 else '+'} {abs(extra[row.name]):g} for costs" if extra[row.name] else ""
         steps.append(
-            f"Threshold = max(0, {worse:.4g} - {better:.4g} - {deviations:.3g} * {row['subsample_std']:.3g}) = "
+            f"Threshold = max(0, {worse:.4g} - {better:.4g} - {deviations:.3g} * {row['subsample_std']:.3g}{cost}) = "
             f"{visit['threshold']:.4g}, set by {row.name}."
         )
         if not np.isnan(expected := visit["expected_outcome"]):
+            before = " before costs" if costs.any() else ""
             steps.append(
-                f"The policy expects {expected:.4g}, which is {policy.sign * (now - expected):.4g} better than now."
+                f"The policy expects {expected:.4g}, which is {policy.sign * (now - expected):.4g} better than "
+                f"now{before}."
             )
     others = allowed.drop(index=visit["current_treatment"], errors="ignore").dropna(subset="gain")
     if visit["reason"] == Reason.CURRENT_FORBIDDEN:
@@ -172,7 +180,7 @@ def _pooled(visit: pd.Series, parameters: Parameters, policy: Policy) -> list[st
         if share
         else "Each prediction is the shared model's alone: K-NN added nothing in validation."
     ]
-    old, new = positions([visit["current_treatment"], visit["recommended_treatment"]], parameters.treatments)
+    old, new = treatment_positions([visit["current_treatment"], visit["recommended_treatment"]], parameters.treatments)
     if old != new and min(old, new) >= 0:
         values = design(np.array([visit["features"]]), interactions.terms)[0]
         gains = policy.sign * values * np.subtract(interactions.slopes[old], interactions.slopes[new])

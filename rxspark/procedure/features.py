@@ -7,7 +7,9 @@ from math import ceil
 import numpy as np
 import pandas as pd
 
+from rxspark.config import Config
 from rxspark.errors import InputError, quoted
+from rxspark.intake.columns import named
 from rxspark.method.arrays import Flags, Floats
 from rxspark.method.encoding import Category, Encoder, Kind, Number, learn_numbers, summarise
 from rxspark.procedure.batches import matrix, stacked
@@ -19,9 +21,9 @@ MOST_DIMENSIONS = 2_000
 VALUES_PER_BATCH = 4_000_000
 
 
-def learn_encoder(driver: Driver, visits: Rows, count: int, kinds: Mapping[str, Kind], least_visits: int) -> Encoder:
-    """From `count` visits. A level with fewer than `least_visits` is rare."""
-    return Encoder(_learn_numbers(driver, visits, count, kinds), _learn_categories(driver, visits, kinds, least_visits))
+def learn_encoder(driver: Driver, visits: Rows, count: int, kinds: Mapping[str, Kind], config: Config) -> Encoder:
+    """From `count` visits."""
+    return Encoder(_learn_numbers(driver, visits, count, kinds), _learn_categories(driver, visits, kinds, config))
 
 
 def check_encoder(encoder: Encoder, journal: Journal) -> None:
@@ -56,9 +58,7 @@ def _learn_numbers(driver: Driver, visits: Rows, count: int, kinds: Mapping[str,
     return learn_numbers(kinds, driver.each_bucket(values, batches, lambda batch: summarise(matrix(batch["numbers"]))))
 
 
-def _learn_categories(
-    driver: Driver, visits: Rows, kinds: Mapping[str, Kind], least_visits: int
-) -> tuple[Category, ...]:
+def _learn_categories(driver: Driver, visits: Rows, kinds: Mapping[str, Kind], config: Config) -> tuple[Category, ...]:
     names = [name for name, kind in kinds.items() if kind == "categorical"]
     if not names:
         return ()
@@ -72,4 +72,5 @@ def _learn_categories(
     counts: defaultdict[int, dict[str, int]] = defaultdict(dict)
     for place, level, count in levels:
         counts[place][level] = count
-    return tuple(Category.learn(name, counts[place], least_visits) for place, name in enumerate(names))
+    current, least = named(names, config.columns.current_treatment or ""), config.model.min_level_visits
+    return tuple(Category.learn(name, counts[place], least, name in current) for place, name in enumerate(names))

@@ -1,16 +1,17 @@
 """Fitting, from the training visits to a model."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import pandas as pd
 
 from rxspark.config import Config
 from rxspark.errors import plural
+from rxspark.intake.usual import Usual
 from rxspark.method.encoding import Encoder, Kind
 from rxspark.method.knn.shortlists import Metric
-from rxspark.method.labels import positions
+from rxspark.method.labels import treatment_positions
 from rxspark.method.rlad.refits import WITHOUT_HELD_OUT, Plan
 from rxspark.procedure.all_groups import fit_all_groups, with_residuals
 from rxspark.procedure.driver import Driver, Rows
@@ -19,6 +20,7 @@ from rxspark.procedure.group_fits import GroupFits, fit_groups
 from rxspark.procedure.group_tuning import Choices, tune_groups
 from rxspark.procedure.groups import Grouping, plan_groups
 from rxspark.procedure.held_out import HeldOut, held_out_metrics, tune_held_out
+from rxspark.procedure.leaks import Leak, find_leaks
 from rxspark.procedure.learners import Learner, Rlad
 from rxspark.procedure.parameters import Group, Parameters
 from rxspark.procedure.visits import Visits
@@ -31,18 +33,30 @@ REFERENCES = "group int, visit_id string, patient_id string, features array<doub
 
 @dataclass(frozen=True)
 class Training:
-    """The visits to learn from, their groups, and how they are encoded."""
+    """The visits to learn from, their groups, how they are encoded, what is usual in each column, and any leaks."""
 
     driver: Driver
     visits: Rows
     grouping: Grouping
     encoder: Encoder
+    usual: dict[str, Usual] = field(default_factory=dict)
+    leaks: Sequence[Leak] = ()
 
     @classmethod
     def of(cls, visits: Visits, config: Config, journal: Journal) -> "Training":
         """Whatever a fit would refuse is refused here."""
         grouping = plan_groups(visits, config, journal)
-        return cls.encoded(visits.driver, visits.training, grouping, visits.kinds, config, journal)
+        return cls.examined(visits, grouping, config, journal)
+
+    @classmethod
+    def examined(cls, visits: Visits, grouping: Grouping, config: Config, journal: Journal) -> "Training":
+        driver, rows = visits.driver, visits.training
+        training = cls.encoded(driver, rows, grouping, visits.kinds, config, journal)
+        with journal.stage("Looking for leaks"):
+            leaks = find_leaks(driver, rows, grouping.visits, visits.cleaner, training.encoder, config)
+        for leak in leaks:
+            journal.warn(leak.warning)
+        return replace(training, usual=visits.usual, leaks=leaks)
 
     @classmethod
     def encoded(
@@ -55,7 +69,7 @@ class Training:
         journal: Journal,
     ) -> "Training":
         with journal.stage("Learning feature scales"):
-            encoder = learn_encoder(driver, visits, grouping.visits, kinds, config.model.min_level_visits)
+            encoder = learn_encoder(driver, visits, grouping.visits, kinds, config)
         check_encoder(encoder, journal)
         return cls(driver, visits, grouping, encoder)
 
@@ -116,13 +130,14 @@ def fit(
         knn_share=knn_share,
         support=support,
         unmodelled=_unmodelled_share(training),
+        usual=training.usual,
     )
     return Fitted(parameters, references, imputers)
 
 
 def _as_references(encoder: Encoder, treatments: list[str], batch: pd.DataFrame) -> pd.DataFrame:
     """The visits of treatments without a model are dropped."""
-    group, outcome = positions(batch["treatment"], treatments), batch["future_outcome"]
+    group, outcome = treatment_positions(batch["treatment"], treatments), batch["future_outcome"]
     columns = {"group": group.astype("int32"), "visit_id": batch["visit_id"], "patient_id": batch["patient_id"]}
     columns |= {"features": list(encode(encoder, batch)[0]), "observed": outcome, "outcome": outcome}
     return pd.DataFrame(columns)[group >= 0]
@@ -148,6 +163,6 @@ def _unmodelled_share(training: Training) -> float:
     treatments = list(training.grouping.sizes)
 
     def count(batch: pd.DataFrame) -> int:
-        return int((positions(batch["current_treatment"], treatments) < 0).sum())
+        return int((treatment_positions(batch["current_treatment"], treatments) < 0).sum())
 
     return training.driver.total(training.visits[["current_treatment"]], count, 0) / training.grouping.visits

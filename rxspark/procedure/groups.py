@@ -2,13 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import compress
 
 from rxspark.config import Config
 from rxspark.errors import InputError, plural, quoted
-from rxspark.method.labels import merge_spellings
+from rxspark.intake import codes
+from rxspark.method.labels import merge_spellings, treatment_key
 from rxspark.method.tuning import FOLDS
 from rxspark.procedure.visits import Visits
-from rxspark.rules.classes import check_names
+from rxspark.rules.classes import check_names, loopholes, recommendable
 from rxspark.runtime.journal import Journal
 
 
@@ -23,7 +25,7 @@ class Grouping:
     def of(cls, visits: Mapping[str, int], patients: Mapping[str, int], least_visits: int) -> "Grouping":
         """From the visits and the patients of each spelling of a treatment."""
         grouping = cls({}, {})
-        for treatment, spellings in merge_spellings(visits).items():
+        for treatment, spellings in merge_spellings(visits, treatment_key).items():
             enough = spellings.total() >= least_visits and max(patients[own] for own in spellings) >= FOLDS
             (grouping.sizes if enough else grouping.too_small)[treatment] = spellings.total()
         return grouping
@@ -45,7 +47,7 @@ def plan_groups(visits: Visits, config: Config, journal: Journal) -> Grouping:
     if census.without_treatment:
         journal.warn(f"Not trained on {plural(census.without_treatment, 'visit')} with an outcome but no treatment.")
 
-    for treatment, spellings in merge_spellings(census.visits).items():
+    for treatment, spellings in merge_spellings(census.visits, treatment_key).items():
         if len(spellings) > 1:
             journal.warn(f'Read the spellings {quoted(spellings)} as one treatment, "{treatment}".')
 
@@ -66,8 +68,19 @@ def plan_groups(visits: Visits, config: Config, journal: Journal) -> Grouping:
             f"Too small to fit, and never recommended: {quoted(grouping.too_small, 50)}. A treatment needs {need}. "
             "Patients who are on these may stay on them."
         )
+    if odd := codes.among_treatments(
+        compress(grouping.sizes, recommendable(grouping.sizes, config.policy.never_recommend))
+    ):
+        journal.warn(
+            f"The treatment {quoted(odd)} looks like a code for missing, and can be recommended. "
+            "If it is a code, list it under columns.missing_values."
+        )
     check_names(config.policy, list(grouping.sizes), list(grouping.too_small))
-    for rule, (holds, _) in zip(config.policy.rules, census.rules, strict=True):
-        if not holds:
+    for message in loopholes(config.policy, list(grouping.sizes)):
+        journal.warn(message)
+    for rule, (holds, unknown) in zip(config.policy.rules, census.rules, strict=True):
+        if unknown == census.usable:
+            journal.warn(f'The rule "{rule.when}" can be checked for no visit, and so forbids for all.')
+        elif not holds:
             journal.warn(f'The rule "{rule.when}" holds for no visit. Check its values and their units.')
     return grouping

@@ -1,7 +1,7 @@
 """Tuning on held-out patients: ξ, and how much of K-NN's correction the pooled predictor takes.
 
 Their outcomes are predicted from the other patients, with weights fitted without them. Each ξ is then
-scored as the paper scores a policy: by the observed outcome for the treatment given, and by K-NN among the
+scored as the paper scored a policy: by the observed outcome for the treatment given, and by K-NN among the
 held-out patients themselves for the others.
 """
 
@@ -15,7 +15,7 @@ import pandas as pd
 from rxspark.config import Config
 from rxspark.method.arrays import Flags, Floats
 from rxspark.method.knn.shortlists import Metric
-from rxspark.method.policy import best_xi, xi_costs, xi_grid
+from rxspark.method.policy import best_xi, xi_grid, xi_scores
 from rxspark.method.pooled.shared import KNN_SHARES, Shared, agreement, knn_share
 from rxspark.procedure.batches import matrix
 from rxspark.procedure.chance import Draw
@@ -23,7 +23,7 @@ from rxspark.procedure.driver import Driver, Rows
 from rxspark.procedure.group_fits import GroupFits
 from rxspark.procedure.parameters import Group
 from rxspark.procedure.search import Search
-from rxspark.rules.classes import recommendable
+from rxspark.rules.classes import costs_of, recommendable
 
 HELD_OUT_SHARE = 0.2
 HELD_OUT_VISITS = 5_000
@@ -65,7 +65,8 @@ def tune_held_out(
     """ξ and K-NN's share. `imputers` fill in the outcomes of the treatments that were not given."""
     shares, sizes = KNN_SHARES if shared else (1.0,), [group.visits for group in groups]
     grid = xi_grid(float(np.average([fit.typical_error for fit in fits], weights=sizes)))
-    barred = ~recommendable((group.treatment for group in groups), config.policy.never_recommend)
+    treatments = [group.treatment for group in groups]
+    barred, costs = ~recommendable(treatments, config.policy.never_recommend), costs_of(config.policy, treatments)
     higher_is_better, knn = config.outcome.better == "higher", groups[0].neighbors > 0
     regressions = [] if knn else [fit.without_held_out for fit in fits]
 
@@ -79,21 +80,21 @@ def tune_held_out(
         imputed += base
         imputed[given] = visits["observed"]
         predicted[:, barred] = np.nan
-        costs = [xi_costs(grid, base + part * predicted, imputed, higher_is_better) for part in shares]
-        return pd.DataFrame({"sums": [sums], "costs": [np.ravel(costs)]})
+        scores = [xi_scores(grid, base + part * predicted, imputed, higher_is_better, costs) for part in shares]
+        return pd.DataFrame({"sums": [sums], "scores": [np.ravel(scores)]})
 
     # One search serves both: the held-out part of group m is searched as group M + m.
     metrics = [metric.on_part(1 - held_out.share) for metric in (held_out_metrics(groups, fits) if knn else imputers)]
     metrics += [metric.on_part(held_out.share) for metric in imputers]
     count, width = ceil(held_out.share * sum(sizes)), len(imputers[0].coef)
-    scores = driver.with_neighbor_means(
+    scored = driver.with_neighbor_means(
         driver.rename(driver.sample(references, held_out.draw, held_out.share), group="given"),
         driver.regroup(references, held_out.draw, held_out.share, len(groups)),
         Search(count, width, len(metrics), metrics, config.spark.block_bytes),
         score,
-        "sums array<double>, costs array<double>",
+        "sums array<double>, scores array<double>",
     )
-    batches = sorted((list(row["sums"]), list(row["costs"])) for row in driver.collect(scores))
+    batches = sorted((list(row["sums"]), list(row["scores"])) for row in driver.collect(scored))
     chosen = knn_share(np.sum([[0.0] * 4, *(sums for sums, _ in batches)], axis=0)) if shared else 1.0
-    costs = np.sum([[0.0] * len(shares) * len(grid), *(costs for _, costs in batches)], axis=0)
-    return best_xi(grid, costs.reshape(len(shares), -1)[shares.index(chosen)]), chosen
+    scores = np.sum([[0.0] * len(shares) * len(grid), *(scores for _, scores in batches)], axis=0)
+    return best_xi(grid, scores.reshape(len(shares), -1)[shares.index(chosen)]), chosen

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rxspark.intake.cleaning import Cleaner
-from rxspark.intake.identity import derived_ids, fingerprint
+from rxspark.intake.identity import AS_WRITTEN, derived_ids, fingerprint
 from rxspark.intake.pandas_table import PandasTable
 from rxspark.intake.table import Table, Total
 from rxspark.method.arrays import Flags, Floats
@@ -37,7 +37,7 @@ class InMemory(Driver):
         assert isinstance(table, PandasTable)
         visits = cleaner.clean(table.batch(cleaner.columns))
         if not cleaner.roles.visit_id:
-            visits["visit_id"] = derived_ids(visits)
+            visits = visits.assign(visit_id=derived_ids(visits)).drop(columns=list(AS_WRITTEN.values()))
         if not cleaner.roles.patient_id:
             visits["patient_id"] = visits["visit_id"]
         return select(visits) if select else visits
@@ -46,9 +46,8 @@ class InMemory(Driver):
         ids = visits["visit_id"].dropna().tolist()
         states = np.reshape(visits["rules"][visits["usable"]].tolist(), (visits["usable"].sum(), rules))
         counts = [(int((own == HOLDS).sum()), int((own == UNKNOWN).sum())) for own in states.T]
-        return Overview(
-            len(visits), len(ids) - len(set(ids)), fingerprint(visits), bool(visits["synthetic"].any()), counts
-        )
+        synthetic, noted = bool(visits["synthetic"].any()), any(map(len, visits["notes"]))
+        return Overview(len(visits), len(ids) - len(set(ids)), fingerprint(visits), synthetic, noted, counts)
 
     def strata(self, visits: Frame, most: int) -> list[Stratum]:
         rejection = visits["rejection"].astype(object).where(~visits["usable"], None)

@@ -1,12 +1,15 @@
 """Everything that a fit learns, apart from the reference visits. Plain data, small enough to broadcast."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from rxspark.method.arrays import Floats
+from rxspark.intake.usual import Usual
+from rxspark.method import influence
+from rxspark.method.arrays import Flags, Floats
 from rxspark.method.encoding import Encoder
 from rxspark.method.knn.shortlists import Metric
 from rxspark.method.policy import Forecast
@@ -40,7 +43,7 @@ class Parameters:
     """`too_small` gives the visits of each treatment that had too few for a model.
 
     With a `shared` model the groups predict its residuals, of which `knn_share` is added. `unmodelled` is the share
-    of the training visits whose current treatment has no model.
+    of the training visits whose current treatment has no model. `usual` says what was usual in each column.
     """
 
     encoder: Encoder
@@ -53,6 +56,7 @@ class Parameters:
     knn_share: float = 1.0
     support: Support | None = None
     unmodelled: float = 0.0
+    usual: dict[str, Usual] = field(default_factory=dict)
 
     @property
     def treatments(self) -> list[str]:
@@ -82,6 +86,17 @@ class Parameters:
             for group in self.groups
             for position, dimension in enumerate(self.encoder.dimensions)
         ]
+
+    @cached_property
+    def heavy_columns(self) -> Flags:
+        """Marks the encoder's columns that the choice of treatment rests on. K-NN goes by its regression's weights."""
+        coef, encoder = np.transpose([group.fit.coef for group in self.groups]), self.encoder
+
+        def predict(features: Floats) -> Floats:
+            return self.knn_share * features @ coef + (self.shared.predict(features)[0] if self.shared else 0)
+
+        noise = min(group.noise for group in self.groups)
+        return influence.heavy_columns(predict, encoder.sources, len(encoder.kinds), noise)
 
     def forecast(self, features: Floats, neighbor_means: Floats) -> Forecast:
         """Complete K-NN's means to a forecast: the groups' own, or the shared model's with a share of theirs."""

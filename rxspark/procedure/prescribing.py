@@ -10,6 +10,7 @@ import pandas as pd
 
 from rxspark.config import Config
 from rxspark.errors import plural
+from rxspark.intake.screens import Note
 from rxspark.method.arrays import Flags, Floats
 from rxspark.method.encoding import Encoder
 from rxspark.procedure import drift
@@ -18,11 +19,12 @@ from rxspark.procedure.deciding import DECISIONS, ENCODED, PER_TREATMENT, PREDIC
 from rxspark.procedure.driver import Driver, Rows
 from rxspark.procedure.features import encode
 from rxspark.procedure.parameters import Parameters
+from rxspark.procedure.review import Review
 from rxspark.procedure.search import Search
 from rxspark.procedure.visits import Visits
 from rxspark.runtime.journal import Journal
 
-_CARRIED = ["visit_id", "patient_id", "visit_date", "current_treatment", "current_outcome", "rules"]
+_CARRIED = ["visit_id", "patient_id", "visit_date", "current_treatment", "current_outcome", "rules", "doubt"]
 _TALLIED = ["reason", "recommended_treatment", "switched", "needs_review", "current_has_model", "new_levels"]
 
 
@@ -68,7 +70,7 @@ class Decisions:
     @property
     def prescriptions(self) -> Rows:
         outcome = ["recommended_treatment", "switched", "reason", "predicted_outcome", "needs_review"]
-        return self.frame[["visit_id", "patient_id", "current_treatment", *outcome, "visit_date"]]
+        return self.frame[["visit_id", "patient_id", "current_treatment", *outcome, "visit_date", "review_reason"]]
 
     @property
     def thresholds(self) -> Rows:
@@ -89,17 +91,20 @@ def prescribe(visits: Visits, parameters: Parameters, references: Rows, config: 
     driver, count = visits.driver, visits.census.usable
     with journal.stage("Predicting and deciding"):
         found = drift.report(list(drift.feature_drift(visits, parameters, config.drift)), config.drift, journal)
-        decide = partial(decide_visits, parameters, config)
+        decide = partial(decide_visits, parameters, config, Review.of(parameters, config))
         decisions = predict(driver, visits.usable, count, parameters, references, config, decide, DECISIONS)
         nothing = Tally(Counter(), Counter(), Counter())
         tally = driver.total(decisions[_TALLIED], partial(Tally.of, parameters.encoder), nothing)
 
     if not config.columns.current_outcome and config.policy.switch == "threshold":
         journal.warn("There is no threshold, as columns.current_outcome is not set: the policy acts on every visit.")
-    labels = drift.label_drift(count, tally.without_model, tally.new_levels, parameters, config.drift)
+    in_rules = Counter({column: own for (column, note), own in sorted(visits.notes.items()) if note == Note.NEW_LABEL})
+    labels = drift.label_drift(count, tally.without_model, tally.new_levels + in_rules, parameters, config.drift)
     found += drift.report(list(labels), config.drift, journal)
     if tally.to_review:
-        journal.warn(f"Marked {plural(tally.to_review, 'visit')} for review: see prescriptions.needs_review.")
+        journal.warn(
+            f"Marked {plural(tally.to_review, 'visit')} for review: see prescriptions.needs_review and review_reason."
+        )
     return Decisions(driver, decisions, parameters.treatments, tally, found)
 
 

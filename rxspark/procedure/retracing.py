@@ -16,6 +16,7 @@ from rxspark.procedure.deciding import PER_TREATMENT, decide_visits
 from rxspark.procedure.driver import Driver, Rows
 from rxspark.procedure.explanation import Explanation, describe
 from rxspark.procedure.parameters import Parameters
+from rxspark.procedure.review import Review
 from rxspark.rules.eligibility import STATUSES
 
 _NEIGHBORS = "group int, visit_id string, tie long, distance double, observed double, outcome double"
@@ -40,7 +41,12 @@ def explain_visit(
     means = np.full((1, len(parameters.groups)), np.nan)
     for group, own in neighbors.groupby("group"):
         means[0, group] = mean_outcome(own["outcome"].to_numpy()[None])[0]
-    decided = decide_visits(parameters, config, pd.DataFrame([stored]), means).iloc[0]
+    # The reason for review is all that is stored of a cell that was set aside. The first release gave no reason.
+    marks = {name: stored.get(name) for name in ("needs_review", "review_reason")}
+    visit = pd.DataFrame([stored | {"doubt": marks["review_reason"]}])
+    decided = decide_visits(parameters, config, Review.of(parameters, config), visit, means).iloc[0]
+    nothing = {"recommended_treatment": None} if pd.isna(decided["recommended_treatment"]) else {}  # NaN in pandas 3
+    decided = pd.Series(dict(decided) | marks | nothing)
     treatments = pd.DataFrame({name: decided[f"each_{name}"] for name in PER_TREATMENT}, index=parameters.treatments)
     treatments["status"] = np.take(STATUSES, treatments["status"])
 
@@ -50,7 +56,7 @@ def explain_visit(
     if not same or any(decided[name] != stored[name] for name in ("recommended_treatment", "reason")):
         raise StorageError(
             f'The model "{stored["model_id"]}" no longer gives the stored prescription: it has been overwritten '
-            "since, or the tables were edited. Prescribe again."
+            "since, the tables were edited, or an earlier release applied a guard wrongly. Prescribe again."
         )
     neighbors["treatment"] = np.take(parameters.treatments, neighbors["group"])
     return describe(decided, treatments, neighbors.groupby("group").head(shown), parameters, config)

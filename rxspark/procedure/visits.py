@@ -1,16 +1,19 @@
 """The first step: the user's table becomes visits, which are counted and checked."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
 
 from rxspark.config import Config
-from rxspark.errors import InputError, plural
-from rxspark.intake import dates
+from rxspark.errors import InputError, Problems, plural
+from rxspark.intake import assumptions, dates
 from rxspark.intake.cleaning import Cleaner
-from rxspark.intake.columns import Roles
+from rxspark.intake.planning import plan_cleaning
+from rxspark.intake.screens import Note
 from rxspark.intake.table import Table
+from rxspark.intake.usual import Usual
 from rxspark.method.encoding import Kind
 from rxspark.procedure.census import Census
 from rxspark.procedure.driver import Driver, Rows
@@ -24,16 +27,26 @@ MOST_STRATA = 20 * MOST_TREATMENTS
 class Visits:
     """Every row of the input, with the columns of `cleaning.VISITS`.
 
+    `notes` counts the cells of usable rows that were not simply read, by column.
     In memory, the index of `frame` counts the rows, and `row_labels` is the index that the user gave them.
     """
 
     driver: Driver
     frame: Rows
-    kinds: dict[str, Kind]
+    cleaner: Cleaner
     census: Census
+    notes: Counter[tuple[str, Note]]
     label: str
     source: str
     row_labels: pd.Index | None = None
+
+    @property
+    def kinds(self) -> dict[str, Kind]:
+        return self.cleaner.kinds
+
+    @property
+    def usual(self) -> dict[str, Usual]:
+        return {name: screen.usual for name, screen in self.cleaner.screens.items()}
 
     @property
     def usable(self) -> Rows:
@@ -63,45 +76,59 @@ def read_visits(
     config: Config,
     journal: Journal,
     kinds: Mapping[str, Kind] | None = None,
+    usual: Mapping[str, Usual] | None = None,
     extras: Sequence[str] = (),
     select: Callable[[Rows], Rows] | None = None,
+    problems: Problems | None = None,
 ) -> Visits:
-    """Check and convert a table: for training or, given a model's `kinds`, for prescribing.
+    """Check and convert a table: for training or, given a model's `kinds` and `usual` values, for prescribing.
 
     `extras` are further columns to keep as text. `select` narrows the converted rows, and may leave none.
     """
+    problems = problems or Problems()
     with journal.stage("Reading visits"):
-        cleaner = Cleaner.plan(table, config, kinds, extras)
+        cleaner = plan_cleaning(table, config, problems, kinds, usual, extras)
+        problems.checkpoint()
         frame = driver.clean(table, cleaner, select)
-        census = _take_census(driver, frame, table.label, cleaner.roles, len(config.policy.rules))
+        census, noted = _take_census(driver, frame, table.label, cleaner, problems)
+        problems.checkpoint()
+        notes = Counter[tuple[str, Note]]()
+        if noted:
+            notes = driver.total(frame[frame["usable"]][["notes"]], cleaner.count_notes, notes)
 
     if not (census.rows or select):
         raise InputError(f"{table.label} has no rows. Give a table with one row per visit.")
     if census.rejected:
         reasons = ", ".join(f"{count:,} for {reason}" for reason, count in census.rejected.most_common(5))
         if not census.usable:
+            if not (cleaner.roles.treatment or cleaner.roles.current_treatment):
+                problems.raise_any()
             cure = dates.CURE if "not_a_date" in reasons else "Correct those columns."
             raise InputError(f"No row of {table.label} is usable: {reasons}. {cure}")
         journal.warn(f"Rejected {plural(census.rejected.total(), 'row')} of {table.label}: {reasons}.")
-    if not cleaner.roles.patient_id and "patient_id" in map(str.lower, table.names):
+    if not config.columns.patient_id and "patient_id" in map(str.lower, table.names):
         journal.warn(
             f"{table.label} has a patient_id column, but columns.patient_id is not set, so a patient's own "
             "visits can be her neighbours."
         )
-    return Visits(driver, frame, cleaner.kinds, census, table.label, table.source, table.row_labels)
+    for message in assumptions.warnings(cleaner, notes, training=kinds is None):
+        journal.warn(message)
+    return Visits(driver, frame, cleaner, census, notes, table.label, table.source, table.row_labels)
 
 
-def _take_census(driver: Driver, frame: Rows, label: str, roles: Roles, rules: int) -> Census:
-    overview = driver.overview(frame, rules)
+def _take_census(driver: Driver, frame: Rows, label: str, cleaner: Cleaner, problems: Problems) -> tuple[Census, bool]:
+    """The counts, and whether any cell has a note."""
+    overview, roles = driver.overview(frame, len(cleaner.conditions)), cleaner.roles
     if overview.repeats:
-        raise InputError(
-            f'{label} has {plural(overview.repeats, "duplicate visit id")} in "{roles.visit_id}" (columns.visit_id). '
-            "Give each row its own id, or leave the setting out to have ids derived."
-        )
+        what = f'{label} has {plural(overview.repeats, "duplicate visit id")} in "{roles.visit_id}" (columns.visit_id).'
+        problems.add(InputError(f"{what} Give each row its own id, or leave the setting out to have ids derived."))
     census = Census.of(driver.strata(frame, MOST_STRATA), overview)
     if len(census.visits) > MOST_TREATMENTS:
-        raise InputError(
-            f'"{roles.treatment}" (columns.treatment) has more than {MOST_TREATMENTS} distinct values. '
-            "Group the treatments into classes."
+        problems.add(
+            InputError(
+                f'"{roles.treatment}" (columns.treatment) has more than {MOST_TREATMENTS} distinct values. '
+                "Group the treatments into classes."
+            )
         )
-    return census
+        problems.raise_any()
+    return census, overview.noted

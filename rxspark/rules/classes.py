@@ -1,63 +1,98 @@
 """Which treatments a name in the `policy` settings stands for."""
 
 import re
-from collections.abc import Iterable, Sequence
-from itertools import chain
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, compress
 
 import numpy as np
 
 from rxspark.config import PolicySettings
-from rxspark.errors import ConfigError, did_you_mean, quoted
+from rxspark.errors import ConfigError, Problems, did_you_mean, quoted
 from rxspark.method.arrays import Flags, Floats
-from rxspark.method.labels import components, contains, label_key, positions
+from rxspark.method.labels import NOT_KNOWN, components, contains, label_key, treatment_key
+
+# The label for a mixed bag of rare regimens, which nobody can be given.
+OTHER = "other"
 
 
 def coverage(settings: PolicySettings, treatments: Sequence[str]) -> Flags:
     """For each treatment and rule, whether the rule forbids a class in the treatment."""
-    covered = [[any(_has(settings, t, name) for name in rule.forbid) for rule in settings.rules] for t in treatments]
+    labels = [_labels(settings, treatment) for treatment in treatments] if settings.rules else []
+    covered = [[any(_within(own, name) for name in rule.forbid) for rule in settings.rules] for own in labels]
     return np.array(covered, dtype=bool).reshape(len(treatments), len(settings.rules))
 
 
-def recommendable(treatments: Iterable[str], never: Iterable[str]) -> Flags:
-    barred = {label_key(label) for label in never}
-    return np.array([label_key(treatment) not in barred for treatment in treatments], dtype=bool)
+def recommendable(treatments: Iterable[str], never: Sequence[str]) -> Flags:
+    """Only an empty list of treatments never to recommend lets `other` and `unknown` through."""
+    barred = {OTHER, *NOT_KNOWN, *map(treatment_key, never)} if never else set()
+    return np.array([treatment_key(treatment) not in barred for treatment in treatments], dtype=bool)
+
+
+def costs_of(settings: PolicySettings, treatments: Iterable[str]) -> Floats:
+    costs = {treatment_key(treatment): cost for treatment, cost in settings.costs.items()}
+    return np.array([costs.get(treatment_key(treatment), 0.0) if costs else 0.0 for treatment in treatments])
 
 
 def class_matrix(treatments: Sequence[str], settings: PolicySettings) -> Floats:
     """A row per treatment, with a 1 for each of its classes: the parts of its name, and those declared."""
-    parts = [[*components(name), *_declared(settings, name)] for name in treatments]
+    parts = [[*components(name), *_labels(settings, name)[1:]] for name in treatments]
     keys = [set(map(label_key, own)) for own in parts]
     return np.array([[name in own for name in sorted(set().union(*keys))] for own in keys], dtype=float)
 
 
 def check_names(settings: PolicySettings, fitted: Sequence[str], too_small: Sequence[str]) -> None:
     """Refuse a name that matches no treatment: misspelt, it would guard nothing."""
-    known = [*fitted, *too_small]
-    listed = {
-        "never_recommend": [name for name in settings.never_recommend if name not in PolicySettings().never_recommend],
-        "costs": list(settings.costs),
-    }
-    unknown = [(key, name) for key, names in listed.items() for name in names if positions([name], known)[0] < 0]
-    unknown += [("classes", name) for name in settings.classes if not any(_within([t], name) for t in known)]
+    known, problems = [*fitted, *too_small], Problems()
+    keys, labels = set(map(treatment_key, known)), [_labels(settings, treatment) for treatment in known]
     forbidden = [name for rule in settings.rules for name in rule.forbid]
-    for name in chain(forbidden, *settings.classes.values()):
-        if re.search(r"[,;/|&]| (and|or|with) ", label_key(name)) and positions([name], known)[0] < 0:
-            raise ConfigError(f'The policy names "{name}". Write a list as [a, b], and a combination as a+b.')
-    unknown += [("rules", name) for name in forbidden if not any(_has(settings, t, name) for t in known)]
-    for key, name in unknown:
-        hint = did_you_mean(name, known) or f" The treatments are {quoted(known, 50)}."
-        raise ConfigError(f'policy.{key} names "{name}", which matches no treatment.{hint}')
+    lists = [
+        name
+        for name in chain(forbidden, *settings.classes.values())
+        if re.search(r"[,;/|&]| (and|or|with) ", label_key(name)) and label_key(name) not in map(label_key, known)
+    ]
+    for name in lists:
+        problems.add(ConfigError(f'The policy names "{name}". Write a list as [a, b], and a combination as a+b.'))
+
+    unknown = {
+        "never_recommend": [name for name in settings.never_recommend if treatment_key(name) not in keys | {OTHER}],
+        "costs": [name for name in settings.costs if treatment_key(name) not in keys],
+        "classes": [name for name in settings.classes if not any(_within(own, name) for own in labels)],
+        "rules": [name for name in forbidden if name not in lists and not any(_within(own, name) for own in labels)],
+    }
+    for setting, names in unknown.items():
+        for name in names:
+            hint = did_you_mean(name, known) or f" The treatments are {quoted(known, 50)}."
+            problems.add(ConfigError(f'policy.{setting} names "{name}", which matches no treatment.{hint}'))
+    prices = Counter(key for key, _ in {(treatment_key(name), cost) for name, cost in settings.costs.items()})
+    if twice := [name for name in settings.costs if prices[treatment_key(name)] > 1]:
+        problems.add(ConfigError(f"policy.costs gives one treatment different costs ({quoted(twice)}). Keep one."))
     if not recommendable(fitted, settings.never_recommend).any():
-        raise ConfigError("policy.never_recommend bars every treatment that has a model. Allow at least one.")
+        problems.add(ConfigError("policy.never_recommend bars every treatment that has a model. Allow at least one."))
+    problems.raise_any()
 
 
-def _declared(settings: PolicySettings, treatment: str) -> list[str]:
-    """The classes declared for a treatment, or for any drug in it."""
-    return [name for drug, classes in settings.classes.items() if _within([treatment], drug) for name in classes]
+def loopholes(settings: PolicySettings, treatments: Sequence[str]) -> Iterator[str]:
+    """A warning for each treatment that is barred or has a cost by itself, but not as part of another."""
+    offered = list(compress(treatments, recommendable(treatments, settings.never_recommend)))
+    for name in settings.never_recommend:
+        if label_key(name) != OTHER and (own := [t for t in offered if _within(_labels(settings, t), name)]):
+            yield (
+                f'policy.never_recommend bars "{name}", but {quoted(own)} can still be recommended. '
+                "List each treatment that should never be started."
+            )
+    free = [own for own in offered if treatment_key(own) not in map(treatment_key, settings.costs)]
+    for name, cost in settings.costs.items():
+        if cost > 0 and (own := [t for t in free if _within(_labels(settings, t), name)]):
+            yield f'policy.costs has "{name}", but nothing for {quoted(own)}. Give each its own cost, even if it is 0.'
 
 
-def _has(settings: PolicySettings, treatment: str, drug_class: str) -> bool:
-    return _within([treatment, *_declared(settings, treatment)], drug_class)
+def _labels(settings: PolicySettings, treatment: str) -> list[str]:
+    """A treatment's name, then the classes declared for any drug in it, then the classes of those, to any depth."""
+    labels, waiting = [treatment], dict(settings.classes)
+    while reached := [name for name in waiting if _within(labels, name)]:
+        labels += chain(*map(waiting.pop, reached))
+    return labels
 
 
 def _within(labels: list[str], name: str) -> bool:

@@ -37,12 +37,16 @@ def eligibility(
     features: Floats,
     rules: Ints,
     current: pd.Series,
+    wild: Flags,
 ) -> Eligibility:
-    """`rules` says how each rule stands for each visit, and `current` names her current treatment."""
+    """`rules` says how each rule stands for each visit, and `current` names her current treatment.
+
+    A visit that had a `wild` feature is far from the training visits, whatever stands in for the value.
+    """
     forbidden, must_stop = prohibitions(settings, treatments, rules, current)
     unsupported, far = np.zeros_like(forbidden), np.zeros_like(must_stop)
     if settings.support and support:
-        far = support.far(features)
+        far = support.far(features) | wild
         unsupported = ~support.supported(features) | far[:, None]
     barred = ~recommendable(treatments, settings.never_recommend)
     return Eligibility(np.select([forbidden, barred, unsupported], [1, 2, 3]), must_stop, far)

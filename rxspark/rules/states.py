@@ -1,6 +1,5 @@
 """How a contraindication stands for each visit: it holds, it does not, or a value that it needs is unknown."""
 
-import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -8,32 +7,32 @@ import numpy as np
 import pandas as pd
 
 from rxspark.config.conditions import ColumnName, Comparison, Condition, comparisons
-from rxspark.method.arrays import Floats, Ints
-from rxspark.method.labels import FALSE, TRUE
+from rxspark.method.arrays import Flags, Floats, Ints
+from rxspark.method.labels import FALSE, TRUE, Key, label_key
 
 # Only the first leaves a rule's treatments open.
 DOES_NOT_HOLD, HOLDS, UNKNOWN = 0, 1, 2
-# A feature can have these as a level. To a rule they are missing values.
-NOT_KNOWN = ("unknown", "unk", "?", "not known", "not recorded", "missing")
 # Truth in three values, so that "and" is the minimum, "or" the maximum, and "not" one minus it.
 _MAYBE = 0.5
 
 
 @dataclass(frozen=True)
 class Operand:
-    """One side of a comparison. `labels` has None for an unknown value, and `numbers` NaN for what is no number."""
+    """One side of a comparison. `labels` has the `key` of each cell's text, or None if it is missing.
+
+    A cell's number lies from `least` to `most`, which differ for a bound such as "<0.5". Both are NaN if it has none.
+    A `doubtful` cell has neither label nor number, but may hold a real value, and so is not known to be missing.
+    """
 
     labels: np.ndarray
-    numbers: Floats
+    least: Floats
+    most: Floats
+    doubtful: Flags | bool = False
+    key: Key = label_key
 
-
-def label_of(written: str | None) -> str | None:
-    """Trimmed text as a rule compares it."""
-    return None if written is None or written.lower() in NOT_KNOWN else plain(written)
-
-
-def plain(written: str) -> str:
-    return " ".join(written.lower().split())
+    @classmethod
+    def of(cls, label: str | None, number: float) -> "Operand":
+        return cls(np.array([label], object), np.array([number]), np.array([number]))
 
 
 def column_names(condition: Condition) -> Iterator[str]:
@@ -59,25 +58,32 @@ def rule_states(
 
 
 def _compare(comparison: Comparison, columns: Mapping[str, Operand], number_in: Callable[[str], float]) -> Floats:
-    left, value = columns[comparison.column], comparison.value
-    if comparison.operator == "missing":
-        return pd.isna(left.labels) * 1.0
-
-    def compared(one: np.ndarray, other: np.ndarray | float) -> Floats:
-        return np.where(pd.isna(one) | pd.isna(other), _MAYBE, getattr(operator, comparison.operator)(one, other))
-
-    if isinstance(value, bool):
-        return compared(np.sign(np.abs(left.numbers)), value)
+    left, how, value = columns[comparison.column], comparison.operator, comparison.value
+    if how == "missing":
+        return np.where(left.doubtful, _MAYBE, pd.isna(left.labels))
+    if isinstance(value, bool):  # any number but 0 is true
+        return _compare_numbers("ne" if (how == "eq") == value else "eq", left, Operand.of(None, 0))
     if isinstance(value, float):
-        return compared(left.numbers, value)
+        return _compare_numbers(how, left, Operand.of(None, value))
 
-    if isinstance(value, ColumnName):
-        right = columns[value.name]
-    else:
-        right = Operand(np.array([plain(value)], object), np.array([number_in(value.strip())]))
-    as_numbers = compared(left.numbers, right.numbers)
-    is_yes_or_no = isinstance(value, str) and plain(value) in TRUE + FALSE
-    if is_yes_or_no or comparison.operator not in ("eq", "ne"):
+    right = columns[value.name] if isinstance(value, ColumnName) else Operand.of(left.key(value), number_in(value))
+    as_numbers = _compare_numbers(how, left, right)
+    if how not in ("eq", "ne") or (isinstance(value, str) and label_key(value) in TRUE + FALSE):
         return as_numbers
     # 'yes' equals true and '1' equals 1.0. Anything else is compared as a label.
-    return np.where(as_numbers == _MAYBE, compared(left.labels, right.labels), as_numbers)
+    same = np.where(pd.isna(left.labels) | pd.isna(right.labels), _MAYBE, left.labels == right.labels)
+    are_numbers = ~np.isnan(left.least) & ~np.isnan(right.least)
+    return np.where(are_numbers, as_numbers, same if how == "eq" else 1 - same)
+
+
+def _compare_numbers(how: str, left: Operand, right: Operand) -> Floats:
+    """True or false only if it is so throughout both intervals."""
+    if how in ("gt", "le"):
+        left, right = right, left
+    if how in ("eq", "ne"):
+        true = (left.least == right.most) & (left.most == right.least)
+        false = (left.most < right.least) | (left.least > right.most)
+    else:
+        true, false = left.most < right.least, left.least >= right.most
+    truth = np.select([true, false], [1.0, 0.0], _MAYBE)
+    return 1 - truth if how in ("ne", "ge", "le") else truth

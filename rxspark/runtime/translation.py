@@ -8,9 +8,16 @@ from rxspark import errors
 from rxspark.errors import RxSparkError, SetupError
 
 
+def _text(error: BaseException) -> str:
+    try:
+        return str(error)
+    except Exception:  # Spark 3.5 asks the session, which may have stopped by now
+        return str(getattr(error, "desc", type(error).__name__))
+
+
 def condition(error: BaseException) -> str:
     """Spark's name for a failure, such as PATH_NOT_FOUND, or else the type of its cause."""
-    text = str(error)
+    text = _text(error)
     if isinstance(error, OSError) and error.strerror:
         return error.strerror
     if code := re.search(r"\[([A-Z][A-Z0-9]*(?:_[A-Z0-9]+)+(?:\.[A-Z0-9_]+)?)\]", text):
@@ -21,7 +28,7 @@ def condition(error: BaseException) -> str:
 
 def translated(error: Exception, kind: type[RxSparkError], what: str, cure: str) -> RxSparkError:
     """The error to show for an exception. Causes with a cure of their own override the one given."""
-    text = str(error)
+    text = _text(error)
     if isinstance(error, RxSparkError):
         return error
     if ours := re.search(r"rxspark\.errors\.(\w+): (.+)", text):  # raised on an executor
@@ -49,7 +56,7 @@ def own_errors() -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        if "rxspark.errors." in str(error):
+        if "rxspark.errors." in _text(error):
             raise translated(error, RxSparkError, "The job failed", "") from None
         raise
 

@@ -49,7 +49,11 @@ def latest_prescriptions(store: Store) -> DataFrame:
     if (rows := _prescribed(store, "prescriptions")) is None:
         raise StorageError(f"{store.label} holds no finished prescription. Run `rxspark prescribe` first.")
     if (rejected := _prescribed(store, "rejected")) is not None:
-        marks = {"needs_review": F.lit(True), "reason": F.concat(F.lit("rejected: "), "reason")}
+        marks = {
+            "needs_review": F.lit(True),
+            "review_reason": F.lit("rejected"),
+            "reason": F.concat(F.lit("rejected: "), "reason"),
+        }
         rows = rows.unionByName(
             rejected.where(F.col("patient_id").isNotNull()).withColumns(marks), allowMissingColumns=True
         )

@@ -133,7 +133,8 @@ class Store:
         """Whether a table is rxspark's own from before it gained columns, which the next write then adds."""
         stored = self.read(table) if table in schemas.FIRST_WIDTHS else None
         names = list(schemas.columns(table))
-        return stored is not None and stored.columns == names[: schemas.FIRST_WIDTHS[table]]
+        earlier = (names[:width] for width in range(schemas.FIRST_WIDTHS.get(table, 0), len(names)))
+        return stored is not None and stored.columns in earlier
 
     def _explained(self, what: str) -> AbstractContextManager[None]:
         cure = "Check the output's name and your rights to it, and that its tables are rxspark's own."

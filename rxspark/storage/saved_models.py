@@ -11,6 +11,7 @@ from pyspark.sql import functions as F
 
 from rxspark.config import Config
 from rxspark.errors import StorageError, did_you_mean
+from rxspark.intake.usual import Usual
 from rxspark.method.encoding import Encoder
 from rxspark.method.pooled.shared import Shared
 from rxspark.method.rlad.regression import LinearFit
@@ -40,6 +41,7 @@ def model_tables(parameters: Parameters, references: DataFrame, config: Config) 
         "xi": parameters.xi,
         "knn_share": parameters.knn_share,
         "unmodelled": parameters.unmodelled,
+        "usual": {name: asdict(usual) for name, usual in parameters.usual.items()},
         "parts": list(parts),
     }
     models = [
@@ -153,4 +155,6 @@ def _parameters(rows: list[Row], weights: list[Row]) -> tuple[Parameters, Config
     config = Config.model_validate(definition["configuration"])
     fraction = config.model.subsample_fraction
     parameters = Parameters(encoder, tuple(groups), definition["too_small"], line, definition["xi"], fraction)
-    return replace(parameters, knn_share=definition["knn_share"], unmodelled=definition.get("unmodelled", 0.0)), config
+    usual = TypeAdapter(dict[str, Usual]).validate_python(definition.get("usual", {}))
+    shares = {"knn_share": definition["knn_share"], "unmodelled": definition.get("unmodelled", 0.0)}
+    return replace(parameters, usual=usual, **shares), config

@@ -9,7 +9,7 @@ SCHEMAS = {
     "prescriptions": """
         run_id string, model_id string, visit_id string, patient_id string, current_treatment string,
         recommended_treatment string, switched boolean, reason string, predicted_outcome double,
-        needs_review boolean, visit_date date""",
+        needs_review boolean, visit_date date, review_reason string""",
     "thresholds": """
         run_id string, visit_id string, current_outcome double, expected_outcome double, threshold double,
         activated boolean""",

@@ -129,3 +129,13 @@ except rxspark.SetupError as error:
 """
     done = succeed(sys.executable, "-c", code, ROOT / "README.md", cwd=tmp_path, PATH="", JAVA_HOME="")
     assert "recommended_treatment" in done.stdout and 'pip install ".[spark]"' in done.stdout
+
+
+def test_integer_names_in_the_index_and_numpy_s_rarer_types(visits, result):
+    names = {name: number for number, name in enumerate(visits)}
+    frame = visits.astype({"now": ">f8", "later": np.longdouble}).rename(columns=names).set_index([1, 0])
+    columns = {role: names[name] for role, name in settings()["columns"].items() if role != "features"}
+    found = rxspark.fit(frame, settings(columns=columns | {"features": list(np.arange(6, 10))})).prescribe(frame)
+    assert_same(found, result)
+    joined = frame.assign(recommended=found.prescriptions["recommended_treatment"])
+    assert joined["recommended"].tolist() == result.prescriptions["recommended_treatment"].tolist()

@@ -59,6 +59,7 @@ def test_check_reports_and_writes_nothing(cli, project):
     code, summary, _ = cli("check", "-c", project)
     assert code == 0
     assert all(part in summary for part in ("300 rows", "1 boolean feature: smoker", "1 categorical feature: site"))
+    assert re.search(r"^age +numeric +[\d.]+% +30 to 89", summary, re.MULTILINE)
     assert not (project.parent / "out").exists()
 
 

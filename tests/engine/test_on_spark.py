@@ -97,7 +97,8 @@ def test_derived_ids_and_the_fingerprint(spark, dated):
     sizes[:9] = 0.0, -0.0, 1e-3, 1e7, 9999999.999, 1e-4, np.inf, np.nan, 1e200
     if int(spark._jvm.Runtime.version().feature()) < 19:
         sizes[9:15] = 2e23, 2.0**-44, 2.0**53, 8.807349988650173e17, 2.3349647080888218e17, 1.658e22
-    data = data.assign(marker=sizes, site=np.resize(np.array(AWKWARD, object), 280), day="2024-01-31")
+    data.loc[20:29, ["age", "later"]] = 6993, -99
+    data = data.assign(marker=sizes, site=np.resize(np.array([*AWKWARD, "UNK"], object), 280), day="2024-01-31")
     data = data.assign(dose=rng.random(280).astype(np.float32), age=data["age"].astype(np.float32) / 7)
     data = pd.concat([data, data.head(9).assign(later=1.0), data.head(5).assign(treatment=None)], ignore_index=True)
     columns = {"visit_id": None, "features": ["age", "marker", "smoker", "site", "dose"], "categorical": ["dose"]}

@@ -31,12 +31,12 @@ def test_every_visit_is_prescribed_for_or_rejected(untidy):
     }
     assert list(prescriptions.index) == [f"{i:04d}" for i in range(6, 300)]
     assert "Rejected 6 rows" in warnings
-    assert not any(value in warnings for value in (">14", "pending", "Atlantis"))
+    assert not any(value in warnings for value in ("14-16", "pending", "Atlantis"))
 
 
 def test_visits_without_an_outcome_or_a_treatment_teach_nothing(untidy):
     result, _, warnings = untidy
-    assert sum(group.visits for group in result.model.parameters.groups) == 300 - 6 - 2 - 5
+    assert sum(group.visits for group in result.model.parameters.groups) == 300 - 6 - 4 - 5
     assert result.model.parameters.encoder.numbers[2].scale < 2  # the marker of 1000 took no part
     assert result.counts["new_levels"] == {"site": 1}
     assert "1 visit with an outcome but no treatment" in warnings

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.stats import chisquare
 
 from rxspark.method.bound import outcome_bound
-from rxspark.method.policy import Forecast, Policy, Situation, draw_from, xi_costs, xi_grid
+from rxspark.method.policy import Forecast, Policy, Situation, draw_from, xi_grid, xi_scores
 
 # With ξ = log 2, predictions 7, 8 and 9 have probabilities 4/7, 2/7 and 1/7, and the expectation 53/7.
 RANDOMIZED = Policy(randomized=True, xi=log(2), epsilon=3 * exp(-4.5))  # sqrt(−2·log(ε̄/3)) = 3
@@ -124,6 +124,6 @@ def test_theorem_2_1_terms_by_hand():
 
 def test_xi_is_large_when_predictions_hold_up_and_small_when_they_mislead():
     predicted, grid = np.random.default_rng(0).normal(size=(200, 3)), xi_grid(1.0)
-    assert xi_costs(grid, predicted, predicted, False).argmin() == len(grid) - 1
-    assert xi_costs(grid, predicted, predicted, True).argmin() == len(grid) - 1
-    assert xi_costs(grid, predicted, -predicted, False).argmin() == 0
+    assert xi_scores(grid, predicted, predicted, False).argmin() == len(grid) - 1
+    assert xi_scores(grid, predicted, predicted, True).argmin() == len(grid) - 1
+    assert xi_scores(grid, predicted, -predicted, False).argmin() == 0

@@ -61,7 +61,8 @@ def test_a_pooled_model_ignores_row_order(guarded, data):
             "potassium == '' and recommended_treatment.isna()",
             '"potassium > 5.5" cannot be checked, as a value is unknown, and forbids A, C+A',
         ),
-        ("reason == 'far_from_training'", "Far outside the training visits: marker"),
+        ("reason == 'far_from_training'", "Marked for review (wild_value: marker)"),
+        ("marker == 9", "Far outside the training visits: marker"),
     ],
 )
 def test_explain_reproduces_the_stored_numbers_and_names_the_guard(guarded, rows, which, text):

@@ -6,7 +6,7 @@ from cohorts import read
 
 @pytest.mark.parametrize("driver", ["pandas", pytest.param("spark", marks=pytest.mark.starts_spark)])
 def test_rules_read_cells_as_people_write_them(driver, request):
-    rows = [("6", " Female", "Yes", True, 1.0), ("5", "male", "0", False, 9.0), (">7", None, "?", None, None)]
+    rows = [("6", " Female", "Yes", True, 1.0), ("5", "male", "0", False, 9.0), ("high", None, "?", None, None)]
     frame = pd.DataFrame(rows, columns=["k", "the sex", "preg", "flag", "n"])
     frame = frame.assign(visit_id=[1, 2, 3], treatment="A", future_outcome=1.0, dose=np.float32([5.1, 5.2, np.nan]))
     if driver == "spark":

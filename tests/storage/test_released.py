@@ -52,4 +52,4 @@ def test_format_1(spark, stored, name):
             rxspark.latest_prescriptions(spark, stored)
         result.save(stored, "today")
         rows = delta(stored, "prescriptions")
-        assert (rows["run_id"].value_counts().tolist(), list(rows)[-1]) == ([30] * 3, "visit_date")
+        assert (rows["run_id"].value_counts().tolist(), list(rows)[-2:]) == ([30] * 3, ["visit_date", "review_reason"])

@@ -1,0 +1,70 @@
+"""The settings that describe the user's table."""
+
+from typing import Annotated, Any
+
+from pydantic import Field, field_validator
+
+from rxspark.config.sections import Name, Names, Section
+
+
+class Columns(Section):
+    """Which column plays which part. From `features` on, names take * and ? as wildcards."""
+
+    visit_id: Name | None = Field(
+        default=None, description="The column with each row's unique id. Without it, an id is derived from the row."
+    )
+    patient_id: Name | None = Field(
+        default=None,
+        description="The column with the patient's id, which keeps her own visits from being her neighbours.",
+    )
+    visit_date: Name | None = Field(
+        default=None, description="The column with the visit's date, which tells a patient's latest prescription."
+    )
+    treatment: Name = Field(
+        default="treatment", description="The column with the treatment that was prescribed at the visit."
+    )
+    current_treatment: Name | None = Field(
+        default=None,
+        description="The column with the treatment taken before the visit. Without it, `treatment` stands in.",
+    )
+    current_outcome: Name | None = Field(
+        default=None, description="The column with the outcome's value at the visit. It is always a feature too."
+    )
+    future_outcome: Name = Field(
+        default="future_outcome", description="The column with the outcome measured after the treatment."
+    )
+    features: Annotated[Names, Field(min_length=1)] = Field(
+        description="The columns that describe the patient. List only what is known before the treatment is chosen."
+    )
+    numeric: Names = Field(default=(), description="Features to read as numbers, whatever their cells look like.")
+    categorical: Names = Field(default=(), description="Features to read as categories, such as numeric codes.")
+    missing_values: dict[Name, Names] = Field(
+        default={},
+        description="For each column, the values that mean missing, such as 999. They add to the codes that rxspark "
+        "recognises, and an empty list says that the column has none.",
+    )
+    ranges: dict[Name, tuple[float | None, float | None]] = Field(
+        default={},
+        description="For each column, the least and the most that its values can be. Those outside count as missing, "
+        "and those inside are believed. Either end may be null.",
+    )
+    known_before: Names = Field(
+        default=(),
+        description="Features that look like a leak, but that are known before the treatment is chosen.",
+    )
+
+    @field_validator("ranges", mode="before")
+    @classmethod
+    def _pairs(cls, value: Any) -> Any:
+        if isinstance(value, dict) and not all(
+            isinstance(own, list | tuple) and len(own) == 2 for own in value.values()
+        ):
+            raise ValueError("should give each column as [least, most]")
+        return value
+
+    @field_validator("ranges")
+    @classmethod
+    def _ascending(cls, value: dict[str, tuple[float | None, float | None]]) -> Any:
+        if any(low is not None and high is not None and low > high for low, high in value.values()):
+            raise ValueError("should give the least value before the most")
+        return value

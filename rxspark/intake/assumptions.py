@@ -1,0 +1,116 @@
+"""Telling the user what was made of the cells that were not simply read. No patient's value is shown."""
+
+from collections.abc import Iterator, Mapping
+
+from rxspark.errors import plural, quoted
+from rxspark.intake.cleaning import Cleaner
+from rxspark.intake.screens import Note, Screen
+from rxspark.intake.usual import declared_numbers
+
+Notes = Mapping[tuple[str, Note], int]
+
+MOST_NAMED = 8
+# What `counts` calls each note.
+NAMES = {
+    Note.TEXT_CODE: "missing_codes",
+    Note.NUMBER_CODE: "missing_codes",
+    Note.DECLARED: "missing_codes",
+    Note.BOUND: "bounded_values",
+    Note.WILD: "wild_values",
+    Note.IMPOSSIBLE: "outside_ranges",
+}
+
+
+def counts(notes: Notes) -> dict[str, dict[str, int]]:
+    """The cells of each kind by column. A kind without any is left out."""
+    found: dict[str, dict[str, int]] = {}
+    for (column, note), count in sorted(notes.items()):
+        if note in NAMES:
+            own = found.setdefault(NAMES[note], {})
+            own[column] = own.get(column, 0) + count
+    return found
+
+
+def of_column(cleaner: Cleaner, notes: Notes, column: str) -> list[str]:
+    """A few words on each thing that was done to a column."""
+    wild = "kept" if column == cleaner.roles.future_outcome else "read as missing"
+    words = {
+        Note.TEXT_CODE: "with a code such as UNK, read as missing",
+        Note.NUMBER_CODE: f"with {_codes(cleaner.screens[column])}, read as missing",
+        Note.DECLARED: "declared missing",
+        Note.BOUND: "with a bound such as <5",
+        Note.WILD: f"far beyond the rest, {wild}",
+        Note.IMPOSSIBLE: "outside columns.ranges, read as missing",
+    }
+    return [f"{plural(count, 'cell')} {text}" for note, text in words.items() if (count := notes.get((column, note)))]
+
+
+def warnings(cleaner: Cleaner, notes: Notes, training: bool) -> Iterator[str]:
+    """One for each kind of assumption. What the settings confirm needs none."""
+    outcome, screens = cleaner.roles.future_outcome, cleaner.screens
+    used = [name for name in screens if training or name != outcome]
+
+    def where(note: Note, names: list[str]) -> str:
+        def entry(name: str) -> str:
+            which = f"{_codes(screens[name])} in " if note == Note.NUMBER_CODE else ""
+            return f'"{name}" ({which}{plural(notes[name, note], "cell")})'
+
+        found = [entry(name) for name in names if notes.get((name, note))]
+        return ", ".join(found[:MOST_NAMED]) + f" and {len(found) - MOST_NAMED} more" * (len(found) > MOST_NAMED)
+
+    if found := where(Note.NUMBER_CODE, used):
+        yield (
+            f"Read numbers that look like codes as missing in {found}. List a column's codes under "
+            "columns.missing_values to confirm this, or give it an empty list if they are real values."
+        )
+    if found := where(Note.TEXT_CODE, used):
+        yield (
+            f"Read codes such as UNK, .a and #DIV/0! as missing in {found}. List a column's codes under "
+            "columns.missing_values to confirm this."
+        )
+    if found := where(Note.BOUND, [name for name in used if screens[name].possible == (None, None)]):
+        yield (
+            f"Found bounds such as <5 or 90+ in {found}. The model takes the bound as the value, and a rule allows for "
+            "any value beyond it. Give the column's limits in columns.ranges to confirm this."
+        )
+    if found := where(Note.WILD, [name for name in used if name != outcome]):
+        yield (
+            f"Values far beyond the rest count as missing in {found}, and their visits are marked for review. "
+            "Correct them, or if they are real, say how far the column can go in columns.ranges."
+        )
+    if training and outcome and (found := where(Note.WILD, [outcome])):
+        yield (
+            f"The future outcome {found} has values far beyond the rest. They are kept, since they may be real harms, "
+            "and pull the predictions for similar patients. If they are errors, set columns.ranges to drop them."
+        )
+    if found := where(Note.IMPOSSIBLE, used):
+        yield f"Values outside columns.ranges count as missing in {found}."
+    if training:
+        yield from _oddities(cleaner)
+
+
+def _oddities(cleaner: Cleaner) -> Iterator[str]:
+    """Values that were believed, though they may be errors."""
+    names = dict.fromkeys([*cleaner.measured, *cleaner.watched, *filter(None, [cleaner.roles.future_outcome])])
+    screens = {name: own for name in names if (own := cleaner.screens[name]).possible == (None, None)}
+    usual = {name: own.usual.numbers for name, own in screens.items() if own.usual.numbers}
+    if split := [name for name, own in usual.items() if own.split]:
+        yield (
+            f"The values of {quoted(split)} form two groups far apart, and the larger ones set the scale. If they are "
+            "in two units, convert them. If they are real, use their logarithm or confirm them in columns.ranges."
+        )
+    if zeros := [name for name, own in usual.items() if own.odd_zeros and screens[name].declared is None]:
+        yield (
+            f"Took the zeros in {quoted(zeros)} for real values, though they lie far below the rest. If they mean "
+            '"not measured", list 0 under columns.missing_values. An empty list there confirms them.'
+        )
+
+
+def _codes(screen: Screen) -> str:
+    learned = screen.usual.numbers.codes if screen.usual.numbers else ()
+    assumed = dict.fromkeys(
+        f"{code:.10g}" if code % 1 == 0 else f"{code:g}"
+        for code in learned
+        if code not in declared_numbers(screen.declared)
+    )
+    return " or ".join(assumed) or "a number such as -1"

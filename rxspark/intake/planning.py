@@ -1,0 +1,109 @@
+"""Working out how to clean a table: which columns are read, as what, and what is usual in each."""
+
+from collections.abc import Mapping, Sequence
+
+from rxspark.config import Config
+from rxspark.config.conditions import parse_condition
+from rxspark.errors import ConfigError, Problems
+from rxspark.intake.cleaning import Cleaner
+from rxspark.intake.columns import Roles, by_column, expand, find, find_features, find_roles, named
+from rxspark.intake.dates import DateFormat
+from rxspark.intake.kinds import infer_kinds
+from rxspark.intake.profiles import profile
+from rxspark.intake.screens import Screen
+from rxspark.intake.table import Table
+from rxspark.intake.usual import Usual
+from rxspark.method.encoding import Kind
+from rxspark.rules.states import column_names
+
+ANY_VALUE = None, None
+
+
+def plan_cleaning(
+    table: Table,
+    config: Config,
+    problems: Problems,
+    kinds: Mapping[str, Kind] | None = None,
+    usual: Mapping[str, Usual] | None = None,
+    extras: Sequence[str] = (),
+) -> Cleaner:
+    """For training or, given a model's `kinds` and what was `usual` in its training visits, for prescribing.
+
+    A column with a problem is left out. What is usual in a column that the model does not know is learned here.
+    """
+    columns, training = config.columns, kinds is None
+    roles = find_roles(table, columns, training, problems)
+    rule_columns = _rule_columns(table, config, roles, problems)
+    features = find_features(table, columns, roles, problems) if kinds is None else _of_model(table, kinds, problems)
+    names = [*features, *filter(None, [roles.future_outcome]), *rule_columns.values()]
+
+    # These settings may name columns that only the training table has.
+    strictly = problems if training else Problems()
+    declared = by_column(table, columns.missing_values, "columns.missing_values", strictly)
+    ranges = by_column(table, columns.ranges, "columns.ranges", strictly)
+    known = {name: usual[own[0]] for name in names if usual and (own := named(list(usual), name))}
+    unknown = {name: declared.get(name, ()) for name in names if name not in known}
+    profiles = profile(table, unknown, having=roles.future_outcome if training else None)
+    for name, found in profiles.items():
+        known[name] = Usual.learn(found, declared.get(name), ranges.get(name, ANY_VALUE))
+
+    if kinds is None:
+        kinds = own_kinds = infer_kinds(table, columns, roles, features, profiles, problems)
+    else:
+        problems.raise_any()
+        own_kinds = dict(zip(features, kinds.values(), strict=True))
+    readable = [name for name, kind in own_kinds.items() if _is_readable(table, name, kind, problems)]
+
+    def screen(name: str) -> Screen:
+        decimal = table.decimal if table.column_type(name).family == "text" else None
+        return Screen(known[name], declared.get(name), ranges.get(name, ANY_VALUE), decimal)
+
+    dates = None
+    with problems.noted():
+        dates = DateFormat.of(table, roles.visit_date) if roles.visit_date else None
+    marker = next((name for name in table.names if name.lower() == "synthetic"), None)
+    for name in filter(None, [*extras, marker]):
+        table.require_plain(name)
+    return Cleaner(
+        roles=roles,
+        kinds={name: kinds[name] for name in readable} if training else dict(kinds),
+        features={name: own_kinds[name] for name in readable},
+        conditions=[parse_condition(rule.when) for rule in config.policy.rules],
+        rule_columns=rule_columns,
+        extras=extras,
+        marker=marker,
+        dates=dates,
+        screens={name: screen(name) for name in names if name in readable or name not in features}
+        | {name: screen(name) for name in rule_columns.values()},
+        no_treatment={name: declared.get(name) for name in (roles.treatment, roles.current_treatment) if name},
+        known_before=expand(table, columns.known_before, "columns.known_before", strictly),
+    )
+
+
+def _of_model(table: Table, kinds: Mapping[str, Kind], problems: Problems) -> list[str]:
+    found = []
+    for name in kinds:
+        with problems.noted():
+            table.require_plain(own := find(table, name, "a feature of the model"))
+            found.append(own)
+    return found
+
+
+def _is_readable(table: Table, name: str, kind: Kind, problems: Problems) -> bool:
+    with problems.noted():
+        if kind != "categorical":
+            table.require_numbers(name)
+        return True
+    return False
+
+
+def _rule_columns(table: Table, config: Config, roles: Roles, problems: Problems) -> dict[str, str]:
+    found = {}
+    for rule in config.policy.rules:
+        for name in column_names(parse_condition(rule.when)):
+            with problems.noted():
+                table.require_plain(own := find(table, name, f'policy.rules, "{rule.when}"; text goes in quotes'))
+                if own == roles.future_outcome:
+                    raise ConfigError(f'The rule "{rule.when}" uses the future outcome, which is not known in time.')
+                found[name] = own
+    return found

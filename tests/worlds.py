@@ -1,0 +1,70 @@
+"""A simulated trial with a known effect, to spoil in the ways that real tables are spoiled."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import rxspark
+
+COLUMNS = {
+    "visit_id": "id",
+    "current_outcome": "before",
+    "future_outcome": "after",
+    "features": ["age", "weight", "asthma"],
+}
+
+
+def trial(n=600, seed=0, treatments=("new", "usual")):
+    """The first treatment lowers the score of patients under 80 kg, and raises that of the rest."""
+    rng = np.random.default_rng(seed)
+    weight, before = rng.normal(80, 12, n).round(1), rng.normal(50, 5, n).round(1)
+    treatment = rng.choice(treatments, n)
+    effect = np.where(treatment == treatments[0], (weight - 80) / 3, 0)
+    return pd.DataFrame(
+        {
+            "id": np.arange(n),
+            "age": rng.integers(30, 90, n),
+            "weight": weight,
+            "asthma": rng.integers(0, 2, n),
+            "potassium": rng.normal(4.4, 0.5, n).round(1),
+            "before": before,
+            "treatment": treatment,
+            "after": (before + effect + rng.normal(0, 2, n)).round(1),
+        }
+    )
+
+
+def configured(columns=None, **sections):
+    model = {"penalty": 0.01, "neighbors": 12, "subsamples": 3} | sections.pop("model", {})
+    policy = {"xi": 2} | sections.pop("policy", {})
+    return {"columns": COLUMNS | (columns or {}), "model": model, "policy": policy} | sections
+
+
+def heard(function, *arguments):
+    """A call's result, and its warnings as one text."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = function(*arguments)
+    return result, "\n".join(str(own.message) for own in caught if own.category is rxspark.RxSparkWarning)
+
+
+def run(data, columns=None, **sections):
+    return heard(lambda: rxspark.fit(data, configured(columns, **sections)).prescribe(data))
+
+
+def with_cells(data, column, rows, values):
+    """As text if any of the values is."""
+    cells = data[column].astype(str if np.asarray(values).dtype.kind == "U" else float)
+    cells.iloc[rows] = values
+    return data.assign(**{column: cells})
+
+
+def gains(result):
+    """In the order of the visits."""
+    predicted = result.predictions.pivot(index="visit_id", columns="treatment", values="predicted_outcome")
+    return (predicted["new"] - predicted["usual"])[result.prescriptions["visit_id"]].to_numpy()
+
+
+def for_review(result):
+    return result.prescriptions["review_reason"].dropna().to_dict()
