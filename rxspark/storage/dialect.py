@@ -15,6 +15,7 @@ from typing import IO
 
 from rxspark.config import CsvSettings
 from rxspark.errors import InputError
+from rxspark.storage.signatures import START_BYTES, format_of
 
 SAMPLE_LINES = 2_000
 DELIMITERS = ",;\t|"
@@ -143,9 +144,12 @@ def _rows(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
 
 def _encoding(path: Path, given: str | None) -> str:
     with _open(path) as file:
-        start = file.read(200)
-    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise InputError(f"{path.name} is an old or locked workbook, or an archive. Save it as .xlsx, .csv or .csv.gz.")
+        start = file.read(START_BYTES)
+    if not start.startswith(tuple(mark for mark, _ in _MARKS)) and (seems := format_of(start)):
+        raise InputError(
+            f"{path.name} seems to be {seems}, which cannot be read in this form. Give one uncompressed xlsx, Stata, "
+            "SAS or SPSS file, or save the table as .csv, .csv.gz or Parquet."
+        )
     for mark, encoding in _MARKS:
         if start.startswith(mark):
             return encoding

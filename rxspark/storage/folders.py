@@ -14,7 +14,9 @@ from rxspark.errors import InputError, quoted
 from rxspark.runtime.translation import explained
 from rxspark.storage.inputs import read_table, require_present
 
-_ENTRY = re.compile(r"(\w+)(?:\.(?:csv|tsv|txt|parquet|pq|delta|xlsx))?(?:\.gz|\.bz2)?", re.IGNORECASE)
+_ENTRY = re.compile(
+    r"(\w+)(?:\.(?:csv|tsv|txt|parquet|pq|delta|xlsx|dta|sas7bdat|xpt|sav))?(?:\.gz|\.bz2)?", re.IGNORECASE
+)
 
 
 def tables_in(spark: SparkSession, location: str, settings: CsvSettings) -> dict[str, Callable[[], SparkTable]]:

@@ -1,20 +1,22 @@
-"""Opening the input: CSV, xlsx, Parquet, Delta or a catalog table."""
+"""Opening the input: CSV, xlsx, Stata, SAS, SPSS, Parquet, Delta or a catalog table."""
 
 import re
 from dataclasses import replace
 from pathlib import Path
 
+import pandas as pd
 from pyspark.sql import DataFrame, SparkSession
 
 from rxspark.config import CsvSettings
 from rxspark.config.locations import for_spark, is_catalog_name, local_path, redacted, without_globs
-from rxspark.engine.spark_table import SparkTable
+from rxspark.engine.spark_table import SparkTable, aliases
 from rxspark.errors import InputError, did_you_mean
 from rxspark.runtime.translation import condition, explained
-from rxspark.storage import csv_files
-from rxspark.storage.workbooks import read_workbook
+from rxspark.storage import csv_files, signatures, statistical, workbooks
+from rxspark.storage.nanoseconds import read_with_arrow
 
 _CSV_NAME = re.compile(r"\.(csv|tsv|txt)(\.gz|\.bz2)?/?$", re.IGNORECASE)
+_LOCAL_ONLY = re.compile(r"\.(xlsx|dta|sas7bdat|xpt|z?sav)$", re.IGNORECASE)
 
 
 def read_table(spark: SparkSession, location: str, settings: CsvSettings | None = None) -> SparkTable:
@@ -34,7 +36,9 @@ def _read(spark: SparkSession, location: str, settings: CsvSettings) -> SparkTab
             return SparkTable.of(spark.table(location), label)
         if _CSV_NAME.search(label):
             return csv_files.read_remote(spark, location, settings, label)
-        return SparkTable.of(delta_or_none(spark, location) or spark.read.parquet(location), label)
+        if _LOCAL_ONLY.search(label):
+            raise InputError(f"A file such as {label} can only be read from a local path. Copy it to one.")
+        return SparkTable.of(delta_or_none(spark, location) or _parquet(spark, location, merge=False), label)
 
 
 def delta_or_none(spark: SparkSession, location: str) -> DataFrame | None:
@@ -62,11 +66,14 @@ def _read_local(spark: SparkSession, path: Path, settings: CsvSettings) -> Spark
     if (path / "_delta_log").is_dir():
         return SparkTable.of(spark.read.format("delta").load(for_spark(str(path))), path.name)
     files = _data_files(path)
-    if path.is_file() and _starts_with(path, b"PK\x03\x04"):
-        return read_workbook(spark, path, settings.sheet)
-    if _starts_with(files[0], b"PAR1"):
-        parquet = spark.read.option("mergeSchema", True).parquet(without_globs(for_spark(str(path))))
-        return SparkTable.of(parquet, path.name)
+    with files[0].open("rb") as stream:
+        form = signatures.format_of(stream.read(signatures.START_BYTES))
+    if path.is_file() and form == signatures.ZIP:
+        return _from_driver(spark, workbooks.read_cells(path, settings.sheet), path.name)
+    if path.is_file() and form in statistical.READERS:
+        return _from_driver(spark, statistical.read_cells(path, form, settings), path.name)
+    if form == signatures.PARQUET:
+        return SparkTable.of(_parquet(spark, without_globs(for_spark(str(path))), merge=True), path.name)
     if any(file.parent != path and file != path for file in files):
         raise InputError(f"{path} has subfolders. Give a folder of CSV files, or one Parquet or Delta table.")
     return csv_files.read_local(spark, files, settings, path.name)
@@ -80,6 +87,18 @@ def _data_files(path: Path) -> list[Path]:
     return [file for file in visible if file.stat().st_size] or visible
 
 
-def _starts_with(file: Path, mark: bytes) -> bool:
-    with file.open("rb") as stream:
-        return stream.read(len(mark)) == mark
+def _from_driver(spark: SparkSession, cells: pd.DataFrame, label: str) -> SparkTable:
+    names = aliases(cells.shape[1])
+    rows = cells.set_axis(names, axis=1) if len(cells) else []
+    frame = spark.createDataFrame(rows, ", ".join(f"{name} string" for name in names))
+    return SparkTable(SparkTable.of(frame, label).frame, list(cells.columns), label)
+
+
+def _parquet(spark: SparkSession, location: str, merge: bool) -> DataFrame:
+    try:
+        frame = spark.read.option("mergeSchema", merge).parquet(location)
+        return frame.toDF(*frame.columns)  # under Spark Connect, only this reads the schema
+    except Exception as error:
+        if "NANOS" not in str(error):
+            raise
+    return read_with_arrow(spark, location)

@@ -8,22 +8,17 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from pyspark.sql import SparkSession
 
-from rxspark.engine.spark_table import SparkTable, aliases
 from rxspark.errors import InputError, did_you_mean, quoted
 from rxspark.storage.dialect import SAMPLE_LINES, header_place
 
 
-def read_workbook(spark: SparkSession, path: Path, sheet: str | None) -> SparkTable:
+def read_cells(path: Path, sheet: str | None) -> pd.DataFrame:
     rows = sheet_rows(path, sheet)
     top = header_place(rows[:SAMPLE_LINES])
     width = max(map(len, rows[top:]))
     header, *body = ([*row, *[""] * (width - len(row))] for row in rows[top:])
-    names = aliases(width)
-    cells = pd.DataFrame([row for row in body if row != header], columns=names, dtype=object)
-    frame = spark.createDataFrame(cells if len(cells) else [], ", ".join(f"{name} string" for name in names))
-    return SparkTable(SparkTable.of(frame, path.name).frame, [name.strip() for name in header], path.name)
+    return pd.DataFrame([row for row in body if row != header], columns=[name.strip() for name in header], dtype=object)
 
 
 def sheet_rows(path: Path, sheet: str | None) -> list[list[str]]:

@@ -4,6 +4,7 @@ from datetime import datetime
 from pathlib import Path
 
 import openpyxl
+import pandas as pd
 import pytest
 from cohorts import planted, read
 
@@ -39,6 +40,7 @@ FORMS = {
     .to_csv(index=False, sep="\t", quoting=csv.QUOTE_NONE, quotechar="'")
     .encode(),
     "trailing_delimiter.csv": "\n".join([HEADER, *(row + "," for row in ROWS)]).encode(),
+    "spreadsheet.csv": DATA.assign(now=DATA["now"].astype(str).str.replace("8", "８")).to_csv(index=False).encode(),
     "odd [name] {1} 100%.csv": CLEAN.encode(),
 }
 
@@ -107,6 +109,20 @@ def test_workbook_cells_that_could_mislead(tmp_path):
     assert (first[1], first[4], first[10]) == ("1.23456789012346E+18", "7.2%", "2024-01-31")
     with pytest.raises(rxspark.InputError, match="cell G4: a formula has no result"):
         sheet_rows(Path(workbook(tmp_path / "b.xlsx", lambda book: book.active.cell(4, 7, "=1+1"))), None)
+
+
+def test_a_stata_file_equals_the_clean_table(spark, tmp_path, expected):
+    DATA.to_stata(tmp_path / "visits.dta", write_index=False, version=118)
+    assert rows_of(read_table(spark, str(tmp_path / "visits.dta"))) == expected
+
+
+def test_parquet_with_nanoseconds(spark, tmp_path, expected):
+    seen = pd.Timestamp("2024-01-31 10:00:00.123456789")
+    data = DATA.assign(seen=seen, zoned=seen.tz_localize("UTC"), stay=pd.Timedelta(1), codes=[[1]] * 40)
+    data.astype({"treatment": "category"}).to_parquet(tmp_path / "visits", partition_cols="current")
+    table = read_table(spark, str(tmp_path / "visits"))
+    assert rows_of(table) == expected
+    assert table.frame.select(table.column("seen")).first()[0] == datetime(2024, 1, 31, 10, 0, 0, 123456)
 
 
 def test_a_folder_of_parts_and_a_uri(spark, tmp_path, expected):
