@@ -10,6 +10,7 @@ import pandas as pd
 
 from rxspark.config import DriftSettings
 from rxspark.errors import DriftError, plural
+from rxspark.intake.columns import named
 from rxspark.intake.screens import DOUBTS
 from rxspark.method.arrays import Floats
 from rxspark.method.encoding import Category, Number
@@ -64,7 +65,8 @@ def feature_drift(visits: Visits, parameters: Parameters, settings: DriftSetting
             yield Finding("missing", name, f"{message} {effect}", count >= LEAST_VISITS)
         if far:
             message = f'"{name}" is far outside its training range in {plural(int(far), "visit")}. Check its unit.'
-            in_training = own.wild if (own := visits.usual[column].numbers) else 0
+            own = visits.usual[column].numbers
+            in_training = own.wild if own and named(list(parameters.usual), column) else 0
             yield Finding("out_of_range", name, message, far > (FAR_SHARE + 2 * in_training) * written)
         if isinstance(feature, Number) and feature.observed and filled >= LEAST_VISITS:
             yield from _shift(feature, filled, total / filled, below / filled, above / filled, settings.max_shift)

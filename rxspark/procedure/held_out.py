@@ -14,8 +14,8 @@ import pandas as pd
 
 from rxspark.config import Config
 from rxspark.method.arrays import Flags, Floats
+from rxspark.method.greediness import best_xi, xi_grid, xi_scores
 from rxspark.method.knn.shortlists import Metric
-from rxspark.method.policy import best_xi, xi_grid, xi_scores
 from rxspark.method.pooled.shared import KNN_SHARES, Shared, agreement, knn_share
 from rxspark.procedure.batches import matrix
 from rxspark.procedure.chance import Draw
