@@ -124,7 +124,8 @@ def has_odd_zeros(values: Histogram) -> bool:
 def strays(values: Floats, low: float, high: float) -> np.ndarray:
     """Customary numbers that do not belong in a range, though they were too rare to be known as codes."""
     beyond = (values < 2 * low - high) | ((values > 2 * high - low) & (values > 10))
-    return np.isin(values, CUSTOMARY) & (beyond | ((values < 0) & (low >= 0)))
+    beyond = beyond | ((values < 0) & (low >= 0))
+    return beyond & np.isin(values, CUSTOMARY) if beyond.any() else beyond
 
 
 def _inner_side(others: Histogram, value: float) -> tuple[np.ndarray, int]:

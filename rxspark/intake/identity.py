@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from rxspark.intake.cells import UNREADABLE
-from rxspark.intake.hashing import hash_rows
+from rxspark.intake.hashing import hash_numbers, hash_rows
 from rxspark.intake.java import number_text
 
 KNOWN_BEFORE = "patient_id", "current_treatment", "numbers", "labels"
@@ -44,9 +44,11 @@ def derived_ids(visits: pd.DataFrame) -> np.ndarray:
 
 def fingerprint(visits: pd.DataFrame) -> int:
     """A hash of all rows, whatever their order."""
-    rows = zip(*(visits[name].tolist() for name in FINGERPRINTED), strict=True)
-    flat = ([*single, *numbers.tolist(), *labels] for *single, numbers, labels in rows)
-    return int(np.bitwise_xor.reduce(hash_rows(flat)))
+    if not len(visits):
+        return 0
+    *single, numbers, labels = (visits[name].tolist() for name in FINGERPRINTED)
+    hashes = hash_numbers(np.array(numbers, float), hash_rows(zip(*single, strict=True)))
+    return int(np.bitwise_xor.reduce(hash_rows(labels, hashes)))
 
 
 def _json_object(fields: dict[str, Any]) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from math import inf, isfinite, sqrt
 
 import numpy as np
@@ -80,6 +81,7 @@ def level_of(written: str) -> str:
     return cells.spelled(flag) if isfinite(flag := cells.boolean(written)) else label_key(written)
 
 
+@lru_cache
 def declared_numbers(declared: Sequence[str] | None) -> np.ndarray:
     """The numbers among a column's missing values. Settings are written with a decimal point."""
     return in_both_precisions(filter(isfinite, map(cells.number, declared or ())))

@@ -1,12 +1,14 @@
 import sys
 import unicodedata
 
+import numpy as np
 import pandas as pd
 import pytest
 from cohorts import planted, read
 
 import rxspark
 from rxspark.intake import cells
+from rxspark.intake.hashing import hash_numbers, hash_rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")
 
@@ -17,6 +19,12 @@ def test_every_space_and_invisible_character_is_padding():
     characters = map(chr, range(sys.maxunicode + 1))
     padding = "".join(own for own in characters if unicodedata.category(own) in cells.PADDING_CATEGORIES)
     assert cells.text(f"{padding}a b{padding}") == "a b"
+
+
+def test_a_matrix_hashes_as_the_library_hashes_its_rows():
+    numbers = np.random.default_rng(0).choice([0.0, -0.0, 1.5, -1e300, np.nan, cells.UNREADABLE], (50, 7))
+    start = hash_rows([str(row)] for row in range(50))
+    assert hash_numbers(numbers, start).tolist() == hash_rows(numbers.tolist(), start).tolist()
 
 
 def dates_of(texts, order=None):
