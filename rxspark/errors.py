@@ -97,7 +97,11 @@ def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def listed(entries: Iterable[str], most: int = 8) -> str:
+    """Entries for a message, cut short if there are many."""
+    shown = list(entries)
+    return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
+
+
 def quoted(names: Iterable[str], most: int = 8) -> str:
-    """Names for a message, cut short if there are many."""
-    listed = [f'"{name}"' for name in names]
-    return ", ".join(listed[:most]) + (f" and {len(listed) - most} more" if len(listed) > most else "")
+    return listed((f'"{name}"' for name in names), most)

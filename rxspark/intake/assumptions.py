@@ -2,14 +2,13 @@
 
 from collections.abc import Iterator, Mapping
 
-from rxspark.errors import plural, quoted
+from rxspark.errors import listed, plural, quoted
 from rxspark.intake.cleaning import Cleaner
 from rxspark.intake.screens import Note, Screen
 from rxspark.intake.usual import declared_numbers
 
 Notes = Mapping[tuple[str, Note], int]
 
-MOST_NAMED = 8
 # What `counts` calls each note.
 NAMES = {
     Note.TEXT_CODE: "missing_codes",
@@ -55,8 +54,7 @@ def warnings(cleaner: Cleaner, notes: Notes, training: bool) -> Iterator[str]:
             which = f"{_codes(screens[name])} in " if note == Note.NUMBER_CODE else ""
             return f'"{name}" ({which}{plural(notes[name, note], "cell")})'
 
-        found = [entry(name) for name in names if notes.get((name, note))]
-        return ", ".join(found[:MOST_NAMED]) + f" and {len(found) - MOST_NAMED} more" * (len(found) > MOST_NAMED)
+        return listed(entry(name) for name in names if notes.get((name, note)))
 
     if found := where(Note.NUMBER_CODE, used):
         yield (

@@ -44,7 +44,7 @@ def hash_rows(rows: Iterable[Iterable[Any]], so_far: Ints | None = None) -> Ints
 
 
 def hash_numbers(numbers: Floats, so_far: Ints) -> Ints:
-    """What `hash_rows` gives for a matrix. A call to the library for each cell took a tenth of a whole fit, so this is
+    """What `hash_rows` gives for a matrix. A call to the library for each cell is slow, so this is
     XXH64 of eight bytes, a column at a time."""
     first, second, third, fourth, fifth = _PRIMES
 

@@ -11,7 +11,7 @@ from rxspark.errors import Problems
 from rxspark.intake import assumptions
 from rxspark.intake.table import Table
 from rxspark.method.arrays import Floats
-from rxspark.procedure.batches import matrix, stacked
+from rxspark.procedure.batches import column_values
 from rxspark.procedure.driver import Driver
 from rxspark.procedure.fitting import Training
 from rxspark.procedure.groups import Grouping, plan_groups
@@ -68,9 +68,7 @@ class _Extent:
 
     @classmethod
     def of(cls, batch: pd.DataFrame) -> "_Extent":
-        labelled = np.where(pd.isna(stacked(batch["labels"])), np.nan, 0)
-        outcome = batch["future_outcome"].to_numpy(float)
-        values = np.column_stack([matrix(batch["numbers"]), labelled, matrix(batch["watched"]), outcome])
+        values = np.column_stack([column_values(batch), batch["future_outcome"].to_numpy(float)])
         return cls(np.isnan(values).sum(axis=0), np.fmin.reduce(values), np.fmax.reduce(values))
 
     def __add__(self, other: "_Extent") -> "_Extent":
@@ -79,7 +77,7 @@ class _Extent:
 
 def _columns(visits: Visits, training: Training | None) -> list[ColumnReport]:
     cleaner, roles = visits.cleaner, visits.cleaner.roles
-    names = [*cleaner.measured, *cleaner.categories, *cleaner.watched, roles.future_outcome]
+    names = [*cleaner.measured, *cleaner.watched, *cleaner.categories, roles.future_outcome]
     nothing = _Extent(np.zeros(len(names)), *np.full((2, len(names)), np.nan))
     extent = visits.driver.total(visits.usable[["numbers", "labels", "watched", "future_outcome"]], _Extent.of, nothing)
     levels = {own.column: len(own.levels) + len(own.rare) for own in training.encoder.categories} if training else {}

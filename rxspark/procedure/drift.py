@@ -14,7 +14,7 @@ from rxspark.intake.columns import named
 from rxspark.intake.screens import DOUBTS
 from rxspark.method.arrays import Floats
 from rxspark.method.encoding import Category, Number
-from rxspark.procedure.batches import matrix, stacked
+from rxspark.procedure.batches import column_values
 from rxspark.procedure.parameters import Parameters
 from rxspark.procedure.visits import Visits
 from rxspark.runtime.journal import Journal
@@ -47,8 +47,7 @@ def feature_drift(visits: Visits, parameters: Parameters, settings: DriftSetting
 
     def sums(batch: pd.DataFrame) -> Floats:
         """For each feature: its filled cells, their sum, and those out of range, below and above the median."""
-        labelled = np.where(pd.isna(stacked(batch["labels"])), np.nan, 0)
-        values = np.hstack([matrix(batch["numbers"]), matrix(batch["watched"]), labelled])
+        values = column_values(batch)
         marked = (values < low) | (values > high), values < median, values > median
         return np.column_stack([(~np.isnan(values)).sum(0), np.nansum(values, 0), *(own.sum(0) for own in marked)])
 

@@ -1,7 +1,7 @@
 """Tuning on held-out patients: ξ, and how much of K-NN's correction the pooled predictor takes.
 
 Their outcomes are predicted from the other patients, with weights fitted without them. Each ξ is then
-scored as the paper scored a policy: by the observed outcome for the treatment given, and by K-NN among the
+scored as the paper scores a policy: by the observed outcome for the treatment given, and by K-NN among the
 held-out patients themselves for the others.
 """
 
