@@ -12,10 +12,11 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 from simulated import prepared
 from threadpoolctl import threadpool_limits
 
-from rxspark.cohort.diseases import FEATURES
+from rxspark.cohort.diseases import FEATURES, MEASURES
 from rxspark.cohort.simulator import Simulation, simulate
 from rxspark.evaluation.sample import is_test
 from rxspark.evaluation.split import try_predictor
@@ -34,6 +35,8 @@ WITHOUT_EFFECTS = {
 }
 # Effects of other shapes than the simulator's, added to its diabetes cohort without effects.
 SHAPES = ("dense", "boxes", "waves")
+# The diabetes cohort at 30,000 visits, with an event wherever the outcome is among the highest of this share.
+EVENTS = {"events, 2%": 0.02, "events, 10%": 0.1, "events, 50%": 0.5}
 SEEDS = range(5)
 RESULTS = Path("out/policies")
 
@@ -51,6 +54,14 @@ def shaped(shape, X, seed):
     }[shape]
 
 
+def as_events(simulation, cohort, rate):
+    """The true outcomes become the risks of exceeding the cut, under the simulator's noise."""
+    outcome, disease = cohort.visits["future_outcome"], simulation.disease
+    cut, scale = outcome.quantile(1 - rate), MEASURES[disease.outcome].sd * disease.noise / np.sqrt(1.5)
+    risks = stats.t.sf(cut, 6, cohort.true_outcomes, scale)
+    return replace(cohort, visits=cohort.visits.assign(future_outcome=(outcome > cut) * 1), true_outcomes=risks)
+
+
 def in_simulators_order(study, sample):
     """The standardised features, with the measurements first and the categories last."""
     encoder = sample.learn_encoder(study)
@@ -61,11 +72,16 @@ def in_simulators_order(study, sample):
 
 class Trial:
     def __init__(self, cohort, seed):
-        simulation = Simulation(seed=seed, **(COHORTS | WITHOUT_EFFECTS).get(cohort, {"effect": 0}))
-        self.predictors = ["pooled"] if cohort in WITHOUT_EFFECTS else ["rlad_knn", "pooled"]
+        default = {"visits": 30_000, "outliers": 0} if cohort in EVENTS else {"effect": 0}
+        simulation = Simulation(seed=seed, **(COHORTS | WITHOUT_EFFECTS).get(cohort, default))
+        simulated, self.has_events = simulate(simulation), cohort in EVENTS
+        if self.has_events:
+            simulated = as_events(simulation, simulated, EVENTS[cohort])
+        self.predictors = ["pooled"] if cohort in WITHOUT_EFFECTS | EVENTS else ["rlad_knn", "pooled"]
+        self.has_effects = cohort not in WITHOUT_EFFECTS
         policy = {"mode": "deterministic", "switch": "confident", "xi": 1}
         self.study, _, sample, truth = prepared(
-            simulation, simulate(simulation), model={"predictor": "pooled", "subsamples": 20}, policy=policy
+            simulation, simulated, model={"predictor": "pooled", "subsamples": 20}, policy=policy
         )
         if cohort in SHAPES:
             effects = 1.6 * shaped(cohort, in_simulators_order(self.study, sample), seed)
@@ -90,12 +106,13 @@ class Trial:
 
 
 def run_peers(trial):
-    from peers import PEERS
+    from peers import EVENT_PEERS, PEERS
 
     training, study = trial.training, trial.study
     encoder = training.learn_encoder(study)
     data = training.features(encoder), training.given, training.outcome, trial.test.features(encoder)
-    return {name: trial.share(peer(*data, len(study.treatments))) for name, peer in PEERS.items()}
+    peers = EVENT_PEERS if trial.has_events else PEERS
+    return {name: trial.share(peer(*data, len(study.treatments))) for name, peer in peers.items()}
 
 
 def run_ours(trial):
@@ -105,7 +122,7 @@ def run_ours(trial):
         "switched": (choice != current).mean(),
         "harmed": (trial.outcome(choice) > trial.outcome(current)).mean(),
     }
-    if "rlad_knn" in fitted:
+    if trial.has_effects:
         results |= {name: trial.share(own.predicted) for name, own in fitted.items()}
         results["kept"] = trial.gain(choice) / trial.gain(trial.best(fitted["pooled"].predicted))
     return results
@@ -117,8 +134,8 @@ def main():
     only = parser.parse_args().only
     RESULTS.mkdir(parents=True, exist_ok=True)
     for part, run, cohorts in (
-        ("ours", run_ours, [*COHORTS, *WITHOUT_EFFECTS, *SHAPES]),
-        ("peers", run_peers, [*COHORTS, *SHAPES]),
+        ("ours", run_ours, [*COHORTS, *WITHOUT_EFFECTS, *SHAPES, *EVENTS]),
+        ("peers", run_peers, [*COHORTS, *SHAPES, *EVENTS]),
     ):
         for seed in SEEDS if only in (None, part) else ():
             for cohort in cohorts:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +20,7 @@ from rxspark.intake.cells import spelled
 from rxspark.intake.table import Table
 from rxspark.method.labels import label_key, merge_spellings, treatment_key
 from rxspark.procedure import fitting
+from rxspark.procedure.deciding import check_units
 from rxspark.procedure.driver import Rows
 from rxspark.procedure.explanation import Explanation
 from rxspark.procedure.parameters import Parameters
@@ -106,7 +107,7 @@ class Model(Curated):
 
     @property
     def weights(self) -> pd.DataFrame:
-        """One row per treatment and feature, with RLAD's coefficient for the standardised feature."""
+        """One row per treatment and feature, with the regression's coefficient for the standardised feature."""
         return pd.DataFrame(self.parameters.weights)
 
     def prescribe(self, visits: Rows, config: ConfigLike | None = None) -> Result:
@@ -184,11 +185,13 @@ class Model(Curated):
 
     def configured(self, config: Config) -> Model:
         """This model under other settings, provided that they speak of the same outcome."""
-        fitted = self.provenance.config
+        fitted, kind = self.provenance.config, self.parameters.kind
         for key, then, now in (
             ("outcome.better", fitted.outcome.better, config.outcome.better),
             ("columns.future_outcome", fitted.columns.future_outcome, config.columns.future_outcome),
             ("columns.current_outcome", fitted.columns.current_outcome, config.columns.current_outcome),
+            ("outcome.event", fitted.outcome.event, config.outcome.event or fitted.outcome.event),
+            ("outcome.kind", kind, kind if config.outcome.kind == "auto" else config.outcome.kind),
         ):
             if label_key(then or "") != label_key(now or ""):
                 raise ConfigError(
@@ -199,6 +202,7 @@ class Model(Curated):
             raise ConfigError(
                 f'policy.support needs a model that was fitted with it, and "{self.model_id}" was not. Fit again.'
             )
+        check_units(config, kind)
         check_names(config.policy, self.treatments, list(self.parameters.too_small))
         return replace(self, config=config)
 
@@ -226,7 +230,7 @@ class Model(Curated):
                 journal.warn(
                     f'The model keeps {quoted(spellings)} apart. Fit again to make them one treatment, "{name}".'
                 )
-        for message in loopholes(self.config.policy, self.treatments):
+        for message in (*loopholes(self.config.policy, self.treatments), *self._weaknesses()):
             journal.warn(message)
         driver = driver_for(table.frame) if session_of(table.frame) else self._references.in_memory
         known = self.parameters.encoder.kinds, self.parameters.usual
@@ -245,6 +249,21 @@ class Model(Curated):
         references = self._references.on(spark) if spark else self.references
         tables = model_tables(self.parameters, references, self.provenance.config)
         return tables if self.rejected is None else tables | {"rejected": self.rejected}
+
+    def _weaknesses(self) -> Iterator[str]:
+        """Where a new fit would be safer."""
+        parameters, confident = self.parameters, self.config.policy.switch == "confident"
+        if not parameters.moves and (parameters.shared or confident or self.config.policy.support):
+            yield (
+                f'The model "{self.model_id}" is from a release that did not check a switch against the patients who '
+                "made it, so it may recommend moves that nobody made. Fit again."
+            )
+        elif confident and not parameters.effects:
+            yield (
+                f'The model "{self.model_id}" was fitted without switch: confident, so its gains are not checked '
+                "against the patients who made each move. Fit again with that setting."
+            )
+        yield from fitting.weight_warnings(parameters)
 
     @property
     def _references(self) -> References:

@@ -11,9 +11,8 @@ from rxspark.api.drivers import checked
 from rxspark.errors import InputError, StorageError
 from rxspark.procedure.deciding import REPLACED
 from rxspark.procedure.driver import Rows
-from rxspark.procedure.fitting import REFERENCES
 from rxspark.procedure.in_memory import InMemory
-from rxspark.procedure.parameters import Parameters
+from rxspark.procedure.parameters import REFERENCES, Parameters
 from rxspark.runtime.session import memory_bytes
 
 if TYPE_CHECKING:

@@ -66,11 +66,15 @@ class Result(Curated):
 
     @property
     def counts(self) -> dict[str, Any]:
-        """How many visits were read, rejected, prescribed for, switched and marked for review, and any drift."""
+        """How many visits were read, rejected, prescribed for, switched and marked for review, and any drift.
+
+        `unbacked_switches` are those that next to no similar patient made.
+        """
         tally = self.decisions.tally
         prescribed = {
             "prescribed": tally.reasons.total(),
             "switched": tally.switched,
+            "unbacked_switches": tally.unbacked if self.model.parameters.moves else None,
             "reasons": dict(tally.reasons),
         }
         return (

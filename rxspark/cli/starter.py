@@ -46,6 +46,8 @@ columns:
 
 outcome:
   better: lower  # or higher. Check this: the wrong one recommends the worst treatment.
+  kind: auto  # or continuous, binary, count
+  # event: died  # for an outcome written as two labels: the one whose risk is predicted
 
 model:
   predictor: pooled  # all treatments share one prognosis; rlad_knn is the paper's
@@ -61,7 +63,7 @@ policy:
   epsilon: 0.1  # the risk allowed to a switch
   switch: confident  # only for a clear gain over the current treatment; threshold is the paper's
   min_gain: 0  # the least gain worth a switch, in outcome units
-  support: true  # recommend nothing that no similar patient received
+  support: true  # recommend only moves that similar patients made
   # target: 7  # leave alone a patient whose current outcome is this good
   # costs: {{insulin: 0.1}}  # in outcome units
   rules: []  # contraindications. An illustration, not advice: [{{when: "potassium > 5.5", forbid: [ace, arb]}}]

@@ -12,6 +12,7 @@ from rxspark.cli.console import plain_console
 from rxspark.config import Config
 from rxspark.errors import plural
 from rxspark.intake import assumptions
+from rxspark.method.links import OutcomeKind
 from rxspark.method.policy import MEANINGS, Reason
 from rxspark.procedure.checking import Checked
 from rxspark.procedure.deciding import configured_policy
@@ -72,11 +73,20 @@ def show_check(checked: Checked, config: Config) -> None:
         rows.add_row(treatment, f"{size:,}")
     for treatment, size in grouping.too_small.items():
         rows.add_row(f"{treatment} (too small)", f"{size:,}")
-    say("", rows, "")
+    say("", rows, "", *_outcome(visits.outcome.kind, config))
     for kind in Counter(visits.kinds.values()):
         names = [name for name, own in visits.kinds.items() if own == kind]
         say(f"{plural(len(names), f'{kind} feature')}: {', '.join(names)}")
     show_rules(visits, [*grouping.sizes, *grouping.too_small], config)
+
+
+def _outcome(kind: OutcomeKind, config: Config) -> list[str]:
+    column = config.columns.future_outcome
+    return {
+        "binary": [f"Predictions are risks of {config.event_name}, and {config.outcome.better} is better"],
+        "count": [f"The outcome is a count, or often zero. Predictions are means of {column}"],
+        "massed": [f"The outcome often has one value. Predictions are means of {column}"],
+    }.get(kind, [])
 
 
 def show_model(model: Model, result: Result | None = None) -> None:
@@ -90,7 +100,7 @@ def show_model(model: Model, result: Result | None = None) -> None:
     for treatment, size in parameters.too_small.items():
         rows.add_row(f"{treatment} (too small)", f"{size:,}")
     weights = ", ".join(f"{name} {weight:+.3g}" for name, weight in parameters.heaviest_weights(5))
-    say("", rows, "", f"Heaviest weights: {weights}")
+    say("", rows, "", *_outcome(parameters.kind, model.config), f"Heaviest weights: {weights}")
     if shared := parameters.shared:
         trees = "with" if shared.prognosis_trees or shared.effect_trees else "without"
         say(f"Pooled model {trees} boosted trees, plus {parameters.knn_share:g} of K-NN's correction")
@@ -98,12 +108,17 @@ def show_model(model: Model, result: Result | None = None) -> None:
 
 def show_result(result: Result) -> None:
     tally, model = result.decisions.tally, result.model
-    policy = configured_policy(model.config, model.treatments, model.parameters.xi)
+    policy = configured_policy(model.config, model.parameters)
     show_rules(result.visits, model.treatments, model.config)
     mode = f"randomized policy, xi = {policy.xi:.3g}" if policy.randomized else "deterministic policy"
     total = tally.reasons.total()
     say("", f"Switched {tally.switched:,} of {plural(total, 'visit')} ({tally.switched / total:.0%}; {mode})")
     say(*(f"  {count:>7,}  {reason}: {MEANINGS[Reason(reason)]}" for reason, count in tally.reasons.most_common()))
+    if tally.switched and model.parameters.moves:
+        share = tally.unbacked / tally.switched
+        say(
+            f"No evidence backs {tally.unbacked:,} of the switches ({share:.0%}): hardly any such patient made the move"
+        )
     for column, count in tally.new_levels.items():
         say(f"New levels of {column}: {plural(count, 'visit')}")
 

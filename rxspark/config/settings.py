@@ -20,6 +20,25 @@ class Outcome(Section):
     better: Literal["lower", "higher"] = Field(
         default="lower", description="Whether a lower or a higher outcome is better for the patient."
     )
+    kind: Literal["auto", "continuous", "binary", "count"] = Field(
+        default="auto",
+        description="A measurement, a yes/no event, or a count or other amount that is often zero. "
+        "`auto` tells from the values.",
+    )
+    event: Name | None = Field(
+        default=None, description="For an outcome written as two labels, the one whose risk is predicted."
+    )
+
+    @field_validator("event", mode="before")
+    @classmethod
+    def _spelled(cls, value: object) -> object:
+        return str(value).lower() if isinstance(value, bool) else value
+
+    @model_validator(mode="after")
+    def _event_is_binary(self) -> "Outcome":
+        if self.event is not None and self.kind not in ("auto", "binary"):
+            raise ConfigError(f"outcome.event is for a binary outcome, and outcome.kind is {self.kind}. Remove one.")
+        return self
 
 
 class ModelSettings(Section):
@@ -98,9 +117,7 @@ class PolicySettings(Section):
         default={},
         description="For each treatment, the drug classes that its name does not show. A class may have classes too.",
     )
-    support: bool = Field(
-        default=False, description="Whether to recommend only treatments that similar patients received."
-    )
+    support: bool = Field(default=False, description="Whether to recommend only moves that similar patients made.")
     never_recommend: Names = Field(
         default=("other",),
         description="Treatments that a patient may stay on, but is never moved to. `other` is always one of them, "
@@ -252,6 +269,12 @@ class Config(Section):
         if self.policy.target is not None and not self.columns.current_outcome:
             raise ConfigError("policy.target needs columns.current_outcome, to tell who is at the target.")
         return self
+
+    @property
+    def event_name(self) -> str:
+        """What a binary outcome's risk is the risk of."""
+        column, event = self.columns.future_outcome, self.outcome.event
+        return column if event is None else f"{column} = {event}"
 
     @property
     def scratch(self) -> str | None:

@@ -16,6 +16,7 @@ from rxspark.evaluation.repetition import Repetition, fixed_policies
 from rxspark.evaluation.sample import Sample, is_test
 from rxspark.evaluation.study import Study
 from rxspark.evaluation.values import Estimate, Scores, estimate, interval, score
+from rxspark.method.links import OutcomeKind
 from rxspark.method.policy import NO_MODEL
 
 BETTER, NOT_SHOWN, CANNOT_JUDGE = "better", "not_shown_better", "cannot_be_judged"
@@ -36,6 +37,7 @@ class Findings:
     notes: list[str]
     visits: int
     patients: int
+    kind: OutcomeKind = "continuous"
 
     @property
     def verdict(self) -> str:
@@ -70,7 +72,10 @@ class Tested:
 
     def change(self, outcomes: np.ndarray) -> Row:
         """The mean and deviation, over the repetitions, of an outcome's change from the current one."""
-        means = pd.Series(outcomes - self.visits.now).groupby(self.number).mean()
+        now = self.visits.now
+        if self.study.outcome.kind == "binary" and not np.isin(now[~np.isnan(now)], (0, 1)).all():
+            now = now * np.nan  # a measurement, from which a risk is no change
+        means = pd.Series(outcomes - now).groupby(self.number).mean()
         return {"outcome_change": means.mean(), "outcome_change_sd": means.std()}
 
 
@@ -122,7 +127,9 @@ def conclude(
         tables["transitions"] = diagnostics.transitions(study, once.current, choice)
         tables["calibration"] = diagnostics.calibration(predicted, once.outcome)
     patients = len(np.unique(sample.patient))
-    return Findings(policy, tested.estimate(policy), tables, _notes(study, scored), len(sample), patients)
+    return Findings(
+        policy, tested.estimate(policy), tables, _notes(study, scored), len(sample), patients, study.outcome.kind
+    )
 
 
 def _policy_rows(tested: Tested, sample: Sample, fixed: Mapping[str, Scores]) -> Iterator[Row]:
@@ -190,7 +197,7 @@ def _notes(study: Study, scored: Sequence[Repetition]) -> list[str]:
             f"In some splits these had no other test patient to impute from, so the paper's estimate uses their "
             f"training visits: {', '.join(unimputed)}."
         )
-    if not study.config.columns.current_outcome:
+    if study.outcome.kind == "continuous" and not study.config.columns.current_outcome:
         notes.append("There is no current outcome, so there is no threshold, and no change in outcome to show.")
     if study.current_is_given:
         notes.append("The treatment given stands in for the current one, so keeping it is the standard of care.")

@@ -14,6 +14,7 @@ from rxspark.evaluation.baselines import fit_lasso, fit_ols
 from rxspark.evaluation.sample import Sample, scrambled
 from rxspark.evaluation.study import Study
 from rxspark.method.arrays import Flags, Floats, Ints
+from rxspark.method.links import possible
 from rxspark.method.tuning import FOLDS
 
 STRENGTHS = (0.001, 0.004, 0.02, 0.1, 1.0, 100.0)
@@ -58,7 +59,10 @@ def fit_nuisance(study: Study, sample: Sample, fold: int) -> Nuisance:
     # Without a column of its own the current treatment is the given one, which must not be conditioned on.
     current = np.full(len(sample), -1) if study.current_is_given else sample.current
     design = np.column_stack([features, SPARED * (current[:, None] == np.arange(groups))])
-    outcome, propensity = _outcome(design, sample, scored, groups), sample.propensities[scored]
+    outcome, propensity = (
+        possible(study.outcome.kind, _outcome(design, sample, scored, groups)),
+        sample.propensities[scored],
+    )
     if not propensity.size:
         # Bias comes from what predicts the outcome, so the penalty spares the predicted outcomes too.
         prognosis = outcome.mean(axis=1, keepdims=True)

@@ -43,7 +43,7 @@ def select(driver: Driver, table: Table, config: Config, journal: Journal) -> Se
     grouping = training.grouping
     predictors = [*PAPER_PREDICTORS, *(["pooled"] if config.model.predictor == "pooled" else [])]
     decimals = {treatment: table.decimal_of(name) for treatment, name in columns.items()}
-    study = Study(config, everything.kinds, list(grouping.sizes), predictors, subgroups, decimals)
+    study = Study(config, everything.kinds, everything.outcome, list(grouping.sizes), predictors, subgroups, decimals)
 
     notes, total, most = [], sum(grouping.sizes.values()), config.evaluation.max_visits
     visits = everything.training
@@ -69,6 +69,7 @@ def select(driver: Driver, table: Table, config: Config, journal: Journal) -> Se
     ):
         if count:
             notes.append(f"Left out: {count_text(count)} visits that {why}.")
+    notes += training.tallies.warnings(study.treatments, training.kind, config)
     return Selection(study, visits, everything, notes + [leak.warning for leak in training.leaks], training.leaks)
 
 

@@ -88,7 +88,7 @@ def try_predictor(
     if len(grouping.sizes) < 2 or not len(test):
         return None
     try:
-        encoded = Training.encoded(driver, training, grouping, study.kinds, config, journal)
+        encoded = Training.encoded(driver, training, grouping, study.kinds, study.outcome, config, journal)
     except InputError:
         return None
     model = fit(encoded, config, journal, BASELINES.get(name), imputers if name in BASELINES else None)
@@ -98,5 +98,6 @@ def try_predictor(
 
     rows, schema = test.rows.reset_index(drop=True), f"{ENCODED}, means array<double>"
     visits = predict(driver, rows, len(rows), model.parameters, model.references, config, with_means, schema)
-    forecast = model.parameters.forecast(matrix(visits["features"]), matrix(visits.pop("means")))
+    current = treatment_positions(visits["current_treatment"], model.parameters.treatments)
+    forecast = model.parameters.forecast(matrix(visits["features"]), current, matrix(visits.pop("means")))
     return Trial(study, model.parameters, model.imputers, visits, forecast)

@@ -10,8 +10,10 @@ from rxspark.config import Config, PolicySettings
 from rxspark.intake import cells
 from rxspark.method.arrays import Flags, Floats
 from rxspark.method.encoding import Kind
-from rxspark.method.labels import label_key, treatment_positions
+from rxspark.method.labels import treatment_positions
 from rxspark.procedure.batches import stacked
+from rxspark.procedure.tallies import current_is_given
+from rxspark.procedure.visits import OutcomeSummary
 from rxspark.rules.classes import recommendable
 
 MODES = ("deterministic", "randomized")
@@ -29,6 +31,7 @@ class Study:
 
     config: Config
     kinds: dict[str, Kind]
+    outcome: OutcomeSummary
     treatments: list[str]
     predictors: Sequence[str]
     subgroups: Sequence[str] = ()
@@ -49,8 +52,7 @@ class Study:
 
     @property
     def current_is_given(self) -> bool:
-        columns = self.config.columns
-        return label_key(columns.current_treatment or columns.treatment) == label_key(columns.treatment)
+        return current_is_given(self.config)
 
     def settings_to_fit(self, predictor: str) -> Config:
         """The user's own for her predictor. Any other goes without the guards, and without the shared model."""

@@ -85,11 +85,23 @@ def warnings(cleaner: Cleaner, notes: Notes, training: bool) -> Iterator[str]:
         yield f"Values outside columns.ranges count as missing in {found}."
     if training:
         yield from _oddities(cleaner)
+    if (
+        training
+        and outcome
+        and cleaner.outcome_kind in ("count", "massed")
+        and len(screens[outcome].usual.labels or ()) == 2
+    ):
+        yield (
+            f'The outcome "{outcome}" has just two values, which are not 0 and 1, so their mean is predicted. If they '
+            "are codes for an event and for none, set outcome.event to the first, and check outcome.better."
+        )
 
 
 def _oddities(cleaner: Cleaner) -> Iterator[str]:
     """Values that were believed, though they may be errors."""
     names = dict.fromkeys([*cleaner.measured, *cleaner.watched, *filter(None, [cleaner.roles.future_outcome])])
+    if cleaner.outcome_kind != "continuous":  # its zeros are real, and its tail is expected
+        names.pop(cleaner.roles.future_outcome or "")
     screens = {name: own for name in names if (own := cleaner.screens[name]).possible == (None, None)}
     usual = {name: own.usual.numbers for name, own in screens.items() if own.usual.numbers}
     if split := [name for name, own in usual.items() if own.split]:

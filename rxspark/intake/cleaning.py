@@ -20,6 +20,7 @@ from rxspark.intake.usual import level_of
 from rxspark.method.arrays import Flags, Ints
 from rxspark.method.encoding import Kind
 from rxspark.method.labels import label_key, treatment_key
+from rxspark.method.links import OutcomeKind
 from rxspark.rules.states import Operand, column_names, rule_states
 
 # `numbers` and `labels` are the features, in the order of their kinds. `rules` says how each rule stands, and `watched`
@@ -43,7 +44,8 @@ class Cleaner:
 
     `kinds` has the features under the model's names. All else uses the table's names: `features` for the same,
     `rule_columns` for each name in a rule, `screens` for these and the future outcome, and `no_treatment` for the
-    missing values declared in a column of treatments. `known_before` is that setting's columns.
+    missing values declared in a column of treatments. `known_before` is that setting's columns. `outcome_kind` is
+    known only for training.
     """
 
     roles: Roles
@@ -57,6 +59,7 @@ class Cleaner:
     screens: dict[str, Screen]
     no_treatment: dict[str, tuple[str, ...] | None]
     known_before: Sequence[str]
+    outcome_kind: OutcomeKind
 
     @property
     def columns(self) -> list[str]:
@@ -157,7 +160,8 @@ class Cleaner:
         faults[f"missing_{'current_' * bool(roles.current_treatment)}treatment"] = pd.isna(visits["current_treatment"])
         for name, own in read.items():
             if (kind := self.features.get(name)) != "categorical":
-                faults[f"not_a_{'boolean' if kind == 'boolean' else 'number'}: {name}"] = own.values == cells.UNREADABLE
+                expected = "boolean" if kind == "boolean" or self.screens[name].usual.event else "number"
+                faults[f"not_a_{expected}: {name}"] = own.values == cells.UNREADABLE
         return faults
 
     def _rule_states(self, batch: RawBatch) -> tuple[Ints, dict[str, Screened]]:

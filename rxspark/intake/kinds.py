@@ -28,10 +28,6 @@ def infer_kinds(
                 ConfigError(f'"{name}" is an outcome or in columns.numeric. Take it out of columns.categorical.')
             )
     texts = {name: own for name, own in profiles.items() if table.column_type(name).family == "text"}
-    for name in outcomes:
-        if name in texts and texts[name].measured < 0.5:
-            cure = "Choose another column or convert this one; for decimal commas, set csv.decimal."
-            problems.add(InputError(f"{_mixed(table, name, texts[name])} An outcome must be a number. {cure}"))
 
     def kind_of(name: str) -> Kind:
         if name in categorical and name not in outcomes:
@@ -51,6 +47,14 @@ def infer_kinds(
         with problems.noted():
             kinds[name] = kind_of(name)
     return kinds
+
+
+def require_measured(table: Table, name: str, found: Profile) -> None:
+    if table.column_type(name).family == "text" and found.measured < 0.5:
+        raise InputError(
+            f"{_mixed(table, name, found)} An outcome must be a number, or an event written as two labels "
+            "(outcome.event). Choose another column or convert this one; for decimal commas, set csv.decimal."
+        )
 
 
 def _mixed(table: Table, name: str, found: Profile) -> str:

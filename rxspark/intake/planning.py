@@ -1,6 +1,7 @@
 """Working out how to clean a table: which columns are read, as what, and what is usual in each."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 from rxspark.config import Config
 from rxspark.config.conditions import parse_condition
@@ -8,12 +9,14 @@ from rxspark.errors import ConfigError, Problems
 from rxspark.intake.cleaning import Cleaner
 from rxspark.intake.columns import Roles, by_column, expand, find, find_features, find_roles, named
 from rxspark.intake.dates import DateFormat
-from rxspark.intake.kinds import infer_kinds
-from rxspark.intake.profiles import profile
+from rxspark.intake.kinds import infer_kinds, require_measured
+from rxspark.intake.outcomes import current_event, find_kind
+from rxspark.intake.profiles import Profile, profile
 from rxspark.intake.screens import Screen
 from rxspark.intake.table import Table
 from rxspark.intake.usual import Usual
 from rxspark.method.encoding import Kind
+from rxspark.method.links import OutcomeKind
 from rxspark.rules.states import column_names
 
 ANY_VALUE = None, None
@@ -47,7 +50,10 @@ def plan_cleaning(
     for name, found in profiles.items():
         known[name] = Usual.learn(found, declared.get(name), ranges.get(name, ANY_VALUE))
 
+    outcome_kind: OutcomeKind = "continuous"
     if kinds is None:
+        with problems.noted():
+            outcome_kind = _learn_outcomes(table, config, roles, profiles, declared, known)
         kinds = own_kinds = infer_kinds(table, columns, roles, features, profiles, problems)
     else:
         problems.raise_any()
@@ -77,7 +83,30 @@ def plan_cleaning(
         | {name: screen(name) for name in rule_columns.values()},
         no_treatment={name: declared.get(name) for name in (roles.treatment, roles.current_treatment) if name},
         known_before=expand(table, columns.known_before, "columns.known_before", strictly),
+        outcome_kind=outcome_kind,
     )
+
+
+def _learn_outcomes(
+    table: Table,
+    config: Config,
+    roles: Roles,
+    profiles: Mapping[str, Profile],
+    declared: Mapping[str, Sequence[str]],
+    usual: dict[str, Usual],
+) -> OutcomeKind:
+    """The outcome's kind. An event's two levels are added to what is `usual` in the outcome columns."""
+    if not (later := roles.future_outcome):
+        return "continuous"
+    where = f'The outcome "{later}" of {table.label}'
+    kind, event = find_kind(where, profiles[later], usual[later], declared.get(later, ()), config.outcome)
+    usual[later] = replace(usual[later], event=event)
+    if event and (now := roles.current_outcome):
+        usual[now] = replace(usual[now], event=current_event(profiles[now], declared.get(now, ()), event))
+    for name in filter(None, (roles.current_outcome, later)):
+        if not usual[name].event:
+            require_measured(table, name, profiles[name])
+    return kind
 
 
 def _of_model(table: Table, kinds: Mapping[str, Kind], problems: Problems) -> list[str]:

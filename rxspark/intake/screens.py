@@ -64,6 +64,8 @@ class Screen:
             read = cells.flag if boolean and self.decimal else partial(cells.measure, decimal=self.decimal or ".")
             found = cells.written_measures(column, read)
         notes = self._notes(column, found)
+        if self.usual.event:
+            return self._events(column, found, notes)
         if boolean:
             notes[(notes == Note.NONE) & np.isfinite(found.values) & ~np.isin(found.values, (0, 1))] = Note.WILD
         unused = np.isin(notes, [*CODES, Note.IMPOSSIBLE]) | ((notes == Note.WILD) & (not keep_wild))
@@ -97,6 +99,20 @@ class Screen:
         least, most = (np.where(unknown, nan, end) for end in (found.least.clip(low), found.most.clip(None, high)))
         values = np.where(unknown | ~np.isfinite(found.values), nan, found.values)
         return Operand(labels, least, most, doubtful, key), Screened(values, found.values, notes)
+
+    def _events(self, column: pa.Array, found: cells.Measures, notes: Ints) -> Screened:
+        """1 for the event and 0 for the other level, however either is written."""
+        known = dict(zip(self.usual.event or (), (1.0, 0.0), strict=True))
+
+        def read(written: str | None) -> float:
+            if written and isfinite(number := cells.number(written, self.decimal or ".")):
+                written = cells.spelled(number)
+            return nan if written is None else known.get(level_of(written), cells.UNREADABLE)
+
+        values = cells.read_each(column, read, float)
+        notes = np.where(np.isin(notes, [*CODES, Note.IMPOSSIBLE]) & ~np.isfinite(values), notes, Note.NONE)
+        values[notes != Note.NONE] = nan
+        return Screened(values, np.where(np.isfinite(found.values), found.values, values), notes)
 
     def _notes_of_levels(
         self, column: pa.Array, found: cells.Measures, notes: Ints, named: frozenset[str], compare: bool

@@ -53,12 +53,14 @@ class UsualNumbers:
 @dataclass(frozen=True)
 class Usual:
     """`missing` is the share of gaps and codes. `labels` has the `level_of` each value, if they are few, and
-    `abbreviated` says that some are codes such as DE or RN."""
+    `abbreviated` says that some are codes such as DE or RN. A binary outcome has the level that is its `event`,
+    and then the one that is not."""
 
     numbers: UsualNumbers | None = None
     labels: tuple[str, ...] | None = None
     abbreviated: bool = False
     missing: float = 0.0
+    event: tuple[str, str] | None = None
 
     @classmethod
     def learn(cls, found: Profile, declared: Sequence[str] | None, possible: Sequence[float | None]) -> "Usual":

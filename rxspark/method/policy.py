@@ -49,12 +49,16 @@ NO_MODEL, NOTHING = -1, -2
 
 @dataclass(frozen=True)
 class Forecast:
-    """For each visit and treatment: the prediction ŷ, Algorithm 1's μ and C, and ŷ's standard error."""
+    """For each visit and treatment: the prediction ŷ, Algorithm 1's μ and C, and ŷ's standard error.
+
+    `scores` are the shared model's, where a move's effect is estimated from them.
+    """
 
     predicted: Floats
     mean: Floats
     std: Floats
     error: Floats
+    scores: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -64,7 +68,8 @@ class Situation:
     `current` is the column of the current treatment, or NO_MODEL. `current_outcome` is None if the cohort
     has none. `allowed` marks what may be recommended, and `draw` is uniform on [0, 1). `must_stop` marks a
     forbidden current treatment, and `far` a visit unlike any in training. `unmodelled_cost` is the cost of a
-    current treatment that has no model.
+    current treatment that has no model. `evidence` is how each move changed the outcome of those who made it, and
+    the standard error of that.
     """
 
     current: Ints
@@ -74,11 +79,17 @@ class Situation:
     must_stop: Flags | bool = False
     far: Flags | bool = False
     unmodelled_cost: Floats | float = 0.0
+    evidence: tuple[Floats, Floats] | None = None
 
     @cached_property
     def is_current(self) -> Flags:
         """Marks the column of each visit's current treatment, if it has one."""
         return np.arange(self.allowed.shape[1]) == self.current[:, None]
+
+    def of_current(self, values: Floats) -> Floats:
+        """Each visit's entry for her current treatment as a column, with NaN where that has no model."""
+        stay = self.is_current
+        return np.where(stay.any(axis=1), np.where(stay, values, 0).sum(axis=1), np.nan)[:, None]
 
     @cached_property
     def stopping(self) -> Flags:
@@ -97,6 +108,7 @@ class Decision:
     """`choice` is a column, NO_MODEL or NOTHING. Those two take up what a row of `probabilities` leaves.
 
     `gain` is each treatment's predicted gain over the current one, and `required_gain` what a switch needs.
+    `baseline` is what the threshold is measured from.
     """
 
     choice: Ints
@@ -108,6 +120,7 @@ class Decision:
     needs_review: Flags
     gain: Floats
     required_gain: Floats
+    baseline: Floats
 
 
 @dataclass(frozen=True)
@@ -115,7 +128,8 @@ class Policy:
     """The paper's policy, with its ξ and ε̄, and the guards that can be put on it.
 
     `confident` replaces the threshold by a test of each treatment against the current one. `costs` has one
-    entry per treatment, in outcome units.
+    entry per treatment, in outcome units. Where `from_prediction` is set, the threshold starts from the current
+    treatment's prediction, since an event has no current level.
     """
 
     randomized: bool
@@ -126,6 +140,7 @@ class Policy:
     min_gain: float = 0.0
     target: float | None = None
     costs: Floats | float = 0.0
+    from_prediction: bool = False
 
     @property
     def sign(self) -> int:
@@ -158,15 +173,18 @@ class Policy:
         preferences = self.preferences(forecast.predicted, competing, situation.current)
         expected = _expected_outcome(preferences, forecast.predicted, competing)
         net = self.sign * expected + (preferences * self._extra_costs(situation)).sum(axis=1)
-        threshold = self._threshold(forecast, situation)
+        baseline = self._baseline(forecast, situation)
+        threshold = self._threshold(forecast, situation, baseline)
 
-        objections = self._objections(situation, gain, worthwhile, net, threshold)
+        objections = self._objections(situation, gain, worthwhile, net > baseline - threshold)
         activated = _activated(situation, objections)
         choice, probabilities = _choose(situation, preferences, activated)
 
         reason = _first_reason(objections | {Reason.POLICY_SWITCH: choice != situation.current})
         review = np.isin(reason, [why.value for why in FOR_REVIEW])
-        return Decision(choice, probabilities, expected, threshold, activated, reason, review, gain, required)
+        return Decision(
+            choice, probabilities, expected, threshold, activated, reason, review, gain, required, self.sign * baseline
+        )
 
     @property
     def _compares(self) -> bool:
@@ -178,6 +196,11 @@ class Policy:
         known = situation.current_outcome
         return self.sign * (np.full(len(situation.current), np.nan) if known is None else known)
 
+    def _baseline(self, forecast: Forecast, situation: Situation) -> Floats:
+        if self.from_prediction:
+            return self.sign * situation.of_current(forecast.predicted)[:, 0]
+        return self._now(situation)
+
     def _extra_costs(self, situation: Situation) -> Floats:
         """What each treatment costs more than the current one."""
         own = (situation.is_current * self.costs).sum(axis=1)
@@ -186,30 +209,32 @@ class Policy:
 
     def _gains(self, forecast: Forecast, situation: Situation) -> tuple[Floats, Floats]:
         """Each treatment's predicted gain over the current one, and the gain that a switch to it needs."""
-        stay = situation.is_current
-
-        def of_current(values: Floats) -> Floats:
-            return np.where(stay.any(axis=1), np.where(stay, values, 0).sum(axis=1), np.nan)[:, None]
-
-        burden, required = self.burden(forecast.predicted), np.full(stay.shape, self.min_gain, float)
-        if self.confident:
-            quantile = -ndtri(self._risk_of_each(situation.offered))
-            required = np.maximum(required, quantile * np.hypot(forecast.error, of_current(forecast.error)))
-        return of_current(burden) - burden, required
+        burden = self.burden(forecast.predicted)
+        gain, required = situation.of_current(burden) - burden, np.full(burden.shape, self.min_gain, float)
+        if not self.confident:
+            return gain, required
+        risk, errors = self._risk_of_each(situation.offered), forecast.error
+        required = np.maximum(required, -ndtri(risk) * np.hypot(errors, situation.of_current(errors)))
+        if situation.evidence is not None:
+            # This many errors cover a move's level and slope together, and so all the patients who might make it.
+            change, error = situation.evidence
+            proven = -self.sign * change - self._extra_costs(situation) - np.sqrt(-2 * np.log(risk)) * error
+            required = np.where(situation.is_current, required, np.fmax(required, gain - proven))
+        return gain, required
 
     def _competing(self, forecast: Forecast, situation: Situation, worthwhile: Flags) -> Flags:
         # Staying competes even where the treatment may not be started, or a patient could be moved to a worse one.
         may_stay = situation.is_current & ~np.isnan(forecast.predicted) & (not self.confident)
         return np.where(situation.stopping, situation.offered, worthwhile | may_stay)
 
-    def _threshold(self, forecast: Forecast, situation: Situation) -> Floats:
-        """NaN where there is none: under `confident`, without a current outcome, or with nothing on offer."""
+    def _threshold(self, forecast: Forecast, situation: Situation, baseline: Floats) -> Floats:
+        """NaN where there is none: under `confident`, without a baseline, or with nothing on offer."""
         offered = situation.offered
         if self.confident:
             return np.full(len(offered), np.nan)
         risk = self._risk_of_each(offered) if self.randomized else self.epsilon
         mean = self.sign * forecast.mean + self._extra_costs(situation)
-        threshold = switch_threshold(self._now(situation), mean, forecast.std, risk, offered)
+        threshold = switch_threshold(baseline, mean, forecast.std, risk, offered)
         return np.where(offered.any(axis=1), threshold, np.nan)
 
     def _risk_of_each(self, offered: Flags) -> Floats:
@@ -217,22 +242,20 @@ class Policy:
         return self.epsilon / np.maximum(offered.sum(axis=1, keepdims=True), 1)
 
     def _objections(
-        self, situation: Situation, gain: Floats, worthwhile: Flags, net: Floats, threshold: Floats
+        self, situation: Situation, gain: Floats, worthwhile: Flags, falls_short: Flags
     ) -> dict[Reason, Flags]:
-        """Where each reason not to follow the preferences holds. The last is the paper's.
-
-        `net` is the expected outcome, signed so that lower is better, plus what the change is expected to cost.
-        """
+        """Where each reason not to follow the preferences holds. The last is the paper's."""
         now = self._now(situation)
         holds: dict[Reason, Any] = {
             Reason.CURRENT_FORBIDDEN: situation.stopping[:, 0],
             Reason.FAR_FROM_TRAINING: np.broadcast_to(situation.far, len(now)),
             Reason.NOTHING_ALLOWED: ~situation.offered.any(axis=1),
-            Reason.NO_CURRENT_OUTCOME: np.isnan(now) & (situation.current_outcome is not None),
+            Reason.NO_CURRENT_OUTCOME: np.isnan(now)
+            & (situation.current_outcome is not None and not self.from_prediction),
             Reason.AT_TARGET: now <= (-np.inf if self.target is None else self.sign * self.target),
             Reason.CURRENT_HAS_NO_MODEL: self._compares & np.isnan(gain).all(axis=1),
             Reason.NO_CLEAR_GAIN: ~worthwhile.any(axis=1),
-            Reason.BELOW_THRESHOLD: net > now - threshold,
+            Reason.BELOW_THRESHOLD: falls_short,
         }
         return holds
 

@@ -12,6 +12,8 @@ from rxspark.method.trees import Tree, fit_rate_tree
 # that this many would have got it, had it been given at random, so that an empty one is no accident.
 EXPECTED_RECIPIENTS = 15
 LARGEST_LEAF = 0.25
+# It also has this many visits, or this share of all, so that a common treatment's low rate is not mistaken for none.
+LEAST_VISITS, SMALL_LEAF = 100, 0.05
 # A treatment is unsupported in a leaf where it is rarer than this share of its overall rate.
 LEAST_RATE = 0.05
 DEPTH = 5
@@ -49,10 +51,7 @@ class Support:
 
 
 def fit_support(features: Floats, group: Ints, groups: int) -> Support:
-    rates = []
-    for received in (group == m for m in range(groups)):
-        share = min(EXPECTED_RECIPIENTS / max(received.sum(), 1), LARGEST_LEAF)
-        rates.append(fit_rate_tree(features, received, DEPTH, ceil(share * len(group))))
+    rates = [fit_rates(features, group == m) for m in range(groups)]
     # The range leaves out the wildest values, which may be errors, unless nothing else varies.
     low, high = np.quantile(features, [TAIL, 1 - TAIL], axis=0)
     low, high = np.where(low == high, [features.min(axis=0), features.max(axis=0)], [low, high])
@@ -61,6 +60,12 @@ def fit_support(features: Floats, group: Ints, groups: int) -> Support:
     center, whitening = _ellipsoid(features.clip(low, high)[:, joint])
     limits = tuple((low - margin).tolist()), tuple((high + margin).tolist())
     return Support(tuple(rates), *limits, tuple(joint), tuple(center.tolist()), tuple(map(tuple, whitening.tolist())))
+
+
+def fit_rates(features: Floats, received: Flags) -> Tree:
+    """A tree of how often a treatment is received, relative to its overall rate."""
+    share = max(EXPECTED_RECIPIENTS / max(received.sum(), 1), min(LEAST_VISITS / len(received), SMALL_LEAF))
+    return fit_rate_tree(features, received, DEPTH, ceil(min(share, LARGEST_LEAF) * len(received)))
 
 
 def _ellipsoid(values: Floats) -> tuple[Floats, Floats]:

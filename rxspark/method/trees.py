@@ -52,7 +52,8 @@ def fit_rate_tree(features: Floats, flags: Flags, depth: int, leaf: int) -> Tree
 
     model = DecisionTreeClassifier(criterion="entropy", max_depth=depth, min_samples_leaf=leaf, random_state=0)
     tree = model.fit(features, flags).tree_
-    rates = tree.value[:, 0, -1] / tree.value[:, 0].sum(axis=1)
+    # An empty leaf counts a quarter of a flag, so that the larger it is, the lower its rate.
+    rates = np.maximum(tree.value[:, 0, -1] / tree.value[:, 0].sum(axis=1), 0.25 / tree.n_node_samples)
     return _copied(tree, rates / rates[0])
 
 
@@ -77,17 +78,18 @@ class Boosted:
         return np.cumsum([np.zeros(len(features)), *(tree.predict(columns) for tree in self.trees)], axis=0)
 
 
-def fit_boosted(features: Floats, outcome: Floats, rounds: int) -> Boosted:
-    """Gradient boosting for an outcome's departures from its mean."""
+def fit_boosted(features: Floats, outcome: Floats, rounds: int, weights: Floats, ridge: float = 0.0) -> Boosted:
+    """Gradient boosting for an outcome's departures from its mean. A leaf is shrunk as if by `ridge` more rows."""
     from sklearn.ensemble import HistGradientBoostingRegressor
 
     model = HistGradientBoostingRegressor(
         max_iter=rounds, max_depth=4, min_samples_leaf=30, max_bins=63, early_stopping=False, random_state=0
-    ).fit(features, outcome)
+    ).set_params(l2_regularization=ridge)
+    model.fit(features, outcome, None if (weights == 1).all() else weights)
     # scikit-learn has no public way to these trees, so the copy is checked against the original.
     fields = "is_leaf", "feature_idx", "num_threshold", "left", "right", "value"
     boosted = Boosted(tuple(Tree.of(*(tree.nodes[name] for name in fields)) for (tree,) in model._predictors))
-    difference = model.predict(features[:100]) - outcome.mean() - boosted.predict(features[:100])
+    difference = model.predict(features[:100]) - np.average(outcome, weights=weights) - boosted.predict(features[:100])
     if np.abs(difference).max() > 1e-6 * np.abs(outcome).max():
         raise RuntimeError("This version of scikit-learn lays out its trees in an unknown way.")
     return boosted

@@ -13,8 +13,8 @@ from rxspark.method.rlad.regression import LinearFit
 FOLDS = 5
 # A larger group is tuned on a sample of this many visits, and the line of K against sqrt(N) does the rest.
 MOST_VISITS = 10_000
-# K is searched from 1 to this multiple of sqrt(N).
-WIDEST = 5
+# K is searched from 1 to this multiple of sqrt(N), by the power of the errors. An event says less than a measurement.
+WIDEST = {1: 5, 2: 15}
 # Penalties whose K-NN error is within this share of the best count as equally good.
 AS_GOOD = 0.01
 # With fewer groups than this, the line of K against sqrt(N) goes through the origin.
@@ -47,12 +47,18 @@ def patient_folds(patients: Ints, folds: int = FOLDS) -> Ints:
     return np.unique(patients, return_inverse=True)[1] % folds
 
 
-def most_neighbors(visits: int, fixed: int | None = None) -> int:
-    return min(visits, fixed or ceil(WIDEST * sqrt(visits)))
+def most_neighbors(visits: int, fixed: int | None = None, power: int = 1) -> int:
+    return min(visits, fixed or ceil(WIDEST[power] * sqrt(visits)))
 
 
-def fold_errors(features: Floats, outcome: Floats, held_out: Flags, fits: Sequence[LinearFit], most: int) -> Floats:
-    """Summed absolute errors on the held-out visits, one row for each of the fits to the other visits.
+def own_error(fit: LinearFit, features: Floats, outcome: Floats, power: int) -> float:
+    return float((np.abs(fit.predict(features) - outcome) ** power).sum())
+
+
+def fold_errors(
+    features: Floats, outcome: Floats, held_out: Flags, fits: Sequence[LinearFit], most: int, power: int = 1
+) -> Floats:
+    """The held-out visits' absolute errors to a power, summed. There is a row for each of the fits to the others.
 
     Column K is K-NN's error under that fit's metric, for K up to `most`. Column 0 is the linear fit's own.
     """
@@ -63,8 +69,8 @@ def fold_errors(features: Floats, outcome: Floats, held_out: Flags, fits: Sequen
         outcomes = nearest(queries, references, fit.coef, most).outcomes(known)
         width = outcomes.shape[1]
         means = outcomes.cumsum(axis=1) / np.arange(1, width + 1)
-        row[0] = np.abs(fit.predict(queries) - truth).sum()
-        row[1 : width + 1] = np.abs(means - truth[:, None]).sum(axis=0)
+        row[0] = own_error(fit, queries, truth, power)
+        row[1 : width + 1] = (np.abs(means - truth[:, None]) ** power).sum(axis=0)
         row[width + 1 :] = row[width]
     return errors
 

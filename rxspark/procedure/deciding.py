@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from rxspark.config import Config
-from rxspark.errors import StorageError
+from rxspark.errors import ConfigError, StorageError
 from rxspark.intake.cleaning import WILD_FEATURE
-from rxspark.method.arrays import Floats
+from rxspark.method.arrays import Flags, Floats, Ints
 from rxspark.method.labels import treatment_positions
+from rxspark.method.links import OutcomeKind
 from rxspark.method.policy import NO_MODEL, NOTHING, Decision, Forecast, Policy, Reason, Situation
 from rxspark.procedure.batches import matrix, stacked
 from rxspark.procedure.parameters import Parameters
@@ -30,6 +31,7 @@ ENCODED = """
 DECISIONS = f"""{ENCODED},
     recommended_treatment string, switched boolean, reason string, predicted_outcome double, needs_review boolean,
     expected_outcome double, threshold double, activated boolean, current_has_model boolean, review_reason string,
+    baseline double, unbacked_switch boolean,
 """ + ", ".join(f"each_{name} array<{'int' if name == 'status' else 'double'}>" for name in PER_TREATMENT)
 PREDICTIONS = "visit_id string, treatment string, " + ", ".join(
     f"{name} {'string' if name == 'status' else 'double'}" for name in PER_TREATMENT
@@ -37,17 +39,27 @@ PREDICTIONS = "visit_id string, treatment string, " + ", ".join(
 REPLACED = "The model was replaced or removed after it was loaded. Load it again."
 
 
-def configured_policy(config: Config, treatments: Sequence[str], tuned_xi: float) -> Policy:
+def check_units(config: Config, kind: OutcomeKind) -> None:
+    """A setting in per cent, or in a measurement's units, would silently stop every switch."""
+    policy = config.policy
+    amounts = {"target": [policy.target or 0], "min_gain": [policy.min_gain], "costs": list(policy.costs.values())}
+    for name, values in amounts.items():
+        if kind == "binary" and any(abs(value) > 1 or (name == "min_gain" and value == 1) for value in values):
+            raise ConfigError(f"The outcome is an event, so policy.{name} is a risk from 0 to 1. Write 2% as 0.02.")
+
+
+def configured_policy(config: Config, parameters: Parameters) -> Policy:
     settings = config.policy
     return Policy(
         randomized=settings.mode == "randomized",
-        xi=tuned_xi if settings.xi == "auto" else settings.xi,
+        xi=parameters.xi if settings.xi == "auto" else settings.xi,
         epsilon=settings.epsilon,
         higher_is_better=config.outcome.better == "higher",
         confident=settings.switch == "confident",
         min_gain=settings.min_gain,
         target=settings.target,
-        costs=costs_of(settings, treatments),
+        costs=costs_of(settings, parameters.treatments),
+        from_prediction=parameters.kind != "continuous",
     )
 
 
@@ -58,18 +70,21 @@ def decide(
     treatments, current = parameters.treatments, visits["current_treatment"]
     features, rules = matrix(visits["features"]), stacked(visits["rules"])
     wild = np.array([str(doubt).startswith(WILD_FEATURE) for doubt in visits["doubt"].tolist()], bool)
-    eligible = eligibility(config.policy, treatments, parameters.support, features, rules, current, wild)
-    codes, spellings = pd.factorize(current)
+    eligible = eligibility(
+        config.policy, treatments, parameters.support, parameters.moves, features, rules, current, wild
+    )
+    (codes, spellings), old = pd.factorize(current), treatment_positions(current, treatments)
     situation = Situation(
-        current=treatment_positions(current, treatments),
+        current=old,
         current_outcome=visits["current_outcome"].to_numpy(float) if config.columns.current_outcome else None,
         allowed=eligible.allowed,
         draw=visits["draw"].to_numpy(),
         must_stop=eligible.must_stop,
         far=eligible.far,
         unmodelled_cost=costs_of(config.policy, spellings)[codes],
+        evidence=parameters.evidence(features, old, forecast.scores) if config.policy.switch == "confident" else None,
     )
-    return configured_policy(config, treatments, parameters.xi).decide(forecast, situation), eligible
+    return configured_policy(config, parameters).decide(forecast, situation), eligible
 
 
 def decide_visits(
@@ -79,9 +94,10 @@ def decide_visits(
     if np.isnan(neighbor_means).any():
         raise StorageError(REPLACED)
     treatments, features = parameters.treatments, matrix(visits["features"])
-    forecast = parameters.forecast(features, neighbor_means)
+    current = treatment_positions(visits["current_treatment"], treatments)
+    forecast = parameters.forecast(features, current, neighbor_means)
     decision, eligible = decide(parameters, config, visits, forecast)
-    choice, current = decision.choice, treatment_positions(visits["current_treatment"], treatments)
+    choice = decision.choice
 
     def name_of(columns: np.ndarray) -> np.ndarray:
         modelled = np.array(treatments, dtype=object)[columns.clip(0)]
@@ -103,9 +119,19 @@ def decide_visits(
         expected_outcome=decision.expected_outcome,
         threshold=decision.threshold,
         activated=decision.activated,
+        baseline=decision.baseline,
+        unbacked_switch=_unbacked(parameters, features, np.where(eligible.must_stop, NO_MODEL, current), choice),
         current_has_model=current >= 0,
         **{f"each_{name}": list(values) for name, values in zip(PER_TREATMENT, arrays, strict=True)},
     )
+
+
+def _unbacked(parameters: Parameters, features: Floats, current: Ints, choice: Ints) -> Flags | None:
+    """The switches that next to no similar patient made. Only a patient who could have stayed can have one."""
+    if not (moves := parameters.moves):
+        return None
+    supported = moves.supported(moves.relative_rates(features, current), current)
+    return (current >= 0) & ~supported[np.arange(len(choice)), choice.clip(0)]
 
 
 def as_predictions(treatments: Sequence[str], decisions: pd.DataFrame) -> pd.DataFrame:

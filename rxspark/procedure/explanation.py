@@ -1,6 +1,6 @@
 """Why a visit got its prescription, as tables and as text."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,7 @@ class Explanation:
     `treatments` has a row per treatment with the columns of `predictions`. `steps` are the arithmetic and
     the rules behind the decision. `similarity` has each treatment's heaviest features, with their share of
     the distance's weight and this visit's value, if it has one. `neighbors` has its most similar past visits.
+    `moves` counts the treatments given at past visits with the same current treatment: at the most similar, and at all.
     """
 
     run_id: str
@@ -40,6 +41,7 @@ class Explanation:
     steps: list[str]
     similarity: pd.DataFrame
     neighbors: pd.DataFrame
+    moves: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def __repr__(self) -> str:
         def table(frame: pd.DataFrame) -> str:
@@ -73,10 +75,15 @@ class Explanation:
 
 
 def describe(
-    visit: pd.Series, treatments: pd.DataFrame, neighbors: pd.DataFrame, parameters: Parameters, config: Config
+    visit: pd.Series,
+    treatments: pd.DataFrame,
+    neighbors: pd.DataFrame,
+    moves: pd.DataFrame,
+    parameters: Parameters,
+    config: Config,
 ) -> Explanation:
     """`visit` is a row of decisions, and `treatments` its arrays, indexed by treatment."""
-    policy = configured_policy(config, parameters.treatments, parameters.xi)
+    policy = configured_policy(config, parameters)
     neighbors = neighbors.assign(distance=np.sqrt(neighbors["distance"]), outcome=neighbors["observed"])
     return Explanation(
         run_id=visit["run_id"],
@@ -91,13 +98,58 @@ def describe(
         threshold=visit["threshold"],
         treatments=treatments.rename_axis("treatment").reset_index(),
         steps=[
+            *_risks(visit, treatments, parameters, config),
             *_guards(visit, treatments, parameters, config),
             *_arithmetic(visit, treatments, config, policy),
+            *_evidence(visit, treatments, moves, parameters, policy),
             *_pooled(visit, parameters, policy),
         ],
         similarity=_similarity(visit, parameters),
         neighbors=neighbors[["treatment", "visit_id", "distance", "outcome"]].reset_index(drop=True),
+        moves=moves,
     )
+
+
+def _risks(visit: pd.Series, treatments: pd.DataFrame, parameters: Parameters, config: Config) -> list[str]:
+    if parameters.kind != "binary":
+        return []
+    names = dict.fromkeys([visit["current_treatment"], visit["recommended_treatment"]])
+    risks = [f"{treatments['predicted_outcome'][own]:.1%} under {own}" for own in names if own in treatments.index]
+    own = f" Her risk is {' and '.join(risks)}." if risks else ""
+    return [f"Predictions and gains are risks of {config.event_name}, from 0 to 1.{own}"]
+
+
+def _evidence(
+    visit: pd.Series, treatments: pd.DataFrame, moves: pd.DataFrame, parameters: Parameters, policy: Policy
+) -> list[str]:
+    """For the move that was recommended or, where she stays, for the one with the largest predicted gain."""
+    if moves.empty:
+        return []
+    old, new, counts = visit["current_treatment"], visit["recommended_treatment"], moves.set_index("treatment")
+    if new in (old, None):
+        others = treatments.drop(index=old)
+        new = others.assign(open=others["status"] == "allowed").sort_values(["open", "gain"]).index[-1]
+    similar, ever = counts["similar_visits"], counts["all_visits"]
+    if parameters.moves and len(parameters.moves.counts) > 1:
+        steps = [
+            f"Of the {similar.sum()} most similar past visits on {old}, {similar[new]} moved to {new} and "
+            f"{similar[old]} stayed. In all, {ever[new]:,} of {ever.sum():,} visits on {old} made this move."
+        ]
+    else:
+        steps = [
+            f"Of the {similar.sum()} most similar past visits, {similar[new]} were given {new}, "
+            f"and {similar[old]} were given {old}."
+        ]
+    features, (start, end) = np.array([visit["features"]]), treatment_positions([old, new], parameters.treatments)
+    if parameters.effects and (model := parameters.shared or parameters.guide):
+        current = np.array([start])
+        found = parameters.evidence(features, current, model.scores(features, current)[0])
+        if found and not np.isnan(change := found[0][0, end]):
+            steps.append(
+                f"For such a patient, comparing those who got {new} with those who had {old} shows a gain of "
+                f"{-policy.sign * change:.3g}, with a standard error of {found[1][0, end]:.3g}."
+            )
+    return steps
 
 
 def _guards(visit: pd.Series, treatments: pd.DataFrame, parameters: Parameters, config: Config) -> list[str]:
@@ -117,7 +169,7 @@ def _guards(visit: pd.Series, treatments: pd.DataFrame, parameters: Parameters, 
         elif parameters.support.far(np.array([visit["features"]]))[0]:
             steps.append("Each value is familiar, but their combination is far from the training visits.")
         elif len(unsupported := treatments.index[treatments["status"] == "unsupported"]):
-            steps.append(f"Next to no similar patient received {', '.join(unsupported)}.")
+            steps.append(f"Next to no similar patient was moved to {', '.join(unsupported)}.")
     if len(visit["imputed"]):
         columns = list(parameters.encoder.kinds)
         steps.append(
@@ -138,7 +190,7 @@ def _arithmetic(visit: pd.Series, treatments: pd.DataFrame, config: Config, poli
     steps, allowed = [], treatments[treatments["status"] == "allowed"]
     if not np.isnan(visit["threshold"]) and visit["reason"] != Reason.CURRENT_FORBIDDEN:
         risk = policy.epsilon / (len(allowed) if policy.randomized else 1)
-        deviations, now = np.sqrt(-2 * np.log(risk)), visit["current_outcome"]
+        deviations, now = np.sqrt(-2 * np.log(risk)), visit["baseline"]
         costs = costs_of(config.policy, [*treatments.index, visit["current_treatment"]])
         extra = pd.Series(costs[:-1] - costs[-1], treatments.index)
         worst = policy.sign * allowed["subsample_mean"] + deviations * allowed["subsample_std"] + extra[allowed.index]
@@ -153,7 +205,7 @@ def _arithmetic(visit: pd.Series, treatments: pd.DataFrame, config: Config, poli
             before = " before costs" if costs.any() else ""
             steps.append(
                 f"The policy expects {expected:.4g}, which is {policy.sign * (now - expected):.4g} better than "
-                f"now{before}."
+                f"{'staying' if policy.from_prediction else 'now'}{before}."
             )
     others = allowed.drop(index=visit["current_treatment"], errors="ignore").dropna(subset="gain")
     if visit["reason"] == Reason.CURRENT_FORBIDDEN:
@@ -184,11 +236,13 @@ def _pooled(visit: pd.Series, parameters: Parameters, policy: Policy) -> list[st
     if old != new and min(old, new) >= 0:
         values = design(np.array([visit["features"]]), interactions.terms)[0]
         gains = policy.sign * values * np.subtract(interactions.slopes[old], interactions.slopes[new])
-        parts = (
-            f"{term_name(interactions.terms[j], parameters.encoder.dimensions)} {gains[j]:+.2g}"
-            for j in np.argsort(-np.abs(gains))[:FEATURES_SHOWN]
-        )
-        steps.append(f"The largest parts of the gain: {', '.join(parts)}.")
+        names = [term_name(term, parameters.encoder.dimensions) for term in interactions.terms]
+        if curves := parameters.shared.curves:
+            along = curves.curves.predict(curves.index(np.array([visit["features"]])))[0]
+            names, gains = [*names, "(her prognosis)"], np.append(gains, policy.sign * (along[old] - along[new]))
+        parts = (f"{names[j]} {gains[j]:+.2g}" for j in np.argsort(-np.abs(gains))[:FEATURES_SHOWN])
+        scale = {"identity": "", "logit": ", in log odds", "log": ", in the log of the mean"}[parameters.shared.link]
+        steps.append(f"The largest parts of the gain{scale}: {', '.join(parts)}.")
     return steps
 
 

@@ -7,13 +7,16 @@ from functools import partial
 import pandas as pd
 
 from rxspark.config import Config
-from rxspark.errors import plural
+from rxspark.errors import plural, quoted
 from rxspark.intake.usual import Usual
 from rxspark.method.encoding import Encoder, Kind
 from rxspark.method.knn.shortlists import Metric
 from rxspark.method.labels import treatment_positions
+from rxspark.method.links import OutcomeKind
 from rxspark.method.rlad.refits import WITHOUT_HELD_OUT, Plan
-from rxspark.procedure.all_groups import fit_all_groups, with_residuals
+from rxspark.procedure.all_groups import Together, fit_all_groups, with_residuals
+from rxspark.procedure.batches import column_types
+from rxspark.procedure.deciding import check_units
 from rxspark.procedure.driver import Driver, Rows
 from rxspark.procedure.features import check_encoder, encode, learn_encoder
 from rxspark.procedure.group_fits import GroupFits, fit_groups
@@ -21,24 +24,27 @@ from rxspark.procedure.group_tuning import Choices, tune_groups
 from rxspark.procedure.groups import Grouping, plan_groups
 from rxspark.procedure.held_out import HeldOut, held_out_metrics, tune_held_out
 from rxspark.procedure.leaks import Leak, find_leaks
-from rxspark.procedure.learners import Learner, Rlad
-from rxspark.procedure.parameters import Group, Parameters
-from rxspark.procedure.visits import Visits
+from rxspark.procedure.learners import Learner, own_learner, tuned_for
+from rxspark.procedure.parameters import REFERENCES, Group, Parameters
+from rxspark.procedure.tallies import Tallies
+from rxspark.procedure.visits import OutcomeSummary, Visits
 from rxspark.runtime.journal import Journal
-
-# The past visits that K-NN searches. `outcome` is what the groups predict: the `observed` one, or under the pooled
-# predictor what the shared model leaves of it.
-REFERENCES = "group int, visit_id string, patient_id string, features array<double>, observed double, outcome double"
 
 
 @dataclass(frozen=True)
 class Training:
-    """The visits to learn from, their groups, how they are encoded, what is usual in each column, and any leaks."""
+    """The visits to learn from, their groups, how they are encoded, what is usual in each column, and any leaks.
+
+    Wild outcomes are pulled in to the `believed` range where a mean is fitted, which one of them could ruin.
+    """
 
     driver: Driver
     visits: Rows
     grouping: Grouping
     encoder: Encoder
+    tallies: Tallies
+    kind: OutcomeKind
+    believed: tuple[float, float]
     usual: dict[str, Usual] = field(default_factory=dict)
     leaks: Sequence[Leak] = ()
 
@@ -46,12 +52,15 @@ class Training:
     def of(cls, visits: Visits, config: Config, journal: Journal) -> "Training":
         """Whatever a fit would refuse is refused here."""
         grouping = plan_groups(visits, config, journal)
+        check_units(config, visits.outcome.kind)
         return cls.examined(visits, grouping, config, journal)
 
     @classmethod
     def examined(cls, visits: Visits, grouping: Grouping, config: Config, journal: Journal) -> "Training":
         driver, rows = visits.driver, visits.training
-        training = cls.encoded(driver, rows, grouping, visits.kinds, config, journal)
+        training = cls.encoded(driver, rows, grouping, visits.kinds, visits.outcome, config, journal)
+        for message in training.tallies.warnings(list(grouping.sizes), training.kind, config):
+            journal.warn(message)
         with journal.stage("Looking for leaks"):
             leaks = find_leaks(driver, rows, grouping.visits, visits.cleaner, training.encoder, config)
         for leak in leaks:
@@ -65,13 +74,14 @@ class Training:
         visits: Rows,
         grouping: Grouping,
         kinds: Mapping[str, Kind],
+        outcome: OutcomeSummary,
         config: Config,
         journal: Journal,
     ) -> "Training":
         with journal.stage("Learning feature scales"):
             encoder = learn_encoder(driver, visits, grouping.visits, kinds, config)
         check_encoder(encoder, journal)
-        return cls(driver, visits, grouping, encoder)
+        return cls(driver, visits, grouping, encoder, Tallies.of(driver, visits, list(grouping.sizes)), *outcome)
 
 
 @dataclass(frozen=True)
@@ -90,25 +100,31 @@ def fit(
     learner: Learner | None = None,
     imputers: Sequence[Metric] | None = None,
 ) -> Fitted:
-    """Encode, fit what all treatments share, tune r and K, fit RLAD per treatment with its refits, and tune ξ.
+    """Encode, fit what all treatments share, tune r and K, fit each treatment with its refits, and tune ξ.
 
-    A baseline gives its own `learner`, and the `imputers` of RLAD's fit to the same visits.
+    A baseline gives its own `learner`, and the `imputers` of the paper's fit to the same visits.
     """
     driver, sizes, width = training.driver, training.grouping.sizes, len(training.encoder.dimensions)
-    learner, held_out = learner or Rlad.of(config.model), HeldOut.among(sum(sizes.values()), config.seed)
-    needed = training.visits[["visit_id", "patient_id", "treatment", "future_outcome", "numbers", "labels"]]
-    references = driver.keep(driver.map(needed, partial(_as_references, training.encoder, list(sizes)), REFERENCES))
+    kind, is_baseline, held_out = training.kind, learner is not None, HeldOut.among(sum(sizes.values()), config.seed)
+    learner = tuned_for(learner, kind) if learner else own_learner(config.model, kind)
+    needed = ["visit_id", "patient_id", "current_treatment", "treatment", "future_outcome", "numbers", "labels"]
+    encode_batch = partial(_as_references, training.encoder, list(sizes), training.believed)
+    references = driver.keep(driver.map(training.visits[needed], encode_batch, REFERENCES))
 
-    shared = support = None
-    if config.model.predictor == "pooled" or config.policy.support:
+    together = Together()
+    if not is_baseline:
         with journal.stage("Fitting what all treatments share"):
-            shared, support = fit_all_groups(driver, references, sizes, width, config)
+            counts = training.tallies.by_origin(config)
+            together = fit_all_groups(driver, references, list(sizes), counts, width, kind, config)
+    shared = together.shared if config.model.predictor == "pooled" else None
     if shared:
         # Now, while the rows that they are made from are still kept.
         references = driver.keep(driver.map(references, partial(with_residuals, shared), REFERENCES), now=True)
 
     choices = tune_groups(driver, references, list(sizes.values()), learner, config.seed, journal)
-    with journal.stage(f"Fitting RLAD with {config.model.subsamples} refits"):
+    with journal.stage(
+        f"Fitting {'RLAD' if kind == 'continuous' else 'each treatment'} with {config.model.subsamples} refits"
+    ):
         fits = fit_groups(driver, references, _plans(sizes, width, choices, config), learner, held_out, journal)
     if fallbacks := choices.fallbacks + sum(own.fallbacks for own in fits):
         journal.warn(f"The interior point could not certify {plural(fallbacks, 'fit')}, which cvxpy solved.")
@@ -117,7 +133,9 @@ def fit(
     tuned_xi, knn_share, imputers = 0.0, 1.0, imputers or held_out_metrics(groups, fits)
     if config.policy.xi == "auto" or shared:
         with journal.stage("Tuning on held-out patients"):
-            tuned_xi, knn_share = tune_held_out(driver, references, held_out, groups, fits, imputers, shared, config)
+            tuned_xi, knn_share = tune_held_out(
+                driver, references, held_out, groups, fits, imputers, shared, kind, config
+            )
 
     parameters = Parameters(
         encoder=training.encoder,
@@ -128,19 +146,38 @@ def fit(
         subsample_fraction=config.model.subsample_fraction,
         shared=shared,
         knn_share=knn_share,
-        support=support,
-        unmodelled=_unmodelled_share(training),
+        support=together.support,
+        unmodelled=training.tallies.unmodelled,
         usual=training.usual,
+        kind=kind,
+        moves=together.moves,
+        effects=together.effects,
+        guide=None if shared else together.shared,
     )
+    for message in [] if is_baseline else weight_warnings(parameters):
+        journal.warn(message)
     return Fitted(parameters, references, imputers)
 
 
-def _as_references(encoder: Encoder, treatments: list[str], batch: pd.DataFrame) -> pd.DataFrame:
+def weight_warnings(parameters: Parameters) -> list[str]:
+    if not (names := parameters.weightless):
+        return []
+    return [
+        f"All weights of {quoted(names)} have vanished, so the features play no part in finding similar visits. The "
+        "outcome may hardly vary, or model.penalty may be too high. If it is an event or a count, fit again with "
+        "outcome.kind: auto."
+    ]
+
+
+def _as_references(
+    encoder: Encoder, treatments: list[str], believed: tuple[float, float], batch: pd.DataFrame
+) -> pd.DataFrame:
     """The visits of treatments without a model are dropped."""
     group, outcome = treatment_positions(batch["treatment"], treatments), batch["future_outcome"]
     columns = {"group": group.astype("int32"), "visit_id": batch["visit_id"], "patient_id": batch["patient_id"]}
-    columns |= {"features": list(encode(encoder, batch)[0]), "observed": outcome, "outcome": outcome}
-    return pd.DataFrame(columns)[group >= 0]
+    columns |= {"features": list(encode(encoder, batch)[0]), "observed": outcome, "outcome": outcome.clip(*believed)}
+    columns["current"] = treatment_positions(batch["current_treatment"], treatments).astype("int32")
+    return pd.DataFrame(columns)[list(column_types(REFERENCES))][group >= 0]
 
 
 def _plans(sizes: Mapping[str, int], width: int, choices: Choices, config: Config) -> list[Plan]:
@@ -157,12 +194,3 @@ def _groups(sizes: Mapping[str, int], choices: Choices, fits: Sequence[GroupFits
         Group(name, size, choices.penalties[m], choices.neighbors[m], own.fit, own.spread, choices.errors[m], own.noise)
         for m, ((name, size), own) in enumerate(zip(sizes.items(), fits, strict=True))
     )
-
-
-def _unmodelled_share(training: Training) -> float:
-    treatments = list(training.grouping.sizes)
-
-    def count(batch: pd.DataFrame) -> int:
-        return int((treatment_positions(batch["current_treatment"], treatments) < 0).sum())
-
-    return training.driver.total(training.visits[["current_treatment"]], count, 0) / training.grouping.visits

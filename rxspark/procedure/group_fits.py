@@ -1,7 +1,7 @@
-"""RLAD per treatment group: the fit, and Algorithm 1's refits.
+"""The regression per treatment group: the fit, and Algorithm 1's refits.
 
 A group of one chunk is fitted within one task, or a few that share its refits. A larger one stays with the driver as
-chunks, which `method.rlad.refits` passes over.
+chunks, which the learner passes over.
 """
 
 from collections.abc import Callable, Mapping, Sequence

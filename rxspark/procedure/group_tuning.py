@@ -63,9 +63,9 @@ def _score_fold(learner: Learner, seed: int, rows: pd.DataFrame, group: int, fol
     held_out = tuning.patient_folds(hash_ids(rows["patient_id"], f"folds/{seed}")) == fold
     fits = [learner.fit(features[~held_out], outcome[~held_out], setting) for setting in learner.grid]
     if learner.knn:
-        most = tuning.most_neighbors(len(rows), learner.neighbors)
-        errors = tuning.fold_errors(features, outcome, held_out, fits, most)
+        most = tuning.most_neighbors(len(rows), learner.neighbors, learner.power)
+        errors = tuning.fold_errors(features, outcome, held_out, fits, most, learner.power)
     else:  # the fit's own error stands in the column for K = 1 too
-        own = [np.abs(fit.predict(features[held_out]) - outcome[held_out]).sum() for fit in fits]
+        own = [tuning.own_error(fit, features[held_out], outcome[held_out], learner.power) for fit in fits]
         errors = np.column_stack([own, own])
     return errors, len(rows), count_fallbacks(fits)

@@ -16,6 +16,7 @@ from rxspark.config import Config
 from rxspark.method.arrays import Flags, Floats
 from rxspark.method.greediness import best_xi, xi_grid, xi_scores
 from rxspark.method.knn.shortlists import Metric
+from rxspark.method.links import OutcomeKind
 from rxspark.method.pooled.shared import KNN_SHARES, Shared, agreement, knn_share
 from rxspark.procedure.batches import matrix
 from rxspark.procedure.chance import Draw
@@ -60,11 +61,14 @@ def tune_held_out(
     fits: Sequence[GroupFits],
     imputers: Sequence[Metric],
     shared: Shared | None,
+    kind: OutcomeKind,
     config: Config,
 ) -> tuple[float, float]:
     """ξ and K-NN's share. `imputers` fill in the outcomes of the treatments that were not given."""
     shares, sizes = KNN_SHARES if shared else (1.0,), [group.visits for group in groups]
-    grid = xi_grid(float(np.average([fit.typical_error for fit in fits], weights=sizes)))
+    # The median error of a rare event's risk is about the risk itself, which is also the scale of the effects.
+    errors = [fit.typical_error if kind != "massed" else fit.noise for fit in fits]
+    grid = xi_grid(float(np.average(errors, weights=sizes)))
     treatments = [group.treatment for group in groups]
     barred, costs = ~recommendable(treatments, config.policy.never_recommend), costs_of(config.policy, treatments)
     higher_is_better, knn = config.outcome.better == "higher", groups[0].neighbors > 0
@@ -76,7 +80,7 @@ def tune_held_out(
             predicted = np.column_stack([fit.predict(features) for fit in regressions])
         given = np.arange(len(visits)), visits["given"].to_numpy()
         sums = agreement(predicted[given], visits["outcome"].to_numpy())
-        base = shared.predict(features)[0] if shared else 0
+        base = shared.predict(features, visits["current"].to_numpy())[0] if shared else 0
         imputed += base
         imputed[given] = visits["observed"]
         predicted[:, barred] = np.nan

@@ -1,7 +1,7 @@
-"""What is fitted to each treatment's visits. That is RLAD, unless an evaluation plugs a baseline in."""
+"""What is fitted to each treatment's visits. That is RLAD for a measurement, and a ridge regression for a mean."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -9,6 +9,8 @@ import numpy as np
 
 from rxspark.config import ModelSettings
 from rxspark.method.arrays import Floats
+from rxspark.method.glm import fit_glm, fit_glm_subsets
+from rxspark.method.links import LINKS, Link, OutcomeKind
 from rxspark.method.rlad.refits import EachChunk, Plan, fit_subsets
 from rxspark.method.rlad.regression import fit_rlad
 from rxspark.method.rlad.spread import Spread
@@ -20,6 +22,7 @@ class Learner:
 
     With `knn`, the fit's coefficients weigh K-NN's distance, and `neighbors` may fix K. Otherwise the fit itself
     predicts. `spread` turns Algorithm 1's refits into something that gives their mean and deviation `at` a visit.
+    Settings are tuned on the mean of the errors' sizes to this `power`: 1 suits a median, and 2 a mean.
     """
 
     fit: Callable[[Floats, Floats, Any], Any]
@@ -27,6 +30,7 @@ class Learner:
     knn: bool = False
     neighbors: int | None = None
     spread: Callable[[list[Any]], Any] = Spread.of_fits
+    power: int = 1
 
     def fit_subsets(self, each: EachChunk, plan: Plan, most_rows: float) -> dict[int, Any] | None:
         """The plan's fits by number, or None if that would take more than `most_rows` rows in memory."""
@@ -43,13 +47,36 @@ class Learner:
 class Rlad(Learner):
     """The paper's learner. Its refits share their work, and need not hold the group in memory."""
 
-    @classmethod
-    def of(cls, settings: ModelSettings) -> "Rlad":
-        neighbors = None if settings.neighbors == "auto" else settings.neighbors
-        return cls(partial(fit_rlad, solver=settings.solver), settings.penalties, True, neighbors)
-
     def fit_subsets(self, each: EachChunk, plan: Plan, most_rows: float) -> dict[int, Any] | None:
         return fit_subsets(each, plan, most_rows)
+
+
+@dataclass(frozen=True)
+class Glm(Learner):
+    """For an outcome whose median says nothing. It need not hold the group in memory either."""
+
+    link: Link = "identity"
+
+    def fit_subsets(self, each: EachChunk, plan: Plan, most_rows: float) -> dict[int, Any] | None:
+        return fit_glm_subsets(each, plan, self.link)
+
+
+def own_learner(settings: ModelSettings, kind: OutcomeKind) -> Learner:
+    neighbors = None if settings.neighbors == "auto" else settings.neighbors
+    if kind == "continuous":
+        return Rlad(partial(fit_rlad, solver=settings.solver), settings.penalties, True, neighbors)
+    link = link_of_groups(kind, settings.predictor == "pooled")
+    return Glm(partial(fit_glm, link=link), settings.penalties, True, neighbors, power=2, link=link)
+
+
+def link_of_groups(kind: OutcomeKind, pooled: bool) -> Link:
+    """Under `pooled` the groups predict residuals, which may be any number."""
+    return "identity" if pooled else LINKS[kind]
+
+
+def tuned_for(learner: Learner, kind: OutcomeKind) -> Learner:
+    """A baseline, tuned on the same score as the outcome's own learner."""
+    return learner if kind == "continuous" else replace(learner, power=2)
 
 
 def count_fallbacks(fits: Sequence[Any]) -> int:

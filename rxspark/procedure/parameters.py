@@ -1,7 +1,7 @@
 """Everything that a fit learns, apart from the reference visits. Plain data, small enough to broadcast."""
 
 import hashlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,9 +9,12 @@ import numpy as np
 
 from rxspark.intake.usual import Usual
 from rxspark.method import influence
-from rxspark.method.arrays import Flags, Floats
+from rxspark.method.arrays import Flags, Floats, Ints
 from rxspark.method.encoding import Encoder
 from rxspark.method.knn.shortlists import Metric
+from rxspark.method.links import OutcomeKind, possible, slope_at
+from rxspark.method.moves.effects import MoveEffects
+from rxspark.method.moves.seen import Moves, stretch
 from rxspark.method.policy import Forecast
 from rxspark.method.pooled.shared import Shared
 from rxspark.method.rlad.regression import LinearFit
@@ -19,13 +22,21 @@ from rxspark.method.rlad.spread import Spread
 from rxspark.method.support import Support
 from rxspark.method.tuning import NeighborLine
 
+# The past visits that K-NN searches. `current` numbers the current treatment, or is −1. `outcome` is what the groups
+# predict: the `observed` one, or under the pooled predictor what the shared model leaves of it.
+REFERENCES = """
+    group int, current int, visit_id string, patient_id string, features array<double>, observed double,
+    outcome double"""
+# Weights below this share of the outcome's noise are rounding errors.
+VANISHED = 1e-5
+
 
 @dataclass(frozen=True)
 class Group:
-    """One treatment's model: RLAD at `penalty` (r) on `visits` (N) visits, and K-NN with `neighbors` (K).
+    """One treatment's model: a regression at `penalty` (r) on `visits` (N) visits, and K-NN with `neighbors` (K).
 
-    `noise` is the standard deviation of RLAD's residuals. An evaluation's baselines put their own regression in
-    RLAD's place, and with K = 0 it predicts by itself.
+    `noise` is the standard deviation of its residuals. An evaluation's baselines put their own regression in
+    its place, and with K = 0 it predicts by itself.
     """
 
     treatment: str
@@ -44,6 +55,9 @@ class Parameters:
 
     With a `shared` model the groups predict its residuals, of which `knn_share` is added. `unmodelled` is the share
     of the training visits whose current treatment has no model. `usual` says what was usual in each column.
+
+    A move's `effects` are estimated along the shared model's predictions. Where that is not the predictor, it is kept
+    as the `guide`. A model of format 1 knows no `moves`.
     """
 
     encoder: Encoder
@@ -57,6 +71,10 @@ class Parameters:
     support: Support | None = None
     unmodelled: float = 0.0
     usual: dict[str, Usual] = field(default_factory=dict)
+    kind: OutcomeKind = "continuous"
+    moves: Moves | None = None
+    effects: MoveEffects | None = None
+    guide: Shared | None = None
 
     @property
     def treatments(self) -> list[str]:
@@ -87,25 +105,52 @@ class Parameters:
             for position, dimension in enumerate(self.encoder.dimensions)
         ]
 
+    @property
+    def weightless(self) -> list[str]:
+        """The treatments whose weights have all vanished, so that K-NN cannot tell who is similar."""
+
+        def is_zero(coef: Any, noise: float) -> bool:
+            return bool(np.abs(coef).max() <= VANISHED * (1 if self.kind in ("binary", "count") else noise or 1))
+
+        if self.shared:
+            return self.treatments * is_zero(self.shared.coef, min(group.noise for group in self.groups))
+        return [group.treatment for group in self.groups if is_zero(group.fit.coef, group.noise)]
+
     @cached_property
     def heavy_columns(self) -> Flags:
         """Marks the encoder's columns that the choice of treatment rests on. K-NN goes by its regression's weights."""
-        coef, encoder = np.transpose([group.fit.coef for group in self.groups]), self.encoder
+        encoder = self.encoder
 
         def predict(features: Floats) -> Floats:
-            return self.knn_share * features @ coef + (self.shared.predict(features)[0] if self.shared else 0)
+            own = self.knn_share * np.column_stack([group.fit.predict(features) for group in self.groups])
+            return own + (self.shared.predict(features, np.zeros(len(features), int))[0] if self.shared else 0)
 
         noise = min(group.noise for group in self.groups)
         return influence.heavy_columns(predict, encoder.sources, len(encoder.kinds), noise)
 
-    def forecast(self, features: Floats, neighbor_means: Floats) -> Forecast:
+    def forecast(self, features: Floats, current: Ints, neighbor_means: Floats) -> Forecast:
         """Complete K-NN's means to a forecast: the groups' own, or the shared model's with a share of theirs."""
-        own, share = self._own_forecast(features, neighbor_means), self.knn_share
-        if self.shared is None:
+        own, share, scores = self._own_forecast(features, neighbor_means), self.knn_share, None
+        if self.shared:
+            scores, variance = self.shared.scores(features, current)
+            base, variance = self.shared.in_outcome_units(scores, variance)
+            std, error = (np.sqrt(variance + (share * spread) ** 2) for spread in (own.std, own.error))
+            own = Forecast(base + share * own.predicted, base + share * own.mean, std, error)
+        elif self.guide:
+            scores = self.guide.scores(features, current)[0]
+        own = replace(own, predicted=possible(self.kind, own.predicted), mean=possible(self.kind, own.mean))
+        if not (self.effects and self.moves):
             return own
-        base, variance = self.shared.predict(features)
-        std, error = (np.sqrt(variance + (share * spread) ** 2) for spread in (own.std, own.error))
-        return Forecast(base + share * own.predicted, base + share * own.mean, std, error)
+        return replace(own, error=own.error * stretch(self.moves.relative_rates(features, current)), scores=scores)
+
+    def evidence(self, features: Floats, current: Ints, scores: Floats | None) -> tuple[Floats, Floats] | None:
+        """How each move changed the outcome of similar patients who made it, and the standard error of that."""
+        if not (self.effects and self.moves) or scores is None:
+            return None
+        change, error = self.effects.at(scores, current)
+        growth, known = stretch(self.moves.relative_rates(features, current)), self.moves.known(current)
+        growth = np.maximum(growth, growth[np.arange(len(current)), current, None])
+        return np.where(known, change, np.nan), np.where(known, error * growth, np.nan)
 
     def _own_forecast(self, features: Floats, neighbor_means: Floats) -> Forecast:
         """Its error is that of a mean of K outcomes, and that of the weights, for which refits on a share f of the
@@ -113,10 +158,18 @@ class Parameters:
         groups, fraction = self.groups, self.subsample_fraction
         mean, std = map(np.column_stack, zip(*(group.spread.at(features) for group in groups), strict=True))
         if groups[0].neighbors:
-            predicted, sampling = neighbor_means, np.array([group.noise**2 / group.neighbors for group in groups])
+            predicted, sampling = neighbor_means, self._variance(neighbor_means) / [group.neighbors for group in groups]
         else:
             predicted, sampling = np.column_stack([group.fit.predict(features) for group in groups]), np.zeros(1)
         return Forecast(predicted, mean, std, np.sqrt(sampling + std**2 * fraction / (1 - fraction)))
+
+    def _variance(self, predicted: Floats) -> Floats:
+        """Of one outcome. A group with no events shows none, so it is given that of all groups."""
+        own = np.array([group.noise**2 for group in self.groups])
+        if self.kind == "continuous":
+            return own
+        own = np.maximum(own, np.average(own, weights=[group.visits for group in self.groups]))
+        return np.maximum(own, slope_at("logit", predicted)) if self.kind == "binary" and not self.shared else own
 
     def similarity_weights(self, group: int) -> Floats:
         """The β by which to show a treatment's similar visits: K-NN's own or, where K-NN counts for nothing

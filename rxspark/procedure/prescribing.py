@@ -24,8 +24,19 @@ from rxspark.procedure.search import Search
 from rxspark.procedure.visits import Visits
 from rxspark.runtime.journal import Journal
 
+# A smaller share of switches without evidence is counted, but gets no warning.
+UNBACKED_SHARE = 0.05
+
 _CARRIED = ["visit_id", "patient_id", "visit_date", "current_treatment", "current_outcome", "rules", "doubt"]
-_TALLIED = ["reason", "recommended_treatment", "switched", "needs_review", "current_has_model", "new_levels"]
+_TALLIED = [
+    "reason",
+    "recommended_treatment",
+    "switched",
+    "needs_review",
+    "current_has_model",
+    "new_levels",
+    "unbacked_switch",
+]
 
 
 @dataclass(frozen=True)
@@ -38,6 +49,7 @@ class Tally:
     switched: int = 0
     without_model: int = 0
     to_review: int = 0
+    unbacked: int = 0
 
     @classmethod
     def of(cls, encoder: Encoder, decisions: pd.DataFrame) -> "Tally":
@@ -49,6 +61,7 @@ class Tally:
             int(switched.sum()),
             int((~has_model).sum()),
             int(decisions["needs_review"].sum()),
+            int(decisions["unbacked_switch"].eq(True).sum()),
         )
 
     def __add__(self, other: "Tally") -> "Tally":
@@ -70,11 +83,13 @@ class Decisions:
     @property
     def prescriptions(self) -> Rows:
         outcome = ["recommended_treatment", "switched", "reason", "predicted_outcome", "needs_review"]
-        return self.frame[["visit_id", "patient_id", "current_treatment", *outcome, "visit_date", "review_reason"]]
+        return self.frame[
+            ["visit_id", "patient_id", "current_treatment", *outcome, "visit_date", "review_reason", "unbacked_switch"]
+        ]
 
     @property
     def thresholds(self) -> Rows:
-        return self.frame[["visit_id", "current_outcome", "expected_outcome", "threshold", "activated"]]
+        return self.frame[["visit_id", "current_outcome", "expected_outcome", "threshold", "activated", "baseline"]]
 
     @property
     def predictions(self) -> Rows:
@@ -96,11 +111,17 @@ def prescribe(visits: Visits, parameters: Parameters, references: Rows, config: 
         nothing = Tally(Counter(), Counter(), Counter())
         tally = driver.total(decisions[_TALLIED], partial(Tally.of, parameters.encoder), nothing)
 
-    if not config.columns.current_outcome and config.policy.switch == "threshold":
+    if parameters.kind == "continuous" and not config.columns.current_outcome and config.policy.switch == "threshold":
         journal.warn("There is no threshold, as columns.current_outcome is not set: the policy acts on every visit.")
     in_rules = Counter({column: own for (column, note), own in sorted(visits.notes.items()) if note == Note.NEW_LABEL})
     labels = drift.label_drift(count, tally.without_model, tally.new_levels + in_rules, parameters, config.drift)
     found += drift.report(list(labels), config.drift, journal)
+    if tally.unbacked > UNBACKED_SHARE * tally.switched:
+        journal.warn(
+            f"No evidence backs {tally.unbacked / tally.switched:.0%} of the switches ({tally.unbacked:,} of "
+            f"{tally.switched:,}): next to no similar patient made that move. See prescriptions.unbacked_switch, and "
+            "set policy.support to rule them out."
+        )
     if tally.to_review:
         journal.warn(
             f"Marked {plural(tally.to_review, 'visit')} for review: see prescriptions.needs_review and review_reason."

@@ -11,6 +11,8 @@ from rxspark.errors import InputError, StorageError
 from rxspark.intake.hashing import hash_ids
 from rxspark.method.arrays import Floats
 from rxspark.method.knn.neighbors import mean_outcome, nearest
+from rxspark.method.labels import treatment_positions
+from rxspark.method.pooled.problem import origin_of
 from rxspark.procedure.batches import column_types, matrix
 from rxspark.procedure.deciding import PER_TREATMENT, decide_visits
 from rxspark.procedure.driver import Driver, Rows
@@ -19,6 +21,7 @@ from rxspark.procedure.parameters import Parameters
 from rxspark.procedure.review import Review
 from rxspark.rules.eligibility import STATUSES
 
+SIMILAR_VISITS = 100
 _NEIGHBORS = "group int, visit_id string, tie long, distance double, observed double, outcome double"
 
 
@@ -37,7 +40,9 @@ def explain_visit(
         raise InputError(f"That visit {cause}, so it has no prescription.")
     stored = prescriptions[0] | rows("thresholds")[0] | rows("visit_features")[0]
 
-    neighbors = _neighbors(driver, references, np.array(stored["features"]), stored["patient_id"], parameters)
+    metrics = [(parameters.similarity_weights(m), group.neighbors) for m, group in enumerate(parameters.groups)]
+    others = references[references["patient_id"] != stored["patient_id"]]
+    neighbors = _nearest(driver, others, np.array(stored["features"]), metrics)
     means = np.full((1, len(parameters.groups)), np.nan)
     for group, own in neighbors.groupby("group"):
         means[0, group] = mean_outcome(own["outcome"].to_numpy()[None])[0]
@@ -59,14 +64,27 @@ def explain_visit(
             "since, the tables were edited, or an earlier release applied a guard wrongly. Prescribe again."
         )
     neighbors["treatment"] = np.take(parameters.treatments, neighbors["group"])
-    return describe(decided, treatments, neighbors.groupby("group").head(shown), parameters, config)
+    moves = _similar_moves(driver, references, decided, parameters)
+    return describe(decided, treatments, neighbors.groupby("group").head(shown), moves, parameters, config)
 
 
-def _neighbors(
-    driver: Driver, references: Rows, query: Floats, patient_id: str, parameters: Parameters
-) -> pd.DataFrame:
+def _similar_moves(driver: Driver, references: Rows, visit: pd.Series, parameters: Parameters) -> pd.DataFrame:
+    """What was given at the past visits that had this one's current treatment: at the most similar, and at all."""
+    old, moves = int(treatment_positions([visit["current_treatment"]], parameters.treatments)[0]), parameters.moves
+    if not moves or old < 0:
+        return pd.DataFrame(columns=["treatment", "similar_visits", "all_visits"])
+    groups, origin = range(len(parameters.groups)), int(origin_of(np.array(old), len(moves.counts)))
+    weights = np.linalg.norm([parameters.similarity_weights(m) for m in groups], axis=0)
+    query, others = np.array(visit["features"]), references[references["patient_id"] != visit["patient_id"]]
+    alike = others[others["current"] == old] if origin else others
+    found = _nearest(driver, alike, query, [(weights, SIMILAR_VISITS)] * len(groups))
+    similar = found.sort_values(["distance", "tie"]).head(SIMILAR_VISITS)["group"].to_numpy(int)
+    counts = {"similar_visits": np.bincount(similar, minlength=len(groups)), "all_visits": moves.counts[origin]}
+    return pd.DataFrame({"treatment": parameters.treatments} | counts)
+
+
+def _nearest(driver: Driver, references: Rows, query: Floats, metrics: list[tuple[Floats, int]]) -> pd.DataFrame:
     """The visit's K nearest in each group, nearest first: within each batch, and then among those."""
-    metrics = [(parameters.similarity_weights(m), group.neighbors) for m, group in enumerate(parameters.groups)]
     columns = list(column_types(_NEIGHBORS))
 
     def search(batch: pd.DataFrame) -> pd.DataFrame:
@@ -79,6 +97,6 @@ def _neighbors(
     def keep(rows: pd.DataFrame, group: int, _: int) -> list[dict[str, Any]]:
         return rows.sort_values(["distance", "tie"]).head(metrics[group][1])[columns].to_dict("records")
 
-    candidates = driver.map(references[references["patient_id"] != patient_id], search, _NEIGHBORS)
+    candidates = driver.map(references, search, _NEIGHBORS)
     groups = driver.each_group(candidates, [1] * len(metrics), keep)
     return pd.DataFrame([row for calls in groups for rows in calls for row in rows], columns=columns)

@@ -3,6 +3,8 @@
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from math import inf
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -15,12 +17,20 @@ from rxspark.intake.screens import Note
 from rxspark.intake.table import Table
 from rxspark.intake.usual import Usual
 from rxspark.method.encoding import Kind
+from rxspark.method.links import OutcomeKind
 from rxspark.procedure.census import Census
 from rxspark.procedure.driver import Driver, Rows
 from rxspark.runtime.journal import Journal
 
 MOST_TREATMENTS = 500
 MOST_STRATA = 20 * MOST_TREATMENTS
+
+
+class OutcomeSummary(NamedTuple):
+    """The future outcome's kind, and the range that a fit takes its values to lie in."""
+
+    kind: OutcomeKind
+    believed: tuple[float, float] = -inf, inf
 
 
 @dataclass(frozen=True)
@@ -47,6 +57,12 @@ class Visits:
     @property
     def usual(self) -> dict[str, Usual]:
         return {name: screen.usual for name, screen in self.cleaner.screens.items()}
+
+    @property
+    def outcome(self) -> OutcomeSummary:
+        kind, name = self.cleaner.outcome_kind, self.cleaner.roles.future_outcome
+        numbers = self.usual[name].numbers if name and kind in ("count", "massed") else None
+        return OutcomeSummary(kind, (numbers.low, numbers.high)) if numbers and numbers.wild else OutcomeSummary(kind)
 
     @property
     def usable(self) -> Rows:

@@ -75,20 +75,20 @@ def forest(rows: pd.DataFrame, xlabel: str, highlight: str = "") -> Axes:
 
 
 @_as_uri
-def weights(rows: pd.DataFrame) -> Axes:
-    axes = _rows(list(rows["feature"]), "change in outcome per standard deviation of the feature")
+def weights(rows: pd.DataFrame, score: str) -> Axes:
+    axes = _rows(list(rows["feature"]), f"change in {score} per standard deviation of the feature")
     axes.barh(range(len(rows)), rows["coefficient"], xerr=rows["sd"].fillna(0), color=ACCENT, ecolor=INK, height=0.6)
     axes.axvline(0, color=FAINT, linewidth=1)
     return axes
 
 
 @_as_uri
-def calibration(rows: pd.DataFrame) -> Axes:
+def calibration(rows: pd.DataFrame, outcome: str) -> Axes:
     axes = Figure(figsize=(4.6, 4), layout="constrained").subplots()
     middle = rows["predicted"].mean()
     axes.axline((middle, middle), slope=1, color=FAINT, linewidth=1)
     axes.plot(rows["predicted"], rows["observed"], "o-", color=ACCENT)
-    axes.set(xlabel="mean predicted outcome", ylabel="mean observed outcome")
+    axes.set(xlabel=f"mean predicted {outcome}", ylabel=f"mean observed {outcome}")
     return axes
 
 

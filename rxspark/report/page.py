@@ -58,10 +58,10 @@ def sentence(findings: Findings) -> str:
     if found.note:
         return f"There is no estimate for {findings.policy}: {found.note}."
     worse = " The whole interval is below zero: it does worse." if found.gain_high < 0 else ""
-    return (
-        f"{findings.policy} gains {number(found.gain)} over the treatments actually given "
-        f"(95% interval {number(found.gain_low)} to {number(found.gain_high)}).{worse}"
-    )
+    scale, unit = (100, " percentage points of risk") if findings.kind == "binary" else (1, "")
+    gain, low, high = (number(scale * own) for own in (found.gain, found.gain_low, found.gain_high))
+    limits = f"95% interval {low} to {high}"
+    return f"{findings.policy} gains {gain}{unit} over the treatments actually given ({limits}).{worse}"
 
 
 def render(findings: Findings, tables: Mapping[str, pd.DataFrame], config: Config, synthetic: bool) -> str:
@@ -100,13 +100,18 @@ def render(findings: Findings, tables: Mapping[str, pd.DataFrame], config: Confi
 def _figures(
     findings: Findings, tables: Mapping[str, pd.DataFrame], gains: pd.DataFrame, overall: pd.DataFrame, config: Config
 ) -> dict[str, str | None]:
-    label, subgroups = f"gain in {config.columns.future_outcome} over current practice", tables["subgroup_gains"]
+    outcome = f"risk of {config.event_name}" if findings.kind == "binary" else config.columns.future_outcome
+    label, subgroups = f"gain in {outcome} over current practice", tables["subgroup_gains"]
+    score = {"binary": "log odds", "count": "log of the mean"}.get(findings.kind, "outcome")
+    predicted = "risk" if findings.kind == "binary" else "outcome"
     heaviest = overall.sort_values("coefficient", key=abs, ascending=False).head(WEIGHTS_SHOWN)
     by_level = subgroups.set_index(subgroups["subgroup"] + ": " + subgroups["level"])
     return {
         "forest": figures.forest(gains.drop("standard_of_care"), label, findings.policy),
-        "weights": figures.weights(heaviest) if len(heaviest) else None,
-        "calibration": figures.calibration(tables["calibration"]) if len(tables["calibration"]) > 1 else None,
+        "weights": figures.weights(heaviest, score) if len(heaviest) else None,
+        "calibration": figures.calibration(tables["calibration"], predicted)
+        if len(tables["calibration"]) > 1
+        else None,
         "overlap": figures.overlap(tables["overlap"], least_propensity(len(tables["overlap"]))),
         "subgroups": figures.forest(by_level, label) if len(by_level) else None,
     }

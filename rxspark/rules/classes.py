@@ -34,9 +34,18 @@ def costs_of(settings: PolicySettings, treatments: Iterable[str]) -> Floats:
     return np.array([costs.get(treatment_key(treatment), 0.0) if costs else 0.0 for treatment in treatments])
 
 
-def class_matrix(treatments: Sequence[str], settings: PolicySettings) -> Floats:
-    """A row per treatment, with a 1 for each of its classes: the parts of its name, and those declared."""
-    parts = [[*components(name), *_labels(settings, name)[1:]] for name in treatments]
+def class_matrix(treatments: Sequence[str], settings: PolicySettings, broadest: bool = False) -> Floats:
+    """A row per treatment, with a 1 for each of its classes: the parts of its name, and those declared.
+
+    With `broadest`, a drug that has a declared class counts only as that class.
+    """
+    parts = [
+        [
+            *(own for own in components(name) if not (broadest and _labels(settings, own)[1:])),
+            *_labels(settings, name)[1:],
+        ]
+        for name in treatments
+    ]
     keys = [set(map(label_key, own)) for own in parts]
     return np.array([[name in own for name in sorted(set().union(*keys))] for own in keys], dtype=float)
 

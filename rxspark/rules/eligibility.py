@@ -8,6 +8,8 @@ import pandas as pd
 
 from rxspark.config import PolicySettings
 from rxspark.method.arrays import Flags, Floats, Ints
+from rxspark.method.labels import treatment_positions
+from rxspark.method.moves.seen import Moves
 from rxspark.method.support import Support
 from rxspark.rules.classes import coverage, recommendable
 from rxspark.rules.states import DOES_NOT_HOLD
@@ -34,6 +36,7 @@ def eligibility(
     settings: PolicySettings,
     treatments: Sequence[str],
     support: Support | None,
+    moves: Moves | None,
     features: Floats,
     rules: Ints,
     current: pd.Series,
@@ -42,12 +45,23 @@ def eligibility(
     """`rules` says how each rule stands for each visit, and `current` names her current treatment.
 
     A visit that had a `wild` feature is far from the training visits, whatever stands in for the value.
+    A patient who cannot stay, or whose treatment has no model, has no move to compare with staying. For her it is
+    enough that similar patients received a treatment.
     """
     forbidden, must_stop = prohibitions(settings, treatments, rules, current)
     unsupported, far = np.zeros_like(forbidden), np.zeros_like(must_stop)
+    old = treatment_positions(current, treatments)
+    compared, stays = ((old >= 0) & ~must_stop)[:, None], np.arange(len(treatments)) == old[:, None]
     if settings.support and support:
-        far = support.far(features) | wild
-        unsupported = ~support.supported(features) | far[:, None]
+        far, unsupported = support.far(features) | wild, ~support.supported(features)
+        if moves:
+            # A move's own tree overrules that of all the treatment's recipients.
+            rates = moves.relative_rates(features, old)
+            by_move = ~moves.supported(rates, old) | (unsupported & np.isnan(rates) & ~stays)
+            unsupported = np.where(compared, by_move, unsupported)
+        unsupported |= far[:, None]
+    elif settings.switch == "confident" and moves:
+        unsupported = compared & ~stays & ~moves.known(old)
     barred = ~recommendable(treatments, settings.never_recommend)
     return Eligibility(np.select([forbidden, barred, unsupported], [1, 2, 3]), must_stop, far)
 

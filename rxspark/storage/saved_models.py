@@ -6,18 +6,21 @@ from typing import Any
 
 import numpy as np
 from pydantic import TypeAdapter
-from pyspark.sql import DataFrame, Row
+from pyspark.sql import Column, DataFrame, Row
 from pyspark.sql import functions as F
 
 from rxspark.config import Config
 from rxspark.errors import StorageError, did_you_mean
 from rxspark.intake.usual import Usual
 from rxspark.method.encoding import Encoder
+from rxspark.method.moves.effects import MoveEffects
+from rxspark.method.moves.seen import Moves
 from rxspark.method.pooled.shared import Shared
 from rxspark.method.rlad.regression import LinearFit
 from rxspark.method.rlad.spread import Spread
 from rxspark.method.support import Support
 from rxspark.method.tuning import NeighborLine
+from rxspark.procedure.learners import link_of_groups
 from rxspark.procedure.parameters import Group, Parameters
 from rxspark.runtime.translation import explained
 from rxspark.storage.output import Store
@@ -25,11 +28,17 @@ from rxspark.storage.provenance import Provenance, storable
 from rxspark.storage.runs import FITTING_COMMANDS, Rows, finished_runs
 from rxspark.storage.schemas import FORMAT_VERSION
 
-_PARTS: dict[str, type] = {"shared": Shared, "support": Support}
+_PARTS: dict[str, type] = {
+    "shared": Shared,
+    "support": Support,
+    "moves": Moves,
+    "effects": MoveEffects,
+    "guide": Shared,
+}
 
 
 def model_tables(parameters: Parameters, references: DataFrame, config: Config) -> dict[str, Rows]:
-    """`references` has group, visit_id, patient_id, features, observed and outcome."""
+    """`references` has the columns of REFERENCES."""
     line = parameters.neighbor_line
     parts = {name: part for name in _PARTS if (part := getattr(parameters, name))}
     definition = {
@@ -42,6 +51,7 @@ def model_tables(parameters: Parameters, references: DataFrame, config: Config) 
         "knn_share": parameters.knn_share,
         "unmodelled": parameters.unmodelled,
         "usual": {name: asdict(usual) for name, usual in parameters.usual.items()},
+        "kind": parameters.kind,
         "parts": list(parts),
     }
     models = [
@@ -49,11 +59,15 @@ def model_tables(parameters: Parameters, references: DataFrame, config: Config) 
         | {"position": position, "format_version": FORMAT_VERSION, "definition": json.dumps(definition)}
         for position, group in enumerate(parameters.groups)
     ]
+    names = F.array(*map(F.lit, parameters.treatments))
     visits = references.withColumns(
         {
-            "treatment": F.get(F.array(*map(F.lit, parameters.treatments)), "group"),
+            "treatment": F.get(names, "group"),
+            "current_treatment": F.get(names, "current"),
             "outcome": F.col("observed"),
-            "residual": F.col("outcome") if parameters.shared else F.lit(None),
+            "residual": F.when(
+                F.lit(bool(parameters.shared)) | (F.col("outcome") != F.col("observed")), F.col("outcome")
+            ),
             "digest": F.lit(parameters.digest),
         }
     )
@@ -111,9 +125,15 @@ def load_model(store: Store, model_id: str | None) -> tuple[str, Parameters, Dat
         sizes = {row[0]: row[1] for row in stored.groupBy("treatment").count().collect()}
     if sizes != {row.treatment: row.visits for row in rows}:
         raise damaged
-    group = F.array_position(F.array(*map(F.lit, parameters.treatments)), F.col("treatment")).cast("int") - 1
+
+    def number(column: str) -> Column:
+        """Format 1 has no current treatments."""
+        name = F.col(column) if column in stored.columns else F.lit(None).cast("string")
+        return F.coalesce(F.array_position(F.array(*map(F.lit, parameters.treatments)), name), F.lit(0)).cast("int") - 1
+
     references = stored.select(
-        group.alias("group"),
+        number("treatment").alias("group"),
+        number("current_treatment").alias("current"),
         "visit_id",
         "patient_id",
         "features",
@@ -143,11 +163,12 @@ def _parameters(rows: list[Row], weights: list[Row]) -> tuple[Parameters, Config
     width = len(encoder.dimensions)
     if [row.treatment for row in rows] != definition["treatments"] or len(weights) != len(rows) * width:
         raise ValueError("rows are missing or repeated")
-    groups = []
+    kind = definition.get("kind", "continuous")
+    groups, link = [], link_of_groups(kind, "shared" in definition["parts"])
     for row in rows:
         coef = np.array([coefficients[row.treatment, position] for position in range(width)])
-        fit = LinearFit(coef, row.intercept, np.nan if row.duality_gap is None else row.duality_gap)
-        spread = Spread(np.array(row.subsample_mean), np.array(row.subsample_root))
+        fit = LinearFit(coef, row.intercept, np.nan if row.duality_gap is None else row.duality_gap, link=link)
+        spread = Spread(np.array(row.subsample_mean), np.array(row.subsample_root), link)
         groups.append(
             Group(row.treatment, row.visits, row.penalty, row.neighbors, fit, spread, row.validation_error, row.noise)
         )
@@ -157,4 +178,4 @@ def _parameters(rows: list[Row], weights: list[Row]) -> tuple[Parameters, Config
     parameters = Parameters(encoder, tuple(groups), definition["too_small"], line, definition["xi"], fraction)
     usual = TypeAdapter(dict[str, Usual]).validate_python(definition.get("usual", {}))
     shares = {"knn_share": definition["knn_share"], "unmodelled": definition.get("unmodelled", 0.0)}
-    return replace(parameters, usual=usual, **shares), config
+    return replace(parameters, usual=usual, kind=kind, **shares), config

@@ -2,17 +2,17 @@
 
 from rxspark.procedure.batches import column_types
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 # The first column of each table is the key that it is partitioned and replaced by.
 SCHEMAS = {
     "prescriptions": """
         run_id string, model_id string, visit_id string, patient_id string, current_treatment string,
         recommended_treatment string, switched boolean, reason string, predicted_outcome double,
-        needs_review boolean, visit_date date, review_reason string""",
+        needs_review boolean, visit_date date, review_reason string, unbacked_switch boolean""",
     "thresholds": """
         run_id string, visit_id string, current_outcome double, expected_outcome double, threshold double,
-        activated boolean""",
+        activated boolean, baseline double""",
     "predictions": """
         run_id string, visit_id string, treatment string, predicted_outcome double, probability double,
         subsample_mean double, subsample_std double, standard_error double, gain double, required_gain double,
@@ -29,8 +29,7 @@ SCHEMAS = {
         position int""",
     "reference_visits": """
         model_id string, treatment string, visit_id string, patient_id string, outcome double,
-        residual double,
-        features array<double>, digest string""",
+        residual double, features array<double>, digest string, current_treatment string""",
     "shared_models": "model_id string, part string, definition string",
     "evaluation": """
         run_id string, policy string, estimator string, gain double, gain_low double, gain_high double,
@@ -60,7 +59,7 @@ SCHEMAS = {
         configuration string, versions string, counts string, timings string, warnings array<string>""",
 }
 # How many columns a table had at first, where it has gained some since.
-FIRST_WIDTHS = {"prescriptions": 10, "rejected": 3}
+FIRST_WIDTHS = {"prescriptions": 10, "thresholds": 6, "rejected": 3, "reference_visits": 8}
 
 
 def columns(table: str) -> dict[str, str]:

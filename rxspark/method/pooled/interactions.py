@@ -1,33 +1,33 @@
 """How each treatment's effect varies with the features, estimated for all treatments together.
 
 Term j's slopes are one common to all treatments, plus departures with the prior N(0, τⱼ²Ω). The τⱼ are
-learned from the data (MacKay's updates), so a term that matters to no treatment drops out of all of them,
+learned from the data, so a term that matters to no treatment drops out of all of them,
 and a small group learns from the large ones where to look. Ω lets combinations that share a drug class
 resemble each other, as far as the marginal likelihood favours that.
+
+Each current treatment has an offset of its own, so that how ill its patients are is not taken for an effect.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from itertools import chain, islice
 
 import numpy as np
-from scipy.linalg import cho_solve, cholesky, solve_triangular
-from scipy.linalg.lapack import dtrtri
 
-from rxspark.method.arrays import Floats, Ints
+from rxspark.method.arrays import Floats, Ints, Matrix, as_tuples
+from rxspark.method.pooled.posterior import UPDATES, Posterior
+from rxspark.method.pooled.problem import Problem
 from rxspark.method.pooled.terms import Factor, Term, curved_terms, design, linear_terms, spline
 
 # Terms are screened so that treatments × terms stays near this, unless that leaves fewer than LEAST_TERMS.
 MOST_SLOPES = 700
 LEAST_TERMS = 4
 MOST_SPLINES = 4
-LEAST_NOISE = 1e-4
-UPDATES = 15
 RESEMBLANCES = (0.0, 0.6, 0.95)
 DRAWS = 40
-# Each τⱼ² is pulled to the mean of all by this share of one treatment's evidence.
-PULL = 0.1
-
-Matrix = tuple[tuple[float, ...], ...]
+# Each variance that is learned raises the log marginal likelihood by about this much, even on noise.
+VARIANCE_COST = 0.25
+HELD_OUT_UPDATES = 7
 
 
 @dataclass(frozen=True)
@@ -52,97 +52,109 @@ class Interactions:
         return total / len(self.draws)
 
 
-def fit_interactions(features: Floats, patients: Ints, group: Ints, residuals: Floats, classes: Floats) -> Interactions:
-    """`classes` has a row per treatment, with a 1 for each drug class in it."""
-    most = max(LEAST_TERMS, MOST_SLOPES // len(classes))
-    terms = [(), *linear_terms(features, group, residuals, most)]
-    first = _fit(features, group, residuals, classes, terms)
-    left = residuals - first.predict_given(features, group)
-    inflation = _design_effect(left, patients, group)
+@dataclass(frozen=True)
+class Prior:
+    """`blocks` has a column per term. Its first row is for the common slope, and the others for each treatment's
+    departure. Equal entries share a variance. `resemblance` is the part of Ω that comes from shared classes."""
+
+    terms: tuple[Term, ...]
+    blocks: Ints
+    resemblance: float = 0.0
+    inflation: float = 1.0
+
+    @classmethod
+    def sparse(cls, terms: Sequence[Term], groups: int, resemblance: float, inflation: float = 1.0) -> "Prior":
+        """Each term has its own variances."""
+        blocks = np.arange(2 * len(terms)).reshape(2, -1).repeat([1, groups], axis=0)
+        return cls(tuple(terms), blocks, resemblance, inflation)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """`offsets` has an entry for each origin."""
+
+    interactions: Interactions
+    offsets: Floats
+    prior: Prior
+    evidence: float
+
+    def predict(self, problem: Problem) -> Floats:
+        return self.interactions.predict(problem.features) + self.offsets[problem.origin, None]
+
+    def predict_given(self, problem: Problem) -> Floats:
+        return self.interactions.predict_given(problem.features, problem.group) + self.offsets[problem.origin]
+
+    def held_out(self, problem: Problem) -> Floats:
+        """`predict`, by fits that did not see the patient. They learn their variances anew."""
+        predicted = self.predict(problem)
+        for fold in problem.folds:
+            predicted[fold] = fit_slopes(problem[~fold], self.prior, HELD_OUT_UPDATES).predict(problem[fold])
+        return predicted
+
+
+def fit_interactions(problem: Problem) -> Fit:
+    """Search for terms, and fit their slopes under the prior that the data favour."""
+    features, group, groups = problem.features, problem.group, problem.groups
+    most = max(LEAST_TERMS, MOST_SLOPES // groups)
+    terms = [(), *linear_terms(problem, most)]
+    resemblances = RESEMBLANCES if (problem.classes.sum(axis=0) > 1).any() else (0.0,)
+    fits = (fit_slopes(problem, Prior.sparse(terms, groups, own)) for own in resemblances)
+    first = max(fits, key=lambda fit: fit.evidence)
+    left = problem.leaving(first.predict_given(problem))
+    inflation = left.design_effect()
     # Groups that differ in a feature get different lines in it if its true curve bends. A spline lets the fit
     # tell that from an effect, so it goes to the features in which the groups or their slopes differ most.
     imbalance = sum(
         (group == m).sum() * (features[group == m].mean(axis=0) - features.mean(axis=0)) ** 2 for m in np.unique(group)
     )
     uneven = [Factor(feature) for feature in np.argsort(-imbalance).tolist()]
-    strongest = [terms[j][0] for j in np.argsort(-np.std(first.slopes, axis=0)) if terms[j]]
+    strongest = [terms[j][0] for j in np.argsort(-np.std(first.interactions.slopes, axis=0)) if terms[j]]
     lines = dict.fromkeys(chain.from_iterable(zip(uneven, strongest, strict=False)))
     splines = filter(None, (spline(features, line) for line in lines))
     terms += chain.from_iterable(islice(splines, min(MOST_SPLINES, most // 10)))
-    terms += curved_terms(features, group, left, most // 2, inflation)
-    return _fit(features, group, residuals, classes, list(dict.fromkeys(terms)), inflation, RESEMBLANCES)
+    terms += (found := curved_terms(left, most // 2, inflation))
+    sparse = fit_slopes(problem, Prior.sparse(list(dict.fromkeys(terms)), groups, first.prior.resemblance, inflation))
+
+    # Where many features matter a little, or none does, one variance for all their departures serves better.
+    alike = np.array([bool(term) and term not in found for term in sparse.prior.terms])
+    blocks = sparse.prior.blocks.copy()
+    blocks[1:, alike] = blocks[1:, alike][:, :1]
+    dense = fit_slopes(problem, replace(sparse.prior, blocks=blocks))
+    return max(sparse, dense, key=lambda fit: fit.evidence - VARIANCE_COST * len(np.unique(fit.prior.blocks)))
 
 
-def _design_effect(residuals: Floats, patients: Ints, group: Ints) -> float:
-    """How many visits it takes to give one visit's worth of evidence, as a patient's visits are alike."""
-    courses = np.unique(np.column_stack([patients, group]), axis=0, return_inverse=True)[1].ravel()
-    totals = np.bincount(courses, residuals)
-    return max(1.0, float(totals @ totals / (residuals @ residuals or 1)))
+def fit_slopes(problem: Problem, prior: Prior, updates: int = UPDATES) -> Fit:
+    """The slopes are root·U, where U's rows are those of the prior's blocks."""
+    group, origin, weights, groups = problem.group, problem.origin, problem.weights, problem.groups
+    unit = float(np.sqrt(np.mean(weights * problem.residuals**2))) or 1.0
+    columns, outcome = design(problem.features, prior.terms), problem.residuals / unit
+    grams, moments, by_origin = [], [], []
+    for rows in (group == m for m in range(groups)):
+        weighted = columns[rows].T * weights[rows]
+        grams.append(weighted @ columns[rows])
+        moments.append(weighted @ outcome[rows])
+        by_origin.append(weighted @ (origin[rows, None] == np.arange(problem.origins)))
 
-
-def _fit(
-    features: Floats,
-    group: Ints,
-    residuals: Floats,
-    classes: Floats,
-    terms: list[Term],
-    inflation: float = 1.0,
-    shares: tuple[float, ...] = RESEMBLANCES[1:2],
-) -> Interactions:
-    groups, unit, columns = len(classes), float(np.sqrt(np.mean(residuals**2))) or 1.0, design(features, terms)
-    grams = np.array([columns[group == m].T @ columns[group == m] for m in range(groups)])
-    moments = np.array([residuals[group == m] @ columns[group == m] for m in range(groups)]) / unit
-
-    common = classes @ classes.T
+    common = problem.classes @ problem.classes.T
     common /= max(common.diagonal().mean(), 1)
-    shares = shares if np.triu(common, 1).any() else (0.0,)
-    priors = [(1 - share) * np.eye(groups) + share * common for share in shares]
-    best = max(
-        (_Posterior(grams, moments, prior, len(group), inflation) for prior in priors),
-        key=lambda posterior: posterior.evidence,
-    )
+    resembling = (1 - prior.resemblance) * np.eye(groups) + prior.resemblance * common
+    root = np.column_stack([np.ones(groups), np.linalg.cholesky(resembling)])
+    moment = (root.T @ moments).ravel()
+    gram = np.einsum("ma,mb,mjk->ajbk", root, root, np.array(grams), optimize=True).reshape(len(moment), -1)
 
-    normals = np.random.default_rng(0).normal(size=(len(best.mean), DRAWS))
-    draws = np.array([best.slopes(draw) for draw in solve_triangular(best.factor, normals).T]) * unit
+    # The offsets come last, and have one variance. A lone origin's offset only repeats the common intercept.
+    crossed = np.tensordot(root.T, by_origin, 1).reshape(len(moment), -1)
+    gram = np.block([[gram, crossed], [crossed.T, np.diag(np.bincount(origin, weights, problem.origins))]])
+    moment = np.append(moment, np.bincount(origin, weights * outcome, problem.origins))
+    blocks = np.append(prior.blocks, np.full(problem.origins, prior.blocks.max() + 1))
+    _, first, blocks = np.unique(blocks, return_index=True, return_inverse=True)
+    families = np.searchsorted([len(prior.terms), prior.blocks.size], first, "right")
+    posterior = Posterior(gram, moment, len(problem), blocks, families, prior.inflation, updates)
+
+    def slopes(values: Floats) -> Floats:
+        return root @ values[: prior.blocks.size].reshape(groups + 1, -1) * unit
+
+    draws = np.array([slopes(draw) for draw in posterior.departures(DRAWS)])
     draws -= draws.mean(axis=1, keepdims=True)
-    return Interactions(tuple(terms), as_tuples(best.slopes(best.mean) * unit), tuple(map(as_tuples, draws)))
-
-
-class _Posterior:
-    """The slopes are root·(U ∘ scales), where U is standard normal a priori. This is U's posterior.
-
-    U's first row is the part that all treatments have alike, and has scales of its own. The outcome's mean
-    square must be 1. `noise` is the residuals' variance, times `inflation`.
-    """
-
-    def __init__(self, grams: Floats, moments: Floats, prior: Floats, visits: int, inflation: float) -> None:
-        groups, width = moments.shape
-        self.root = np.column_stack([np.ones(groups), np.linalg.cholesky(prior)])
-        moment, rows = (self.root.T @ moments).ravel(), np.array([[1], [groups]])
-        gram = np.einsum("ma,mb,mjk->ajbk", self.root, self.root, grams, optimize=True).reshape(len(moment), -1)
-
-        def by_part(values: Floats) -> Floats:
-            return np.add.reduceat(values.reshape(-1, width), [0, 1])
-
-        variances, unexplained = np.full((2, width), 0.1 / width), 1.0
-        for _ in range(UPDATES):
-            self.scales = np.sqrt(variances).repeat(rows.ravel(), axis=0)
-            scales, self.noise = self.scales.ravel(), inflation * unexplained
-            self.factor = cholesky(gram * np.outer(scales, scales / self.noise) + np.eye(len(scales)))
-            self.mean = cho_solve((self.factor, False), moment * scales / self.noise)
-            learned = by_part(1 - (dtrtri(self.factor)[0] ** 2).sum(axis=1))
-            pull = PULL * learned.mean(axis=1, keepdims=True) / rows
-            squares = by_part(self.mean**2) * variances + pull * variances.mean(axis=1, keepdims=True)
-            variances = np.maximum(squares / (learned + pull + 1e-12), 1e-12)
-            weights = self.mean * scales
-            left = visits - 2 * weights @ moment + weights @ gram @ weights
-            unexplained = float(np.clip(left / max(visits - learned.sum(), 1), LEAST_NOISE, 1))
-        misfit = (visits - weights @ moment) / self.noise + visits / inflation * np.log(self.noise)
-        self.evidence = float(-misfit / 2 - np.log(self.factor.diagonal()).sum())
-
-    def slopes(self, standardised: Floats) -> Floats:
-        return self.root @ (standardised.reshape(self.scales.shape) * self.scales)
-
-
-def as_tuples(matrix: Floats) -> Matrix:
-    return tuple(map(tuple, matrix.tolist()))
+    interactions = Interactions(prior.terms, as_tuples(slopes(posterior.mean)), tuple(map(as_tuples, draws)))
+    return Fit(interactions, posterior.mean[prior.blocks.size :] * unit, prior, posterior.evidence)

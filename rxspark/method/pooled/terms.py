@@ -7,8 +7,9 @@ from typing import Literal
 import numpy as np
 from scipy.special import chdtri
 
-from rxspark.method.arrays import Floats, Ints
+from rxspark.method.arrays import Floats
 from rxspark.method.encoding import Dimension
+from rxspark.method.pooled.problem import Problem
 
 # Standardised features are clipped here, so that a wild value cannot promise a wild effect.
 REACH = 5.0
@@ -58,10 +59,10 @@ def term_name(term: Term, dimensions: Sequence[Dimension]) -> str:
     return " with ".join(map(name, term)) or "(every patient)"
 
 
-def linear_terms(features: Floats, group: Ints, residuals: Floats, most: int) -> list[Term]:
+def linear_terms(problem: Problem, most: int) -> list[Term]:
     """The features whose slopes, taken one at a time, differ most between the groups. The strongest is first."""
-    terms: list[Term] = [(Factor(feature),) for feature in range(features.shape[1])]
-    scores = _Slopes(_by_group(design(features, terms), group)).explained(_by_group(residuals, group))[1]
+    terms: list[Term] = [(Factor(feature),) for feature in range(problem.features.shape[1])]
+    scores = _Slopes(design(problem.features, terms), problem).explained(problem.residuals)[1]
     return [terms[index] for index in np.argsort(-scores, kind="stable")[:most]]
 
 
@@ -72,13 +73,13 @@ def spline(features: Floats, line: Factor) -> list[Term]:
     return [(replace(line, shape="vee", knot=knot),) for knot in knots]
 
 
-def curved_terms(features: Floats, group: Ints, residuals: Floats, most: int, inflation: float = 1.0) -> list[Term]:
+def curved_terms(problem: Problem, most: int, inflation: float = 1.0) -> list[Term]:
     """Steps, bends and products of two features that have a clear slope, or clearly different ones by group.
 
     They are taken one at a time, for as long as the best passes a chi-squared test corrected for the search.
     `inflation` widens the test for residuals that are not independent.
     """
-    lines = [term[0] for term in linear_terms(features, group, residuals, MOST_SEARCHED)]
+    features, lines = problem.features, [term[0] for term in linear_terms(problem, MOST_SEARCHED)]
     singles: list[Term] = []
     halves = []
     for line in lines:
@@ -93,32 +94,33 @@ def curved_terms(features: Floats, group: Ints, residuals: Floats, most: int, in
     terms = singles + [
         (factors[i], factors[j]) for factors in (lines, halves) for i, j in zip(first, second, strict=True)
     ]
-    searches = [_Slopes(_by_group(design(features, singles), group))]
-    searches += [_Products(_by_group(design(features, [(f,) for f in factors]), group)) for factors in (lines, halves)]
-    left, found = _by_group(residuals, group), list[Term]()
-    bars = inflation * chdtri([[1], [max(len(left) - 1, 1)]], FALSE_ALARM / max(2 * len(terms), 1))
+    searches = [_Slopes(design(features, singles), problem)]
+    searches += [_Products(design(features, [(f,) for f in factors]), problem) for factors in (lines, halves)]
+    left, found, root = problem.residuals.copy(), list[Term](), np.sqrt(problem.weights)
+    bars = inflation * chdtri([[1], [max(len(searches[0].rows) - 1, 1)]], FALSE_ALARM / max(2 * len(terms), 1))
     while terms and len(found) < min(most, MOST_CURVED):
         scores = (np.hstack([search.explained(left) for search in searches]) / bars).max(axis=0)
-        if not scores.max() > np.concatenate(left).var():
+        if not scores.max() > (root * left).var():
             break
         best = terms[scores.argmax()]
-        family = [_refined(best, features, group, left)]
+        family = [_refined(best, problem, left)]
         if len({factor.feature for factor in best}) == 2:
             # A pair also comes as two steps and their product, which can describe any corner of the plane.
-            corner = _refined(tuple(replace(factor, shape="step") for factor in best), features, group, left)
+            corner = _refined(tuple(replace(factor, shape="step") for factor in best), problem, left)
             family += [corner, corner[:1], corner[1:]]
         if not (new := [term for term in dict.fromkeys(family) if term not in found]):
             break
         found += new
-        columns = _by_group(design(features, [(), *found]), group)
-        left = [
-            own - basis @ np.linalg.lstsq(basis, own, rcond=None)[0] for basis, own in zip(columns, left, strict=True)
-        ]
+        columns = design(features, [(), *found])
+        for rows in searches[0].rows:
+            basis, own = columns[rows] * root[rows, None], left[rows] * root[rows]
+            left[rows] -= columns[rows] @ np.linalg.lstsq(basis, own, rcond=None)[0]
     return found
 
 
-def _refined(term: Term, features: Floats, group: Ints, residuals: list[Floats]) -> Term:
+def _refined(term: Term, problem: Problem, residuals: Floats) -> Term:
     """Move each knot in turn to where the term explains most."""
+    features = problem.features
     for index, factor in 2 * list(enumerate(term)):
         if factor.shape != "line":
             knots = np.unique(np.quantile(Factor(factor.feature)(features), FINE_QUANTILES)).tolist()
@@ -128,32 +130,26 @@ def _refined(term: Term, features: Floats, group: Ints, residuals: list[Floats])
             if len(term) == 2:
                 a, b = (design(features, [option[i : i + 1] for option in options]) for i in (0, 1))
                 forms += [(1 + i * a) * (1 + j * b) for i in (-1, 1) for j in (-1, 1)]
-            scores = np.max(
-                [_Slopes(_by_group(form, group)).explained(residuals).sum(axis=0) for form in forms], axis=0
-            )
+            scores = np.max([_Slopes(form, problem).explained(residuals).sum(axis=0) for form in forms], axis=0)
             term = options[scores.argmax()]
     return term
 
 
-def _by_group(values: Floats, group: Ints) -> list[Floats]:
-    return [values[group == m] for m in np.unique(group)]
-
-
 class _Slopes:
-    """Scores candidate columns, given for each group."""
+    """Scores candidate columns."""
 
-    def __init__(self, columns: list[Floats]) -> None:
-        self.columns = columns
-        self.spreads = 1 + np.array(
-            [self.sums(c**2, np.ones(len(c))) - self.sums(c, np.ones(len(c))) ** 2 / len(c) for c in columns]
-        )
+    def __init__(self, columns: Floats, problem: Problem) -> None:
+        self.rows = [np.flatnonzero(problem.group == m) for m in np.unique(problem.group)]
+        self.parts = [(columns[rows], problem.weights[rows]) for rows in self.rows]
+        self.spreads = 1 + np.array([self.sums(c**2, w) - self.sums(c, w) ** 2 / w.sum() for c, w in self.parts])
 
     def sums(self, columns: Floats, weights: Floats) -> Floats:
         return weights @ columns
 
-    def explained(self, residuals: list[Floats]) -> Floats:
+    def explained(self, residuals: Floats) -> Floats:
         """Two rows: the squared error that one slope for all explains, and what a slope per group adds."""
-        moments = np.array([self.sums(c, own - own.mean()) for c, own in zip(self.columns, residuals, strict=True)])
+        parts = zip(self.parts, (residuals[rows] for rows in self.rows), strict=True)
+        moments = np.array([self.sums(c, w * (own - np.average(own, weights=w))) for (c, w), own in parts])
         common = moments.sum(axis=0) ** 2 / self.spreads.sum(axis=0)
         return np.array([common, (moments**2 / self.spreads).sum(axis=0) - common])
 

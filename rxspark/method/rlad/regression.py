@@ -9,6 +9,7 @@ import numpy as np
 
 from rxspark.errors import RxSparkError
 from rxspark.method.arrays import Floats
+from rxspark.method.links import Link, mean_of
 from rxspark.method.rlad import folding
 
 Solver = Literal["interior_point", "cvxpy"]
@@ -22,15 +23,16 @@ FAR_OUTCOME = 1e4
 
 @dataclass(frozen=True)
 class LinearFit:
-    """β and b. `gap` is the relative duality gap, or NaN where cvxpy solved the problem."""
+    """β and b. `gap` is the relative duality gap, or NaN where the interior point had no part."""
 
     coef: Floats
     intercept: float
     gap: float = nan
     fell_back: bool = False
+    link: Link = "identity"
 
     def predict(self, features: Floats) -> Floats:
-        return features @ self.coef + self.intercept
+        return mean_of(self.link, features @ self.coef + self.intercept)
 
 
 def objective(fit: LinearFit, features: Floats, outcome: Floats, penalty: float) -> float:

@@ -1,12 +1,13 @@
 """Algorithm 1: the mean μ and the standard deviation C of a prediction, over refits on subsamples."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import sqrt
 
 import numpy as np
 
 from rxspark.method.arrays import Floats, Ints
+from rxspark.method.links import Link, mean_of, slope_at
 from rxspark.method.rlad.regression import LinearFit
 
 
@@ -22,16 +23,18 @@ class Spread:
 
     mean: Floats
     root: Floats
+    link: Link = "identity"
 
     @classmethod
-    def of_fits(cls, fits: Iterable[LinearFit]) -> "Spread":
+    def of_fits(cls, fits: Sequence[LinearFit]) -> "Spread":
         refits = np.array([[*fit.coef, fit.intercept] for fit in fits])
         mean = refits.mean(axis=0)
-        return cls(mean, np.asarray(np.linalg.qr((refits - mean) / sqrt(len(refits) - 1), mode="r")))
+        return cls(mean, np.asarray(np.linalg.qr((refits - mean) / sqrt(len(refits) - 1), mode="r")), fits[0].link)
 
     def at(self, features: Floats) -> tuple[Floats, Floats]:
-        """μ(x) and C(x) for each row."""
+        """μ(x) and C(x) for each row, in the outcome's units."""
         # einsum, unlike BLAS, rounds a row the same way whichever rows are beside it.
         design = np.column_stack([features, np.ones(len(features))])
         deviations = np.einsum("ij,kj->ik", design, self.root)
-        return np.einsum("ij,j->i", design, self.mean), np.linalg.norm(deviations, axis=1)
+        mean = mean_of(self.link, np.einsum("ij,j->i", design, self.mean))
+        return mean, slope_at(self.link, mean) * np.linalg.norm(deviations, axis=1)

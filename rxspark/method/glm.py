@@ -1,0 +1,133 @@
+"""Ridge regression for a mean: logistic for an event, Poisson for a count, and least squares for the rest.
+
+It minimises mean(loss)/v + r·‖β‖²/2, where v is the link's slope at the mean outcome. Dividing by v gives r the same
+meaning for a rare event as for a common one. All work is done in passes over chunks, so no group has to fit in memory.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.linalg import cho_solve, cholesky, solve_triangular
+from scipy.optimize import minimize
+
+from rxspark.method.arrays import Floats
+from rxspark.method.links import Link, loss, mean_of, score_of, slope_at
+from rxspark.method.rlad.refits import Chunk, EachChunk, Plan, in_memory
+from rxspark.method.rlad.regression import LinearFit
+
+# These keep the fit finite where a feature separates the events from the rest, and where there is no event at all.
+LEAST_PENALTY, INTERCEPT_PENALTY = 1e-6, 1e-4
+MOST_STEPS = 100
+# Newton's method stops at this decrement, and the refits at this gradient, in units of the outcome's spread.
+DECREMENT, REFIT_GRADIENT = 1e-14, 1e-6
+ROWS_AT_ONCE = 10_000
+
+
+def fit_glm(features: Floats, outcome: Floats, penalty: float, link: Link) -> LinearFit:
+    each = in_memory([Chunk(0, features, outcome, np.zeros(len(outcome), bool))])
+    return _as_fit(_Objective.of(each, features.shape[1], penalty, link).solve(each)[0], link)
+
+
+def fit_glm_subsets(each: EachChunk, plan: Plan, link: Link) -> dict[int, LinearFit]:
+    """A plan's fits by number.
+
+    They all lie near the fit on all visits, and have nearly its curvature. In coordinates that undo that curvature,
+    L-BFGS solves them together in a few passes.
+    """
+    objective = _Objective.of(each, plan.width, plan.penalty, link)
+    whole, root = objective.solve(each)
+
+    def weights_at(point: Floats) -> Floats:
+        return whole + objective.spread * solve_triangular(root, point.reshape(len(whole), -1)).T
+
+    def value_and_gradient(point: Floats) -> tuple[float, Floats]:
+        weights = weights_at(point)
+        sums = np.sum(each(partial(_subset_sums, link, plan, weights, whole)), axis=0)
+        means = sums[:, 1:] / (sums[:, :1] * objective.slope)
+        value = means[:, 0].sum() + objective.cost(weights).sum() - len(weights) * objective.cost(whole)
+        gradient = solve_triangular(root, (means[:, 1:] + objective.pull(weights)).T, trans="T")
+        return float(value) / objective.spread**2, gradient.ravel() / objective.spread
+
+    options = {"maxiter": 5 * MOST_STEPS, "gtol": REFIT_GRADIENT, "ftol": 0}
+    start = np.zeros(len(whole) * len(plan.numbers))
+    found = minimize(value_and_gradient, start, jac=True, method="L-BFGS-B", options=options)
+    return {number: _as_fit(own, link) for number, own in zip(plan.numbers, weights_at(found.x), strict=True)}
+
+
+@dataclass(frozen=True)
+class _Objective:
+    """Weights have the intercept last. `start` predicts the mean for all, and is where the `penalties` pull to."""
+
+    link: Link
+    start: Floats
+    penalties: Floats
+    slope: float
+    spread: float
+
+    @classmethod
+    def of(cls, each: EachChunk, width: int, penalty: float, link: Link) -> "_Objective":
+        visits, total, squares = np.sum(each(_moments), axis=0)
+        mean = total / visits
+        if link != "identity":  # half an event stands in for none, and for all
+            mean = min(mean or 0.5 / visits, 1 - 0.5 / visits if link == "logit" else np.inf)
+        spread = np.sqrt(max(squares / visits - mean**2, 0)) or 1.0 if link == "identity" else 1.0
+        penalties = np.append(np.full(width, max(penalty, LEAST_PENALTY)), INTERCEPT_PENALTY)
+        start = np.append(np.zeros(width), score_of(link, mean))
+        return cls(link, start, penalties, float(slope_at(link, np.array(mean))), float(spread))
+
+    def cost(self, weights: Floats) -> Floats:
+        return (weights - self.start) ** 2 @ self.penalties / 2
+
+    def pull(self, weights: Floats) -> Floats:
+        return (weights - self.start) * self.penalties
+
+    def solve(self, each: EachChunk) -> tuple[Floats, Floats]:
+        """Newton's method. Gives the weights, and the Cholesky factor of the curvature there."""
+        weights, step, least, root = self.start, np.zeros(len(self.start)), np.inf, np.eye(len(self.start))
+        for _ in range(MOST_STEPS):
+            tried = weights - step
+            visits, *sums = map(sum, zip(*each(partial(_newton_sums, self.link, tried)), strict=True))
+            value, gradient, curvature = (own / (visits * self.slope) for own in sums)
+            if (total := float(value + self.cost(tried))) > least + 1e-12 * abs(least):
+                step /= 2
+                continue
+            weights, least, gradient = tried, total, gradient + self.pull(tried)
+            root = cholesky(curvature + np.diag(self.penalties))
+            step = cho_solve((root, False), gradient)
+            if step @ gradient < DECREMENT * self.spread**2:
+                break
+        return weights, root
+
+
+def _as_fit(weights: Floats, link: Link) -> LinearFit:
+    return LinearFit(weights[:-1], float(weights[-1]), link=link)
+
+
+def _design(features: Floats) -> Floats:
+    return np.column_stack([features, np.ones(len(features))])
+
+
+def _moments(chunk: Chunk) -> tuple[float, ...]:
+    return len(chunk.outcome), chunk.outcome.sum(), float(chunk.outcome @ chunk.outcome)
+
+
+def _newton_sums(link: Link, weights: Floats, chunk: Chunk) -> tuple[int, float, Floats, Floats]:
+    design = _design(chunk.features)
+    mean = mean_of(link, score := design @ weights)
+    gradient = (mean - chunk.outcome) @ design
+    design *= np.sqrt(slope_at(link, mean))[:, None]
+    return len(design), float(loss(link, score, chunk.outcome).sum()), gradient, design.T @ design
+
+
+def _subset_sums(link: Link, plan: Plan, weights: Floats, whole: Floats, chunk: Chunk) -> Floats:
+    """For each fit: its rows, by how much their loss exceeds that under `whole`, and their gradient."""
+    members, sums = plan.members(chunk), np.zeros((len(weights), len(whole) + 2))
+    for start in range(0, len(chunk.outcome), ROWS_AT_ONCE):
+        rows = slice(start, start + ROWS_AT_ONCE)
+        design, outcome, used = _design(chunk.features[rows]), chunk.outcome[rows], members[:, rows]
+        scores = weights @ design.T
+        excess = used * (loss(link, scores, outcome) - loss(link, design @ whole, outcome))
+        gradient = (used * (mean_of(link, scores) - outcome)) @ design
+        sums += np.column_stack([used.sum(axis=1), excess.sum(axis=1), gradient])
+    return sums

@@ -1,0 +1,1 @@
+"""The evidence for a switch: the patients who made that move, against those who stayed."""

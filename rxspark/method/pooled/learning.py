@@ -1,0 +1,219 @@
+"""Fitting the shared model, one part after another.
+
+For a measurement, the parts are fitted to clipped residuals, so that no outlier can drag them. For an event or a count
+they are fitted on the link's scale, by reweighted least squares, and nothing is clipped.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from rxspark.config import PENALTIES
+from rxspark.method.arrays import Floats, as_tuples
+from rxspark.method.glm import fit_glm
+from rxspark.method.links import LINKS, Link, OutcomeKind, mean_of, slope_at
+from rxspark.method.pooled.curves import CurveFit, fit_curves
+from rxspark.method.pooled.interactions import Fit, fit_interactions, fit_slopes
+from rxspark.method.pooled.problem import Problem
+from rxspark.method.pooled.shared import Clipping, CrossFitted, Shared, out_of_fold, with_classes, with_origins
+from rxspark.method.rlad.regression import LinearFit, Solver, fit_rlad
+from rxspark.method.trees import Boosted, fit_boosted
+from rxspark.method.tuning import own_error
+
+MOSTLY_ONE_VALUE = 0.5
+MOST_ROUNDS = 150
+# Trees are kept if they lower the out-of-fold squared error by this share.
+WORTH_ADDING = 0.005
+# Indicators of treatments are stretched by this, so that the linear fit's penalty all but spares them.
+SPARED = 3.0
+# The slopes are refitted until the residuals that they are fitted to change by less than SETTLED of their spread.
+REFITS, SETTLED = 3, 0.05
+# With a link, a score moves by at most this between two fits.
+LONGEST_STEP = 1.5
+# Curves are pursued if they lower the linear fit's error by this share, and by this share of what the slopes do.
+LEAST_GAIN, RIVAL_SHARE = 0.01, 0.6
+INDEX_STEPS, SWEEPS = 8, 3
+# No visit's weight is below this share of the mean.
+LEAST_WEIGHT = 0.02
+
+
+@dataclass(frozen=True)
+class Learned:
+    """For each training visit: every treatment's score from parts that did not see the patient, and her outcome,
+    clipped as it was for the fit."""
+
+    shared: Shared
+    scores: Floats
+    outcome: Floats
+
+
+def fit_shared(visits: Problem, kind: OutcomeKind = "continuous", solver: Solver = "interior_point") -> Learned:
+    """The problem's residuals are the outcomes themselves."""
+    is_lumpy = np.unique(visits.residuals, return_counts=True)[1].max() > MOSTLY_ONE_VALUE * len(visits)
+    outcomes = _Outcomes(visits, LINKS[kind], robust=kind == "continuous" and not is_lumpy)
+    linear, levels = _fit_linear(outcomes, solver)
+    stage = _Stage.fit(outcomes, visits.features @ linear.coef + linear.intercept, levels)
+    if outcomes.link == "identity":
+        stage = _with_curves(outcomes, linear, levels, stage)
+
+    # The effects are fitted before the trees, which would otherwise take part of them for prognosis, and
+    # again after, on the quieter residuals.
+    inputs = with_origins(visits.features, visits.origin, visits.origins)
+    if trees := _fit_trees(outcomes, inputs, stage.scores):
+        stage = _Stage.fit(
+            outcomes, stage.base + out_of_fold(trees, inputs, visits.patients), stage.fitted, stage.along
+        )
+    effect_trees = _fit_trees(outcomes, with_classes(visits.features, visits.group, visits.classes), stage.scores)
+
+    clipping = outcomes.clipping(stage.scores)
+    shared = Shared(
+        coef=tuple(linear.coef.tolist()),
+        intercept=linear.intercept,
+        prognosis_trees=trees,
+        interactions=stage.slopes.interactions,
+        clipping=clipping,
+        effect_trees=effect_trees,
+        classes=as_tuples(visits.classes),
+        offsets=tuple((stage.slopes.offsets + (stage.along.fit.offsets if stage.along else 0)).tolist()),
+        curves=stage.along.curves if stage.along else None,
+        link=outcomes.link,
+        ceiling=float(np.log(visits.residuals.max() or 1)) if outcomes.link == "log" else None,
+    )
+    scores = stage.held_out.copy()
+    for group in range(visits.groups if effect_trees else 0):
+        inputs = with_classes(visits.features, np.full(len(visits), group), visits.classes)
+        scores[:, group] += out_of_fold(effect_trees, inputs, visits.patients)
+    believed = stage.scores + clipping(visits.residuals - stage.scores, visits.group) if clipping else visits.residuals
+    return Learned(shared, shared.capped(scores), believed)
+
+
+@dataclass(frozen=True)
+class _Outcomes:
+    visits: Problem
+    link: Link
+    robust: bool
+
+    def clipping(self, scores: Floats) -> Clipping | None:
+        visits = self.visits
+        return Clipping.learn(visits.residuals - scores, visits.group, visits.groups) if self.robust else None
+
+    def left_by(self, scores: Floats) -> Problem:
+        """The least-squares problem of improving on these scores."""
+        mean = mean_of(self.link, scores)
+        left, slope = self.visits.residuals - mean, slope_at(self.link, mean)
+        if clipping := self.clipping(scores):
+            left = clipping(left, self.visits.group)
+        slope = np.maximum(slope, LEAST_WEIGHT * slope.mean())
+        return replace(self.visits, residuals=left / slope, weights=slope / slope.mean())
+
+
+@dataclass(frozen=True)
+class _Stage:
+    """The treatments' `slopes`, fitted to the `problem` that the scores in `base` leave.
+
+    Where there are curves `along` an index, `base` includes them.
+    """
+
+    base: Floats
+    problem: Problem
+    slopes: Fit
+    along: CurveFit | None = None
+
+    @classmethod
+    def fit(cls, outcomes: _Outcomes, base: Floats, guess: Floats, along: CurveFit | None = None) -> "_Stage":
+        """`guess` is what the slopes are thought to add."""
+        problem = outcomes.left_by(base + guess).leaving(-guess)
+        slopes = fit_interactions(problem)
+        for _ in range(REFITS):
+            step = slopes.predict_given(problem) - guess
+            guess = guess + (step if outcomes.link == "identity" else step.clip(-LONGEST_STEP, LONGEST_STEP))
+            problem, before = outcomes.left_by(base + guess).leaving(-guess), problem
+            if np.std(problem.residuals - before.residuals) <= SETTLED * np.std(problem.residuals - guess):
+                break
+            slopes = fit_slopes(problem, slopes.prior)
+        return cls(base, problem, slopes, along)
+
+    @cached_property
+    def fitted(self) -> Floats:
+        return self.slopes.predict_given(self.problem)
+
+    @property
+    def scores(self) -> Floats:
+        return self.base + self.fitted
+
+    @cached_property
+    def held_out(self) -> Floats:
+        scores = self.base[:, None] + self.slopes.held_out(self.problem)
+        if along := self.along:
+            scores += along.fit.held_out(along.on_index) - along.fitted[:, None]
+        return scores
+
+
+def _fit_linear(outcomes: _Outcomes, solver: Solver) -> tuple[LinearFit, Floats]:
+    """The prognosis, and what each visit's origin and treatment add. Without them, who gets what would bend it."""
+    visits, width = outcomes.visits, outcomes.visits.features.shape[1]
+    indicators = (
+        np.eye(count)[own] * np.sqrt(count)
+        for count, own in ((visits.origins, visits.origin), (visits.groups, visits.group))
+    )
+    design = np.column_stack([visits.features, *(SPARED * (own - own.mean(axis=0)) for own in indicators)])
+    regress = partial(fit_rlad, solver=solver) if outcomes.robust else partial(fit_glm, link=outcomes.link)
+
+    def error(penalty: float) -> float:
+        total = 0.0
+        for fold in visits.folds[: 1 if outcomes.robust else None]:
+            fit = regress(design[~fold], visits.residuals[~fold], penalty)
+            total += own_error(fit, design[fold], visits.residuals[fold], 1 if outcomes.robust else 2)
+        return total
+
+    fit = regress(design, visits.residuals, min(PENALTIES[::2], key=error))
+    return LinearFit(fit.coef[:width], fit.intercept), design[:, width:] @ fit.coef[width:]
+
+
+def _with_curves(outcomes: _Outcomes, linear: LinearFit, levels: Floats, plain: _Stage) -> _Stage:
+    """Curves take the linear prognosis' place if they predict held-out patients better."""
+    visits = outcomes.visits.leaving(np.array(linear.intercept))
+
+    def error(scores: Floats) -> float:
+        sizes = np.abs(outcomes.visits.residuals - scores)
+        return float(np.minimum(sizes, 10 * np.median(sizes)).mean())
+
+    before = error(plain.base + levels)
+    worth_trying = before - max(LEAST_GAIN * before, RIVAL_SHARE * (before - error(plain.scores)))
+    along = fit_curves(visits, linear.coef, plain.base + levels - linear.intercept, 1)
+    if not along or error(linear.intercept + along.fitted) > worth_trying:
+        return plain
+    if not (along := fit_curves(visits, along.coef, along.fitted, INDEX_STEPS)):
+        return plain
+    stage = _Stage.fit(outcomes, linear.intercept + along.fitted, np.zeros(len(visits)), along)
+    # Each treatment's curve has bent to fit what the slopes now explain, and that would pass for an effect.
+    for _ in range(SWEEPS):
+        shared = visits.leaving(stage.fitted)
+        along = fit_curves(shared, along.coef, along.fitted, 1) or along
+        base = linear.intercept + along.fitted
+        problem = outcomes.left_by(base + stage.fitted).leaving(-stage.fitted)
+        stage = _Stage(base, problem, fit_slopes(problem, stage.slopes.prior), along)
+    return min(plain, stage, key=lambda own: np.abs(outcomes.visits.residuals - visits.given(own.held_out)).sum())
+
+
+def _fit_trees(outcomes: _Outcomes, inputs: Floats, scores: Floats) -> CrossFitted:
+    """Cross-fitted trees for what the scores leave, cut to the best number of rounds, if they are worth adding."""
+    problem = outcomes.left_by(scores)
+    residuals, weights = problem.residuals, problem.weights
+    if not problem.folds:
+        return ()
+    # With a link, a leaf of a few visits and one event would have a huge score.
+    ridge = 0.0 if outcomes.link == "identity" else 5 * float(np.mean(weights * residuals**2))
+    # Most outcomes need few rounds or none, so the full number is tried only while the error still falls.
+    for limit in (MOST_ROUNDS // 5, MOST_ROUNDS):
+        terms, errors = [], np.zeros(limit + 1)
+        for test in problem.folds:
+            terms.append(fit_boosted(inputs[~test], residuals[~test], limit, weights[~test], ridge))
+            left = terms[-1].stages(inputs[test]) - residuals[test]
+            errors += (left - np.average(left, 1, weights[test])[:, None]) ** 2 @ weights[test]
+        rounds = int(errors.argmin())
+        if rounds < 0.8 * limit:
+            break
+    worthwhile = errors[rounds] < errors[0] * (1 - WORTH_ADDING)
+    return tuple(Boosted(term.trees[:rounds]) for term in terms) if worthwhile else ()

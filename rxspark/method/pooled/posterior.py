@@ -1,0 +1,60 @@
+"""Bayesian linear regression that learns how large its coefficients are, by MacKay's updates."""
+
+import numpy as np
+from scipy.linalg import cholesky
+from scipy.linalg.lapack import dtrtri
+
+from rxspark.method.arrays import Floats, Ints
+
+LEAST_NOISE = 1e-6
+UPDATES = 15
+# Each variance is pulled to the mean of its family by this share of one coefficient's evidence.
+PULL = 0.1
+
+
+class Posterior:
+    """Coefficients in one of the `blocks` share a prior variance. A block that explains nothing shrinks to zero.
+
+    `gram` and `moment` are XᵀX and Xᵀy, for an outcome whose mean square over the `visits` is 1. `families` has an
+    entry for each block. `noise` is the residuals' variance times `inflation`. `evidence` is the log marginal
+    likelihood.
+    """
+
+    def __init__(
+        self,
+        gram: Floats,
+        moment: Floats,
+        visits: float,
+        blocks: Ints,
+        families: Ints,
+        inflation: float = 1.0,
+        updates: int = UPDATES,
+    ) -> None:
+        sizes, members = np.bincount(blocks), np.bincount(families)
+
+        def family_mean(values: Floats) -> Floats:
+            return (np.bincount(families, values) / members)[families]
+
+        variances, unexplained = 0.1 / members[families], 1.0
+        work = np.empty_like(gram, order="F")  # reused, since allocating it would take as long as factoring it
+        for _ in range(updates):
+            self.scales, self.noise = np.sqrt(variances)[blocks], inflation * unexplained
+            np.multiply(gram.T, self.scales / self.noise, out=work)
+            work *= self.scales[:, None]
+            work[np.diag_indices_from(work)] += 1
+            # root·rootᵀ is the posterior covariance, in units of the prior's deviations.
+            self.root = dtrtri(cholesky(work, overwrite_a=True, check_finite=False), overwrite_c=True)[0]
+            self.mean = self.root @ (moment * self.scales / self.noise @ self.root) * self.scales
+            learned = np.bincount(blocks, 1 - np.einsum("ij,ij->i", self.root, self.root))
+            pull = PULL * family_mean(learned / sizes)
+            squares = np.bincount(blocks, self.mean**2) + pull * family_mean(variances)
+            variances = np.clip(squares / (learned + pull + 1e-12), 1e-12, 1e3)
+            left = visits - 2 * self.mean @ moment + self.mean @ gram @ self.mean
+            unexplained = float(np.clip(left / max(visits - learned.sum(), 1), LEAST_NOISE, 1))
+        misfit = (visits - self.mean @ moment) / self.noise + visits / inflation * np.log(self.noise)
+        self.evidence = float(-misfit / 2 + np.log(self.root.diagonal()).sum())
+
+    def departures(self, count: int) -> Floats:
+        """Draws from the posterior, less its mean."""
+        normals = np.random.default_rng(0).normal(size=(len(self.mean), count))
+        return (self.root @ normals).T * self.scales
