@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 import rxspark
 
@@ -33,6 +34,13 @@ def trial(n=600, seed=0, treatments=("new", "usual")):
             "after": (before + effect + rng.normal(0, 2, n)).round(1),
         }
     )
+
+
+def strokes(n, seed=0):
+    """The same trial with an event as its outcome, whose true chance is `risk`."""
+    data = trial(n, seed)
+    risk = expit(-1.8 + (data["age"] - 60) / 30 + (data["treatment"] == "new") * (data["weight"] - 80) / 12)
+    return data.assign(risk=risk, after=(np.random.default_rng([seed, 1]).random(n) < risk) * 1)
 
 
 def configured(columns=None, **sections):

@@ -141,7 +141,7 @@ def _design_effect(visits: Problem, left: Floats) -> float:
 
 
 def _prior(gram: Floats, moment: Floats, kinds: np.ndarray, unit: float) -> tuple[float, Floats]:
-    """How far a move departs from its changes, weighing each option by its likelihood; and the prior's precisions."""
+    """How far a move departs from its changes, as a likelihood-weighted geometric mean; and the prior's precisions."""
 
     def precision(departure: float) -> Floats:
         return np.select([kinds == "level", kinds == "slope"], [LEVEL * unit, SLOPE], departure) ** -2.0
@@ -150,7 +150,7 @@ def _prior(gram: Floats, moment: Floats, kinds: np.ndarray, unit: float) -> tupl
         matrix = gram + np.diag(own)
         return float(moment @ np.linalg.solve(matrix, moment) - np.linalg.slogdet(matrix)[1] + np.log(own).sum()) / 2
 
-    chosen = unit * float(np.sqrt(softmax([evidence(precision(unit * own)) for own in DEPARTURES]) @ DEPARTURES**2))
+    chosen = unit * float(np.prod(DEPARTURES ** softmax([evidence(precision(unit * own)) for own in DEPARTURES])))
     return chosen, precision(chosen)
 
 

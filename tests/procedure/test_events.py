@@ -1,0 +1,184 @@
+"""Outcomes whose median says nothing: events, counts, and amounts that are mostly zero."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from cohorts import assert_explained, assert_same
+from worlds import configured, heard, run, strokes, trial
+
+import rxspark
+from rxspark.method.rlad import refits
+
+pytestmark = pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")
+
+NO_CURRENT = {"current_outcome": None}
+BOTH = pytest.mark.parametrize("predictor", ["rlad_knn", "pooled"])
+
+
+def predicted_for_given(result, data):
+    rows = result.predictions.astype({"visit_id": int}).set_index(["visit_id", "treatment"])
+    return rows["predicted_outcome"][list(zip(data["id"], data["treatment"], strict=True))].to_numpy()
+
+
+def recoded(data, no, yes):
+    return data.assign(after=data["after"].map({0: no, 1: yes}))
+
+
+@pytest.fixture(scope="module")
+def plain():
+    return run(strokes(600), NO_CURRENT)[0]
+
+
+@BOTH
+def test_risks_follow_the_truth(predictor):
+    data = strokes(4000)
+    result, warned = run(data, NO_CURRENT, model={"predictor": predictor, "penalty": "auto", "neighbors": "auto"})
+    assert np.corrcoef(predicted_for_given(result, data), data["risk"])[0, 1] > 0.85 and not warned
+    risks = result.predictions[["predicted_outcome", "subsample_mean"]].to_numpy()
+    assert risks.min() >= 0 and risks.max() <= 1
+
+
+@BOTH
+@pytest.mark.parametrize("kind", ["count", "amount", "signed"])
+def test_the_mean_is_predicted(predictor, kind):
+    data, rng = strokes(3000), np.random.default_rng(1)
+    after, truth = {
+        "count": (rng.poisson(4 * data["risk"]), 4 * data["risk"]),
+        "amount": (data["after"] * rng.gamma(4, 500, 3000), 2000 * data["risk"]),
+        "signed": (data["after"] * rng.normal(-2, 1, 3000), -2 * data["risk"]),
+    }[kind]
+    result, warned = run(data.assign(after=after), NO_CURRENT, model={"predictor": predictor, "neighbors": 100})
+    predicted = predicted_for_given(result, data)
+    assert np.corrcoef(predicted, truth)[0, 1] > 0.8 and predicted.mean() == pytest.approx(truth.mean(), rel=0.12)
+    assert result.model.parameters.kind == ("massed" if kind == "signed" else "count") and not warned
+
+
+@BOTH
+def test_a_wild_count_ruins_no_prediction(predictor):
+    data = strokes(3000)
+    data["after"] = np.random.default_rng(1).poisson(4 * data["risk"])
+    data.loc[5, "after"] = 20240301
+    result, warned = run(data, NO_CURRENT, model={"predictor": predictor, "neighbors": 100})
+    assert np.corrcoef(predicted_for_given(result, data), data["risk"])[0, 1] > 0.8 and "far beyond" in warned
+
+
+@pytest.mark.parametrize(
+    ("no", "yes", "event"),
+    [
+        ("No", "Yes", None),
+        (False, True, None),
+        ("0", "1.0", None),
+        ("n", " Y ", "yes"),
+        (False, True, True),
+        ("alive", "Dead", "dead"),
+        ("0_no", "1_yes", "1_yes"),
+        (2, 1, 1),
+        (1, 0, 0),
+        ("Yes", "No", "no"),
+    ],
+)
+def test_any_two_labels_give_the_result_of_0_and_1(plain, no, yes, event):
+    result, warned = run(recoded(strokes(600), no, yes), NO_CURRENT, outcome={"event": event})
+    assert_same(result, plain)
+    assert not warned
+
+
+def test_codes_among_the_labels_are_missing_and_other_cells_are_rejected():
+    data = recoded(strokes(600), "No", "Yes")
+    data.loc[:3, "after"] = ["Unknown", "UNK", None, "pending"]
+    result = run(data, NO_CURRENT)[0]
+    assert result.rejected["reason"].tolist() == ["not_a_boolean: after"]
+    assert sum(group.visits for group in result.model.parameters.groups) == 596
+
+
+def test_the_current_outcome_may_be_in_the_same_labels():
+    data = strokes(600).assign(before=lambda rows: rows["asthma"][::-1].to_numpy())
+    text = recoded(data, "well", "ill").assign(before=data["before"].map({0: "well", 1: "ill"}))
+    model = rxspark.fit(text, configured(outcome={"event": "ill"}))
+    assert_same(model.prescribe(text.drop(columns="after")), run(data)[0])
+
+
+@pytest.mark.parametrize(
+    ("values", "outcome", "message"),
+    [
+        (["alive", "dead"], {}, 'holds "alive", "dead", and which is the event cannot be told. Set outcome.event'),
+        (["alive", "dead"], {"event": "died"}, "outcome.event is none of them"),
+        ([1, 2], {"kind": "binary"}, "Set outcome.event"),
+        ([0, 1, 2], {"kind": "binary"}, "has 3 values, and a binary outcome has two"),
+        (["a", "b", "c"], {"event": "a"}, "has 3 values"),
+        (["a", "b", "c"], {}, "An outcome must be a number, or an event"),
+        ([-1.5, 0, 4], {"kind": "count"}, "has negative values"),
+        ([0, 1], {"kind": "count", "event": 1}, "outcome.event is for a binary outcome"),
+    ],
+)
+def test_an_ambiguous_outcome_is_refused(values, outcome, message):
+    with pytest.raises(rxspark.RxSparkError, match=message):
+        run(trial(300).assign(after=np.resize(values, 300)), outcome=outcome)
+
+
+def test_two_other_numbers_keep_their_units_and_are_pointed_out():
+    result, warned = run(recoded(strokes(600), 1, 2), NO_CURRENT)
+    assert result.predictions["predicted_outcome"].between(1, 2).all() and "set outcome.event" in warned
+
+
+def test_measurements_in_whole_numbers_stay_measurements():
+    data = trial().assign(after=lambda rows: (rows["after"] - 42).round().clip(0))
+    assert run(data)[0].model.parameters.kind == "continuous"
+
+
+@BOTH
+def test_a_small_group_without_events_is_named_and_wins_nobody(predictor):
+    data = strokes(2000)
+    data.loc[:24, ["treatment", "after"]] = "rare", 0
+    data["after"] *= data["id"] % 3 == 0
+    result, warned = run(data, NO_CURRENT, model={"predictor": predictor}, policy={"switch": "confident"})
+    assert 'fewer than 10 visits had the event under "rare"' in warned
+    assert result.prescriptions.query("switched and recommended_treatment == 'rare'").empty
+
+
+@BOTH
+@pytest.mark.parametrize(
+    ("change", "sections"),
+    [({}, {"outcome": {"kind": "continuous"}}), ({"after": 3.5}, {}), ({}, {"model": {"penalty": 1e9}})],
+    ids=["median of an event", "constant", "penalty"],
+)
+def test_weights_that_all_vanish_warn(predictor, change, sections):
+    model = {"predictor": predictor} | sections.get("model", {})
+    warned = run(strokes(600).assign(**change), NO_CURRENT, **sections | {"model": model})[1]
+    # The pooled predictor takes the mean of a lumpy outcome anyway, and chooses its own penalty.
+    assert ("have vanished" in warned) == (predictor == "rlad_knn" or bool(change))
+
+
+def test_the_threshold_and_the_explanation_are_in_risks():
+    data = strokes(3000)
+    result = run(data, model={"neighbors": 150})[0]  # its current outcome is a measurement
+    rows = result.thresholds
+    np.testing.assert_array_equal(rows["baseline"], predicted_for_given(result, data))
+    assert (rows["activated"] == (rows["expected_outcome"] <= rows["baseline"] - rows["threshold"])).all()
+    assert rows["threshold"].between(0, 1).all() and rows["current_outcome"].tolist() == data["before"].tolist()
+    explanation = result.explain("7")
+    assert_explained(explanation, result)
+    assert f"risks of after, from 0 to 1. Her risk is {rows['baseline'][7]:.1%}" in repr(explanation)
+
+
+def test_confident_switches_lower_the_true_risk():
+    data = strokes(4000)
+    rows = run(data, NO_CURRENT, model={"predictor": "pooled"}, policy={"switch": "confident"})[0].prescriptions
+    right = (rows["recommended_treatment"] == "new") == (data["weight"] < 80)
+    assert rows["switched"].mean() > 0.25 and right[rows["switched"]].mean() > 0.99
+
+
+def test_settings_in_other_units_than_risks_are_refused(plain):
+    with pytest.raises(rxspark.ConfigError, match=r"policy\.min_gain is a risk"):
+        run(strokes(600), policy={"min_gain": 2})
+    with pytest.raises(rxspark.ConfigError, match=r"fitted with outcome\.kind: binary"):
+        plain.model.prescribe(strokes(600), configured(NO_CURRENT, outcome={"kind": "continuous"}))
+    with pytest.raises(rxspark.ConfigError, match=r"fitted with outcome\.event"):
+        plain.model.prescribe(strokes(600), configured(NO_CURRENT, outcome={"event": 0}))
+
+
+def test_a_large_group_is_fitted_in_chunks(plain, monkeypatch):
+    monkeypatch.setattr(refits, "CHUNK_VALUES", 200)
+    model, warned = heard(rxspark.fit, strokes(600), configured(NO_CURRENT))
+    pd.testing.assert_frame_equal(model.weights, plain.model.weights, atol=1e-5)
+    assert not warned
