@@ -24,6 +24,8 @@ MOST_SLOPES = 700
 LEAST_TERMS = 4
 MOST_SPLINES = 4
 RESEMBLANCES = (0.0, 0.6, 0.95)
+# Where the data cannot tell, classes are taken to add up. These are the prior log odds of that.
+RESEMBLANCE_ODDS = 3.0
 DRAWS = 40
 # Each variance that is learned raises the log marginal likelihood by about this much, even on noise.
 VARIANCE_COST = 0.25
@@ -99,7 +101,7 @@ def fit_interactions(problem: Problem) -> Fit:
     terms = [(), *linear_terms(problem, most)]
     resemblances = RESEMBLANCES if (problem.classes.sum(axis=0) > 1).any() else (0.0,)
     fits = (fit_slopes(problem, Prior.sparse(terms, groups, own)) for own in resemblances)
-    first = max(fits, key=lambda fit: fit.evidence)
+    first = max(fits, key=lambda fit: fit.evidence + RESEMBLANCE_ODDS * fit.prior.resemblance)
     left = problem.leaving(first.predict_given(problem))
     inflation = left.design_effect()
     # Groups that differ in a feature get different lines in it if its true curve bends. A spline lets the fit
@@ -142,11 +144,14 @@ def fit_slopes(problem: Problem, prior: Prior, updates: int = UPDATES) -> Fit:
     moment = (root.T @ moments).ravel()
     gram = np.einsum("ma,mb,mjk->ajbk", root, root, np.array(grams), optimize=True).reshape(len(moment), -1)
 
-    # The offsets come last, and have one variance. A lone origin's offset only repeats the common intercept.
-    crossed = np.tensordot(root.T, by_origin, 1).reshape(len(moment), -1)
-    gram = np.block([[gram, crossed], [crossed.T, np.diag(np.bincount(origin, weights, problem.origins))]])
-    moment = np.append(moment, np.bincount(origin, weights * outcome, problem.origins))
-    blocks = np.append(prior.blocks, np.full(problem.origins, prior.blocks.max() + 1))
+    # The offsets come last. They can add up over classes just as effects can, or the effects would be the simpler
+    # explanation of them.
+    by_class = np.vstack([np.zeros_like(problem.classes[:1]), problem.classes])[: problem.origins]
+    offsets = np.hstack([np.eye(problem.origins), by_class])
+    crossed = np.tensordot(root.T, by_origin, 1).reshape(len(moment), -1) @ offsets
+    gram = np.block([[gram, crossed], [crossed.T, offsets.T * np.bincount(origin, weights, len(offsets)) @ offsets]])
+    moment = np.append(moment, np.bincount(origin, weights * outcome, len(offsets)) @ offsets)
+    blocks = np.append(prior.blocks, prior.blocks.max() + np.repeat([1, 2], by_class.shape))
     _, first, blocks = np.unique(blocks, return_index=True, return_inverse=True)
     families = np.searchsorted([len(prior.terms), prior.blocks.size], first, "right")
     posterior = Posterior(gram, moment, len(problem), blocks, families, prior.inflation, updates)
@@ -157,4 +162,4 @@ def fit_slopes(problem: Problem, prior: Prior, updates: int = UPDATES) -> Fit:
     draws = np.array([slopes(draw) for draw in posterior.departures(DRAWS)])
     draws -= draws.mean(axis=1, keepdims=True)
     interactions = Interactions(prior.terms, as_tuples(slopes(posterior.mean)), tuple(map(as_tuples, draws)))
-    return Fit(interactions, posterior.mean[prior.blocks.size :] * unit, prior, posterior.evidence)
+    return Fit(interactions, offsets @ posterior.mean[prior.blocks.size :] * unit, prior, posterior.evidence)
