@@ -197,7 +197,7 @@ def _notes(study: Study, scored: Sequence[Repetition]) -> list[str]:
             f"In some splits these had no other test patient to impute from, so the paper's estimate uses their "
             f"training visits: {', '.join(unimputed)}."
         )
-    if study.outcome.kind == "continuous" and not study.config.columns.current_outcome:
+    if study.outcome.kind != "binary" and not study.config.columns.current_outcome:
         notes.append("There is no current outcome, so there is no threshold, and no change in outcome to show.")
     if study.current_is_given:
         notes.append("The treatment given stands in for the current one, so keeping it is the standard of care.")

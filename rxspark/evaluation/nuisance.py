@@ -22,6 +22,8 @@ STRENGTHS = (0.001, 0.004, 0.02, 0.1, 1.0, 100.0)
 SPARED = 10.0
 REACH = 6.0
 LEAST_JUDGES = 20
+# Below this many visits, a fifth of them would often choose a weak penalty by chance. All take a turn at judging it.
+CROSS_VALIDATED = 2_000
 ROUNDS = (15, 30, 60, 120, 240)
 BLENDS = (0.0, 0.25, 0.5, 0.75, 1.0)
 TREES = {
@@ -79,14 +81,14 @@ def assemble(study: Study, sample: Sample, parts: list[Nuisance]) -> Nuisance:
     return whole
 
 
-def _is_check(sample: Sample) -> Flags:
-    return scrambled(sample.patient, "check") % FOLDS == 0
+def _check_folds(sample: Sample) -> Ints:
+    return scrambled(sample.patient, "check") % FOLDS
 
 
 def _propensity(design: Floats, sample: Sample, current: Ints, scored: Flags, groups: int) -> Floats:
     """Most visits renew the current treatment. So first whether it is renewed, then what replaces it."""
     renewed, can_renew = sample.given == current, current >= 0
-    check = _is_check(sample)
+    check = _check_folds(sample)
     stay = _classify(design, renewed * 1, ~scored & can_renew, check, scored, 2)[:, 1:] * can_renew[scored, None]
     other = _classify(design, sample.given, ~scored & ~renewed, check, scored, groups)
     is_current = current[scored, None] == np.arange(groups)
@@ -94,8 +96,8 @@ def _propensity(design: Floats, sample: Sample, current: Ints, scored: Flags, gr
     return stay * is_current + (1 - stay) * other / np.maximum(other.sum(axis=1, keepdims=True), 1e-300)
 
 
-def _classify(design: Floats, labels: Ints, known: Flags, check: Flags, scored: Flags, classes: int) -> Floats:
-    """Logistic regression, blended with boosted trees. The `check` visits set the penalty, rounds and blend."""
+def _classify(design: Floats, labels: Ints, known: Flags, check: Ints, scored: Flags, classes: int) -> Floats:
+    """Logistic regression, blended with boosted trees. Fold 0 of `check` sets the penalty, rounds and blend."""
     from sklearn.ensemble import HistGradientBoostingClassifier
     from sklearn.linear_model import LogisticRegression
 
@@ -111,18 +113,23 @@ def _classify(design: Floats, labels: Ints, known: Flags, check: Flags, scored: 
             warnings.simplefilter("ignore")  # where treatments separate, the fit runs off to 0 and 1, rightly
             return padded(model.fit(design[fitted], labels[fitted]).predict_proba(design[asked]), seen)
 
-    def losses(chances: Floats) -> Floats:
-        return -np.log(chances[np.arange(judges.sum()), labels[judges]] + 1e-6)
+    def losses(chances: Floats, fold: int = 0) -> Floats:
+        return -np.log(chances[np.arange(len(chances)), labels[known & (check == fold)]] + 1e-6)
 
-    learners, judges = known & ~check, known & check
+    learners, judges = known & (check > 0), known & (check == 0)
     if judges.sum() < LEAST_JUDGES or len(seen := np.unique(labels[learners])) < 2:
         return logistic(LogisticRegression(C=STRENGTHS[2], max_iter=300), known, scored)
-    model, tried = LogisticRegression(warm_start=True, max_iter=200, tol=1e-3), list[Floats]()
+    folds = np.unique(check[known]).tolist() if known.sum() < CROSS_VALIDATED else [0]
+    models = {fold: LogisticRegression(warm_start=True, max_iter=200, tol=1e-3) for fold in folds}
+    tried, least = list[Floats](), np.inf
     for strength in STRENGTHS:  # ever weaker penalties, for as long as they help
-        chances = logistic(model.set_params(C=strength), learners, judges)
-        if tried and losses(chances).sum() >= losses(tried[-1]).sum():
+        chances = {
+            fold: logistic(model.set_params(C=strength), known & (check != fold), known & (check == fold))
+            for fold, model in models.items()
+        }
+        if (loss := sum(losses(own, fold).sum() for fold, own in chances.items())) >= least:
             break
-        tried.append(chances)
+        tried, least = [*tried, chances[0]], loss
     linear = logistic(LogisticRegression(C=STRENGTHS[len(tried) - 1], max_iter=300), known, scored)
 
     def blends(trees: Floats) -> list[Floats]:
@@ -172,7 +179,7 @@ def _outcome(design: Floats, sample: Sample, scored: Flags, groups: int) -> Floa
         if (rows := given == group).sum() >= 2 * FOLDS:
             coef, intercept = _sparse_fit(known[rows], left()[rows])
             predicted[:, group] += design @ coef + intercept
-    trees, check, rest = HistGradientBoostingRegressor(**TREES), _is_check(sample)[~scored], left()
+    trees, check, rest = HistGradientBoostingRegressor(**TREES), _check_folds(sample)[~scored] == 0, left()
     if min(check.sum(), (~check).sum()) >= LEAST_JUDGES:
 
         def error() -> float:

@@ -18,6 +18,14 @@ NAMES = {
     Note.WILD: "wild_values",
     Note.IMPOSSIBLE: "outside_ranges",
 }
+# Up to this many wild outcomes are taken for errors where a mean is fitted. More are a tail, and a mean must have it.
+STRAY_OUTCOMES = 3
+
+
+def caps_outcome(cleaner: Cleaner, notes: Notes) -> bool:
+    """Whether a few wild outcomes count as no more than the largest value that would be believed."""
+    wild = notes.get((cleaner.roles.future_outcome or "", Note.WILD), 0)
+    return cleaner.outcome_kind in ("count", "massed") and 0 < wild <= STRAY_OUTCOMES
 
 
 def counts(notes: Notes) -> dict[str, dict[str, int]]:
@@ -32,7 +40,8 @@ def counts(notes: Notes) -> dict[str, dict[str, int]]:
 
 def of_column(cleaner: Cleaner, notes: Notes, column: str) -> list[str]:
     """A few words on each thing that was done to a column."""
-    wild = "kept" if column == cleaner.roles.future_outcome else "read as missing"
+    kept = "capped" if caps_outcome(cleaner, notes) else "kept"
+    wild = kept if column == cleaner.roles.future_outcome else "read as missing"
     words = {
         Note.TEXT_CODE: "with a code such as UNK, read as missing",
         Note.NUMBER_CODE: f"with {_codes(cleaner.screens[column])}, read as missing",
@@ -76,7 +85,12 @@ def warnings(cleaner: Cleaner, notes: Notes, training: bool) -> Iterator[str]:
             f"Values far beyond the rest count as missing in {found}, and their visits are marked for review. "
             "Correct them, or if they are real, say how far the column can go in columns.ranges."
         )
-    if training and outcome and (found := where(Note.WILD, [outcome])):
+    if training and outcome and caps_outcome(cleaner, notes):
+        yield (
+            f"The future outcome {where(Note.WILD, [outcome])} has values far beyond the rest. They are capped at the "
+            "most that the rest make likely. Set columns.ranges: values in it count in full, and others are dropped."
+        )
+    elif training and outcome and (found := where(Note.WILD, [outcome])):
         yield (
             f"The future outcome {found} has values far beyond the rest. They are kept, since they may be real harms, "
             "and pull the predictions for similar patients. If they are errors, set columns.ranges to drop them."
@@ -85,15 +99,24 @@ def warnings(cleaner: Cleaner, notes: Notes, training: bool) -> Iterator[str]:
         yield f"Values outside columns.ranges count as missing in {found}."
     if training:
         yield from _oddities(cleaner)
-    if (
-        training
-        and outcome
-        and cleaner.outcome_kind in ("count", "massed")
-        and len(screens[outcome].usual.labels or ()) == 2
-    ):
+        yield from _possible_events(cleaner)
+
+
+def _possible_events(cleaner: Cleaner) -> Iterator[str]:
+    """An outcome whose mean is predicted, though its few values may be codes."""
+    name = cleaner.roles.future_outcome
+    if not name or cleaner.outcome_kind == "binary" or (screen := cleaner.screens[name]).declared == ():
+        return
+    levels = set(screen.usual.labels or ())
+    if len(levels) == 2 and levels != {"0", "1"}:
         yield (
-            f'The outcome "{outcome}" has just two values, which are not 0 and 1, so their mean is predicted. If they '
+            f'The outcome "{name}" has just two values, which are not 0 and 1, so their mean is predicted. If they '
             "are codes for an event and for none, set outcome.event to the first, and check outcome.better."
+        )
+    elif levels == {"-1", "0", "1"}:
+        yield (
+            f'The outcome "{name}" has the values -1, 0 and 1, and their mean is predicted. If -1 means missing, list '
+            "it under columns.missing_values. An empty list there confirms that it is real."
         )
 
 

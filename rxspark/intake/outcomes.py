@@ -1,13 +1,14 @@
 """Deciding whether the outcome is a measurement, an event or a count, from the training visits."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from rxspark.config.settings import Outcome
 from rxspark.errors import InputError, plural, quoted
 from rxspark.intake import cells
-from rxspark.intake.codes import is_code_among_numbers
+from rxspark.intake.codes import CUSTOMARY, is_code_among_numbers
 from rxspark.intake.profiles import MOST_LABELS, MOSTLY, Profile
 from rxspark.intake.usual import Usual, level_of
 from rxspark.method.histogram import Histogram
@@ -18,7 +19,17 @@ from rxspark.method.links import OutcomeKind
 Event = tuple[str, str]
 YES_NO = "1", "0"
 # A median says little about an outcome that has one value this often, or that counts up to no more than SMALL_COUNT.
-MASS, SMALL_COUNT = 0.4, 3
+MASS, SMALL_COUNT = 0.4, 2
+
+
+def with_flag_codes(found: Profile, usual: Usual) -> Usual:
+    """Beside nothing but 0 and 1, a number such as 8 or -9 is a code, however rare. A -1 could be a third level."""
+    values = set(_believed(found, usual).values.tolist())
+    others = values - {0, 1}
+    if not (usual.numbers and {0, 1} < values and others <= set(CUSTOMARY.tolist()) - {-1}):
+        return usual
+    numbers = replace(usual.numbers, codes=tuple(sorted({*usual.numbers.codes, *others})), low=0.0, high=1.0)
+    return replace(usual, numbers=numbers)
 
 
 def find_kind(
@@ -26,11 +37,10 @@ def find_kind(
 ) -> tuple[OutcomeKind, Event | None]:
     """`where` names the column for an error, and `declared` are its missing values."""
     values, named = _believed(found, usual), settings.event and level_of(settings.event)
-    is_text = found.measured < 0.5 or found.booleans > found.numbers
-    levels = _levels(found, declared, named) if is_text else {cells.spelled(own) for own in values.values.tolist()}
+    is_text, levels = _is_text(found), _levels(found, usual, declared, named)
     asked = settings.kind == "binary" or named
     if asked or (settings.kind == "auto" and levels and (is_text or levels <= set(YES_NO))):
-        if levels <= set(YES_NO) or _is_mostly_yes_no(found, values, is_text):
+        if levels <= set(YES_NO) or _is_mostly_yes_no(found, usual):
             levels = set(YES_NO)
         if event := _event(where, levels, named, insist=bool(asked)):
             return "binary", event
@@ -39,13 +49,11 @@ def find_kind(
     return (_from_values(values) if settings.kind == "auto" else settings.kind), None
 
 
-def current_event(found: Profile, declared: Sequence[str], event: Event) -> Event | None:
-    """How to read a current outcome that is text too: in the event's two levels, or as yes and no."""
-    if found.measured >= 0.5 and found.booleans <= found.numbers:
-        return None
-    if _levels(found, declared, event[0]) <= set(event):
+def current_event(found: Profile, usual: Usual, declared: Sequence[str], event: Event) -> Event | None:
+    """How to read the current outcome: in the event's two levels, as yes and no, or not as an event at all."""
+    if _levels(found, usual, declared, event[0]) <= set(event):
         return event
-    return YES_NO if _is_mostly_yes_no(found, found.values, True) else None
+    return YES_NO if _is_text(found) and _is_mostly_yes_no(found, usual) else None
 
 
 def _event(where: str, levels: set[str], named: str | None, insist: bool) -> Event | None:
@@ -68,17 +76,25 @@ def _event(where: str, levels: set[str], named: str | None, insist: bool) -> Eve
     )
 
 
-def _is_mostly_yes_no(found: Profile, values: Histogram, is_text: bool) -> bool:
+def _is_text(found: Profile) -> bool:
+    return found.measured < 0.5 or found.booleans > found.numbers
+
+
+def _is_mostly_yes_no(found: Profile, usual: Usual) -> bool:
     """The rows with other cells are then rejected."""
-    if is_text:
+    if _is_text(found):
         return found.booleans >= MOSTLY * (found.filled - found.coded) and set(YES_NO) <= set(
             map(level_of, found.labels)
         )
+    values = _believed(found, usual)
     flags = values.counts[np.isin(values.values, (0, 1))]
     return len(flags) == 2 and values.total - flags.sum() <= (1 - MOSTLY) * flags.min()
 
 
-def _levels(found: Profile, declared: Sequence[str], kept: str | None) -> set[str]:
+def _levels(found: Profile, usual: Usual, declared: Sequence[str], kept: str | None) -> set[str]:
+    """The column's distinct values. The level `kept` is no code, whatever it looks like."""
+    if not _is_text(found):
+        return set(map(cells.spelled, _believed(found, usual).values.tolist()))
     missing = set(map(label_key, declared))
     known = (own for own in found.labels if label_key(own) not in missing)
     return {level_of(own) for own in known if level_of(own) == kept or not is_code_among_numbers(own)}

@@ -10,7 +10,7 @@ from rxspark.intake.cleaning import Cleaner
 from rxspark.intake.columns import Roles, by_column, expand, find, find_features, find_roles, named
 from rxspark.intake.dates import DateFormat
 from rxspark.intake.kinds import infer_kinds, require_measured
-from rxspark.intake.outcomes import current_event, find_kind
+from rxspark.intake.outcomes import current_event, find_kind, with_flag_codes
 from rxspark.intake.profiles import Profile, profile
 from rxspark.intake.screens import Screen
 from rxspark.intake.table import Table
@@ -98,11 +98,13 @@ def _learn_outcomes(
     """The outcome's kind. An event's two levels are added to what is `usual` in the outcome columns."""
     if not (later := roles.future_outcome):
         return "continuous"
+    if config.outcome.kind in ("auto", "binary") and declared.get(later) != ():
+        usual[later] = with_flag_codes(profiles[later], usual[later])
     where = f'The outcome "{later}" of {table.label}'
     kind, event = find_kind(where, profiles[later], usual[later], declared.get(later, ()), config.outcome)
     usual[later] = replace(usual[later], event=event)
     if event and (now := roles.current_outcome):
-        usual[now] = replace(usual[now], event=current_event(profiles[now], declared.get(now, ()), event))
+        usual[now] = replace(usual[now], event=current_event(profiles[now], usual[now], declared.get(now, ()), event))
     for name in filter(None, (roles.current_outcome, later)):
         if not usual[name].event:
             require_measured(table, name, profiles[name])

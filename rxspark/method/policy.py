@@ -129,7 +129,7 @@ class Policy:
 
     `confident` replaces the threshold by a test of each treatment against the current one. `costs` has one
     entry per treatment, in outcome units. Where `from_prediction` is set, the threshold starts from the current
-    treatment's prediction, since an event has no current level.
+    treatment's prediction, since an event has no current level. The target then speaks of the current outcome alone.
     """
 
     randomized: bool
@@ -149,7 +149,9 @@ class Policy:
     def burden(self, predicted: Floats) -> Floats:
         """What the policy minimises. Going past the target earns nothing."""
         outcome = self.sign * predicted
-        return (outcome if self.target is None else np.maximum(outcome, self.sign * self.target)) + self.costs
+        if self.target is not None and not self.from_prediction:
+            outcome = np.maximum(outcome, self.sign * self.target)
+        return outcome + self.costs
 
     def preferences(self, predicted: Floats, allowed: Flags, current: Ints) -> Floats:
         """Each treatment's probability before the freeze. All are zero where nothing is allowed."""

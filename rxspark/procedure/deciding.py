@@ -40,9 +40,9 @@ REPLACED = "The model was replaced or removed after it was loaded. Load it again
 
 
 def check_units(config: Config, kind: OutcomeKind) -> None:
-    """A setting in per cent, or in a measurement's units, would silently stop every switch."""
+    """A gain in per cent, or in a measurement's units, would silently stop every switch."""
     policy = config.policy
-    amounts = {"target": [policy.target or 0], "min_gain": [policy.min_gain], "costs": list(policy.costs.values())}
+    amounts = {"min_gain": [policy.min_gain], "costs": list(policy.costs.values())}
     for name, values in amounts.items():
         if kind == "binary" and any(abs(value) > 1 or (name == "min_gain" and value == 1) for value in values):
             raise ConfigError(f"The outcome is an event, so policy.{name} is a risk from 0 to 1. Write 2% as 0.02.")
@@ -59,7 +59,7 @@ def configured_policy(config: Config, parameters: Parameters) -> Policy:
         min_gain=settings.min_gain,
         target=settings.target,
         costs=costs_of(settings, parameters.treatments),
-        from_prediction=parameters.kind != "continuous",
+        from_prediction=parameters.kind == "binary",
     )
 
 

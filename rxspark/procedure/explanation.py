@@ -178,7 +178,8 @@ def _guards(visit: pd.Series, treatments: pd.DataFrame, parameters: Parameters, 
     if visit["review_reason"] not in (None, visit["reason"]):
         steps.append(f"Marked for review ({visit['review_reason']}).")
     if config.policy.target is not None:
-        steps.append(f"The target is {config.policy.target:g}. Going past it counts as no gain.")
+        past = "" if parameters.kind == "binary" else " Going past it counts as no gain."
+        steps.append(f"The target is {config.policy.target:g}.{past}")
     if config.policy.costs:
         steps.append(
             f"Gains are net of costs: {', '.join(f'{name} {cost:g}' for name, cost in config.policy.costs.items())}."

@@ -35,7 +35,7 @@ from rxspark.runtime.journal import Journal
 class Training:
     """The visits to learn from, their groups, how they are encoded, what is usual in each column, and any leaks.
 
-    Wild outcomes are pulled in to the `believed` range where a mean is fitted, which one of them could ruin.
+    A few wild outcomes are pulled in to the `believed` range where a mean is fitted, which one of them could ruin.
     """
 
     driver: Driver
@@ -164,8 +164,8 @@ def weight_warnings(parameters: Parameters) -> list[str]:
         return []
     return [
         f"All weights of {quoted(names)} have vanished, so the features play no part in finding similar visits. The "
-        "outcome may hardly vary, or model.penalty may be too high. If it is an event or a count, fit again with "
-        "outcome.kind: auto."
+        "outcome may hardly vary, or model.penalty may be too high. If it is an event or a count, set outcome.kind "
+        "to binary or count, and fit again."
     ]
 
 

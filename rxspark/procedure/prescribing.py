@@ -111,7 +111,7 @@ def prescribe(visits: Visits, parameters: Parameters, references: Rows, config: 
         nothing = Tally(Counter(), Counter(), Counter())
         tally = driver.total(decisions[_TALLIED], partial(Tally.of, parameters.encoder), nothing)
 
-    if parameters.kind == "continuous" and not config.columns.current_outcome and config.policy.switch == "threshold":
+    if parameters.kind != "binary" and not config.columns.current_outcome and config.policy.switch == "threshold":
         journal.warn("There is no threshold, as columns.current_outcome is not set: the policy acts on every visit.")
     in_rules = Counter({column: own for (column, note), own in sorted(visits.notes.items()) if note == Note.NEW_LABEL})
     labels = drift.label_drift(count, tally.without_model, tally.new_levels + in_rules, parameters, config.drift)

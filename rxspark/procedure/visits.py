@@ -61,8 +61,8 @@ class Visits:
     @property
     def outcome(self) -> OutcomeSummary:
         kind, name = self.cleaner.outcome_kind, self.cleaner.roles.future_outcome
-        numbers = self.usual[name].numbers if name and kind in ("count", "massed") else None
-        return OutcomeSummary(kind, (numbers.low, numbers.high)) if numbers and numbers.wild else OutcomeSummary(kind)
+        numbers = self.usual[name or ""].numbers if assumptions.caps_outcome(self.cleaner, self.notes) else None
+        return OutcomeSummary(kind, numbers.fences) if numbers else OutcomeSummary(kind)
 
     @property
     def usable(self) -> Rows:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cohorts import assert_explained, assert_same
-from worlds import configured, heard, run, strokes, trial
+from worlds import configured, heard, run, strokes, trial, with_cells
 
 import rxspark
 from rxspark.method.rlad import refits
@@ -50,7 +50,8 @@ def test_the_mean_is_predicted(predictor, kind):
     result, warned = run(data.assign(after=after), NO_CURRENT, model={"predictor": predictor, "neighbors": 100})
     predicted = predicted_for_given(result, data)
     assert np.corrcoef(predicted, truth)[0, 1] > 0.8 and predicted.mean() == pytest.approx(truth.mean(), rel=0.12)
-    assert result.model.parameters.kind == ("massed" if kind == "signed" else "count") and not warned
+    assert result.model.parameters.kind == ("massed" if kind == "signed" else "count")
+    assert warned.startswith("There is no threshold") and "\n" not in warned
 
 
 @BOTH
@@ -59,7 +60,7 @@ def test_a_wild_count_ruins_no_prediction(predictor):
     data["after"] = np.random.default_rng(1).poisson(4 * data["risk"])
     data.loc[5, "after"] = 20240301
     result, warned = run(data, NO_CURRENT, model={"predictor": predictor, "neighbors": 100})
-    assert np.corrcoef(predicted_for_given(result, data), data["risk"])[0, 1] > 0.8 and "far beyond" in warned
+    assert np.corrcoef(predicted_for_given(result, data), data["risk"])[0, 1] > 0.8 and "are capped" in warned
 
 
 @pytest.mark.parametrize(
@@ -91,11 +92,12 @@ def test_codes_among_the_labels_are_missing_and_other_cells_are_rejected():
     assert sum(group.visits for group in result.model.parameters.groups) == 596
 
 
-def test_the_current_outcome_may_be_in_the_same_labels():
+@pytest.mark.parametrize(("no", "yes"), [("well", "ill"), (2, 1), (1, 0)])
+def test_the_current_outcome_may_be_in_the_same_labels(no, yes):
     data = strokes(600).assign(before=lambda rows: rows["asthma"][::-1].to_numpy())
-    text = recoded(data, "well", "ill").assign(before=data["before"].map({0: "well", 1: "ill"}))
-    model = rxspark.fit(text, configured(outcome={"event": "ill"}))
-    assert_same(model.prescribe(text.drop(columns="after")), run(data)[0])
+    text = recoded(data, no, yes).assign(before=data["before"].map({0: no, 1: yes}))
+    model = rxspark.fit(text, configured(outcome={"event": yes}, policy={"target": 0}))
+    assert_same(model.prescribe(text.drop(columns="after")), run(data, policy={"target": 0})[0])
 
 
 @pytest.mark.parametrize(
@@ -119,6 +121,43 @@ def test_an_ambiguous_outcome_is_refused(values, outcome, message):
 def test_two_other_numbers_keep_their_units_and_are_pointed_out():
     result, warned = run(recoded(strokes(600), 1, 2), NO_CURRENT)
     assert result.predictions["predicted_outcome"].between(1, 2).all() and "set outcome.event" in warned
+
+
+@pytest.mark.parametrize(("code", "cells"), [(8, 25), (9, 2), (-9, 1), (-1, 20), (999, 1)])
+def test_a_number_among_0_and_1_is_no_outcome(code, cells):
+    data = strokes(600)
+    result, warned = run(with_cells(data, "after", slice(cells), code), NO_CURRENT)
+    expected = run(with_cells(data, "after", slice(cells), np.nan), NO_CURRENT)[0]
+    pd.testing.assert_frame_equal(result.model.weights, expected.model.weights, atol=0.01)
+    assert '"after"' in warned or "not_a_boolean: after" in warned
+
+
+def test_a_frequent_minus_one_is_pointed_out():
+    assert "If -1 means missing" in run(with_cells(strokes(600), "after", slice(150), -1), NO_CURRENT)[1]
+
+
+@BOTH
+def test_rare_large_costs_count_in_full(predictor):
+    data, rng = strokes(4000), np.random.default_rng(2)
+    new, usual = data["treatment"] == "new", (rng.random(4000) < 0.3) * rng.gamma(9, 100, 4000)
+    data["after"] = np.where(new, 0.7 * usual + 60_000 * (rng.random(4000) < 0.01), usual)
+    result = run(data, NO_CURRENT, model={"predictor": predictor, "neighbors": 200}, policy={"switch": "confident"})[0]
+    assert predicted_for_given(result, data)[new].mean() == pytest.approx(data["after"][new].mean(), rel=0.2)
+    assert (result.prescriptions["switched"] & ~new).mean() < 0.01
+
+
+def test_a_count_is_compared_with_its_current_value():
+    data, rng = strokes(600), np.random.default_rng(2)
+    data = data.assign(before=rng.poisson(1, 600), after=rng.poisson(1, 600))
+    result = run(with_cells(data, "before", [0], np.nan))[0]
+    assert result.model.parameters.kind == "count" and result.prescriptions["reason"][0] == "no_current_outcome"
+    assert result.thresholds["baseline"][1:].tolist() == data["before"][1:].tolist()
+
+
+def test_a_target_for_an_event_is_on_the_current_outcome():
+    data = strokes(3000)
+    rows = run(data, model={"neighbors": 150}, policy={"target": 50})[0].prescriptions
+    assert ((rows["reason"] == "at_target") == (data["before"] <= 50)).all() and rows["switched"].mean() > 0.1
 
 
 def test_measurements_in_whole_numbers_stay_measurements():

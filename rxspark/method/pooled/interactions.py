@@ -28,7 +28,7 @@ RESEMBLANCES = (0.0, 0.6, 0.95)
 RESEMBLANCE_ODDS = 3.0
 DRAWS = 40
 # Each variance that is learned raises the log marginal likelihood by about this much, even on noise.
-VARIANCE_COST = 0.25
+VARIANCE_COST = 0.03
 HELD_OUT_UPDATES = 7
 
 

@@ -13,18 +13,17 @@ from rxspark.config import PENALTIES
 from rxspark.method.arrays import Floats, as_tuples
 from rxspark.method.glm import fit_glm
 from rxspark.method.links import LINKS, Link, OutcomeKind, mean_of, slope_at
+from rxspark.method.pooled.boosting import CrossFitted, fit_trees, out_of_fold
 from rxspark.method.pooled.curves import CurveFit, fit_curves
 from rxspark.method.pooled.interactions import Fit, fit_interactions, fit_slopes
 from rxspark.method.pooled.problem import Problem
-from rxspark.method.pooled.shared import Clipping, CrossFitted, Shared, out_of_fold, with_classes, with_origins
+from rxspark.method.pooled.shared import Clipping, Shared, with_classes, with_origins
 from rxspark.method.rlad.regression import LinearFit, Solver, fit_rlad
-from rxspark.method.trees import Boosted, fit_boosted
 from rxspark.method.tuning import own_error
 
 MOSTLY_ONE_VALUE = 0.5
-MOST_ROUNDS = 150
-# Trees are kept if they lower the out-of-fold squared error by this share.
-WORTH_ADDING = 0.005
+# With a link, a tree's leaf is shrunk as if it held this many more events.
+LEAF_EVENTS = 5
 # Indicators of treatments are stretched by this, so that the linear fit's penalty all but spares them.
 SPARED = 3.0
 # The slopes are refitted until the residuals that they are fitted to change by less than SETTLED of their spread.
@@ -198,22 +197,7 @@ def _with_curves(outcomes: _Outcomes, linear: LinearFit, levels: Floats, plain: 
 
 
 def _fit_trees(outcomes: _Outcomes, inputs: Floats, scores: Floats) -> CrossFitted:
-    """Cross-fitted trees for what the scores leave, cut to the best number of rounds, if they are worth adding."""
     problem = outcomes.left_by(scores)
-    residuals, weights = problem.residuals, problem.weights
-    if not problem.folds:
-        return ()
     # With a link, a leaf of a few visits and one event would have a huge score.
-    ridge = 0.0 if outcomes.link == "identity" else 5 * float(np.mean(weights * residuals**2))
-    # Most outcomes need few rounds or none, so the full number is tried only while the error still falls.
-    for limit in (MOST_ROUNDS // 5, MOST_ROUNDS):
-        terms, errors = [], np.zeros(limit + 1)
-        for test in problem.folds:
-            terms.append(fit_boosted(inputs[~test], residuals[~test], limit, weights[~test], ridge))
-            left = terms[-1].stages(inputs[test]) - residuals[test]
-            errors += (left - np.average(left, 1, weights[test])[:, None]) ** 2 @ weights[test]
-        rounds = int(errors.argmin())
-        if rounds < 0.8 * limit:
-            break
-    worthwhile = errors[rounds] < errors[0] * (1 - WORTH_ADDING)
-    return tuple(Boosted(term.trees[:rounds]) for term in terms) if worthwhile else ()
+    ridge = 0.0 if outcomes.link == "identity" else LEAF_EVENTS * float(np.mean(problem.weights * problem.residuals**2))
+    return fit_trees(problem, inputs, ridge)

@@ -9,7 +9,7 @@ from rxspark.method.arrays import Floats, Ints
 LEAST_NOISE = 1e-6
 UPDATES = 15
 # Each variance is pulled to the mean of its family by this share of one coefficient's evidence.
-PULL = 0.1
+PULL = 0.02
 
 
 class Posterior:

@@ -10,18 +10,15 @@ import numpy as np
 
 from rxspark.method.arrays import Floats, Ints, Matrix
 from rxspark.method.links import Link, mean_of, slope_at
+from rxspark.method.pooled.boosting import CrossFitted, out_of_fold
 from rxspark.method.pooled.curves import Curves
 from rxspark.method.pooled.interactions import Interactions
 from rxspark.method.pooled.problem import origin_of
-from rxspark.method.trees import Boosted
 from rxspark.method.tuning import FOLDS
 
 CLIP_DEVIATIONS = 4
 # How much of K-NN's correction may be added to the shared prediction.
 KNN_SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)
-
-# No trees, or one sum of trees for each fold of patients, fitted without that fold.
-CrossFitted = tuple[Boosted, ...]
 
 
 @dataclass(frozen=True)
@@ -126,14 +123,6 @@ def with_origins(features: Floats, origin: Ints, origins: int) -> Floats:
 
 def with_classes(features: Floats, group: Ints, classes: Matrix | Floats) -> Floats:
     return np.column_stack([features, np.array(classes)[group]])
-
-
-def out_of_fold(terms: CrossFitted, inputs: Floats, patients: Ints) -> Floats:
-    predicted = np.zeros(len(inputs))
-    for fold, trees in enumerate(terms):
-        rows = patients % FOLDS == fold
-        predicted[rows] = trees.predict(inputs[rows])
-    return predicted
 
 
 def agreement(corrections: Floats, residuals: Floats) -> Floats:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Literal
 
 import numpy as np
@@ -15,6 +16,7 @@ from rxspark.method.pooled.problem import Problem
 REACH = 5.0
 STEP_QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
 FINE_QUANTILES = np.linspace(0.025, 0.975, 39)
+NEARBY = np.linspace(-0.02, 0.02, 41)
 SPLINE_QUANTILES = (0.03, 0.15, 0.32, 0.5, 0.68, 0.85, 0.97)
 MOST_CURVED = 30
 MOST_SEARCHED = 100
@@ -119,11 +121,16 @@ def curved_terms(problem: Problem, most: int, inflation: float = 1.0) -> list[Te
 
 
 def _refined(term: Term, problem: Problem, residuals: Floats) -> Term:
-    """Move each knot in turn to where the term explains most."""
+    """Move each knot in turn to where the term explains most: twice among all quantiles, then among those nearby.
+
+    A guideline's cut-off has to be hit closely, or the patients between it and the knot would pass for an effect.
+    """
     features = problem.features
-    for index, factor in 2 * list(enumerate(term)):
-        if factor.shape != "line":
-            knots = np.unique(np.quantile(Factor(factor.feature)(features), FINE_QUANTILES)).tolist()
+    for nearby, index in product((False, False, True), range(len(term))):
+        if (factor := term[index]).shape == "step" or (factor.shape == "vee" and not nearby):
+            values = Factor(factor.feature)(features)
+            shares = ((values <= factor.knot).mean() + NEARBY).clip(0.01, 0.99) if nearby else FINE_QUANTILES
+            knots = np.unique([factor.knot, *np.quantile(values, shares)]).tolist()
             options = [(*term[:index], replace(factor, knot=knot), *term[index + 1 :]) for knot in knots]
             # A pair of steps is scored as each of its four corners.
             forms = [design(features, options)]

@@ -55,7 +55,7 @@ def test_those_who_started_a_drug_are_no_evidence_for_stopping_it():
 
 def test_moves_that_add_the_same_class_share_evidence():
     current = np.arange(N) % 3
-    adds = DRAW < np.array([0.4, 0.4, 0.003])[current]
+    adds = np.array([0.4, 0.4, 0.003])[current] > DRAW
     change, error = effects(problem(current + 3 * adds, NOISE - adds, current, WITH_D), current)
     assert 0 < (adds & (current == 2)).sum() < 8
     assert np.median(change[2::3, 5]) == pytest.approx(-1, abs=0.2) and np.median(error[2::3, 5]) < 0.25
@@ -70,7 +70,7 @@ def test_a_few_movers_without_an_event_prove_nothing():
 
 def test_an_error_in_the_prognosis_does_not_pass_for_an_effect():
     """The shared model is made to know nothing of a curved confounder, and to credit the treatment with it."""
-    given = DRAW < expit(2 * np.abs(X[:, 0]) - 1.5)
+    given = expit(2 * np.abs(X[:, 0]) - 1.5) > DRAW
     visits = problem(given, 2 * np.abs(X[:, 0]) + NOISE)
     learned = fit_shared(Problem.of(X[:, 1:], visits.patients, visits.group, visits.residuals, np.eye(2)))
     assert np.diff(learned.scores).mean() > 0.6
@@ -81,7 +81,7 @@ def test_an_error_in_the_prognosis_does_not_pass_for_an_effect():
 def test_propensities_find_a_threshold_in_prescribing():
     current = np.arange(N) % 2
     truth = np.where(current, 0.9, np.where(X[:, 2] > 0.7, 0.6, 0.05))
-    chances = fit_propensities(problem(DRAW < truth, NOISE, current), X[:, 0], [])
+    chances = fit_propensities(problem(truth > DRAW, NOISE, current), X[:, 0], [])
     np.testing.assert_allclose(chances.sum(axis=1), 1)
     assert np.abs(chances[:, 1] - truth).mean() < 0.04
 
@@ -100,7 +100,7 @@ def test_the_floor_on_a_move_scales_with_the_choice():
 
 def test_support_and_standard_errors_follow_who_made_the_move():
     current = np.arange(N) % 2
-    given = current ^ (DRAW < np.where(current, 0.3, np.select([X[:, 0] > 1, X[:, 0] < -1], [0, 1], 0.4)))
+    given = current ^ (np.where(current, 0.3, np.select([X[:, 0] > 1, X[:, 0] < -1], [0, 1], 0.4)) > DRAW)
     counts = np.array([[0, 0], *(np.bincount(given[current == own]) for own in (0, 1))])
     found = fit_moves(problem(given, NOISE, current), counts)
     rates = found.relative_rates(X, current)
