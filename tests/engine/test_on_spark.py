@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from cohorts import GUARDED, assert_same, collect, demanding, planted, read, settings, spoiled
 from pyspark.sql import functions as F
+from worlds import configured, strokes
 
 import rxspark
 from rxspark.api import references
@@ -16,6 +17,7 @@ from rxspark.cohort import fields
 from rxspark.engine.cluster import bucket, uniform
 from rxspark.engine.spark_table import SparkTable
 from rxspark.intake import cells
+from rxspark.method.rlad import refits
 from rxspark.procedure.chance import Draw, buckets
 
 pytestmark = pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")
@@ -57,6 +59,15 @@ def test_untidy_visits_under_every_guard(spark, predictor, tmp_path):
         result.model.save(tmp_path)
         assert_same(rxspark.load(spark, tmp_path).prescribe(data), expected)
         assert repr(result.explain("0020")).split("\n")[3:] == repr(expected.explain("0020")).split("\n")[3:]
+
+
+def test_a_large_group_with_events_in_two_labels(spark, monkeypatch):
+    monkeypatch.setattr(refits, "CHUNK_VALUES", 1000)
+    data = strokes(800).assign(after=lambda rows: rows["after"].map({0: "well", 1: "ill"}))
+    config = configured(outcome={"event": "ill"}, policy={"switch": "confident"})
+    (expected, said), (result, spark_said) = run(data, config), run(spark.createDataFrame(data), config)
+    assert_same(result, expected)
+    assert spark_said == said == [] and expected.counts["switched"]
 
 
 def test_a_model_from_pandas_prescribes_on_spark_whatever_the_column_types(spark, model, visits, result):

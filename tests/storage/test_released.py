@@ -6,8 +6,10 @@ from pathlib import Path
 import pandas as pd
 import pytest
 from cohorts import assert_same, collect, delta, planted, settings
+from worlds import heard
 
 import rxspark
+from rxspark.storage import schemas
 
 pytestmark = pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")
 
@@ -31,18 +33,26 @@ def stored(tmp_path):
 
 @pytest.mark.parametrize("name", FITS)
 def test_a_fresh_fit_gives_the_first_release_s_ids_and_numbers(name):
+    """The pooled predictor and its guards have been corrected since, so only its ids and rough predictions hold."""
     then = pd.read_csv(FIXTURES / "release_1_fits" / f"{name}.csv")
     result = rxspark.fit(planted(600), FITS[name]).prescribe(planted(600).iloc[::15])
     now = result.prescriptions.drop(columns="predicted_outcome").merge(result.thresholds).merge(result.predictions)
-    pd.testing.assert_frame_equal(collect(now)[list(then)], then, rtol=1e-6)
+    columns, tolerance = (list(then), 1e-6) if name == "paper" else (["visit_id", "predicted_outcome"], 0.02)
+    pd.testing.assert_frame_equal(collect(now)[columns], then[columns], rtol=tolerance)
+
+
+def assert_as_stored(result, stored, run_id):
+    for table in ("prescriptions", "thresholds", "predictions"):
+        then = collect(delta(stored, table).query(f"run_id == '{run_id}'"))
+        pd.testing.assert_frame_equal(collect(getattr(result, table))[list(then)], then, rtol=1e-9)
 
 
 @pytest.mark.parametrize("name", ["paper", "pooled"])
 def test_format_1(spark, stored, name):
-    result = rxspark.load(spark, stored, name).prescribe(planted(30, seed=1))
-    for table in ("prescriptions", "thresholds", "predictions"):
-        then = collect(delta(stored, table).query(f"run_id == '{name}-visits'"))
-        pd.testing.assert_frame_equal(collect(getattr(result, table))[list(then)], then, rtol=1e-9)
+    result, warned = heard(rxspark.load(spark, stored, name).prescribe, planted(30, seed=1))
+    assert_as_stored(result, stored, f"{name}-visits")
+    assert ("may recommend moves that nobody made" in warned) == (name == "pooled")
+    assert result.counts["unbacked_switches"] is None
 
     if name == "paper":
         assert_same(result.model.prescribe(spark.createDataFrame(planted(30, seed=1))), result)
@@ -52,4 +62,23 @@ def test_format_1(spark, stored, name):
             rxspark.latest_prescriptions(spark, stored)
         result.save(stored, "today")
         rows = delta(stored, "prescriptions")
-        assert (rows["run_id"].value_counts().tolist(), list(rows)[-2:]) == ([30] * 3, ["visit_date", "review_reason"])
+        assert (rows["run_id"].value_counts().tolist(), list(rows)) == ([30] * 3, list(schemas.columns("prescriptions")))
+
+
+@pytest.mark.slow
+def test_a_new_model_joins_those_of_format_1(spark, stored, model, result, visits):
+    model.save(stored)
+    assert_same(rxspark.load(spark, stored, model.model_id).prescribe(visits), result)
+    assert_as_stored(rxspark.load(spark, stored, "paper").prescribe(planted(30, seed=1)), stored, "paper-visits")
+
+
+@pytest.mark.parametrize("name", ["events", "curves"])
+def test_format_2(spark, tmp_path, name):
+    """`events` is rlad_knn for an outcome in two labels, and `curves` is pooled. Both have the guards on."""
+    stored = shutil.copytree(FIXTURES / "format_2", tmp_path / "out")
+    model = rxspark.load(None, stored, name)
+    result = model.prescribe(planted(30, seed=1).drop(columns="later"))
+    assert_as_stored(result, stored, f"{name}-visits")
+    assert result.counts["switched"] and result.explain("0003").moves["similar_visits"].sum() == 100
+    parameters = model.parameters
+    assert parameters.effects and (parameters.guide.link == "logit" if name == "events" else parameters.shared.curves)
