@@ -8,7 +8,7 @@ import pytest
 from rxspark.config import Config
 from rxspark.config.definition import Definition, load_definition
 from rxspark.config.text import section_in
-from rxspark.method.policy import Reason
+from rxspark.method.reasons import Reason
 from rxspark.storage import schemas
 
 ROOT = Path(__file__).parent.parent

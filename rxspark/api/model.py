@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -19,8 +19,7 @@ from rxspark.errors import ConfigError, StorageError, quoted
 from rxspark.intake.cells import spelled
 from rxspark.intake.table import Table
 from rxspark.method.labels import label_key, merge_spellings, treatment_key
-from rxspark.procedure import fitting
-from rxspark.procedure.deciding import check_units
+from rxspark.procedure import cautions, fitting
 from rxspark.procedure.driver import Rows
 from rxspark.procedure.explanation import Explanation
 from rxspark.procedure.parameters import Parameters
@@ -202,7 +201,6 @@ class Model(Curated):
             raise ConfigError(
                 f'policy.support needs a model that was fitted with it, and "{self.model_id}" was not. Fit again.'
             )
-        check_units(config, kind)
         check_names(config.policy, self.treatments, list(self.parameters.too_small))
         return replace(self, config=config)
 
@@ -230,7 +228,8 @@ class Model(Curated):
                 journal.warn(
                     f'The model keeps {quoted(spellings)} apart. Fit again to make them one treatment, "{name}".'
                 )
-        for message in (*loopholes(self.config.policy, self.treatments), *self._weaknesses()):
+        weaknesses = cautions.of_model(self.parameters, self.model_id, self.config)
+        for message in (*loopholes(self.config.policy, self.treatments), *weaknesses):
             journal.warn(message)
         driver = driver_for(table.frame) if session_of(table.frame) else self._references.in_memory
         known = self.parameters.encoder.kinds, self.parameters.usual
@@ -249,21 +248,6 @@ class Model(Curated):
         references = self._references.on(spark) if spark else self.references
         tables = model_tables(self.parameters, references, self.provenance.config)
         return tables if self.rejected is None else tables | {"rejected": self.rejected}
-
-    def _weaknesses(self) -> Iterator[str]:
-        """Where a new fit would be safer."""
-        parameters, confident = self.parameters, self.config.policy.switch == "confident"
-        if not parameters.moves and (parameters.shared or confident or self.config.policy.support):
-            yield (
-                f'The model "{self.model_id}" is from a release that did not check a switch against the patients who '
-                "made it, so it may recommend moves that nobody made. Fit again."
-            )
-        elif confident and not parameters.effects:
-            yield (
-                f'The model "{self.model_id}" was fitted without switch: confident, so its gains are not checked '
-                "against the patients who made each move. Fit again with that setting."
-            )
-        yield from fitting.weight_warnings(parameters)
 
     @property
     def _references(self) -> References:

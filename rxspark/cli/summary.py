@@ -13,7 +13,7 @@ from rxspark.config import Config
 from rxspark.errors import plural
 from rxspark.intake import assumptions
 from rxspark.method.links import OutcomeKind
-from rxspark.method.policy import MEANINGS, Reason
+from rxspark.method.reasons import MEANINGS, Reason
 from rxspark.procedure.checking import Checked
 from rxspark.procedure.deciding import configured_policy
 from rxspark.procedure.visits import Visits

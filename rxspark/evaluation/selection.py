@@ -69,7 +69,7 @@ def select(driver: Driver, table: Table, config: Config, journal: Journal) -> Se
     ):
         if count:
             notes.append(f"Left out: {count_text(count)} visits that {why}.")
-    notes += training.tallies.warnings(study.treatments, training.kind, config)
+    notes += training.cautions(config)
     return Selection(study, visits, everything, notes + [leak.warning for leak in training.leaks], training.leaks)
 
 

@@ -92,10 +92,10 @@ class _Objective:
             if (total := float(value + self.cost(tried))) > least + 1e-12 * abs(least):
                 step /= 2
                 continue
-            weights, least, gradient = tried, total, gradient + self.pull(tried)
+            weights, least, slopes = tried, total, gradient + self.pull(tried)
             root = cholesky(curvature + np.diag(self.penalties))
-            step = cho_solve((root, False), gradient)
-            if step @ gradient < DECREMENT * self.spread**2:
+            step = cho_solve((root, False), slopes)
+            if step @ slopes < DECREMENT * self.spread**2:
                 break
         return weights, root
 

@@ -5,7 +5,6 @@ sign, and is the one place where "higher is better" is turned round. The functio
 """
 
 from dataclasses import dataclass
-from enum import Enum
 from functools import cached_property
 from typing import Any
 
@@ -13,36 +12,8 @@ import numpy as np
 from scipy.special import ndtri, softmax
 
 from rxspark.method.arrays import Flags, Floats, Ints
+from rxspark.method.reasons import FOR_REVIEW, Reason
 
-
-class Reason(str, Enum):
-    """Why a visit got its prescription. Where several hold, the first is given."""
-
-    CURRENT_FORBIDDEN = "current_forbidden"
-    FAR_FROM_TRAINING = "far_from_training"
-    NOTHING_ALLOWED = "nothing_allowed"
-    NO_CURRENT_OUTCOME = "no_current_outcome"
-    AT_TARGET = "at_target"
-    CURRENT_HAS_NO_MODEL = "current_has_no_model"
-    NO_CLEAR_GAIN = "no_clear_gain"
-    BELOW_THRESHOLD = "below_threshold"
-    POLICY_SWITCH = "policy_switch"
-    POLICY_KEEPS_CURRENT = "policy_keeps_current"
-
-
-MEANINGS = {
-    Reason.CURRENT_FORBIDDEN: "review: a rule forbids the current treatment",
-    Reason.FAR_FROM_TRAINING: "review: the visit is unlike any training visit",
-    Reason.NOTHING_ALLOWED: "review: no treatment may be recommended",
-    Reason.NO_CURRENT_OUTCOME: "there is no current outcome to compare with",
-    Reason.AT_TARGET: "the patient is at the target already",
-    Reason.CURRENT_HAS_NO_MODEL: "review: the current treatment has no prediction to compare with",
-    Reason.NO_CLEAR_GAIN: "no treatment gains enough over the current one",
-    Reason.BELOW_THRESHOLD: "the expected improvement does not reach the threshold",
-    Reason.POLICY_SWITCH: "the policy chose another treatment",
-    Reason.POLICY_KEEPS_CURRENT: "the policy chose the current treatment",
-}
-FOR_REVIEW = Reason.CURRENT_FORBIDDEN, Reason.FAR_FROM_TRAINING, Reason.NOTHING_ALLOWED, Reason.CURRENT_HAS_NO_MODEL
 # Choices that are not a column: to stay on a treatment without a model, and to recommend nothing.
 NO_MODEL, NOTHING = -1, -2
 

@@ -12,7 +12,6 @@ from rxspark.intake import assumptions
 from rxspark.intake.table import Table
 from rxspark.method.arrays import Floats
 from rxspark.procedure.batches import column_values
-from rxspark.procedure.deciding import check_units
 from rxspark.procedure.driver import Driver
 from rxspark.procedure.fitting import Training
 from rxspark.procedure.groups import Grouping, plan_groups
@@ -53,8 +52,6 @@ def check_table(driver: Driver, table: Table, config: Config, journal: Journal) 
     if roles.treatment and roles.future_outcome:
         with problems.noted():
             plan_groups(visits, config, journal)
-        with problems.noted():
-            check_units(config, visits.outcome.kind)
     if census.visits and visits.kinds:
         with problems.noted():
             training = Training.examined(visits, grouping, config, journal)

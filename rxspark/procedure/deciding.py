@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from rxspark.config import Config
-from rxspark.errors import ConfigError, StorageError
+from rxspark.errors import StorageError
 from rxspark.intake.cleaning import WILD_FEATURE
 from rxspark.method.arrays import Flags, Floats, Ints
 from rxspark.method.labels import treatment_positions
-from rxspark.method.links import OutcomeKind
-from rxspark.method.policy import NO_MODEL, NOTHING, Decision, Forecast, Policy, Reason, Situation
+from rxspark.method.policy import NO_MODEL, NOTHING, Decision, Forecast, Policy, Situation
+from rxspark.method.reasons import Reason
 from rxspark.procedure.batches import matrix, stacked
 from rxspark.procedure.parameters import Parameters
 from rxspark.procedure.review import Review
@@ -37,15 +37,6 @@ PREDICTIONS = "visit_id string, treatment string, " + ", ".join(
     f"{name} {'string' if name == 'status' else 'double'}" for name in PER_TREATMENT
 )
 REPLACED = "The model was replaced or removed after it was loaded. Load it again."
-
-
-def check_units(config: Config, kind: OutcomeKind) -> None:
-    """A gain in per cent, or in a measurement's units, would silently stop every switch."""
-    policy = config.policy
-    amounts = {"min_gain": [policy.min_gain], "costs": list(policy.costs.values())}
-    for name, values in amounts.items():
-        if kind == "binary" and any(abs(value) > 1 or (name == "min_gain" and value == 1) for value in values):
-            raise ConfigError(f"The outcome is an event, so policy.{name} is a risk from 0 to 1. Write 2% as 0.02.")
 
 
 def configured_policy(config: Config, parameters: Parameters) -> Policy:

@@ -7,8 +7,9 @@ import pandas as pd
 
 from rxspark.config import Config
 from rxspark.method.labels import treatment_positions
-from rxspark.method.policy import MEANINGS, Policy, Reason
+from rxspark.method.policy import Policy
 from rxspark.method.pooled.terms import design, term_name
+from rxspark.method.reasons import MEANINGS, Reason
 from rxspark.procedure.deciding import configured_policy
 from rxspark.procedure.parameters import Parameters
 from rxspark.rules.classes import costs_of, coverage

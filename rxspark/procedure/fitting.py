@@ -7,16 +7,16 @@ from functools import partial
 import pandas as pd
 
 from rxspark.config import Config
-from rxspark.errors import plural, quoted
+from rxspark.errors import plural
 from rxspark.intake.usual import Usual
 from rxspark.method.encoding import Encoder, Kind
 from rxspark.method.knn.shortlists import Metric
 from rxspark.method.labels import treatment_positions
 from rxspark.method.links import OutcomeKind
 from rxspark.method.rlad.refits import WITHOUT_HELD_OUT, Plan
+from rxspark.procedure import cautions
 from rxspark.procedure.all_groups import Together, fit_all_groups, with_residuals
 from rxspark.procedure.batches import column_types
-from rxspark.procedure.deciding import check_units
 from rxspark.procedure.driver import Driver, Rows
 from rxspark.procedure.features import check_encoder, encode, learn_encoder
 from rxspark.procedure.group_fits import GroupFits, fit_groups
@@ -52,20 +52,23 @@ class Training:
     def of(cls, visits: Visits, config: Config, journal: Journal) -> "Training":
         """Whatever a fit would refuse is refused here."""
         grouping = plan_groups(visits, config, journal)
-        check_units(config, visits.outcome.kind)
         return cls.examined(visits, grouping, config, journal)
 
     @classmethod
     def examined(cls, visits: Visits, grouping: Grouping, config: Config, journal: Journal) -> "Training":
         driver, rows = visits.driver, visits.training
         training = cls.encoded(driver, rows, grouping, visits.kinds, visits.outcome, config, journal)
-        for message in training.tallies.warnings(list(grouping.sizes), training.kind, config):
+        for message in training.cautions(config):
             journal.warn(message)
         with journal.stage("Looking for leaks"):
             leaks = find_leaks(driver, rows, grouping.visits, visits.cleaner, training.encoder, config)
         for leak in leaks:
             journal.warn(leak.warning)
         return replace(training, usual=visits.usual, leaks=leaks)
+
+    def cautions(self, config: Config) -> list[str]:
+        tallied = cautions.of_tallies(self.tallies, list(self.grouping.sizes), self.kind, config)
+        return [*tallied, *cautions.of_units(self.kind, config)]
 
     @classmethod
     def encoded(
@@ -154,19 +157,9 @@ def fit(
         effects=together.effects,
         guide=None if shared else together.shared,
     )
-    for message in [] if is_baseline else weight_warnings(parameters):
+    for message in () if is_baseline else cautions.of_weights(parameters):
         journal.warn(message)
     return Fitted(parameters, references, imputers)
-
-
-def weight_warnings(parameters: Parameters) -> list[str]:
-    if not (names := parameters.weightless):
-        return []
-    return [
-        f"All weights of {quoted(names)} have vanished, so the features play no part in finding similar visits. The "
-        "outcome may hardly vary, or model.penalty may be too high. If it is an event or a count, set outcome.kind "
-        "to binary or count, and fit again."
-    ]
 
 
 def _as_references(

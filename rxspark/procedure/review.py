@@ -9,7 +9,8 @@ from rxspark.config import Config
 from rxspark.intake.columns import named
 from rxspark.method.arrays import Flags, Floats
 from rxspark.method.encoding import Encoder
-from rxspark.method.policy import Decision, Forecast, Reason
+from rxspark.method.policy import Decision, Forecast
+from rxspark.method.reasons import Reason
 from rxspark.procedure.parameters import Parameters
 
 # These decisions would be the same whatever the predictions were.

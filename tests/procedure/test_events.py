@@ -207,9 +207,8 @@ def test_confident_switches_lower_the_true_risk():
     assert rows["switched"].mean() > 0.25 and right[rows["switched"]].mean() > 0.99
 
 
-def test_settings_in_other_units_than_risks_are_refused(plain):
-    with pytest.raises(rxspark.ConfigError, match=r"policy\.min_gain is a risk"):
-        run(strokes(600), policy={"min_gain": 2})
+def test_settings_that_do_not_suit_the_event_are_pointed_out(plain):
+    assert "policy.min_gain has a value of 1 or more" in run(strokes(600), policy={"min_gain": 2})[1]
     with pytest.raises(rxspark.ConfigError, match=r"fitted with outcome\.kind: binary"):
         plain.model.prescribe(strokes(600), configured(NO_CURRENT, outcome={"kind": "continuous"}))
     with pytest.raises(rxspark.ConfigError, match=r"fitted with outcome\.event"):

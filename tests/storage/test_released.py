@@ -62,7 +62,10 @@ def test_format_1(spark, stored, name):
             rxspark.latest_prescriptions(spark, stored)
         result.save(stored, "today")
         rows = delta(stored, "prescriptions")
-        assert (rows["run_id"].value_counts().tolist(), list(rows)) == ([30] * 3, list(schemas.columns("prescriptions")))
+        assert (rows["run_id"].value_counts().tolist(), list(rows)) == (
+            [30] * 3,
+            list(schemas.columns("prescriptions")),
+        )
 
 
 @pytest.mark.slow
