@@ -4,13 +4,17 @@ It minimises mean(loss)/v + r·‖β‖²/2, where v is the link's slope at the 
 meaning for a rare event as for a common one. All work is done in passes over chunks, so no group has to fit in memory.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
+from typing import Any
 
 import numpy as np
 from scipy.linalg import cho_solve, cholesky, solve_triangular
 from scipy.optimize import minimize
 
+from rxspark.errors import RxSparkError
 from rxspark.method.arrays import Floats
 from rxspark.method.links import Link, loss, mean_of, score_of, slope_at
 from rxspark.method.rlad.refits import Chunk, EachChunk, Plan, in_memory
@@ -21,6 +25,8 @@ LEAST_PENALTY, INTERCEPT_PENALTY = 1e-6, 1e-4
 MOST_STEPS = 100
 # Newton's method stops at this decrement, and the refits at this gradient, in units of the outcome's spread.
 DECREMENT, REFIT_GRADIENT = 1e-14, 1e-6
+# Where rounding keeps them from that, a gradient up to this is accepted.
+UNSETTLED = 1e-3
 ROWS_AT_ONCE = 10_000
 
 
@@ -52,7 +58,11 @@ def fit_glm_subsets(each: EachChunk, plan: Plan, link: Link) -> dict[int, Linear
     options = {"maxiter": 5 * MOST_STEPS, "gtol": REFIT_GRADIENT, "ftol": 0}
     start = np.zeros(len(whole) * len(plan.numbers))
     found = minimize(value_and_gradient, start, jac=True, method="L-BFGS-B", options=options)
-    return {number: _as_fit(own, link) for number, own in zip(plan.numbers, weights_at(found.x), strict=True)}
+    fits = dict(zip(plan.numbers, weights_at(found.x), strict=True))
+    # A refit that lost a group's only events is far from the others, and needs its own curvature.
+    for number in compress(plan.numbers, np.abs(found.jac).reshape(len(whole), -1).max(axis=0) > UNSETTLED):
+        fits[number] = objective.solve(partial(_on_members, each, replace(plan, numbers=[number])))[0]
+    return {number: _as_fit(own, link) for number, own in fits.items()}
 
 
 @dataclass(frozen=True)
@@ -97,7 +107,19 @@ class _Objective:
             step = cho_solve((root, False), slopes)
             if step @ slopes < DECREMENT * self.spread**2:
                 break
+        if step @ root.T @ root @ step > (UNSETTLED * self.spread) ** 2:
+            raise RxSparkError("The regression for the mean did not converge. Look for outcomes of extreme size.")
         return weights, root
+
+
+def _on_members(each: EachChunk, plan: Plan, function: Callable[[Chunk], Any]) -> list[Any]:
+    """`each`, on the rows of a plan's one fit."""
+
+    def call(chunk: Chunk) -> Any:
+        rows = plan.members(chunk)[0]
+        return function(Chunk(chunk.number, chunk.features[rows], chunk.outcome[rows], chunk.held_out[rows]))
+
+    return each(call)
 
 
 def _as_fit(weights: Floats, link: Link) -> LinearFit:

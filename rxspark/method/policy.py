@@ -226,7 +226,7 @@ class Policy:
             Reason.NO_CURRENT_OUTCOME: np.isnan(now)
             & (situation.current_outcome is not None and not self.from_prediction),
             Reason.AT_TARGET: now <= (-np.inf if self.target is None else self.sign * self.target),
-            Reason.CURRENT_HAS_NO_MODEL: self._compares & np.isnan(gain).all(axis=1),
+            Reason.CURRENT_HAS_NO_MODEL: (self._compares or self.from_prediction) & np.isnan(gain).all(axis=1),
             Reason.NO_CLEAR_GAIN: ~worthwhile.any(axis=1),
             Reason.BELOW_THRESHOLD: falls_short,
         }

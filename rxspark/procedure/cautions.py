@@ -37,6 +37,11 @@ def of_units(kind: OutcomeKind, config: Config) -> Iterator[str]:
     for name, values in ("min_gain", [config.policy.min_gain]), ("costs", config.policy.costs.values()):
         if kind == "binary" and any(abs(value) >= 1 for value in values):
             yield f"policy.{name} has a value of 1 or more, which no gain in risk can reach. Write 2% as 0.02."
+    if kind == "binary" and config.outcome.better == "higher" and not 0 <= (config.policy.target or 0) <= 1:
+        yield (
+            "policy.target follows outcome.better, so it leaves alone the patients whose current outcome is at or "
+            "above it. If a lower measurement is the healthy one, make the bad outcome the event, with better: lower."
+        )
 
 
 def of_weights(parameters: Parameters) -> Iterator[str]:

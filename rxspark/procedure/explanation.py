@@ -131,6 +131,8 @@ def _evidence(
         others = treatments.drop(index=old)
         new = others.assign(open=others["status"] == "allowed").sort_values(["open", "gain"]).index[-1]
     similar, ever = counts["similar_visits"], counts["all_visits"]
+    if not ever.any():
+        return [f"No training visit was on {old}, so none shows what a move from it does."]
     if parameters.moves and len(parameters.moves.counts) > 1:
         steps = [
             f"Of the {similar.sum()} most similar past visits on {old}, {similar[new]} moved to {new} and "

@@ -3,6 +3,7 @@ import pytest
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression, PoissonRegressor, Ridge
 
+from rxspark.errors import RxSparkError
 from rxspark.method import glm
 from rxspark.method.rlad.refits import WITHOUT_HELD_OUT, Chunk, Plan, in_memory
 
@@ -38,13 +39,21 @@ def test_the_fit_is_scikit_learn_s(link):
 
 
 @pytest.mark.parametrize("link", OUTCOMES)
-def test_refits_over_chunks_are_the_fits_to_their_rows(link):
+@pytest.mark.parametrize("gradient", [glm.REFIT_GRADIENT, 1.0], ids=["together", "one by one"])
+def test_refits_over_chunks_are_the_fits_to_their_rows(link, gradient, monkeypatch):
+    monkeypatch.setattr(glm, "REFIT_GRADIENT", gradient)
     chunks = [Chunk(k, X[k::3], OUTCOMES[link][k::3], X[k::3, 5] > 1) for k in range(3)]
     plan = Plan(range(WITHOUT_HELD_OUT, 4), N, 6, PENALTY, 0.8, seed=0)
     fits = glm.fit_glm_subsets(in_memory(chunks), plan, link)
     order = np.concatenate([np.arange(N)[k::3] for k in range(3)])
     for number, members in zip(plan.numbers, np.hstack([plan.members(chunk) for chunk in chunks]), strict=True):
         assert_near(fits[number], reference(link, order[members]))
+
+
+def test_a_fit_that_does_not_converge_is_an_error(monkeypatch):
+    monkeypatch.setattr(glm, "MOST_STEPS", 1)
+    with pytest.raises(RxSparkError, match="did not converge"):
+        glm.fit_glm(X, OUTCOMES["logit"], PENALTY, "logit")
 
 
 @pytest.mark.parametrize("link", ["logit", "log"])

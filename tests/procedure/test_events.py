@@ -200,6 +200,11 @@ def test_the_threshold_and_the_explanation_are_in_risks():
     assert f"risks of after, from 0 to 1. Her risk is {rows['baseline'][7]:.1%}" in repr(explanation)
 
 
+def test_a_patient_whose_risk_on_her_treatment_is_unknown_stays_on_it(plain):
+    rows = plain.model.prescribe(strokes(20).assign(treatment="herbal")).prescriptions
+    assert set(rows["reason"]) == {"current_has_no_model"} and rows["needs_review"].all() and not rows["switched"].any()
+
+
 def test_confident_switches_lower_the_true_risk():
     data = strokes(4000)
     rows = run(data, NO_CURRENT, model={"predictor": "pooled"}, policy={"switch": "confident"})[0].prescriptions
@@ -209,6 +214,7 @@ def test_confident_switches_lower_the_true_risk():
 
 def test_settings_that_do_not_suit_the_event_are_pointed_out(plain):
     assert "policy.min_gain has a value of 1 or more" in run(strokes(600), policy={"min_gain": 2})[1]
+    assert "at or above it" in run(strokes(600), outcome={"better": "higher"}, policy={"target": 50})[1]
     with pytest.raises(rxspark.ConfigError, match=r"fitted with outcome\.kind: binary"):
         plain.model.prescribe(strokes(600), configured(NO_CURRENT, outcome={"kind": "continuous"}))
     with pytest.raises(rxspark.ConfigError, match=r"fitted with outcome\.event"):
