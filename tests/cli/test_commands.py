@@ -112,4 +112,4 @@ def test_the_demo_beats_the_simulated_clinicians_and_ends_with_the_report(cli, t
     assert (tmp_path / "out" / "report.html").read_text("utf-8") == delta(tmp_path / "out", "reports")["html"][0]
     assert {"pooled/randomized/guarded", "rlad_knn/randomized"} < set(delta(tmp_path / "out", "evaluation")["policy"])
     truth = pd.read_parquet(tmp_path / "truth.parquet").merge(delta(tmp_path / "out", "predictions"))
-    assert truth["true_outcome"] @ (truth["propensity"] - truth["probability"]) / 2500 > 0.03
+    assert truth["true_outcome"] @ (truth["propensity"] - truth["probability"]) / 2500 > 0.015

@@ -33,7 +33,7 @@ def test_the_deltalake_package_reads_every_table(copy, result):
         assert DeltaTable(str(path)).protocol().min_reader_version == 1
     pd.testing.assert_frame_equal(collect(delta(copy, "prescriptions")), collect(result.prescriptions))
     run = delta(copy, "runs").set_index("run_id").loc["first"]
-    assert (run["format_version"], json.loads(run["counts"])["prescribed"]) == (1, 300)
+    assert (run["format_version"], json.loads(run["counts"])["prescribed"]) == (2, 300)
     assert set(delta(copy, "weights")["feature"]) >= {"now", "age", "marker", "smoker", "site=Süd"}
 
 
@@ -95,7 +95,7 @@ def test_a_catalog_schema_as_the_output(spark, model):
 
 
 def test_an_older_table_in_a_catalog_gains_its_columns_and_takes_any_run_id(spark):
-    store, first_columns = Store(spark, "spark_catalog.older"), schemas.SCHEMAS["prescriptions"].rsplit(",", 2)[0]
+    store, first_columns = Store(spark, "spark_catalog.older"), schemas.SCHEMAS["prescriptions"].rsplit(",", 3)[0]
     store.prepare([])
     old = spark.createDataFrame([("old", *[None] * 9)], first_columns)
     old.write.format("delta").partitionBy("run_id").saveAsTable("older.prescriptions")
