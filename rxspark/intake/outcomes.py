@@ -83,9 +83,8 @@ def _is_text(found: Profile) -> bool:
 def _is_mostly_yes_no(found: Profile, usual: Usual) -> bool:
     """The rows with other cells are then rejected."""
     if _is_text(found):
-        return found.booleans >= MOSTLY * (found.filled - found.coded) and set(YES_NO) <= set(
-            map(level_of, found.labels)
-        )
+        has_both = set(YES_NO) <= set(map(level_of, found.labels))
+        return has_both and found.booleans >= MOSTLY * (found.filled - found.coded)
     values = _believed(found, usual)
     flags = values.counts[np.isin(values.values, (0, 1))]
     return len(flags) == 2 and values.total - flags.sum() <= (1 - MOSTLY) * flags.min()

@@ -54,18 +54,12 @@ def fit_all_groups(
 
     def fit(rows: pd.DataFrame) -> Together:
         rows = rows.sort_values("visit_id")
-        features, patients, group = (
-            matrix(rows["features"]),
-            hash_ids(rows["patient_id"]),
-            rows["group"].to_numpy(np.int64),
-        )
+        features, group = matrix(rows["features"]), rows["group"].to_numpy(np.int64)
         current = rows["current"].to_numpy(np.int64) if len(counts) > 1 else None
-        visits = Problem.of(features, patients, group, rows["outcome"].to_numpy(), classes, current)
+        visits = Problem.of(features, hash_ids(rows["patient_id"]), group, rows["outcome"].to_numpy(), classes, current)
         by_class = replace(visits, classes=broadest)
-        moves, support = (
-            fit_moves(by_class, counts),
-            fit_support(features, group, len(classes)) if config.policy.support else None,
-        )
+        moves = fit_moves(by_class, counts)
+        support = fit_support(features, group, len(classes)) if config.policy.support else None
         if config.model.predictor != "pooled" and config.policy.switch != "confident":
             return Together(moves, support)
         learned = fit_shared(visits, kind, config.model.solver)

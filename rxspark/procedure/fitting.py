@@ -125,9 +125,8 @@ def fit(
         references = driver.keep(driver.map(references, partial(with_residuals, shared), REFERENCES), now=True)
 
     choices = tune_groups(driver, references, list(sizes.values()), learner, config.seed, journal)
-    with journal.stage(
-        f"Fitting {'RLAD' if kind == 'continuous' else 'each treatment'} with {config.model.subsamples} refits"
-    ):
+    regression = "RLAD" if kind == "continuous" else "the mean"
+    with journal.stage(f"Fitting {regression} with {config.model.subsamples} refits"):
         fits = fit_groups(driver, references, _plans(sizes, width, choices, config), learner, held_out, journal)
     if fallbacks := choices.fallbacks + sum(own.fallbacks for own in fits):
         journal.warn(f"The interior point could not certify {plural(fallbacks, 'fit')}, which cvxpy solved.")

@@ -18,6 +18,7 @@ from rxspark.engine.cluster import bucket, uniform
 from rxspark.engine.spark_table import SparkTable
 from rxspark.intake import cells
 from rxspark.method.rlad import refits
+from rxspark.procedure import all_groups
 from rxspark.procedure.chance import Draw, buckets
 
 pytestmark = pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")
@@ -63,6 +64,7 @@ def test_untidy_visits_under_every_guard(spark, predictor, tmp_path):
 
 def test_a_large_group_with_events_in_two_labels(spark, monkeypatch):
     monkeypatch.setattr(refits, "CHUNK_VALUES", 1000)
+    monkeypatch.setattr(all_groups, "MOST_VISITS", 700)
     data = strokes(800).assign(after=lambda rows: rows["after"].map({0: "well", 1: "ill"}))
     config = configured(outcome={"event": "ill"}, policy={"switch": "confident"})
     (expected, said), (result, spark_said) = run(data, config), run(spark.createDataFrame(data), config)
