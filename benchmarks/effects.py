@@ -19,7 +19,7 @@ REPORTED_ON = {"IHDP-like": range(100, 140), "ACIC 2016": range(4, 11)}
 
 
 def ihdp_like(seed, patients=750, tested=1000):
-    """Hill's surface B (2011) on simulated patients, with 6 measurements and 19 flags. A fifth are treated.
+    """Simulated patients like IHDP's, with 6 measurements and 19 flags. A fifth are treated.
 
     The outcome is exponential in the features without treatment, and linear with it.
     """
@@ -36,7 +36,7 @@ def ihdp_like(seed, patients=750, tested=1000):
 
 
 def acic(instance):
-    """Real covariates with simulated treatments and outcomes (Dorie and others, 2019), as causallib ships them."""
+    """Real covariates with simulated treatments and outcomes, as causallib ships them."""
     from causallib.datasets import load_acic16
 
     data = load_acic16(instance)
