@@ -11,7 +11,7 @@ from rxspark.method.rlad import refits
 from rxspark.method.rlad.regression import fit_rlad
 from rxspark.procedure.group_fits import fit_groups
 from rxspark.procedure.in_memory import InMemory
-from rxspark.procedure.learners import Rlad
+from rxspark.procedure.learners import own_learner
 from rxspark.procedure.search import ROW_BYTES, Search
 from rxspark.runtime.journal import Journal
 
@@ -72,7 +72,8 @@ def test_a_group_in_chunks_on_the_cluster_equals_the_fit_in_memory(spark, monkey
     y, group = X @ [1, -2, 0, 0.5] + rng.standard_t(3, len(X)), np.repeat([0, 1], sizes)
     rows = pd.DataFrame({"group": group, "visit_id": map(str, range(len(X))), "outcome": y, "features": X.tolist()})
     plans = [refits.Plan(range(-2, 5), size, WIDTH, r, 0.9, 0) for size, r in zip(sizes, (0.01, 0.1), strict=True)]
-    how = plans, Rlad.of(ModelSettings()), lambda own: own["visit_id"].str.endswith("7").to_numpy(), Journal()
+    learner = own_learner(ModelSettings(), "continuous")
+    how = plans, learner, lambda own: own["visit_id"].str.endswith("7").to_numpy(), Journal()
     fits = fit_groups(OnSpark(), spark.createDataFrame(rows), *how)
     for fit, in_memory in zip(fits, fit_groups(InMemory(), rows, *how), strict=True):
         np.testing.assert_array_equal(fit.spread.root, in_memory.spread.root)
