@@ -57,7 +57,7 @@ def test_a_driver_killed_after_any_commit(spark, model, result, tmp_path, monkey
         patch.setattr(Store, "_write", write_and_copy)
         patch.setattr(runs, "WRITERS", 1)  # so that no copy is taken while another table is written
         run(out, "night")
-    assert len(states) == 9
+    assert len(states) == 10
     assert unfinished_ids(Store(spark, states[-2])) == ["night"]
     assert rxspark.load(spark, states[-2]).model_id == "earlier"
 
