@@ -108,7 +108,7 @@ def collect(frame):
     """A result table in a fixed order, without the ids that differ between runs."""
     frame = frame if isinstance(frame, pd.DataFrame) else frame.toPandas()
     frame = frame.drop(columns=["run_id", "model_id"], errors="ignore")
-    return frame.sort_values([c for c in ("visit_id", "treatment") if c in frame], ignore_index=True)
+    return frame.sort_values([c for c in ("visit_id", "treatment", "part") if c in frame], ignore_index=True)
 
 
 def assert_same(one, other):

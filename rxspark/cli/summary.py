@@ -115,10 +115,7 @@ def show_result(result: Result) -> None:
     say("", f"Switched {tally.switched:,} of {plural(total, 'visit')} ({tally.switched / total:.0%}; {mode})")
     say(*(f"  {count:>7,}  {reason}: {MEANINGS[Reason(reason)]}" for reason, count in tally.reasons.most_common()))
     if tally.switched and model.parameters.moves:
-        share = tally.unbacked / tally.switched
-        say(
-            f"No evidence backs {tally.unbacked:,} of the switches ({share:.0%}): hardly any such patient made the move"
-        )
+        say(f"Switches that no evidence backs: {tally.unbacked:,} ({tally.unbacked / tally.switched:.0%})")
     for column, count in tally.new_levels.items():
         say(f"New levels of {column}: {plural(count, 'visit')}")
 
