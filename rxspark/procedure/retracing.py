@@ -64,20 +64,19 @@ def explain_visit(
             "since, the tables were edited, or an earlier release applied a guard wrongly. Prescribe again."
         )
     neighbors["treatment"] = np.take(parameters.treatments, neighbors["group"])
-    moves = _similar_moves(driver, references, decided, parameters)
+    moves = _similar_moves(driver, others, decided, parameters)
     return describe(decided, treatments, neighbors.groupby("group").head(shown), moves, parameters, config)
 
 
-def _similar_moves(driver: Driver, references: Rows, visit: pd.Series, parameters: Parameters) -> pd.DataFrame:
+def _similar_moves(driver: Driver, others: Rows, visit: pd.Series, parameters: Parameters) -> pd.DataFrame:
     """What was given at the past visits that had this one's current treatment: at the most similar, and at all."""
     old, moves = int(treatment_positions([visit["current_treatment"]], parameters.treatments)[0]), parameters.moves
     if not moves or old < 0:
         return pd.DataFrame(columns=["treatment", "similar_visits", "all_visits"])
     groups, origin = range(len(parameters.groups)), int(origin_of(np.array(old), len(moves.counts)))
     weights = np.linalg.norm([parameters.similarity_weights(m) for m in groups], axis=0)
-    query, others = np.array(visit["features"]), references[references["patient_id"] != visit["patient_id"]]
     alike = others[others["current"] == old] if origin else others
-    found = _nearest(driver, alike, query, [(weights, SIMILAR_VISITS)] * len(groups))
+    found = _nearest(driver, alike, np.array(visit["features"]), [(weights, SIMILAR_VISITS)] * len(groups))
     similar = found.sort_values(["distance", "tie"]).head(SIMILAR_VISITS)["group"].to_numpy(int)
     counts = {"similar_visits": np.bincount(similar, minlength=len(groups)), "all_visits": moves.counts[origin]}
     return pd.DataFrame({"treatment": parameters.treatments} | counts)

@@ -8,7 +8,7 @@ import numpy as np
 from rxspark.method.arrays import Floats, Ints
 from rxspark.method.glm import fit_glm
 from rxspark.method.pooled.problem import Problem
-from rxspark.method.pooled.terms import Factor, Term, curved_terms, design, spline
+from rxspark.method.pooled.terms import Factor, Term, curved_terms, design, first_splines, spline
 
 MOST_LINES, MOST_SPLINES, MOST_CURVED = 30, 4, 12
 # With fewer visits than this on either side, a choice is given one chance for all.
@@ -26,9 +26,7 @@ def fit_propensities(visits: Problem, prognosis: Floats, outcome_terms: Sequence
     features = visits.features
     lines = [Factor(feature) for feature in np.argsort(-_imbalance(visits), kind="stable")[:MOST_LINES].tolist()]
     terms: list[Term] = [(line,) for line in lines]
-    terms += [
-        term for own in list(filter(None, (spline(features, line) for line in lines)))[:MOST_SPLINES] for term in own
-    ]
+    terms += first_splines(features, lines, MOST_SPLINES)
     terms += [term for term in outcome_terms if len(term) > 1 or (term and term[0].shape == "step")][:MOST_CURVED]
     index = ((prognosis - prognosis.mean()) / (prognosis.std() or 1))[:, None]
     columns = np.hstack([design(features, terms), design(index, [(Factor(0),), *spline(index, Factor(0))])])

@@ -10,14 +10,14 @@ Each current treatment has an offset of its own, so that how ill its patients ar
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import chain, islice
+from itertools import chain
 
 import numpy as np
 
 from rxspark.method.arrays import Floats, Ints, Matrix, as_tuples
 from rxspark.method.pooled.posterior import UPDATES, Posterior
 from rxspark.method.pooled.problem import Problem
-from rxspark.method.pooled.terms import Factor, Term, curved_terms, design, linear_terms, spline
+from rxspark.method.pooled.terms import Factor, Term, curved_terms, design, first_splines, linear_terms
 
 # Terms are screened so that treatments × terms stays near this, unless that leaves fewer than LEAST_TERMS.
 MOST_SLOPES = 700
@@ -112,8 +112,7 @@ def fit_interactions(problem: Problem) -> Fit:
     uneven = [Factor(feature) for feature in np.argsort(-imbalance).tolist()]
     strongest = [terms[j][0] for j in np.argsort(-np.std(first.interactions.slopes, axis=0)) if terms[j]]
     lines = dict.fromkeys(chain.from_iterable(zip(uneven, strongest, strict=False)))
-    splines = filter(None, (spline(features, line) for line in lines))
-    terms += chain.from_iterable(islice(splines, min(MOST_SPLINES, most // 10)))
+    terms += first_splines(features, lines, min(MOST_SPLINES, most // 10))
     terms += (found := curved_terms(left, most // 2, inflation))
     sparse = fit_slopes(problem, Prior.sparse(list(dict.fromkeys(terms)), groups, first.prior.resemblance, inflation))
 

@@ -1,8 +1,8 @@
 """The functions of the features on which a treatment's effect may depend, and the search for them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from itertools import product
+from itertools import chain, islice, product
 from typing import Literal
 
 import numpy as np
@@ -73,6 +73,11 @@ def spline(features: Floats, line: Factor) -> list[Term]:
     values = line(features)
     knots = np.unique(np.quantile(values, SPLINE_QUANTILES)).tolist() if len(np.unique(values)) > 2 else []
     return [(replace(line, shape="vee", knot=knot),) for knot in knots]
+
+
+def first_splines(features: Floats, lines: Iterable[Factor], most: int) -> list[Term]:
+    """The terms of the first `most` lines that can have a spline."""
+    return list(chain.from_iterable(islice(filter(None, (spline(features, line) for line in lines)), most)))
 
 
 def curved_terms(problem: Problem, most: int, inflation: float = 1.0) -> list[Term]:
