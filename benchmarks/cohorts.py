@@ -10,7 +10,7 @@ import time
 import pandas as pd
 from deltalake import DeltaTable
 
-from rxspark.report.page import NAMES, number
+from rxspark.report.names import PREDICTORS, number
 
 GUARDS = ["--set", "model.predictor=pooled", "--set", "policy.switch=confident", "--set", "policy.support=true"]
 
@@ -52,7 +52,7 @@ def main():
         scores = scores.assign(text=spread(scores["mean"], scores["sd"])).pivot(
             index="predictor", columns="metric", values="text"
         )
-        show(scores.reindex(NAMES).dropna().rename(NAMES)[["r2", "mse", "mean_ae", "median_ae"]])
+        show(scores.reindex(PREDICTORS).dropna().rename(PREDICTORS)[["r2", "mse", "mean_ae", "median_ae"]])
         heaviest = weights[weights["treatment"].isna()].sort_values("coefficient", key=abs, ascending=False).head(6)
         print(
             ", ".join(f"{row.feature} {number(row.coefficient, 2)}" for row in heaviest.itertuples()), "\n", flush=True

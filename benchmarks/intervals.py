@@ -1,10 +1,14 @@
-"""Does the 95% interval cover the true gain? The whole evaluation of RLAD+K-NN, in memory, over many seeds.
+"""Does the 95% interval cover the true gain? The evaluation of RLAD+K-NN, in memory, over many seeds.
 
 The true gain is that of the five fitted policies on their test visits, from the simulator's true outcomes.
+Each seed's result is kept in out/intervals as it arrives, so a stopped run resumes. Delete that folder to start over.
 """
 
 import argparse
-import time
+from functools import partial
+from itertools import product
+from multiprocessing import get_context
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,65 +16,104 @@ from simulated import prepared
 from threadpoolctl import threadpool_limits
 
 from rxspark.cohort.simulator import Simulation, simulate
-from rxspark.evaluation.findings import LEARNED_INFLATION, conclude
+from rxspark.evaluation.findings import conclude
 from rxspark.evaluation.nuisance import assemble, fit_nuisance
-from rxspark.evaluation.repetition import fixed_policies, score_predictor
+from rxspark.evaluation.repetition import Split, fixed_policies, score_predictor
+from rxspark.evaluation.simple_policies import BEST_SINGLE, TREE, SimplePolicies
 from rxspark.evaluation.split import try_predictor
-from rxspark.evaluation.stages import split_visits
+from rxspark.evaluation.stages import marks, training_visits
+from rxspark.evaluation.tested import Tested
+from rxspark.evaluation.values import of_given
 from rxspark.method.tuning import FOLDS
 
-# Fixed settings keep a seed to seconds. The interval does not depend on how a policy was tuned.
+# Fixed settings keep a seed to seconds.
 QUICK = {"model": {"penalty": 0.1, "neighbors": 30, "subsamples": 3}, "policy": {"xi": 10}}
+VISITS = {"diabetes": 3_000, "hypertension": 4_000}
+RESULTS = Path("out/intervals")
 
 
-def one_seed(simulation):
+def judged(simulation):
+    """The evaluation's test visits, and each policy's true gain."""
     study, visits, sample, truth = prepared(simulation, simulate(simulation), **QUICK)
     nuisance = assemble(study, sample, [fit_nuisance(study, sample, fold) for fold in range(FOLDS)])
-    gains = truth[np.arange(len(sample)), sample.given][:, None] - truth
+    outcome, gains = nuisance.outcome(study, sample), (of_given(truth, sample.given)[:, None] - truth) / len(sample)
     true = {name: (chances * gains).sum() for name, chances in fixed_policies(study, sample).items()}
     repetitions = {}
     for number in range(FOLDS):
-        training, _, test = split_visits(study, number, visits)
-        trial = try_predictor(study, "rlad_knn", training, sample[test])
-        repetitions[number] = score_predictor("rlad_knn", trial, trial, sample[test], nuisance[test])
-        for name, config in study.policies("rlad_knn").items():
-            true[name] = true.get(name, 0) + (trial.prescribe(config)[1] * gains[test]).sum()
+        split = Split(number, sample, outcome, *marks(study, number, sample))
+        trial = try_predictor(study, "rlad_knn", training_visits(study, number, visits), sample[split.asked])
+        repetitions[number] = score_predictor("rlad_knn", trial, trial, split)
+        simple, tested = SimplePolicies(trial, sample, outcome), trial[split.tested[split.asked]]
+        learned = simple.learn(~split.tested)
+        policies = {name: partial(tested.prescribe, config) for name, config in study.policies("rlad_knn").items()}
+        policies[TREE] = simple.advice(learned.actions, split.tested)
+        policies[BEST_SINGLE] = simple.advice(np.full(len(sample), learned.single), split.tested)
+        for name, advice in policies.items():
+            true[name] = true.get(name, 0) + (advice(None)[1] * gains[split.tested]).sum()
+    return Tested(study, sample, nuisance, repetitions), pd.Series(true)
 
-    rows = pd.DataFrame(conclude(study, sample, nuisance, repetitions, []).tables["evaluation"]).set_index("policy")
-    paper, robust = (rows[rows["estimator"] == name] for name in ("imputed", "doubly_robust"))
-    truths = pd.Series(true)[robust.index] / len(sample)
-    learned = robust.index.str.startswith("rlad_knn")
-    narrow = ((robust["gain_high"] - robust["gain"]) / np.sqrt(LEARNED_INFLATION)).where(learned)
-    return pd.DataFrame(
+
+def one_seed(case):
+    seed, cohort, effect = case
+    if not (path := RESULTS / f"{cohort} {effect} {seed}.json").exists():
+        with threadpool_limits(1):
+            tested, true = judged(Simulation(cohort=cohort, visits=VISITS[cohort], effect=effect, seed=seed))
+            findings = conclude(tested, [])
+        rows = pd.DataFrame(findings.tables["evaluation"]).set_index("policy").drop("standard_of_care")
+        paper, robust = (rows[rows["estimator"] == name] for name in ("imputed", "doubly_robust"))
+        inflation = pd.Series({name: tested.inflation(name) for name in tested.learned})
+        about = {"cohort": cohort, "effect": effect, "seed": seed, "verdict": findings.verdict}
+        about["failed"] = " ".join(check.name for check in findings.failed)
+        robust = robust[["gain", "gain_low", "gain_high"]].assign(paper=paper["gain"], truth=true, inflation=inflation)
+        robust.assign(**about).reset_index().to_json(path)
+    return pd.read_json(path)
+
+
+def summary(rows):
+    """The Monte Carlo error treats a seed as one draw, since its policies share their patients."""
+    given = rows.dropna(subset="gain")
+    covered = given["truth"].between(given["gain_low"], given["gain_high"])
+    by_seed = (covered - covered.mean()).groupby(given["seed"]).sum()
+    return pd.Series(
         {
-            "paper": paper["gain"],
-            "doubly robust": robust["gain"],
-            "truth": truths,
-            "half width": (robust["gain_high"] - robust["gain_low"]) / 2,
-            "covered": truths.between(robust["gain_low"], robust["gain_high"]).where(robust["gain"].notna()),
-            "if not widened": ((robust["gain"] - truths).abs() <= narrow).where(narrow.notna()),
-            "withheld": robust["gain"].isna(),
+            "seeds": rows["seed"].nunique(),
+            "covered": covered.mean(),
+            "Monte Carlo error": np.sqrt((by_seed**2).sum()) / len(given),
+            "margin": (given["gain_high"] - given["gain_low"]).mean() / 2,
+            "withheld": 1 - len(given) / len(rows),
+            "inflation": given["inflation"].mean(),
         }
-    ).astype(float)
+        | given[["paper", "gain", "truth"]].mean().to_dict()
+    )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cohort", default="diabetes")
-    parser.add_argument("--visits", type=int, default=3000)
-    parser.add_argument("--seeds", type=int, default=100)
+    parser.add_argument("--seeds", type=int, default=100, help="for each cohort, with effects and again without")
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--processes", type=int, default=2)
     arguments = parser.parse_args()
-    for effect in (1, 0):
-        start = time.perf_counter()
-        simulations = (
-            Simulation(cohort=arguments.cohort, visits=arguments.visits, effect=effect, seed=seed)
-            for seed in range(arguments.seeds)
-        )
-        means = pd.concat(map(one_seed, simulations)).groupby("policy", sort=False).mean().drop("standard_of_care")
-        print(f"effect {effect}: means over {arguments.seeds} seeds ({time.perf_counter() - start:.0f} s)")
-        print(means.round(3).to_string(), "\n", flush=True)
+    RESULTS.mkdir(parents=True, exist_ok=True)
+    # The same seed would give the same errors with effects and without, so each gets seeds of its own.
+    seeds = range(arguments.first, arguments.first + 2 * arguments.seeds)
+    with get_context("spawn").Pool(arguments.processes) as pool:
+        rows = pd.concat(pool.imap(one_seed, [(seed, cohort, seed % 2) for seed, cohort in product(seeds, VISITS)]))
+    show(rows.reset_index(drop=True))
+
+
+def show(rows):
+    rows["kind"] = np.where(rows["inflation"].isna(), "fixed", "learned")
+    for by, part in (
+        (["kind"], rows),
+        (["effect", "kind"], rows),
+        (["effect", "policy"], rows.query("kind == 'learned'")),
+    ):
+        table = pd.DataFrame({key: summary(own) for key, own in part.groupby(["cohort", *by])}).T
+        print(table.round(3).to_string(), "\n")
+    print(
+        rows.drop_duplicates(["cohort", "seed"]).groupby(["cohort", "effect", "verdict", "failed"]).size().to_string()
+    )
 
 
 if __name__ == "__main__":
-    with threadpool_limits(1):
-        main()
+    main()

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import html
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,14 +14,16 @@ from threadpoolctl import threadpool_limits
 
 from rxspark.api.curated import Curated
 from rxspark.api.drivers import Output, as_table, driver_for, opened, session_of, working
+from rxspark.api.model import Model
 from rxspark.api.origins import input_counts, provenance_of
 from rxspark.config import Config, ConfigLike, as_config
 from rxspark.evaluation.findings import Findings
-from rxspark.evaluation.selection import select
+from rxspark.evaluation.new_visits import select_new
+from rxspark.evaluation.selection import SEEN, Selection, select
 from rxspark.evaluation.stages import evaluate_selection
 from rxspark.intake.table import Table
 from rxspark.procedure.driver import Rows
-from rxspark.report import page
+from rxspark.report import page, words
 from rxspark.runtime.journal import Journal
 from rxspark.storage import schemas
 from rxspark.storage.provenance import Provenance
@@ -62,7 +66,7 @@ def evaluate(visits: Rows, config: ConfigLike) -> Evaluation:
 
 @dataclass(frozen=True, repr=False)
 class Evaluation(Curated):
-    """The verdict on a policy, and the evidence for it. `evaluate` makes one.
+    """The verdict on a policy, and the evidence for it. `evaluate` and `Model.evaluate` make one.
 
     Attributes
     ----------
@@ -85,6 +89,11 @@ class Evaluation(Curated):
     def verdict(self) -> str:
         """One of better, not_shown_better and cannot_be_judged."""
         return self.findings.verdict
+
+    @property
+    def counts(self) -> dict[str, Any]:
+        """The input's `rows`, and how many visits were `evaluated`, were `lost` or were `seen_in_training`."""
+        return self.provenance.counts
 
     def save(self, output: Output, run_id: str | None = None, overwrite: bool = False) -> str:
         """Write the tables and the report to Delta, as a finished run. This needs Spark.
@@ -117,7 +126,7 @@ class Evaluation(Curated):
 
             run = Run(store, "evaluate", self.journal, run_id, overwrite)
             if not run.is_done():
-                run.commit(self.stored_tables(), None, self.provenance)
+                run.commit(self.stored_tables(), self.findings.model_id, self.provenance)
         return run.id
 
     def write_report(self, path: Output) -> None:
@@ -151,7 +160,7 @@ class Evaluation(Curated):
         report = {
             "policy": self.findings.policy,
             "verdict": self.verdict,
-            "notes": self.findings.notes,
+            "notes": self.findings.flow.notes + self.findings.notes,
             "html": self.html,
         }
         return stored | {"reports": [report]}
@@ -163,18 +172,37 @@ class Evaluation(Curated):
         )
 
     def __repr__(self) -> str:
-        return f"{page.HEADLINES[self.verdict]}. {page.sentence(self.findings)}"
+        return f"{words.HEADLINES[self.verdict]}. {words.Words(self.findings, self.provenance.config).verdict}"
 
 
 def evaluate_table(table: Table, config: Config, journal: Journal) -> Evaluation:
+    return _evaluation(partial(select, driver_for(table.frame)), table, config, journal, None)
+
+
+def evaluate_model(model: Model, table: Table, journal: Journal) -> Evaluation:
+    def select_for_model(table: Table, config: Config, journal: Journal) -> Selection:
+        read, references = partial(model.read, table, journal, None), model.references_for(table.frame)
+        fitted = config.model_copy(update={"model": model.provenance.config.model})
+        return select_new(table, read, model.parameters, references, fitted, journal)
+
+    return _evaluation(select_for_model, table, model.config, journal, model.model_id)
+
+
+def _evaluation(
+    choose: Callable[[Table, Config, Journal], Selection],
+    table: Table,
+    config: Config,
+    journal: Journal,
+    model_id: str | None,
+) -> Evaluation:
     spark = session_of(table.frame)
     with working(spark, config, journal), threadpool_limits(1):  # as on the executors, so that both round alike
-        selection = select(driver_for(table.frame), table, config, journal)
-        findings = evaluate_selection(selection, journal)
+        selection = choose(table, config, journal)
+        findings = replace(evaluate_selection(selection, journal), model_id=model_id)
     tables = {name: _typed(name, rows) for name, rows in findings.tables.items()}
-    provenance = provenance_of(
-        selection.everything, config, input_counts(selection.everything) | {"evaluated": findings.visits}
-    )
+    counts = input_counts(selection.everything) | {"evaluated": findings.visits, "lost": findings.flow.lost}
+    counts |= {"died": findings.flow.died} | ({"seen_in_training": selection.left_out[SEEN]} if model_id else {})
+    provenance = provenance_of(selection.everything, config, counts)
     report = page.render(findings, tables, config, provenance.synthetic)
     return Evaluation(findings, tables, report, provenance, spark, journal)
 

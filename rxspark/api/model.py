@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -32,6 +32,8 @@ from rxspark.storage.provenance import Provenance, new_id
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
+
+    from rxspark.api.evaluation import Evaluation
 
 
 def fit(visits: Rows, config: ConfigLike) -> Model:
@@ -96,7 +98,7 @@ class Model(Curated):
 
     _plumbing = (
         *("parameters", "references", "provenance", "journal"),
-        *("configured", "explain_from", "read", "prescribe_visits", "tables"),
+        *("configured", "explain_from", "read", "prescribe_visits", "references_for", "tables"),
     )
 
     @property
@@ -140,6 +142,38 @@ class Model(Curated):
         table, journal = as_table(visits, model.config), Journal()
         with working(session_of(visits), model.config, journal):
             return model.prescribe_visits(model.read(table, journal), journal)
+
+    def evaluate(self, visits: Rows, config: ConfigLike | None = None) -> Evaluation:
+        """Ask whether this model, as it is, would have done better than the treatments given at other visits.
+
+        Use it on next year's visits, on another hospital's, or on those that it prescribed for once their outcomes
+        are in. Any visits that it was trained on are left out, and counted.
+
+        Parameters
+        ----------
+        visits : pandas or Spark DataFrame
+            One row per visit, with the model's features, the treatment that was given and the future outcome.
+        config : dict, str, path or Config, optional
+            A whole configuration, which replaces that of the fit for this call, as in `prescribe`.
+
+        Returns
+        -------
+        Evaluation
+            It has the same checks as that of `rxspark.evaluate`, and none of the paper's tables.
+
+        Examples
+        --------
+        >>> import rxspark
+        >>> visits = rxspark.simulated_visits("diabetes", 1000)
+        >>> columns = dict(visit_id="visit_id", patient_id="patient_id", current_outcome="hba1c", features="age")
+        >>> model = rxspark.fit(visits.head(400), {"columns": columns})
+        >>> model.evaluate(visits).counts["evaluated"]
+        600
+        """
+        from rxspark.api.evaluation import evaluate_model  # slow to import, and prescribing does not need it
+
+        model = self if config is None else self.configured(as_config(config))
+        return evaluate_model(model, as_table(visits, model.config), Journal())
 
     def save(self, output: Output) -> str:
         """Store the model as Delta tables.
@@ -216,7 +250,9 @@ class Model(Curated):
         with checked(session_of(references)):
             return explain_visit(rows, driver_for(references), self.parameters, references, self.config, neighbors)
 
-    def read(self, table: Table, journal: Journal, select: Callable[[Rows], Rows] | None = None) -> Visits:
+    def read(
+        self, table: Table, journal: Journal, select: Callable[[Rows], Rows] | None = None, extras: Sequence[str] = ()
+    ) -> Visits:
         columns, fitted = self.config.columns, self.provenance.config
         if (columns.features, self.config.model) != (fitted.columns.features, fitted.model):
             journal.warn("columns.features or a model setting has changed since the fit. The model keeps its own.")
@@ -234,13 +270,17 @@ class Model(Curated):
             journal.warn(message)
         driver = driver_for(table.frame) if session_of(table.frame) else self._references.in_memory
         known = self.parameters.encoder.kinds, self.parameters.usual
-        return read_visits(driver, table, self.config, journal, *known, select=select)
+        return read_visits(driver, table, self.config, journal, *known, extras, select)
 
     def prescribe_visits(self, visits: Visits, journal: Journal) -> Result:
-        references = self._references.on(session_of(visits.frame)) if self.parameters.uses_neighbors else None
+        references = self.references_for(visits.frame) if self.parameters.uses_neighbors else None
         return Result(
             new_id(), self, visits, prescribe(visits, self.parameters, references, self.config, journal), journal
         )
+
+    def references_for(self, rows: Rows) -> Rows:
+        """The past visits, where these rows are."""
+        return self._references.on(session_of(rows))
 
     def tables(self, spark: SparkSession | None = None) -> dict[str, Any]:
         """The model as Delta rows. One that was fitted in pandas needs the session."""

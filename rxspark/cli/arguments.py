@@ -66,6 +66,10 @@ def make_parser() -> ArgumentParser:
     )
 
     evaluate = command("evaluate", "evaluation", "judge the policy on held-out patients, and write the report")
+    evaluate.add_argument("--visits", metavar="INPUT", help="default: the configured input")
+    evaluate.add_argument(
+        "--model", metavar="ID", nargs="?", const="", help="judge a stored model as it is; without an ID, the latest"
+    )
     evaluate.add_argument(
         "--report", metavar="FILE", help="default: report.html, in the output if that is a local folder"
     )

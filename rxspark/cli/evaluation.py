@@ -3,28 +3,36 @@
 from argparse import Namespace
 from pathlib import Path
 
-from rxspark.api.evaluation import Evaluation, evaluate_table
+from rxspark import api
+from rxspark.api.evaluation import Evaluation, evaluate_model, evaluate_table
 from rxspark.cli import pipeline, summary
 from rxspark.cli.console import ConsoleJournal
 from rxspark.config import Config
 from rxspark.config.locations import local_path
 from rxspark.errors import StorageError
-from rxspark.report.page import number
+from rxspark.report.names import number
+from rxspark.report.words import Words
 from rxspark.runtime.translation import explained
 from rxspark.storage.inputs import read_table
 from rxspark.storage.runs import Run
 
 
 def evaluate(arguments: Namespace, journal: ConsoleJournal) -> None:
-    with pipeline.started(arguments, journal) as (spark, config):
+    with pipeline.started(arguments, journal, arguments.visits) as (spark, config):
         if attempt := pipeline.begin("evaluate", spark, config, arguments, journal):
-            evaluate_and_report(attempt, config, journal, arguments.report)
+            model = None if arguments.model is None else pipeline.stored_model(spark, config, arguments, journal)
+            evaluate_and_report(attempt, config, journal, arguments.report, model)
 
 
-def evaluate_and_report(attempt: Run, config: Config, journal: ConsoleJournal, report: str | None = None) -> None:
+def evaluate_and_report(
+    attempt: Run, config: Config, journal: ConsoleJournal, report: str | None = None, model: api.Model | None = None
+) -> None:
     path = Path(report or (local_path(attempt.store.output) or Path()) / "report.html").absolute()
-    evaluation = evaluate_table(read_table(attempt.store.spark, config.required("input"), config.csv), config, journal)
-    with pipeline.finishing(attempt, evaluation.stored_tables(), None, evaluation.provenance, journal):
+    table = read_table(attempt.store.spark, config.required("input"), config.csv)
+    evaluation = evaluate_model(model, table, journal) if model else evaluate_table(table, config, journal)
+    tables, model_id = evaluation.stored_tables(), evaluation.findings.model_id
+    with pipeline.finishing(attempt, tables, model_id, evaluation.provenance, journal):
+        journal.outcome["verdict"] = evaluation.verdict
         _show(evaluation)
     with explained(StorageError, f"Cannot write {path}", "The report is in the table `reports`. See --report."):
         evaluation.write_report(path)
@@ -32,9 +40,10 @@ def evaluate_and_report(attempt: Run, config: Config, journal: ConsoleJournal, r
 
 
 def _show(evaluation: Evaluation) -> None:
-    estimates = evaluation.tables["evaluation"]
+    findings, estimates = evaluation.findings, evaluation.tables["evaluation"]
     paper = estimates[estimates["estimator"] == "imputed"].set_index("policy")["gain"]
-    rows = summary.table("Gain over current practice", "Doubly robust", "95% interval", "Paper's estimate")
+    headings = "Gain over current practice", "Doubly robust", "95% interval", *["Paper's estimate"] * bool(len(paper))
+    rows = summary.table(*headings)
     for row in estimates[estimates["estimator"] == "doubly_robust"].itertuples():
         if row.policy != "standard_of_care":
             interval = (
@@ -42,8 +51,13 @@ def _show(evaluation: Evaluation) -> None:
                 if isinstance(row.note, str)
                 else f"{number(row.gain_low)} to {number(row.gain_high)}"
             )
-            rows.add_row(row.policy, number(row.gain), interval, number(paper.get(row.policy)))
-    summary.say("", rows, "", *evaluation.findings.notes)
-    summary.say(repr(evaluation), "This assumes no unmeasured confounding.")
+            rows.add_row(*(row.policy, number(row.gain), interval, number(paper.get(row.policy)))[: len(headings)])
+    checks = summary.table("Check", "Result", "Value", "Limit", "Of")
+    for check in findings.checks:
+        checks.add_row(check.name, check.result, number(check.value, 2), number(check.limit, 2), check.subject or "")
+    words = Words(findings, evaluation.provenance.config)
+    summary.say("", rows, "", checks, "", *findings.flow.notes, *findings.notes, "", repr(evaluation))
+    if not findings.failed:
+        summary.say(*filter(None, [words.changes, words.personalising]), "This assumes no unmeasured confounding.")
     if evaluation.provenance.synthetic:
         summary.say("The data is simulated.")

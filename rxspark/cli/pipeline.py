@@ -50,8 +50,7 @@ def prescribe(arguments: Namespace, journal: ConsoleJournal) -> None:
         if arguments.only_new and not (config.columns.visit_id or config.columns.visit_date):
             raise ConfigError("--only-new needs columns.visit_id or columns.visit_date, to tell new visits from old.")
         if attempt := begin("prescribe", spark, config, arguments, journal):
-            with journal.stage("Loading the model"):
-                model = api.load(spark, config.required("output"), arguments.model).configured(config)
+            model = stored_model(spark, config, arguments, journal)
             table = read_table(spark, config.required("input"), config.csv)
             visits = model.read(table, journal, _selection(attempt.store, arguments))
             if not visits.census.rows:
@@ -59,6 +58,11 @@ def prescribe(arguments: Namespace, journal: ConsoleJournal) -> None:
             result = model.prescribe_visits(visits, journal)
             with finishing(attempt, result.tables(), model.model_id, result.provenance(), journal):
                 _show(result)
+
+
+def stored_model(spark: SparkSession, config: Config, arguments: Namespace, journal: ConsoleJournal) -> api.Model:
+    with journal.stage("Loading the model"):
+        return api.load(spark, config.required("output"), arguments.model or None).configured(config)
 
 
 def _selection(store: Store, arguments: Namespace) -> Callable[[DataFrame], DataFrame] | None:

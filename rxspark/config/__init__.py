@@ -2,6 +2,7 @@
 
 from rxspark.config.columns import Columns
 from rxspark.config.definition import SHIPPED_DEFINITIONS
+from rxspark.config.evaluation import EvaluationSettings
 from rxspark.config.loading import ConfigLike, as_config, load_config, with_overrides
 from rxspark.config.sections import Auto, Location, Name, Names, Positive, Section, Share, validated_section
 from rxspark.config.settings import (
@@ -10,7 +11,6 @@ from rxspark.config.settings import (
     Config,
     CsvSettings,
     DriftSettings,
-    EvaluationSettings,
     MlflowSettings,
     ModelSettings,
     Outcome,

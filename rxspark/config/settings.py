@@ -8,6 +8,7 @@ from pydantic import Field, StringConstraints, field_validator, model_validator
 
 from rxspark.config.columns import Columns
 from rxspark.config.conditions import parse_condition
+from rxspark.config.evaluation import EvaluationSettings
 from rxspark.config.locations import resolve
 from rxspark.config.sections import Auto, Location, Name, Names, Positive, Section, Share
 from rxspark.errors import ConfigError
@@ -133,24 +134,6 @@ class PolicySettings(Section):
         """Whether anything departs from the paper's policy."""
         settings = self.min_gain, self.target is not None, self.costs, self.rules, self.support
         return self.switch != "threshold" or any(settings)
-
-
-class EvaluationSettings(Section):
-    repetitions: int = Field(
-        default=5, ge=1, description="How many splits into 80% training and 20% test patients to make."
-    )
-    max_visits: int = Field(
-        default=100_000,
-        ge=100,
-        description="A cohort with more visits than this is evaluated on a sample of its patients.",
-    )
-    subgroups: Names | None = Field(
-        default=None,
-        description="The columns to show the gain by. The default is any of sex, gender, age, race and ethnicity.",
-    )
-    propensities: dict[Name, Annotated[Share | Name, Field(union_mode="left_to_right")]] = Field(
-        default={}, description="For a trial: each treatment's known probability, or the column that holds it."
-    )
 
 
 class CsvSettings(Section):

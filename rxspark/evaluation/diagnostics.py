@@ -2,16 +2,18 @@
 
 from collections import Counter
 from itertools import pairwise
+from math import nan
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from rxspark.evaluation.intervals import estimate
 from rxspark.evaluation.nuisance import Nuisance
 from rxspark.evaluation.privacy import LEAST_COUNT, suppressed
 from rxspark.evaluation.sample import Sample
 from rxspark.evaluation.study import Study
-from rxspark.evaluation.values import least_propensity
+from rxspark.evaluation.values import Plan, least_propensity, score
 from rxspark.method.arrays import Flags, Floats, Ints
 from rxspark.method.labels import label_key, merge_spellings, positions
 from rxspark.method.policy import NO_MODEL, NOTHING
@@ -33,6 +35,24 @@ def overlap(study: Study, sample: Sample, nuisance: Nuisance) -> list[dict[str, 
         dict(zip(columns, row, strict=True))
         for row in zip(study.treatments, counts, low, median, high, clipped, strict=True)
     ]
+
+
+def losses(study: Study, sample: Sample, nuisance: Nuisance) -> list[dict[str, Any]]:
+    """Each treatment's visits that were lost, and that were followed by death.
+
+    Beside each count is the share that it would be if all had the treatment, unless it stands for a few visits.
+    """
+    visits = suppressed(np.bincount(sample.given, minlength=study.groups)[None])[0]
+    columns: dict[str, Any] = {"treatment": study.treatments, "visits": visits}
+    for name, target in (("lost", nuisance.loss(sample)), ("died", nuisance.death(sample))):
+        counts = np.bincount(sample.given[target.observed == 1], minlength=study.groups)
+        columns[name], columns[f"adjusted_{name}"] = shown, shares = np.zeros((2, study.groups))
+        shown[counts > 0], shares[counts > 0] = suppressed(counts[None, counts > 0])[0], nan
+        for group in np.flatnonzero(counts >= LEAST_COUNT):
+            everyone = (np.arange(study.groups) == group) * study.can_be_given(sample.rows) * 1.0
+            found = estimate(score(Plan.of(everyone, sample.given, nuisance.propensity), target), sample.patient, -1)
+            shares[group] = np.clip(np.nanmean(target.observed) + found.gain, 0, 1).round(3)
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
 def transitions(study: Study, current: Ints, choice: Ints) -> list[dict[str, Any]]:

@@ -1,99 +1,115 @@
 """From the repetitions' scores to the evaluation's tables and its verdict. Only aggregates leave here."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
-from itertools import permutations
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from rxspark.evaluation import diagnostics
+from rxspark.evaluation import checks, diagnostics, gains, measures
+from rxspark.evaluation.balance import balance
+from rxspark.evaluation.checks import FAILED, SKIPPED, Check
 from rxspark.evaluation.comparison import METRICS, Comparison
-from rxspark.evaluation.nuisance import Nuisance
-from rxspark.evaluation.privacy import LEAST_COUNT, suppressed
-from rxspark.evaluation.repetition import Repetition, fixed_policies
-from rxspark.evaluation.sample import Sample, is_test
-from rxspark.evaluation.study import Study
-from rxspark.evaluation.values import Estimate, Scores, estimate, interval, least_propensity, score
-from rxspark.method.arrays import Ints
+from rxspark.evaluation.described import Described
+from rxspark.evaluation.flow import Flow
+from rxspark.evaluation.gains import Row
+from rxspark.evaluation.intervals import Estimate
+from rxspark.evaluation.measures import Measure
+from rxspark.evaluation.tested import Tested
 from rxspark.method.links import OutcomeKind
-from rxspark.method.policy import NO_MODEL
 
 BETTER, NOT_SHOWN, CANNOT_JUDGE = "better", "not_shown_better", "cannot_be_judged"
-# A patient is tested in one split and trained on in the others, so the splits' errors are correlated. For a
-# policy that is all noise, that doubles the variance. The intervals of learned policies allow for it.
-LEARNED_INFLATION = 2.0
-
-Row = dict[str, Any]
 
 
 @dataclass(frozen=True)
 class Findings:
-    """`policy` is the one that the configuration prescribes by, and `estimate` its doubly robust gain."""
+    """`policy` is the one that the configuration prescribes by, and `estimate` its doubly robust gain.
+
+    `visits` and `patients` are those with an outcome. `model_id` names the model, if a stored one was judged.
+    """
 
     policy: str
     estimate: Estimate
+    checks: list[Check]
+    measures: dict[str, Measure]
     tables: dict[str, list[Row]]
     notes: list[str]
     visits: int
     patients: int
-    kind: OutcomeKind = "continuous"
+    kind: OutcomeKind
+    flow: Flow = field(default_factory=Flow)
+    model_id: str | None = None
+
+    @property
+    def failed(self) -> list[Check]:
+        return [check for check in self.checks if check.result == FAILED]
+
+    @property
+    def has_excess_deaths(self) -> bool:
+        return "excess_deaths" in self.measures and self.measures["excess_deaths"].low > 0
 
     @property
     def verdict(self) -> str:
-        return CANNOT_JUDGE if self.estimate.note else BETTER if self.estimate.gain_low > 0 else NOT_SHOWN
-
-    def withheld(self, why: str) -> "Findings":
-        """Without any estimate of a gain, for a reason that spoils them all."""
-        none = asdict(Estimate(note=why)) | {"outcome_change": None, "outcome_change_sd": None}
-        tables = {name: [row | none for row in self.tables[name]] for name in ("evaluation", "subgroup_gains")}
-        return replace(self, estimate=Estimate(note=why), tables=self.tables | tables | {"contrasts": []})
+        if self.failed:
+            return CANNOT_JUDGE
+        return BETTER if self.estimate.gain_low > 0 and not self.has_excess_deaths else NOT_SHOWN
 
 
-class Tested:
-    """The test visits of all repetitions, one after another."""
-
-    def __init__(self, study: Study, sample: Sample, repetitions: Mapping[int, Repetition]) -> None:
-        self.study, self.repetitions = study, list(repetitions.values())
-        parts = [np.flatnonzero(is_test(sample.patient, number, study.config.seed)) for number in repetitions]
-        self.rows = np.concatenate([np.empty(0, np.int64), *parts])
-        self.number = np.repeat(np.arange(len(parts)), list(map(len, parts)))
-        self.visits = sample[self.rows]
-        self.first_time = np.isin(np.arange(len(self.rows)), np.unique(self.rows, return_index=True)[1])
-
-    def scores(self, policy: str) -> Scores:
-        return Scores.joined([repetition.scores[policy] for repetition in self.repetitions])
-
-    def estimate(self, policy: str, rows: Any = slice(None)) -> Estimate:
-        if not self.repetitions:
-            return Estimate(note="too few patients to split into training and test")
-        uses = 1 / self.first_time.mean()
-        return estimate(self.scores(policy)[rows], self.visits.patient[rows], self.study.sign, LEARNED_INFLATION, uses)
-
-    def change(self, outcomes: np.ndarray) -> Row:
-        """The mean and deviation, over the repetitions, of an outcome's change from the current one."""
-        now = self.visits.now
-        if self.study.outcome.kind == "binary" and not np.isin(now[~np.isnan(now)], (0, 1)).all():
-            now = now * np.nan  # a measurement, from which a risk is no change
-        means = pd.Series(outcomes - now).groupby(self.number).mean()
-        return {"outcome_change": means.mean(), "outcome_change_sd": means.std()}
-
-
-def conclude(
-    study: Study,
-    sample: Sample,
-    nuisance: Nuisance,
-    repetitions: Mapping[int, Repetition],
-    comparisons: Sequence[Comparison],
-) -> Findings:
-    """`repetitions` holds those that could be scored, by their number."""
-    tested, policy = Tested(study, sample, repetitions), study.policy
-    fixed = {
-        name: score(probabilities, sample, nuisance, (sample.current == NO_MODEL) * float(name == "current"))
-        for name, probabilities in fixed_policies(study, sample).items()
+def conclude(tested: Tested, comparisons: Sequence[Comparison]) -> Findings:
+    study, sample, found = tested.study, tested.sample, tested.estimate(tested.study.policy)
+    tables: dict[str, list[Row]] = {
+        "evaluation": list(gains.by_policy(tested)),
+        "contrasts": gains.contrasts(tested),
+        "subgroup_gains": list(gains.by_subgroup(tested)),
+        "overlap": diagnostics.overlap(study, sample, tested.nuisance),
+        "losses": diagnostics.losses(study, sample, tested.nuisance),
+        **{name: [] for name in ("balance", "benefit", "policy_tree", "transitions", "calibration")},
+        **_paper_tables(tested, comparisons),
     }
-    scored = tested.repetitions
+    figures, done = dict[str, Measure](), [checks.of_leaks(study), checks.of_size(found)]
+    if tested.repetitions:
+        once, prescribed = tested.visits[tested.first_time], tested.prescribed[tested.first_time]
+        tables["transitions"] = diagnostics.transitions(study, once.current, prescribed.choice)
+        tables["calibration"] = diagnostics.calibration(
+            *(own[once.has_outcome] for own in (prescribed.predicted, once.outcome))
+        )
+        figures |= measures.changes(tested)
+    if np.isnan(found.clipped_share):
+        names = "overlap", "balance", "loss", "negative_control"
+        done += [Check(name, SKIPPED, "There are too few patients to check this.") for name in names]
+    else:
+        described = Described.of(study, sample)
+        tables["balance"] = balance(tested, described, checks.BALANCE_RISK)
+        done += [checks.of_overlap(tested, described, found.clipped_share), checks.of_balance(tables["balance"])]
+        done += [checks.of_loss(tested, found), *checks.of_controls(tested)]
+        if not (found.note or study.leaks):
+            for part in (
+                measures.deaths(tested),
+                measures.robustness(tested, described, found),
+                measures.personalising(tested),
+            ):
+                figures |= part
+            tables |= {"benefit": measures.benefit_by_fifths(tested), "policy_tree": tested.configured[0].tree}
+    if study.leaks:
+        found = Estimate(note=study.leaks[0].fact)
+        tables |= _withheld(tables, found)
+    tables["checks"] = list(map(asdict, done))
+    tables["measures"] = [{"name": name} | asdict(measure) for name, measure in figures.items()]
+    visits, patients = int(sample.has_outcome.sum()), len(np.unique(sample.patient[sample.has_outcome]))
+    flow = Flow(judged=len(sample), died=int(sample.died.sum()), lost=int(sample.lost.sum()))
+    return Findings(
+        study.policy, found, done, figures, tables, _notes(tested), visits, patients, study.outcome.kind, flow
+    )
+
+
+def _withheld(tables: Mapping[str, list[Row]], nothing: Estimate) -> dict[str, list[Row]]:
+    """Without any estimate of a gain, for a reason that spoils them all."""
+    none = asdict(nothing) | {"outcome_change": None, "outcome_change_sd": None}
+    return {name: [row | none for row in tables[name]] for name in ("evaluation", "subgroup_gains")} | {"contrasts": []}
+
+
+def _paper_tables(tested: Tested, comparisons: Sequence[Comparison]) -> dict[str, list[Row]]:
+    terms = [own.paper for own in tested.repetitions.values() if own.paper]
     weights = [{(None, name): value for name, value in comparison.importance.items()} for comparison in comparisons]
     metrics = [
         {
@@ -103,80 +119,16 @@ def conclude(
         }
         for comparison in comparisons
     ]
-    tables = {
-        "evaluation": list(_policy_rows(tested, sample, fixed)),
-        "contrasts": list(_contrasts(study, sample, nuisance, fixed)),
-        "subgroup_gains": list(_subgroup_gains(tested, policy)),
-        "predictor_scores": _over_repetitions(metrics, "predictor", "metric", "mean"),
-        "importance": _over_repetitions(
-            [*weights, *(r.importance for r in scored)], "treatment", "feature", "coefficient"
-        ),
-        "bound_terms": _over_repetitions(
-            [{(term,): value for term, value in r.bound.items()} for r in scored], "term", "mean"
-        ),
-        "overlap": diagnostics.overlap(study, sample, nuisance),
-        "transitions": [],
-        "calibration": [],
-    }
-    rare = diagnostics.rare_levels(study, sample)
-    tables["importance"] = [row for row in tables["importance"] if row["feature"] not in rare]
-    if scored:
-        once = tested.visits[tested.first_time]
-        choice, predicted = (
-            np.concatenate([vars(r)[name] for r in scored])[tested.first_time] for name in ("choice", "predicted")
-        )
-        tables["transitions"] = diagnostics.transitions(study, once.current, choice)
-        tables["calibration"] = diagnostics.calibration(predicted, once.outcome)
-    patients = len(np.unique(sample.patient))
-    return Findings(
-        policy, tested.estimate(policy), tables, _notes(study, scored), len(sample), patients, study.outcome.kind
+    importance = _over_repetitions(
+        [*weights, *(own.importance for own in terms)], "treatment", "feature", "coefficient"
     )
-
-
-def _policy_rows(tested: Tested, sample: Sample, fixed: Mapping[str, Scores]) -> Iterator[Row]:
-    study, visits = tested.study, tested.visits
-    learned = list(tested.repetitions[0].scores) if tested.repetitions else [study.policy]
-    for policy in [*learned, *fixed]:
-        robust = estimate(fixed[policy], sample.patient, study.sign) if policy in fixed else tested.estimate(policy)
-        row = {"policy": policy, "estimator": "doubly_robust"} | asdict(robust)
-        if tested.repetitions:
-            imputed = np.concatenate([repetition.imputed[policy] for repetition in tested.repetitions])
-            paper = Estimate(*interval(study.sign * (visits.outcome - imputed), visits.patient))
-            yield {"policy": policy, "estimator": "imputed"} | asdict(paper) | tested.change(imputed)
-            if not robust.note:
-                scores = fixed[policy][tested.rows] if policy in fixed else tested.scores(policy)
-                row |= tested.change(visits.outcome + scores.difference)
-        yield row
-
-
-def _contrasts(study: Study, sample: Sample, nuisance: Nuisance, fixed: Mapping[str, Scores]) -> Iterator[Row]:
-    """Each treatment for all against each other, where both have an estimate.
-
-    Where a treatment must start, two are compared among the patients who might have started either.
-    """
-    names, must_start = study.treatments, study.config.policy.must_start
-    always = [fixed[f"always/{name}"] for name in names]
-    likely = study.can_be_given(sample.rows) & (nuisance.propensity >= least_propensity(len(names)))
-
-    def has_estimate(scores: Scores, patients: Ints) -> bool:
-        return not estimate(scores, patients, study.sign).note
-
-    judged = [place for place, scores in enumerate(always) if must_start or has_estimate(scores, sample.patient)]
-    for one, other in permutations(judged, 2):
-        rows = likely[:, one] & likely[:, other] if must_start else np.ones(len(sample), bool)
-        first, second, patients = always[one][rows], always[other][rows], sample.patient[rows]
-        if not must_start or (has_estimate(first, patients) and has_estimate(second, patients)):
-            gain, low, high = interval(study.sign * (second.difference - first.difference), patients)
-            yield {"treatment": names[one], "versus": names[other], "gain": gain, "gain_low": low, "gain_high": high}
-
-
-def _subgroup_gains(tested: Tested, policy: str) -> Iterator[Row]:
-    for name, values in zip(tested.study.subgroups, tested.visits.subgroups.T, strict=True):
-        levels = diagnostics.subgroup_levels(values, tested.visits.patient)
-        counts = suppressed(np.array([[(rows & tested.first_time).sum() for rows in levels.values()]]))[0]
-        for (level, rows), count in zip(levels.items(), counts, strict=True):
-            if len(np.unique(tested.visits.patient[rows])) >= LEAST_COUNT:
-                yield {"subgroup": name, "level": level, "visits": count} | asdict(tested.estimate(policy, rows))
+    rare = diagnostics.rare_levels(tested.study, tested.sample)
+    bounds = [{(term,): value for term, value in own.bound.items()} for own in terms]
+    return {
+        "predictor_scores": _over_repetitions(metrics, "predictor", "metric", "mean"),
+        "importance": [row for row in importance if row["feature"] not in rare],
+        "bound_terms": _over_repetitions(bounds, "term", "mean"),
+    }
 
 
 def _over_repetitions(found: Sequence[Mapping[Any, float]], *columns: str) -> list[Row]:
@@ -192,18 +144,18 @@ def _over_repetitions(found: Sequence[Mapping[Any, float]], *columns: str) -> li
     ]
 
 
-def _notes(study: Study, scored: Sequence[Repetition]) -> list[str]:
-    notes, planned = [], study.config.evaluation.repetitions
+def _notes(tested: Tested) -> list[str]:
+    study, scored = tested.study, tested.repetitions.values()
+    notes, planned = [], study.splits
     if len(scored) < planned:
         notes.append(
             f"Only {len(scored)} of {planned} splits could be used. The others had no "
             "test patient, or too few training patients to fit two treatments."
         )
     if unfitted := sorted(set[str]().union(*(r.unfitted for r in scored))):
-        notes.append(
-            f"In some splits these had too few training patients, and were not offered: {', '.join(unfitted)}."
-        )
-    if unimputed := sorted(set[str]().union(*(r.unimputed for r in scored))):
+        why = "In some splits these had too few training patients, and were not offered"
+        notes.append(f"{'The model does not know these treatments' if study.model else why}: {', '.join(unfitted)}.")
+    if unimputed := sorted(set[str]().union(*(r.paper.unimputed for r in scored if r.paper))):
         notes.append(
             f"In some splits these had no other test patient to impute from, so the paper's estimate uses their "
             f"training visits: {', '.join(unimputed)}."

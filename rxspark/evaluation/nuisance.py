@@ -1,208 +1,190 @@
-"""The two models behind a doubly robust estimate: who gets which treatment, and with what outcome.
+"""The models behind a doubly robust estimate: who gets which treatment, who is followed up, and with what outcome.
 
 They are fitted apart from every policy's predictor, and each patient is scored by models fitted without her.
 """
 
-import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.stats import rankdata
 
-from rxspark.evaluation.baselines import fit_lasso, fit_ols
-from rxspark.evaluation.sample import Sample, scrambled
+from rxspark.evaluation.chances import fit_chances
+from rxspark.evaluation.expectations import SPARED, fit_expectations
+from rxspark.evaluation.sample import Sample, is_test, scrambled
 from rxspark.evaluation.study import Study
+from rxspark.evaluation.values import LEAST_FOLLOWED, ByVisit, Target, least_propensity, of_given
 from rxspark.method.arrays import Flags, Floats, Ints
-from rxspark.method.links import possible
+from rxspark.method.links import LINKS, possible, slope_at
 from rxspark.method.tuning import FOLDS
 
-STRENGTHS = (0.001, 0.004, 0.02, 0.1, 1.0, 100.0)
-# Indicators of the current treatment are stretched by this, so that the penalty all but spares them.
-SPARED = 10.0
+# Features are pulled in to this many standard deviations.
 REACH = 6.0
-LEAST_JUDGES = 20
-# Below this many visits, a fifth of them would often choose a weak penalty by chance. All take a turn at judging it.
-CROSS_VALIDATED = 2_000
-ROUNDS = (15, 30, 60, 120, 240)
-BLENDS = (0.0, 0.25, 0.5, 0.75, 1.0)
-TREES = {
-    "max_leaf_nodes": 16,
-    "min_samples_leaf": 30,
-    "max_bins": 63,
-    "early_stopping": False,
-    "warm_start": True,
-    "random_state": 0,
-}
+# Something rarer than this is not modelled, and gets one chance for all.
+LEAST_CASES = 10
 
 
 @dataclass(frozen=True)
-class Nuisance:
-    """For each visit and treatment: the chance of being given it, and the expected outcome under it."""
+class Nuisance(ByVisit):
+    """For each visit and treatment: the chance of being given it, and of `survival` under it.
+
+    `expected` and `known` have such a row for the outcome, and then one for each negative control. They hold its
+    expected value, and the chance that it is recorded. For the outcome both are among survivors.
+    """
 
     propensity: Floats
-    outcome: Floats
+    survival: Floats
+    expected: Floats
+    known: Floats
 
-    def __getitem__(self, rows: Flags) -> "Nuisance":
-        return Nuisance(self.propensity[rows], self.outcome[rows])
+    def outcome(self, study: Study, sample: Sample) -> Target:
+        spread = slope_at(LINKS[study.outcome.kind], of_given(self.expected[:, 0], sample.given))
+        target = self._target(sample, sample.outcome, self.expected[:, 0], spread)
+        return self._among_survivors(sample, replace(target, known=self.known[:, 0]))
+
+    def control(self, sample: Sample, number: int) -> Target:
+        target = self._target(sample, sample.controls[:, number], self.expected[:, number + 1], np.ones(len(sample)))
+        return replace(target, known=self.known[:, number + 1])
+
+    def loss(self, sample: Sample) -> Target:
+        lost = np.where(sample.died, np.nan, sample.lost)
+        return self._among_survivors(sample, self._event(sample, lost, 1 - self.known[:, 0]))
+
+    def death(self, sample: Sample) -> Target:
+        return self._event(sample, sample.died * 1.0, 1 - self.survival)
+
+    def _event(self, sample: Sample, observed: Floats, risk: Floats) -> Target:
+        return self._target(sample, observed, risk, slope_at("logit", of_given(risk, sample.given)))
+
+    def _target(self, sample: Sample, observed: Floats, expected: Floats, spread: Floats) -> Target:
+        ones, everyone = np.broadcast_to(1.0, expected.shape), np.ones(len(sample), bool)
+        spread = spread + (spread.mean() or 1)  # the model may be wrong about who is at risk
+        return Target(sample.given, observed, expected, ones, self.propensity, ones, everyone, spread)
+
+    def _among_survivors(self, sample: Sample, target: Target) -> Target:
+        """Nobody stands in for the dead. Among the others, Bayes' rule tilts the odds of each treatment."""
+        if not sample.died.any():
+            return target
+        survival = np.maximum(self.survival, LEAST_FOLLOWED)
+        joint = self.propensity * survival
+        elsewhere = (joint.sum(axis=1, keepdims=True) - joint) / np.maximum(1 - self.propensity, 1e-12)
+        return replace(target, tilt=elsewhere.clip(0, 1) / survival, counted=~sample.died)
 
 
-def nuisance_folds(study: Study, sample: Sample) -> Ints:
-    return scrambled(sample.patient, f"nuisance/{study.config.seed}") % FOLDS
+def design_of(study: Study, sample: Sample, learned: Flags) -> Floats:
+    """The features, scaled as among the `learned` visits, and indicators of the current treatment."""
+    features = sample.features(sample[learned].learn_encoder(study)).clip(-REACH, REACH)
+    return np.column_stack([features, SPARED * (sample.known_current(study)[:, None] == np.arange(study.groups))])
 
 
 def fit_nuisance(study: Study, sample: Sample, fold: int) -> Nuisance:
-    """The models' predictions for the visits of one fold."""
-    scored, groups = nuisance_folds(study, sample) == fold, len(study.treatments)
+    """The models' predictions for the test visits of one of the first five splits."""
+    scored, groups = is_test(sample.patient, fold, study.config.seed), study.groups
+    values = np.column_stack([sample.outcome, sample.controls]).T
     if scored.all() or not scored.any():
-        return Nuisance(*np.zeros((2, scored.sum(), groups)))
-    encoder = sample[~scored].learn_encoder(study)
-    features = sample.features(encoder).clip(-REACH, REACH)
-    # Without a column of its own the current treatment is the given one, which must not be conditioned on.
-    current = np.full(len(sample), -1) if study.current_is_given else sample.current
-    design = np.column_stack([features, SPARED * (current[:, None] == np.arange(groups))])
-    outcome, propensity = (
-        possible(study.outcome.kind, _outcome(design, sample, scored, groups)),
-        sample.propensities[scored],
+        each, rows = np.ones((scored.sum(), groups)), np.ones((scored.sum(), len(values), groups))
+        return Nuisance(0 * each, each, 0 * rows, rows)
+    design, check = design_of(study, sample, ~scored), scrambled(sample.patient, "check") % FOLDS
+    expected = [
+        fit_expectations(design, sample.given, np.where(scored, np.nan, own), groups, check == 0) for own in values
+    ]
+    expected[0] = possible(study.outcome.kind, expected[0])
+    models = _Models(study, sample, design, _prognosis(expected[0]), check, scored)
+    everyone = np.ones(len(sample), bool)
+    known = [models.chance_of(~sample.lost, ~sample.died)]
+    known += [models.chance_of(~np.isnan(own), everyone) for own in sample.controls.T]
+    return Nuisance(
+        propensity=sample.propensities[scored] if sample.propensities.size else models.propensity(),
+        survival=models.chance_of(~sample.died, everyone),
+        expected=np.stack(expected, axis=1)[scored],
+        known=np.stack(known, axis=1),
     )
-    if not propensity.size:
-        # Bias comes from what predicts the outcome, so the penalty spares the predicted outcomes too.
-        prognosis = outcome.mean(axis=1, keepdims=True)
-        scores = np.column_stack([prognosis, outcome - prognosis])
-        scores = (scores - scores.mean(axis=0)) / np.maximum(scores.std(axis=0), 1e-9 * sample.outcome.std() or 1)
-        propensity = _propensity(np.column_stack([design, SPARED / 2 * scores]), sample, current, scored, groups)
-        if study.config.policy.must_start:
-            propensity *= study.can_be_given(sample.rows)[scored]
-            propensity /= np.maximum(propensity.sum(axis=1, keepdims=True), 1e-300)
-    return Nuisance(propensity, outcome[scored])
 
 
 def assemble(study: Study, sample: Sample, parts: list[Nuisance]) -> Nuisance:
-    whole, folds = Nuisance(*np.empty((2, len(sample), len(study.treatments)))), nuisance_folds(study, sample)
-    for fold, part in enumerate(parts):
-        whole.propensity[folds == fold], whole.outcome[folds == fold] = part.propensity, part.outcome
-    return whole
+    folds = [np.flatnonzero(is_test(sample.patient, fold, study.config.seed)) for fold in range(FOLDS)]
+    whole = Nuisance.joined(parts)[np.argsort(np.concatenate(folds))]
+    if sample.propensities.size:
+        return whole
+    return replace(whole, propensity=_calibrated(whole.propensity, sample.given, sample.known_current(study)))
 
 
-def _check_folds(sample: Sample) -> Ints:
-    return scrambled(sample.patient, "check") % FOLDS
+def _prognosis(expected: Floats) -> Floats:
+    """The mean prediction, and each treatment's departure from it, in units of the one that varies most."""
+    mean = expected.mean(axis=1, keepdims=True)
+    scores = np.column_stack([mean, expected - mean])
+    return (scores - scores.mean(axis=0)) / max(scores.std(axis=0).max(), 1e-9 * np.abs(expected).max(), 1e-300)
 
 
-def _propensity(design: Floats, sample: Sample, current: Ints, scored: Flags, groups: int) -> Floats:
-    """Most visits renew the current treatment. So first whether it is renewed, then what replaces it."""
-    renewed, can_renew = sample.given == current, current >= 0
-    check = _check_folds(sample)
-    stay = _classify(design, renewed * 1, ~scored & can_renew, check, scored, 2)[:, 1:] * can_renew[scored, None]
-    other = _classify(design, sample.given, ~scored & ~renewed, check, scored, groups)
-    is_current = current[scored, None] == np.arange(groups)
-    other = np.where(is_current, 0, other)
-    return stay * is_current + (1 - stay) * other / np.maximum(other.sum(axis=1, keepdims=True), 1e-300)
+def _calibrated(propensity: Floats, given: Ints, current: Ints) -> Floats:
+    """Scale each treatment's chances, so that its weighted visits add up to all who might have had it.
+
+    Chances that were learned from other patients make the weights too heavy on average, and the intervals too wide.
+    Those who stay on the treatment and those who come to it are scaled apart.
+    """
+    groups = np.arange(propensity.shape[1])
+    received, stays = given[:, None] == groups, current[:, None] == groups
+    for _ in range(3):
+        factors, floor = np.ones(propensity.shape), least_propensity(len(groups))
+        for part in (stays, ~stays):
+            likely = part & (propensity >= floor)
+            ratio = ((likely & received) / np.maximum(propensity, floor)).sum(axis=0) / likely.sum(axis=0).clip(1)
+            factors = np.where(part & ((likely & received).sum(axis=0) >= LEAST_CASES), ratio, factors)
+        propensity = propensity * factors
+        propensity /= np.maximum(propensity.sum(axis=1, keepdims=True), 1e-300)
+    return propensity
 
 
-def _classify(design: Floats, labels: Ints, known: Flags, check: Ints, scored: Flags, classes: int) -> Floats:
-    """Logistic regression, blended with boosted trees. Fold 0 of `check` sets the penalty, rounds and blend."""
-    from sklearn.ensemble import HistGradientBoostingClassifier
-    from sklearn.linear_model import LogisticRegression
+@dataclass(frozen=True)
+class _Models:
+    """Chances for the `scored` visits, learned from the others. `check` deals those into folds for tuning.
 
-    def padded(chances: Floats, seen: Ints) -> Floats:
-        result = np.zeros((len(chances), classes))
-        result[:, seen] = chances
-        return result
+    Bias comes from what predicts the outcome, so the penalty all but spares the `prognosis`.
+    """
 
-    def logistic(model: Any, fitted: Flags, asked: Flags) -> Floats:
-        if len(seen := np.unique(labels[fitted])) < 2:
-            return padded(np.ones((asked.sum(), len(seen))), seen)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # where treatments separate, the fit runs off to 0 and 1, rightly
-            return padded(model.fit(design[fitted], labels[fitted]).predict_proba(design[asked]), seen)
+    study: Study
+    sample: Sample
+    design: Floats
+    prognosis: Floats
+    check: Ints
+    scored: Flags
 
-    def losses(chances: Floats, fold: int = 0) -> Floats:
-        return -np.log(chances[np.arange(len(chances)), labels[known & (check == fold)]] + 1e-6)
+    def propensity(self) -> Floats:
+        """Most visits renew the current treatment. So first whether it is renewed, then what replaces it."""
+        study, given, scored = self.study, self.sample.given, self.scored
+        design, current = np.column_stack([self.design, SPARED / 2 * self.prognosis]), self.sample.known_current(study)
 
-    learners, judges = known & (check > 0), known & (check == 0)
-    if judges.sum() < LEAST_JUDGES or len(seen := np.unique(labels[learners])) < 2:
-        return logistic(LogisticRegression(C=STRENGTHS[2], max_iter=300), known, scored)
-    folds = np.unique(check[known]).tolist() if known.sum() < CROSS_VALIDATED else [0]
-    models = {fold: LogisticRegression(warm_start=True, max_iter=200, tol=1e-3) for fold in folds}
-    tried, least = list[Floats](), np.inf
-    for strength in STRENGTHS:  # ever weaker penalties, for as long as they help
-        chances = {
-            fold: logistic(model.set_params(C=strength), known & (check != fold), known & (check == fold))
-            for fold, model in models.items()
-        }
-        if (loss := sum(losses(own, fold).sum() for fold, own in chances.items())) >= least:
-            break
-        tried, least = [*tried, chances[0]], loss
-    linear = logistic(LogisticRegression(C=STRENGTHS[len(tried) - 1], max_iter=300), known, scored)
+        def chances(labels: Ints, rows: Flags, classes: int) -> Floats:
+            return fit_chances(design[rows], labels[rows], self.check[rows], classes)(design[scored])
 
-    def blends(trees: Floats) -> list[Floats]:
-        return [losses(share * padded(trees, seen) + (1 - share) * tried[-1]) for share in BLENDS]
+        renewed, is_current = given == current, current[scored, None] == np.arange(study.groups)
+        stay = chances(renewed * 1, ~scored & (current >= 0), 2)[:, 1:] * (current[scored, None] >= 0)
+        other = chances(given, ~scored & ~renewed, study.groups) * ~is_current
+        propensity = stay * is_current + (1 - stay) * other / np.maximum(other.sum(axis=1, keepdims=True), 1e-300)
+        return propensity * study.can_be_given(self.sample.rows[scored])
 
-    trees = HistGradientBoostingClassifier(**TREES, l2_regularization=1.0)
-    data = design[learners], labels[learners]
-    _grow(
-        trees,
-        *data,
-        lambda: min(loss.sum() for loss in blends(trees.predict_proba(design[judges]))[1:]),
-        losses(tried[-1]).sum(),
-    )
-    options = blends(trees.predict_proba(design[judges]))
-    best = int(np.argmin(np.sum(options, axis=1)))
-    saved = options[0] - options[best]
-    share = BLENDS[best] if saved.sum() > saved.std() * np.sqrt(len(saved)) else 0.0
-    return share * padded(trees.predict_proba(design[scored]), seen) + (1 - share) * linear
+    def chance_of(self, flags: Flags, among: Flags) -> Floats:
+        """Of something that follows the treatment, under each treatment."""
+        rows, groups = among & ~self.scored, self.study.groups
+        if min((flags & rows).sum(), (~flags & rows).sum()) < LEAST_CASES:
+            return np.full((self.scored.sum(), groups), flags[rows].mean() if rows.any() else 1.0)
+        base = np.column_stack([self.design, SPARED / 2 * self.prognosis[:, 0], _calendar(self.sample.day)])
+        current = self.sample.known_current(self.study)
+
+        def under(given: Ints, visits: Flags) -> Floats:
+            """The treatment may bear on it, and do so more for a patient with a worse outlook."""
+            indicators, prognosis = np.eye(groups)[given], self.prognosis[visits]
+            outlook = prognosis[:, 0] + of_given(prognosis[:, 1:], given)
+            terms = indicators, indicators * outlook[:, None] / 2, outlook / 2, given == current[visits]
+            return np.column_stack([base[visits], SPARED * np.column_stack(terms)])
+
+        model = fit_chances(under(self.sample.given[rows], rows), flags[rows] * 1, self.check[rows], 2)
+        asked = (under(np.full(self.scored.sum(), group), self.scored) for group in range(groups))
+        return np.column_stack([model(own)[:, 1] for own in asked])
 
 
-def _grow(trees: Any, design: Floats, target: np.ndarray, loss: Callable[[], float], without: float) -> None:
-    """Double the rounds for as long as that lowers the validation loss."""
-    for rounds in ROUNDS:
-        trees.set_params(max_iter=rounds).fit(design, target)
-        without, before = loss(), without
-        if without >= before:
-            break
-
-
-def _outcome(design: Floats, sample: Sample, scored: Flags, groups: int) -> Floats:
-    """For all visits: a LASSO on the features and their squares, a LASSO per treatment on what it leaves, and
-    boosted trees on the rest. The scored visits' outcomes take no part."""
-    from sklearn.ensemble import HistGradientBoostingRegressor
-
-    known, given, outcome = design[~scored], sample.given[~scored], sample.outcome[~scored]
-    if len(known) < 2 * FOLDS:
-        return np.full((len(design), groups), outcome.mean())
-    measured = [len(np.unique(column)) > 2 for column in known.T]
-    curved, indicators = np.column_stack([design, design[:, measured] ** 2]), SPARED * np.eye(groups)
-    coef, intercept = _sparse_fit(np.column_stack([curved[~scored], indicators[given]]), outcome)
-    predicted = (curved @ coef[:-groups] + intercept)[:, None] + SPARED * coef[-groups:]
-
-    def left() -> Floats:
-        return outcome - predicted[~scored][np.arange(len(given)), given]
-
-    for group in range(groups):
-        if (rows := given == group).sum() >= 2 * FOLDS:
-            coef, intercept = _sparse_fit(known[rows], left()[rows])
-            predicted[:, group] += design @ coef + intercept
-    trees, check, rest = HistGradientBoostingRegressor(**TREES), _check_folds(sample)[~scored] == 0, left()
-    if min(check.sum(), (~check).sum()) >= LEAST_JUDGES:
-
-        def error() -> float:
-            return float(np.var(rest[check] - trees.predict(known[check])))
-
-        _grow(trees, known[~check], rest[~check], error, float(np.var(rest[check])))
-        if error() < np.var(rest[check]):
-            predicted += trees.predict(design)[:, None]
-    return predicted
-
-
-def _sparse_fit(design: Floats, outcome: Floats) -> tuple[Floats, float]:
-    """LASSO picks the columns, at the penalty that noise would seldom pass, and least squares refits them.
-    The refit undoes LASSO's shrinkage, which would leave part of the confounding in place."""
-    centred, coef = outcome - np.median(outcome), np.zeros(design.shape[1])
-    noise = np.clip(centred, *np.quantile(centred, [0.02, 0.98]))
-    target = noise if noise.any() else centred  # an outlier should not decide which columns count
-    chosen = fit_lasso(design, target, np.sqrt(np.log(design.shape[1] + 1) / len(design))).coef != 0
-    if not chosen.any():
-        return coef, float(outcome.mean())
-    fit = fit_ols(design[:, chosen], outcome)
-    coef[chosen] = fit.coef
-    return coef, fit.intercept
+def _calendar(day: Floats) -> Floats:
+    """Follow-up changes over the years, and thins out towards the latest visits."""
+    if np.isnan(day).all():
+        return np.empty((len(day), 0))
+    place = rankdata(np.where(np.isnan(day), np.nanmedian(day), day)) / len(day)
+    return SPARED * np.column_stack([np.maximum(place - knot, 0) / (1 - knot) for knot in (0, 0.5, 0.8, 0.95)])

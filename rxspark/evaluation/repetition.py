@@ -1,112 +1,148 @@
-"""Scoring every policy on one split's test visits."""
+"""Scoring the policies of one predictor on one split's test visits."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
-from rxspark.config import Config
-from rxspark.evaluation.nuisance import Nuisance
+from rxspark.evaluation.imputation import PaperTerms, imputation
 from rxspark.evaluation.sample import Sample
-from rxspark.evaluation.split import Trial
+from rxspark.evaluation.simple_policies import BEST_SINGLE, TREE, SimplePolicies
+from rxspark.evaluation.split import Advice, Trial, plan_of
 from rxspark.evaluation.study import IMPUTER, Study
-from rxspark.evaluation.values import Scores, score, score_modification
-from rxspark.method.arrays import Floats, Ints
-from rxspark.method.bound import outcome_bound
-from rxspark.method.policy import NO_MODEL
+from rxspark.evaluation.values import ByVisit, Plan, Scores, Target, of_given, score
+from rxspark.method.arrays import Flags, Floats, Ints
+from rxspark.procedure.batches import stacked
+from rxspark.rules.eligibility import prohibitions
+
+
+@dataclass(frozen=True)
+class Split:
+    """All visits and their outcome, with a mark on those that are `tested`, and on those that give the `echo`."""
+
+    number: int
+    sample: Sample
+    outcome: Target
+    tested: Flags
+    echo: Flags
+
+    @property
+    def asked(self) -> Flags:
+        return self.tested | self.echo
+
+
+@dataclass(frozen=True)
+class Prescribed(ByVisit):
+    """The configured policy's `choice`, and its predictor's view of the treatment given.
+
+    `benefit` is the predicted gain of the best other treatment over the best single one, or NaN.
+    """
+
+    choice: Ints
+    predicted: Floats
+    benefit: Floats
+
+
+@dataclass(frozen=True)
+class Configured:
+    """What only the configured predictor gives. `benefit` has the scores of the comparison in `Prescribed`.
+
+    `single` is the best single treatment's column. The first split also learns the `tree` from all visits.
+    """
+
+    plan: Plan
+    prescribed: Prescribed
+    benefit: Scores
+    single: int
+    tree: list[dict[str, Any]]
 
 
 @dataclass
 class Repetition:
-    """Arrays have one entry per test visit.
+    """By policy: the test visits' `scores`, and their outcomes as the paper would have `imputed` them.
 
-    `imputed` is each policy's outcome by the paper's estimate. `choice`, and `predicted` for the treatment
-    given, are the configured policy's. `unimputed` names treatments that the test visits could not impute.
+    `echoes` are the differences that the policies score on the next split's test visits.
     """
 
     scores: dict[str, Scores] = field(default_factory=dict)
+    echoes: dict[str, Floats] = field(default_factory=dict)
     imputed: dict[str, Floats] = field(default_factory=dict)
-    choice: Ints = field(default_factory=lambda: np.empty(0, np.int64))
-    predicted: Floats = field(default_factory=lambda: np.empty(0))
-    bound: dict[str, float] = field(default_factory=dict)
-    importance: dict[tuple[str, str], float] = field(default_factory=dict)
-    unimputed: set[str] = field(default_factory=set)
     unfitted: set[str] = field(default_factory=set)
+    configured: Configured | None = None
+    paper: PaperTerms | None = None
 
     @classmethod
     def merged(cls, parts: Sequence["Repetition"]) -> "Repetition":
         """Each predictor fills in its own part."""
         whole = cls()
-        for name, value in (item for part in parts for item in vars(part).items() if len(item[1])):
-            setattr(whole, name, value if isinstance(value, np.ndarray) else getattr(whole, name) | value)
+        for name, value in (item for part in parts for item in vars(part).items() if item[1]):
+            setattr(whole, name, getattr(whole, name) | value if isinstance(value, dict | set) else value)
         return whole
 
 
-def score_predictor(name: str, trial: Trial, imputer: Trial, test: Sample, nuisance: Nuisance) -> Repetition:
-    """The policies on one predictor. The imputer's own part also has the policies that learn nothing."""
-    study, result, found = trial.study, Repetition(), imputer.impute(test)
-    imputed = np.where(np.isnan(found), imputer.predicted, found)
-    imputed = np.where(np.isnan(imputed), test.outcome[:, None], imputed)
+def score_predictor(name: str, trial: Trial, imputer: Trial | None, split: Split) -> Repetition:
+    """The trials are for the visits that the split has `asked` about."""
+    study, asked = trial.study, split.asked
+    visits, target, tested = split.sample[asked], split.outcome[asked], split.tested[asked]
+    policies: dict[str, Advice] = {
+        policy: cache(partial(trial.prescribe, config)) for policy, config in study.policies(name).items()
+    }
+    if is_configured := name == study.config.model.predictor:
+        simple = SimplePolicies(trial, split.sample, split.outcome)
+        learned = simple.learn(~split.tested)
+        policies[TREE] = simple.advice(learned.actions, asked)
+        policies[BEST_SINGLE] = simple.advice(np.full(len(asked), learned.single), asked)
 
-    def impute(probabilities: Floats) -> Floats:
-        return test.outcome + (probabilities * (imputed - test.outcome[:, None])).sum(axis=1)
-
-    for policy, config in study.policies(name).items():
-        choice, probabilities = trial.prescribe(config)
-        must_start = config.policy.must_start
-        probabilities = probabilities * study.can_be_given(test.rows)  # a start that it declines is the clinician's
-        result.imputed[policy] = impute(probabilities)
-        if study.current_is_given:
-            result.scores[policy] = _score_from_any_start(trial, config, test, nuisance)
-        else:
-            result.scores[policy] = score(
-                probabilities, test, nuisance, unseen=(choice == NO_MODEL) * float(not must_start)
-            )
-        if policy == study.policy:
-            result.choice, result.predicted = choice, trial.predicted[np.arange(len(test)), test.given]
-
-    if name == IMPUTER:
-        treatments, parameters = np.array(study.treatments, dtype=object), trial.parameters
-        result.unfitted = set(np.delete(treatments, trial.columns))
-        result.unimputed = set(treatments[np.isnan(found).any(axis=0)]) - result.unfitted
-        result.imputed |= {policy: impute(chances) for policy, chances in fixed_policies(study, test).items()}
-        result.bound = _bound_terms(study, trial.predicted, imputed, parameters.xi)
-        result.importance = {
-            (treatment, dimension.name): float(coefficient)
-            for treatment, group in zip(treatments[trial.columns], parameters.groups, strict=True)
-            for dimension, coefficient in zip(parameters.encoder.dimensions, group.fit.coef, strict=True)
-        }
+    result = Repetition(unfitted=set(np.delete(np.array(study.treatments, object), trial.columns)))
+    for policy, advice in policies.items():
+        scores = score(plan_of(study, advice, visits, target.propensity), target)
+        result.scores[policy], result.echoes[policy] = scores[tested], scores.difference[~tested]
+    if imputer:
+        chances = {policy: advice(None)[1][tested] for policy, advice in policies.items()}
+        chances |= fixed_policies(study, visits[tested]) if name == IMPUTER else {}
+        result.imputed, result.paper = imputation(imputer[tested], visits[tested], chances)
+    if is_configured:
+        advice = policies[study.policy]
+        predicted, benefit = _benefit(trial, visits, target, learned.single)
+        result.configured = Configured(
+            plan_of(study, advice, visits, target.propensity)[tested],
+            Prescribed(advice(None)[0], of_given(trial.predicted, visits.given), predicted)[tested],
+            benefit[tested],
+            learned.single,
+            [] if split.number else simple.learn(np.ones(len(asked), bool)).nodes,
+        )
     return result
 
 
 def fixed_policies(study: Study, sample: Sample) -> dict[str, Floats]:
     """The policies that learn nothing. A row of zeros leaves the choice to the clinician."""
-    groups = np.arange(len(study.treatments))
-    nothing = np.zeros((len(sample), len(groups)))
-    current = nothing if study.current_is_given else (sample.current[:, None] == groups) * 1.0
+    groups = np.arange(study.groups)
+    nothing = np.zeros((len(sample), study.groups))
     offered = study.can_be_given(sample.rows) if study.config.policy.must_start else True
     always = {
         f"always/{name}": np.broadcast_to((groups == group) * 1.0 * offered, nothing.shape)
         for group, name in enumerate(study.treatments)
     }
-    return ({} if study.config.policy.must_start else {"current": current}) | {"standard_of_care": nothing} | always
+    current = (
+        {} if study.config.policy.must_start else {"current": (sample.known_current(study)[:, None] == groups) * 1.0}
+    )
+    return current | {"standard_of_care": nothing} | always
 
 
-def _score_from_any_start(trial: Trial, config: Config, test: Sample, nuisance: Nuisance) -> Scores:
-    return score_modification(lambda start: trial.prescribe(config, start)[1], test, nuisance)
-
-
-def _bound_terms(study: Study, predicted: Floats, imputed: Floats, xi: float) -> dict[str, float]:
-    """Theorem 2.1 with imputed outcomes for the true ones, against each visit's best treatment.
-
-    It needs lower to be better and nothing negative, so outcomes are turned and shifted where they must be.
-    """
-    columns = study.candidates & ~np.isnan(predicted).any(axis=0)
-    if not columns.any():
-        return {}
-    predicted, imputed = study.sign * predicted[:, columns], study.sign * imputed[:, columns]
-    lowest = min(predicted.min(), imputed.min())
-    shift = 0 if lowest >= 0 else 2 ** (np.floor(np.log2(-lowest)) + 1)  # coarse, as the lowest is one patient's
-    bound = outcome_bound(predicted + shift, imputed + shift, xi, imputed.argmin(axis=1))
-    terms = vars(bound) | {"limit": bound.limit}
-    return {name: float(values.mean()) for name, values in terms.items()} | {"xi": xi, "shift": float(shift)}
+def _benefit(trial: Trial, visits: Sample, target: Target, single: int) -> tuple[Floats, Scores]:
+    """For the visits that might have had either: the best other treatment against the best single one."""
+    study, rows = trial.study, visits.rows
+    forbidden = prohibitions(study.config.policy, study.treatments, stacked(rows["rules"]), rows["current_treatment"])[
+        0
+    ]
+    possible = study.candidates & ~forbidden & ~target.clipped & ~np.isnan(trial.predicted)
+    burden, treatments = np.where(possible, study.sign * trial.predicted, np.nan), np.eye(study.groups)
+    others = np.where(possible & (treatments[single] == 0), burden, np.inf)
+    benefit = burden[:, single] - others.min(axis=1)
+    other, one = (
+        score(Plan.of(treatments[choice], visits.given, target.propensity), target)
+        for choice in (others.argmin(axis=1), np.full(len(visits), single))
+    )
+    return np.where(np.isfinite(benefit), benefit, np.nan), other - one

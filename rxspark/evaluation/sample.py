@@ -5,8 +5,10 @@ from dataclasses import dataclass, fields
 import numpy as np
 import pandas as pd
 
+from rxspark.evaluation.follow_up import days
 from rxspark.evaluation.study import Study
 from rxspark.intake.hashing import hash_ids
+from rxspark.intake.losses import DIED
 from rxspark.method.arrays import Flags, Floats, Ints
 from rxspark.method.encoding import Encoder
 from rxspark.method.labels import treatment_positions
@@ -18,10 +20,11 @@ from rxspark.procedure.in_memory import InMemory
 
 @dataclass(frozen=True)
 class Sample:
-    """One entry per visit whose treatment has a model. `rows` are the same visits as the procedure takes them.
+    """One entry per visit that is judged. `rows` are the same visits as the procedure takes them.
 
     `patient` is a hash. `given` and `current` number the treatments, and `current` may be NO_MODEL.
-    `propensities` has a column per treatment if they are known, and otherwise none. `subgroups` is text.
+    `outcome` is NaN if the patient `died` or was lost. `propensities` has a column per treatment if they are known,
+    and otherwise none. `subgroups` is text, and `controls` has the negative controls.
     """
 
     rows: pd.DataFrame
@@ -32,11 +35,14 @@ class Sample:
     outcome: Floats
     propensities: Floats
     subgroups: np.ndarray
+    controls: Floats
+    died: Flags
+    day: Floats
 
     @classmethod
     def of(cls, study: Study, rows: pd.DataFrame) -> "Sample":
         """In an order that depends on the ids alone."""
-        rows = study.modelled(rows)
+        rows = study.judged(rows)
         rows = rows.iloc[np.argsort(hash_ids(rows["visit_id"]))].reset_index(drop=True)
         propensities = study.known_propensities(rows)
         if propensities.size:
@@ -51,9 +57,12 @@ class Sample:
             given=treatment_positions(rows["treatment"], study.treatments),
             current=treatment_positions(rows["current_treatment"], study.treatments),
             now=rows["current_outcome"].to_numpy(float),
-            outcome=rows["future_outcome"].to_numpy(),
+            outcome=rows["future_outcome"].to_numpy(float),
             propensities=propensities,
-            subgroups=stacked(rows["extras"])[:, : len(study.subgroups)],
+            subgroups=stacked(rows["extras"])[:, : len(study.extras.subgroups)],
+            controls=study.extras.control_values(rows),
+            died=rows["no_outcome_reason"].isin([DIED]).to_numpy(),
+            day=days(rows),
         )
 
     def __len__(self) -> int:
@@ -61,6 +70,18 @@ class Sample:
 
     def __getitem__(self, which: Flags | Ints) -> "Sample":
         return Sample(self.rows.iloc[which], *(getattr(self, field.name)[which] for field in fields(self)[1:]))
+
+    @property
+    def has_outcome(self) -> Flags:
+        return ~np.isnan(self.outcome)
+
+    @property
+    def lost(self) -> Flags:
+        return ~self.has_outcome & ~self.died
+
+    def known_current(self, study: Study) -> Ints:
+        """Without a column of its own the current treatment is the given one, which must not be conditioned on."""
+        return np.full(len(self), -1) if study.current_is_given else self.current
 
     def learn_encoder(self, study: Study) -> Encoder:
         return learn_encoder(InMemory(), self.rows, len(self), study.kinds, study.config)
@@ -78,6 +99,15 @@ def scrambled(patient: Ints, purpose: str) -> Ints:
 def is_test(patient: Ints, repetition: int, seed: int) -> Flags:
     """A fifth of the patients. Each round of five repetitions tests every patient once."""
     return scrambled(patient, f"split/{seed}/{repetition // FOLDS}") % FOLDS == repetition % FOLDS
+
+
+def is_echo(patient: Ints, repetition: int, seed: int) -> Flags:
+    """The test patients of the next repetition in the round. This one's policies are tried on them too."""
+    return is_test(patient, next_in_round(repetition), seed)
+
+
+def next_in_round(repetition: int) -> int:
+    return repetition - repetition % FOLDS + (repetition + 1) % FOLDS
 
 
 def is_held_out(patient: Ints, seed: int) -> Flags:

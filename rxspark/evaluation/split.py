@@ -1,7 +1,7 @@
 """One predictor on one split: the procedure is fitted to the training patients, and forecasts for the test patients."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -11,21 +11,34 @@ from rxspark.errors import InputError
 from rxspark.evaluation.baselines import BASELINES
 from rxspark.evaluation.sample import Sample
 from rxspark.evaluation.study import Study
-from rxspark.method.arrays import Floats, Ints
+from rxspark.evaluation.values import Plan
+from rxspark.method.arrays import Flags, Floats, Ints
 from rxspark.method.knn.shortlists import Metric
 from rxspark.method.labels import treatment_positions
 from rxspark.method.policy import NO_MODEL, Forecast
 from rxspark.procedure.batches import matrix
 from rxspark.procedure.census import by_treatment
-from rxspark.procedure.deciding import ENCODED, decide
+from rxspark.procedure.deciding import ENCODED, decide, eligibility_of
 from rxspark.procedure.fitting import Training, fit
 from rxspark.procedure.groups import Grouping
 from rxspark.procedure.in_memory import InMemory
 from rxspark.procedure.parameters import Parameters
-from rxspark.procedure.prescribing import predict
+from rxspark.procedure.prescribing import as_encoded, predict
 from rxspark.procedure.search import Neighborhoods, Search, blocks_of
 from rxspark.procedure.visits import MOST_STRATA
 from rxspark.runtime.journal import SilentJournal
+
+# A policy's choice and probabilities for each visit: as things are or, given a treatment, as if all were on that.
+Advice = Callable[[int | None], tuple[Ints, Floats]]
+
+
+def plan_of(study: Study, advice: Advice, visits: Sample, propensity: Floats) -> Plan:
+    if study.current_is_given:
+        return Plan.modifying(lambda start: advice(start)[1], visits.given, propensity)
+    choice, probabilities = advice(None)
+    if study.config.policy.must_start:  # a start that the policy declines is the clinician's
+        return Plan.of(probabilities * study.can_be_given(visits.rows), visits.given, propensity)
+    return Plan.of(probabilities, visits.given, propensity, (choice == NO_MODEL) * 1.0)
 
 
 @dataclass(frozen=True)
@@ -40,6 +53,17 @@ class Trial:
     imputers: Sequence[Metric]
     visits: pd.DataFrame
     forecast: Forecast
+
+    @classmethod
+    def of(cls, study: Study, parameters: Parameters, imputers: Sequence[Metric], visits: pd.DataFrame) -> "Trial":
+        """`visits` have the columns of ENCODED, and the neighbours' `means`."""
+        current = treatment_positions(visits["current_treatment"], parameters.treatments)
+        forecast = parameters.forecast(matrix(visits["features"]), current, matrix(visits["means"]))
+        return cls(study, parameters, imputers, visits.drop(columns="means"), forecast)
+
+    def __getitem__(self, rows: Flags) -> "Trial":
+        parts: list = [None if values is None else values[rows] for values in vars(self.forecast).values()]
+        return replace(self, visits=self.visits[rows].reset_index(drop=True), forecast=Forecast(*parts))
 
     @property
     def columns(self) -> Ints:
@@ -62,10 +86,26 @@ class Trial:
         staying = stays[:, None] & (np.arange(len(treatments)) == current[:, None])
         return choice, self._widened(decision.probabilities, 0) + staying
 
+    def options(self, visits: Sample, starts: Iterable[int | None]) -> dict[int | None, tuple[Flags, Flags]]:
+        """For any visits and each start: what the configured guards let a patient be moved to, and if she may stay."""
+        study, settings, features = self.study, self.study.config.policy, visits.features(self.parameters.encoder)
+        at_target = np.zeros(len(visits), bool)
+        if settings.target is not None:
+            at_target = study.sign * visits.now <= study.sign * settings.target
+
+        def from_start(start: int | None) -> tuple[Flags, Flags]:
+            rows = visits.rows if start is None else visits.rows.assign(current_treatment=study.treatments[start])
+            eligible = eligibility_of(self.parameters, study.config, rows, features)
+            allowed = eligible.allowed & (eligible.must_stop | ~at_target)[:, None]
+            return self._widened(allowed * 1.0, 0) > 0, ~eligible.must_stop & (not settings.must_start)
+
+        return {start: from_start(start) for start in starts}
+
     def impute(self, test: Sample) -> Floats:
         """The paper's counterfactuals: neighbours from the test visits themselves, and the observed outcome where
         it is known. NaN where a treatment has no other test patient."""
         parameters, group = self.parameters, treatment_positions(test.rows["treatment"], self.parameters.treatments)
+        group = np.where(test.has_outcome, group, -1)
         metrics = [own.on_part((group == m).sum() / own.visits) for m, own in enumerate(parameters.metrics)]
         search = Search(len(test), len(metrics[0].coef), len(metrics), metrics, self.study.config.spark.block_bytes)
         references = self.visits.assign(group=group, outcome=test.outcome)[group >= 0]
@@ -82,7 +122,14 @@ class Trial:
 def try_predictor(
     study: Study, name: str, training: pd.DataFrame, test: Sample, imputers: Sequence[Metric] | None = None
 ) -> Trial | None:
-    """Do what `fit` and `prescribe` do. None where `fit` would refuse the training visits."""
+    """Do what `fit` and `prescribe` do. None where `fit` would refuse the training visits.
+
+    A stored model is not fitted again, and its visits bring their neighbours' `means` with them.
+    """
+    rows = test.rows.reset_index(drop=True)
+    if study.model and len(rows):
+        visits = as_encoded(study.model.encoder, study.config.seed, rows)
+        return Trial.of(study, study.model, (), visits.assign(means=rows["means"]))
     driver, config, journal = InMemory(), study.settings_to_fit(name), SilentJournal()
     grouping = Grouping.of(*by_treatment(driver.strata(training, MOST_STRATA)), config.model.min_group_visits)
     if len(grouping.sizes) < 2 or not len(test):
@@ -92,12 +139,10 @@ def try_predictor(
     except InputError:
         return None
     model = fit(encoded, config, journal, BASELINES.get(name), imputers if name in BASELINES else None)
-
-    def with_means(batch: pd.DataFrame, means: Floats) -> pd.DataFrame:
-        return batch.assign(means=list(means))
-
-    rows, schema = test.rows.reset_index(drop=True), f"{ENCODED}, means array<double>"
+    schema = f"{ENCODED}, means array<double>"
     visits = predict(driver, rows, len(rows), model.parameters, model.references, config, with_means, schema)
-    current = treatment_positions(visits["current_treatment"], model.parameters.treatments)
-    forecast = model.parameters.forecast(matrix(visits["features"]), current, matrix(visits.pop("means")))
-    return Trial(study, model.parameters, model.imputers, visits, forecast)
+    return Trial.of(study, model.parameters, model.imputers, visits)
+
+
+def with_means(batch: pd.DataFrame, means: Floats) -> pd.DataFrame:
+    return batch.assign(means=list(means))

@@ -1,8 +1,8 @@
 """An evaluation as three stages of tasks. Each task works in memory, and only the last one's tables leave them.
 
-1. For each split, RLAD+K-NN and the paper's ten predictors. Beside those, each fold's nuisance models.
+1. Each fold's nuisance models. With the baselines, also each split's RLAD+K-NN and the paper's ten predictors.
 2. For each split and predictor, its fit and the scores of its policies.
-3. The tables.
+3. The checks and the tables.
 """
 
 from dataclasses import replace
@@ -14,11 +14,12 @@ import pandas as pd
 from rxspark.evaluation.comparison import Comparison, compare_predictors
 from rxspark.evaluation.findings import Findings, conclude
 from rxspark.evaluation.nuisance import Nuisance, assemble, fit_nuisance
-from rxspark.evaluation.repetition import Repetition, score_predictor
-from rxspark.evaluation.sample import Sample, is_test
+from rxspark.evaluation.repetition import Repetition, Split, score_predictor
+from rxspark.evaluation.sample import Sample, is_echo, is_test
 from rxspark.evaluation.selection import Selection
 from rxspark.evaluation.split import Trial, try_predictor
 from rxspark.evaluation.study import IMPUTER, Study
+from rxspark.evaluation.tested import Tested
 from rxspark.intake.hashing import hash_ids
 from rxspark.method.arrays import Flags
 from rxspark.method.tuning import FOLDS
@@ -28,30 +29,44 @@ from rxspark.runtime.journal import Journal
 
 def evaluate_selection(selection: Selection, journal: Journal) -> Findings:
     study = selection.study
-    splits = range(study.config.evaluation.repetitions)
+    splits, of_paper = range(study.splits), range(study.splits * study.has_baselines)
     nuisance = [Task(partial(_nuisance, study, fold)) for fold in range(FOLDS)]
-    imputers = [Task(partial(_imputer, study, split)) for split in splits]
-    comparisons = [Task(partial(_comparison, study, split)) for split in splits]
+    imputers = [Task(partial(_imputer, study, split)) for split in of_paper]
+    comparisons = [Task(partial(_comparison, study, split)) for split in of_paper]
     scores = [
-        Task(partial(_scores, study, split, name), [*nuisance, imputers[split]])
+        Task(partial(_scores, study, split, name), [*nuisance, *imputers[split : split + 1]])
         for split in splits
         for name in study.predictors
     ]
     stages = {
         "Fitting predictors and propensities": [*imputers, *comparisons, *nuisance],
         "Scoring the policies": scores,
-        "Drawing conclusions": [Task(partial(_findings, study), [*nuisance, *comparisons, *scores])],
+        "Drawing conclusions": [Task(partial(_findings, study), [*nuisance, *scores, *comparisons])],
     }
     findings = selection.everything.driver.run_tasks(selection.visits, stages, journal)
-    if selection.leaks:
-        findings = findings.withheld(selection.leaks[0].fact)
-    return replace(findings, notes=selection.notes + findings.notes)
+    flow = replace(findings.flow, rows=selection.everything.census.rows, left_out=selection.left_out)
+    return replace(findings, notes=selection.notes + findings.notes, flow=flow)
 
 
-def split_visits(study: Study, split: int, rows: pd.DataFrame) -> tuple[pd.DataFrame, Sample, Flags]:
-    """The training visits, those of rare treatments among them; the sample; and which of its visits are tested."""
-    sample, seed = Sample.of(study, rows), study.config.seed
-    return rows[~is_test(hash_ids(rows["patient_id"]), split, seed)], sample, is_test(sample.patient, split, seed)
+def training_visits(study: Study, split: int, rows: pd.DataFrame) -> pd.DataFrame:
+    """As for `fit`, those of rare treatments are among them."""
+    return rows[rows["trains"] & ~is_test(hash_ids(rows["patient_id"]), split, study.config.seed)]
+
+
+def marks(study: Study, split: int, sample: Sample) -> tuple[Flags, Flags]:
+    """The visits that are tested, and those that give an echo. A single split is tied to no other, and needs none."""
+    seed = study.config.seed
+    return is_test(sample.patient, split, seed), is_echo(sample.patient, split, seed) & (study.splits > 1)
+
+
+def _trial(
+    study: Study, split: int, name: str, rows: pd.DataFrame, sample: Sample, imputer: Trial | None
+) -> Trial | None:
+    tested, echo = marks(study, split, sample)
+    if not tested.any() or not sample.has_outcome[~tested].any():
+        return None
+    training = training_visits(study, split, rows)
+    return try_predictor(study, name, training, sample[tested | echo], imputer.imputers if imputer else None)
 
 
 def _nuisance(study: Study, fold: int, rows: pd.DataFrame, _: list[Any]) -> Nuisance:
@@ -59,27 +74,28 @@ def _nuisance(study: Study, fold: int, rows: pd.DataFrame, _: list[Any]) -> Nuis
 
 
 def _imputer(study: Study, split: int, rows: pd.DataFrame, _: list[Any]) -> Trial | None:
-    training, sample, tested = split_visits(study, split, rows)
-    return try_predictor(study, IMPUTER, training, sample[tested])
+    return _trial(study, split, IMPUTER, rows, Sample.of(study, rows), None)
 
 
 def _comparison(study: Study, split: int, rows: pd.DataFrame, _: list[Any]) -> Comparison | None:
-    sample, tested = split_visits(study, split, rows)[1:]
+    sample = Sample.of(study, rows[rows["trains"]])
+    tested = is_test(sample.patient, split, study.config.seed)
     return None if tested.all() or not tested.any() else compare_predictors(study, sample[~tested], sample[tested])
 
 
 def _scores(study: Study, split: int, name: str, rows: pd.DataFrame, earlier: list[Any]) -> Repetition | None:
-    *folds, imputer = earlier
-    training, sample, tested = split_visits(study, split, rows)
-    trial = imputer
-    if imputer and name != IMPUTER:
-        trial = try_predictor(study, name, training, sample[tested], imputer.imputers)
-    return trial and score_predictor(name, trial, imputer, sample[tested], assemble(study, sample, folds)[tested])
+    sample, imputer = Sample.of(study, rows), earlier[FOLDS] if study.has_baselines else None
+    if study.has_baselines and not imputer:
+        return None
+    trial = imputer if imputer and name == IMPUTER else _trial(study, split, name, rows, sample, imputer)
+    outcome = assemble(study, sample, earlier[:FOLDS]).outcome(study, sample)
+    return trial and score_predictor(name, trial, imputer, Split(split, sample, outcome, *marks(study, split, sample)))
 
 
 def _findings(study: Study, rows: pd.DataFrame, earlier: list[Any]) -> Findings:
-    sample, splits, each = Sample.of(study, rows), study.config.evaluation.repetitions, len(study.predictors)
-    folds, comparisons, scores = earlier[:FOLDS], earlier[FOLDS : FOLDS + splits], earlier[FOLDS + splits :]
-    parts = {split: scores[split * each : (split + 1) * each] for split in range(splits)}
+    sample, each = Sample.of(study, rows), len(study.predictors)
+    folds, rest = earlier[:FOLDS], earlier[FOLDS:]
+    parts = {split: rest[split * each : (split + 1) * each] for split in range(study.splits)}
     repetitions = {split: Repetition.merged(own) for split, own in parts.items() if all(own)}
-    return conclude(study, sample, assemble(study, sample, folds), repetitions, list(filter(None, comparisons)))
+    tested = Tested(study, sample, assemble(study, sample, folds), repetitions)
+    return conclude(tested, list(filter(None, rest[study.splits * each :])))

@@ -2,16 +2,23 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from math import inf
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from rxspark.config import Config, PolicySettings
+from rxspark.evaluation.follow_up import days, is_recent
 from rxspark.intake import cells
+from rxspark.intake.screens import Screen
 from rxspark.method.arrays import Flags, Floats
 from rxspark.method.encoding import Kind
 from rxspark.method.labels import treatment_positions
+from rxspark.method.tuning import FOLDS
 from rxspark.procedure.batches import stacked
+from rxspark.procedure.leaks import Leak
+from rxspark.procedure.parameters import Parameters
 from rxspark.procedure.tallies import current_is_given
 from rxspark.procedure.visits import OutcomeSummary
 from rxspark.rules.classes import already_taken, recommendable
@@ -23,19 +30,63 @@ IMPUTER = "rlad_knn"
 
 
 @dataclass(frozen=True)
-class Study:
-    """A visit's `extras` are its `subgroups`, and then the columns of `evaluation.propensities`.
+class Extras:
+    """The columns that only an evaluation reads. A visit's `extras` holds them as text, in this order.
 
-    `decimals` has the decimal mark of each of the latter, by the treatment that it is for.
+    `propensities` has the column and its decimal mark, by treatment. `controls` has how to read each negative
+    control, and whether it is written as yes and no.
+    """
+
+    subgroups: Sequence[str] = ()
+    propensities: Mapping[str, tuple[str, str]] = field(default_factory=dict)
+    controls: Mapping[str, tuple[Screen, bool]] = field(default_factory=dict)
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.subgroups, *(name for name, _ in self.propensities.values()), *self.controls]
+
+    def column(self, rows: pd.DataFrame, name: str) -> np.ndarray:
+        return stacked(rows["extras"])[:, self.names.index(name)]
+
+    def control_values(self, rows: pd.DataFrame) -> Floats:
+        values = np.empty((len(rows), len(self.controls)))
+        for column, (name, (screen, is_flag)) in zip(values.T, self.controls.items(), strict=True):
+            column[:] = screen.numbers(pa.array(self.column(rows, name), pa.string(), from_pandas=True), is_flag).values
+        return np.where(np.isfinite(values), values, np.nan)
+
+
+@dataclass(frozen=True)
+class Study:
+    """A stored `model` is judged as it is. Without one, each split fits its own.
+
+    A visit after the day `horizon` is too recent to be judged.
     """
 
     config: Config
     kinds: dict[str, Kind]
     outcome: OutcomeSummary
     treatments: list[str]
-    predictors: Sequence[str]
-    subgroups: Sequence[str] = ()
-    decimals: Mapping[str, str] = field(default_factory=dict)
+    extras: Extras
+    leaks: Sequence[Leak] = ()
+    horizon: float = inf
+    model: Parameters | None = None
+
+    @property
+    def groups(self) -> int:
+        return len(self.treatments)
+
+    @property
+    def has_baselines(self) -> bool:
+        return self.config.evaluation.baselines and not self.model
+
+    @property
+    def predictors(self) -> list[str]:
+        return list(dict.fromkeys([*PAPER_PREDICTORS * self.has_baselines, self.config.model.predictor]))
+
+    @property
+    def splits(self) -> int:
+        """A stored model is tested on every visit once."""
+        return FOLDS if self.model else self.config.evaluation.repetitions
 
     @property
     def policy(self) -> str:
@@ -63,6 +114,8 @@ class Study:
 
     def policies(self, predictor: str) -> dict[str, Config]:
         """The paper's two policies on a predictor and, on the configured predictor, the two with the guards."""
+        if not self.has_baselines:
+            return {self.policy: self.config}
         variants = {False: self._papers_policy}
         if predictor == self.config.model.predictor and self.config.policy.guarded:
             variants[True] = self.config.policy
@@ -74,9 +127,10 @@ class Study:
             for mode in MODES
         }
 
-    def modelled(self, rows: pd.DataFrame) -> pd.DataFrame:
-        """The visits whose treatment has a model."""
-        return rows[treatment_positions(rows["treatment"], self.treatments) >= 0]
+    def judged(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """The visits whose treatment has a model, and whose outcome was due."""
+        recent = is_recent(days(rows), rows["no_outcome_reason"], self.horizon)
+        return rows[(treatment_positions(rows["treatment"], self.treatments) >= 0) & ~recent]
 
     def can_be_given(self, rows: pd.DataFrame) -> Flags:
         """For each visit and treatment. Where one must start, those that she takes already cannot."""
@@ -84,14 +138,14 @@ class Study:
 
     def known_propensities(self, rows: pd.DataFrame) -> Floats:
         """A column for each entry of `evaluation.propensities`."""
-        written = dict(zip(self.decimals, stacked(rows["extras"]).T[len(self.subgroups) :], strict=True))
         known = self.config.evaluation.propensities
         chances = np.empty((len(rows), len(known)))
         for column, (treatment, value) in zip(chances.T, known.items(), strict=True):
-            is_fixed = isinstance(value, float)
-            column[:] = (
-                value if is_fixed else [cells.number(own, self.decimals[treatment]) for own in written[treatment]]
-            )
+            if isinstance(value, float):
+                column[:] = value
+            else:
+                name, decimal = self.extras.propensities[treatment]
+                column[:] = [cells.number(own, decimal) for own in self.extras.column(rows, name)]
         return chances
 
     @property

@@ -1,20 +1,17 @@
-"""A policy's doubly robust value, and its interval."""
+"""Doubly robust scores: what each visit says about a policy, for the outcome or for anything else measured later."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from math import nan, sqrt
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
-from scipy.special import stdtrit
 
-from rxspark.evaluation.nuisance import Nuisance
-from rxspark.evaluation.sample import Sample
 from rxspark.method.arrays import Flags, Floats, Ints
 
-# No estimate is given beyond these limits.
-LEAST_PATIENTS = 50
-LEAST_EFFECTIVE_VISITS = 30
-MOST_CLIPPED = 0.1
+Arrays = TypeVar("Arrays", bound="ByVisit")
+
+# Smaller chances of having an outcome are raised to this.
+LEAST_FOLLOWED = 0.05
 
 
 def least_propensity(treatments: int) -> float:
@@ -22,97 +19,151 @@ def least_propensity(treatments: int) -> float:
     return min(0.01, 0.04 / treatments)
 
 
-@dataclass(frozen=True)
-class Scores:
-    """For each visit: its doubly robust outcome under a policy less its observed one, the weight on its
-    residual, the probability that the policy departs from the treatment given, and the part of that which
-    goes to treatments next to never given to such a patient."""
+def of_given(values: np.ndarray, given: Ints) -> np.ndarray:
+    """Each visit's entry for the treatment that it was given."""
+    return values[np.arange(len(given)), given]
 
-    difference: Floats
+
+class ByVisit:
+    """A dataclass whose fields all have one row per visit."""
+
+    def __getitem__(self: Arrays, rows: Any) -> Arrays:
+        return type(self)(*(values[rows] for values in vars(self).values()))
+
+    @classmethod
+    def joined(cls: type[Arrays], parts: Sequence[Arrays]) -> Arrays:
+        return cls(*(np.concatenate([vars(part)[name] for part in parts]) for name in vars(parts[0])))
+
+
+@dataclass(frozen=True)
+class Plan(ByVisit):
+    """How a policy departs from practice, with a column per treatment.
+
+    `moves` is the probability that it replaces the treatment given by each other one. `inflow` is the same averaged
+    over what such a patient might have been given. `unseen` is the probability of a treatment that the data lacks.
+    """
+
+    moves: Floats
+    inflow: Floats
+    unseen: Floats
+
+    @classmethod
+    def of(cls, probabilities: Floats, given: Ints, propensity: Floats, unseen: Floats | float = 0.0) -> "Plan":
+        """For a policy that does not depend on the treatment given. What a row leaves over stays with the clinician."""
+        others = np.arange(probabilities.shape[1]) != given[:, None]
+        return cls(probabilities * others, probabilities * (1 - propensity), unseen + np.zeros(len(given)))
+
+    @classmethod
+    def modifying(cls, probabilities_if: Callable[[int], Floats], given: Ints, propensity: Floats) -> "Plan":
+        """For a policy that starts from the treatment given, as when that stands in for the current one."""
+        moves, inflow = np.zeros((2, *propensity.shape))
+        for start in range(groups := propensity.shape[1]):
+            away = probabilities_if(start) * (np.arange(groups) != start)
+            inflow += propensity[:, [start]] * away
+            moves[given == start] = away[given == start]
+        return cls(moves, inflow, np.zeros(len(given)))
+
+    def only(self, kept: Flags) -> "Plan":
+        """The part that goes to some treatments, marked for all visits or for each."""
+        return Plan(self.moves * kept, self.inflow * kept, np.zeros(len(self.unseen)))
+
+
+@dataclass(frozen=True)
+class Target(ByVisit):
+    """Something measured after the treatment, which is NaN in `observed` where it is not known.
+
+    For each treatment there is its `expected` value, the chance that it is `known`, the `propensity` of the
+    treatment, and a `tilt` of the weights. Only the visits that are `counted` take part. `spread` is in proportion to
+    each visit's variance.
+    """
+
+    given: Ints
+    observed: Floats
+    expected: Floats
+    known: Floats
+    propensity: Floats
+    tilt: Floats
+    counted: Flags
+    spread: Floats
+
+    @property
+    def residual(self) -> Floats:
+        return self.observed - of_given(self.expected, self.given)
+
+    @property
+    def stands_for(self) -> Floats:
+        """How many visits each one represents, so as to make up for those whose value is not known."""
+        return ~np.isnan(self.observed) / np.maximum(of_given(self.known, self.given), LEAST_FOLLOWED)
+
+    @property
+    def completed(self) -> Floats:
+        """Values whose mean is what it would be if all were known."""
+        filled = of_given(self.expected, self.given) + self.stands_for * np.nan_to_num(self.residual)
+        return np.where(self.counted, filled, np.nan)
+
+    @property
+    def worth(self) -> Floats:
+        """The weight that a visit gets for each unit of inflow to its treatment."""
+        return self.tilt / np.maximum(self.propensity, least_propensity(self.propensity.shape[1]))
+
+    @property
+    def clipped(self) -> Flags:
+        """The moves on which the records are all but silent, because nobody makes them or nobody is followed up."""
+        unfollowed = self.known < LEAST_FOLLOWED
+        unlikely = self.propensity < least_propensity(self.propensity.shape[1])
+        return unlikely | unfollowed | of_given(unfollowed, self.given)[:, None]
+
+
+@dataclass(frozen=True)
+class Scores(ByVisit):
+    """A visit's value under a policy, less its value in practice, is `modelled` + `multiplier` × `residual`.
+
+    `modelled` is NaN for a visit that is not counted, and `residual` for one whose value is not known. `weight` is
+    the visit's in the policy's own mean. `leverage` is the square of the multiplier that the propensities lead one to
+    expect. `departure` is the probability that the policy departs from the treatment given, and `clipped` the part of
+    that on which the records are silent.
+    """
+
+    modelled: Floats
+    multiplier: Floats
+    residual: Floats
+    spread: Floats
+    leverage: Floats
     weight: Floats
     clipped: Floats
     departure: Floats
 
-    def __getitem__(self, rows: Flags | Ints) -> "Scores":
-        return Scores(self.difference[rows], self.weight[rows], self.clipped[rows], self.departure[rows])
+    @property
+    def difference(self) -> Floats:
+        return self.modelled + self.multiplier * np.nan_to_num(self.residual)
 
-    @classmethod
-    def joined(cls, parts: list["Scores"]) -> "Scores":
-        return cls(*(np.concatenate([vars(part)[name] for part in parts]) for name in cls.__dataclass_fields__))
+    @property
+    def counted(self) -> Flags:
+        return ~np.isnan(self.modelled)
 
-
-def score(probabilities: Floats, sample: Sample, nuisance: Nuisance, unseen: Floats | float = 0.0) -> Scores:
-    """Scores for a policy that does not depend on the treatment given.
-
-    Probability that a row leaves over stays with the clinician. `unseen` is the part of it that stands for
-    a treatment of which the data knows nothing.
-    """
-    floor, given = least_propensity(probabilities.shape[1]), (np.arange(len(sample)), sample.given)
-    rest = 1 - probabilities.sum(axis=1)
-    weight = probabilities[given] / np.maximum(nuisance.propensity[given], floor) + rest
-    return _scores(probabilities, weight, sample, nuisance, unseen)
+    def __sub__(self, other: "Scores") -> "Scores":
+        """One policy against another, on the same visits. Its leverage is the least that it can be."""
+        return replace(
+            self,
+            modelled=self.modelled - other.modelled,
+            multiplier=self.multiplier - other.multiplier,
+            leverage=(np.sqrt(self.leverage) - np.sqrt(other.leverage)) ** 2,
+        )
 
 
-def score_modification(probabilities_if: Callable[[int], Floats], sample: Sample, nuisance: Nuisance) -> Scores:
-    """Scores for a policy that starts from the treatment given, as when that stands in for the current one.
-
-    A visit's weight is then the chance that the policy arrives at its treatment from any start, over the
-    chance of being given it. Keeping the treatment needs no model, and has weight 1.
-    """
-    groups, rows = nuisance.propensity.shape[1], np.arange(len(sample))
-    floor, moves, weight = least_propensity(groups), np.zeros((len(sample), groups)), np.zeros(len(sample))
-    for start in range(groups):
-        away = probabilities_if(start) * (np.arange(groups) != start)
-        weight += nuisance.propensity[:, start] * away[rows, sample.given]
-        moves[sample.given == start] = away[sample.given == start]
-    weight = weight / np.maximum(nuisance.propensity[rows, sample.given], floor) + 1 - moves.sum(axis=1)
-    return _scores(moves, weight, sample, nuisance)
-
-
-def _scores(
-    probabilities: Floats, weight: Floats, sample: Sample, nuisance: Nuisance, unseen: Floats | float = 0.0
-) -> Scores:
-    away = probabilities * (np.arange(probabilities.shape[1]) != sample.given[:, None])
-    clipped = (away * (nuisance.propensity < least_propensity(away.shape[1]))).sum(axis=1) + unseen
-    expected = nuisance.outcome[np.arange(len(sample)), sample.given]
-    modelled = (probabilities * (nuisance.outcome - expected[:, None])).sum(axis=1)
-    return Scores(modelled + (weight - 1) * (sample.outcome - expected), weight, clipped, away.sum(axis=1) + unseen)
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """A gain with its 95% interval, or NaN and a `note` on why the data cannot give one."""
-
-    gain: float = nan
-    gain_low: float = nan
-    gain_high: float = nan
-    effective_sample_size: float = nan
-    clipped_share: float = nan
-    note: str | None = None
-
-
-def interval(gains: Floats, patients: Ints, inflation: float = 1.0) -> tuple[float, float, float]:
-    """The mean and its 95% limits. All of a patient's scores, from every repetition, are one cluster."""
-    mean = float(gains.mean())
-    totals = np.bincount(np.unique(patients, return_inverse=True)[1], gains - mean)
-    if len(totals) < 2:
-        return mean, nan, nan
-    error = sqrt(inflation * (totals @ totals) * len(totals) / (len(totals) - 1)) / len(gains)
-    margin = float(stdtrit(len(totals) - 1, 0.975)) * error
-    return mean, mean - margin, mean + margin
-
-
-def estimate(scores: Scores, patients: Ints, sign: int, inflation: float = 1.0, uses: float = 1.0) -> Estimate:
-    """The gain over the standard of care. `uses` is how often a visit appears among the scores."""
-    if len(np.unique(patients)) < LEAST_PATIENTS:
-        return Estimate(note=f"fewer than {LEAST_PATIENTS} test patients")
-    effective = float(scores.weight.sum() ** 2 / (scores.weight @ scores.weight or 1)) / uses
-    # A share of the departures, since all of the gain comes from those.
-    clipped = float(scores.clipped.sum() / (scores.departure.sum() or 1))
-    if clipped > MOST_CLIPPED:
-        note = f"no overlap: {clipped:.0%} of its changes are to treatments that such patients hardly ever get"
-    elif effective < LEAST_EFFECTIVE_VISITS:
-        note = f"the evidence is worth fewer than {LEAST_EFFECTIVE_VISITS} visits"
-    else:
-        return Estimate(*interval(0.0 - sign * scores.difference, patients, inflation), effective, clipped)
-    return Estimate(effective_sample_size=effective, clipped_share=clipped, note=note)
+def score(plan: Plan, target: Target) -> Scores:
+    """The model's answer, corrected by the residuals of the visits that got what the policy moves others to."""
+    given, worth, stands_for, clipped = target.given, target.worth, target.stands_for, target.clipped
+    departure = plan.moves.sum(axis=1)
+    modelled = (plan.moves * target.expected).sum(axis=1) - departure * of_given(target.expected, given)
+    multiplier = (of_given(plan.inflow, given) * of_given(worth, given) - departure) * stands_for
+    return Scores(
+        modelled=np.where(target.counted, modelled, np.nan),
+        multiplier=multiplier,
+        residual=target.residual,
+        spread=target.spread,
+        leverage=(~clipped * plan.inflow**2 * worth).sum(axis=1),
+        weight=multiplier + stands_for,
+        clipped=(plan.moves * clipped).sum(axis=1) + plan.unseen,
+        departure=departure + plan.unseen,
+    )

@@ -55,16 +55,19 @@ def configured_policy(config: Config, parameters: Parameters) -> Policy:
     )
 
 
+def eligibility_of(parameters: Parameters, config: Config, visits: pd.DataFrame, features: Floats) -> Eligibility:
+    wild = np.array([str(doubt).startswith(WILD_FEATURE) for doubt in visits["doubt"].tolist()], bool)
+    known = parameters.treatments, parameters.support, parameters.moves
+    return eligibility(config.policy, *known, features, stacked(visits["rules"]), visits["current_treatment"], wild)
+
+
 def decide(
     parameters: Parameters, config: Config, visits: pd.DataFrame, forecast: Forecast
 ) -> tuple[Decision, Eligibility]:
     """Apply the configured policy, within what each visit may be given."""
     treatments, current = parameters.treatments, visits["current_treatment"]
-    features, rules = matrix(visits["features"]), stacked(visits["rules"])
-    wild = np.array([str(doubt).startswith(WILD_FEATURE) for doubt in visits["doubt"].tolist()], bool)
-    eligible = eligibility(
-        config.policy, treatments, parameters.support, parameters.moves, features, rules, current, wild
-    )
+    features = matrix(visits["features"])
+    eligible = eligibility_of(parameters, config, visits, features)
     (codes, spellings), old = pd.factorize(current), treatment_positions(current, treatments)
     situation = Situation(
         current=old,

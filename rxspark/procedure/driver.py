@@ -55,6 +55,9 @@ class Driver(Protocol):
 
     def rename(self, rows: Rows, **names: str) -> Rows: ...
 
+    def found_in(self, rows: Rows, names: Sequence[str], others: Rows) -> Rows:
+        """Replace each of these columns by whether its value is in the column `key` of `others`."""
+
     def collect(self, rows: Rows) -> list[dict[str, Any]]:
         """A few rows, with None for a missing value."""
 

@@ -74,6 +74,9 @@ class InMemory(Driver):
     def rename(self, rows: Frame, **names: str) -> Frame:
         return rows.rename(columns=names)
 
+    def found_in(self, rows: Frame, names: Sequence[str], others: Frame) -> Frame:
+        return rows.assign(**{name: rows[name].isin(others["key"]) for name in names})
+
     def collect(self, rows: Frame) -> list[dict[str, Any]]:
         return rows.astype(object).where(rows.notna(), None).to_dict("records")
 

@@ -142,14 +142,31 @@ def predict(
     schema: str,
 ) -> Rows:
     """Encode `count` visits, search their neighbours, and `finish` each batch with the neighbours' mean outcomes."""
-    encoder, searched = parameters.encoder, parameters.uses_neighbors
-    encoded = driver.map(visits[[*_CARRIED, "numbers", "labels"]], partial(_encoded, encoder, config.seed), ENCODED)
+    encode_batch = partial(as_encoded, parameters.encoder, config.seed)
+    encoded = driver.map(visits[[*_CARRIED, "numbers", "labels"]], encode_batch, ENCODED)
+    return search_neighbors(driver, encoded, count, parameters, references, config, finish, schema)
+
+
+def search_neighbors(
+    driver: Driver,
+    encoded: Rows,
+    count: int,
+    parameters: Parameters,
+    references: Rows,
+    config: Config,
+    finish: Callable[[pd.DataFrame, Floats], pd.DataFrame],
+    schema: str,
+) -> Rows:
+    """`predict`, for visits that have their `features`."""
+    searched, width = parameters.uses_neighbors, len(parameters.encoder.dimensions)
     metrics = parameters.metrics if searched else []
-    search = Search(count, len(encoder.dimensions), len(parameters.groups), metrics, config.spark.block_bytes)
+    search = Search(count, width, len(parameters.groups), metrics, config.spark.block_bytes)
     return driver.with_neighbor_means(encoded, references if searched else None, search, finish, schema)
 
 
-def _encoded(encoder: Encoder, seed: int, batch: pd.DataFrame) -> pd.DataFrame:
+def as_encoded(encoder: Encoder, seed: int, batch: pd.DataFrame) -> pd.DataFrame:
+    """From cleaned visits to the columns of ENCODED."""
+
     def places(flags: Flags) -> list[np.ndarray]:
         return [row.nonzero()[0].astype(np.int32) for row in flags]
 

@@ -2,30 +2,23 @@
 
 from collections.abc import Mapping
 from importlib import resources
-from math import floor, isfinite, log10
 from typing import Any
 
 import pandas as pd
-from jinja2 import Environment, StrictUndefined
+from jinja2 import Environment, FunctionLoader, StrictUndefined
 
 import rxspark
 from rxspark.config import Config
-from rxspark.evaluation.findings import BETTER, CANNOT_JUDGE, NOT_SHOWN, Findings
-from rxspark.evaluation.privacy import LEAST_COUNT, count_text
+from rxspark.evaluation.balance import MOST_IMBALANCE
+from rxspark.evaluation.findings import Findings
+from rxspark.evaluation.privacy import LEAST_COUNT
+from rxspark.evaluation.simple_policies import BEST_SINGLE, KEEP, TREE
 from rxspark.evaluation.study import MODES
 from rxspark.evaluation.values import least_propensity
 from rxspark.report import figures
+from rxspark.report.names import PREDICTORS, number, percent, policy_name
+from rxspark.report.words import CHECKS, HEADLINES, Words
 
-HEADLINES = {
-    BETTER: "Better than current practice",
-    NOT_SHOWN: "Not shown to be better than current practice",
-    CANNOT_JUDGE: "Cannot be judged from these records",
-}
-NAMES = {
-    **{"ols": "OLS", "lasso": "LASSO", "huber": "Huber", "rlad": "RLAD", "knn": "K-NN"},
-    **{"ols_knn": "OLS+K-NN", "lasso_knn": "LASSO+K-NN", "huber_knn": "Huber+K-NN", "rlad_knn": "RLAD+K-NN"},
-    **{"cart": "CART", "pooled": "Pooled"},
-}
 BOUND_TERMS = {
     "expected": "Expected outcome under the policy",
     "limit": "The bound, which is the sum of:",
@@ -36,53 +29,35 @@ BOUND_TERMS = {
     "xi": "ξ",
     "shift": "Added to all outcomes, to keep them from being negative",
 }
-WEIGHTS_SHOWN = 20
-
-
-def number(value: float | None, digits: int = 3) -> str:
-    """Significant digits, without an exponent at everyday sizes."""
-    if value is None or not isfinite(value):
-        return "–"
-    if abs(value) < 1e-12:
-        return "0"
-    return (
-        f"{value:,.{max(0, digits - 1 - floor(log10(abs(value))))}f}"
-        if 1e-5 < abs(value) < 1e9
-        else f"{value:.{digits}g}"
-    )
-
-
-def sentence(findings: Findings) -> str:
-    """The verdict's evidence, in one sentence."""
-    found = findings.estimate
-    if found.note:
-        return f"There is no estimate for {findings.policy}: {found.note}."
-    worse = " The whole interval is below zero: it does worse." if found.gain_high < 0 else ""
-    scale, unit = (100, " percentage points of risk") if findings.kind == "binary" else (1, "")
-    gain, low, high = (number(scale * own) for own in (found.gain, found.gain_low, found.gain_high))
-    limits = f"95% interval {low} to {high}"
-    return f"{findings.policy} gains {gain}{unit} over the treatments actually given ({limits}).{worse}"
+WEIGHTS_SHOWN, FEATURES_SHOWN = 20, 15
+FIFTHS = {1: "lowest fifth", 2: "second", 3: "middle", 4: "fourth", 5: "highest fifth"}
 
 
 def render(findings: Findings, tables: Mapping[str, pd.DataFrame], config: Config, synthetic: bool) -> str:
-    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
-    environment.filters |= {"number": number, "count": _count, "percent": _percent}
+    loader = FunctionLoader(lambda name: resources.files(__package__).joinpath(name).read_text("utf-8"))
+    environment = Environment(
+        loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters |= {"number": number, "count": _count, "percent": percent, "name": policy_name}
     environment.tests["known"] = pd.notna
-    template = environment.from_string(resources.files(__package__).joinpath("report.html").read_text("utf-8"))
     robust, imputed = (
         tables["evaluation"].query("estimator == @name", local_dict={"name": name}).set_index("policy")
         for name in ("doubly_robust", "imputed")
     )
-    overall = tables["importance"][tables["importance"]["treatment"].isna()]
-    return template.render(
+    words = Words(findings, config)
+    return environment.get_template("report.html").render(
         findings=findings,
         headline=HEADLINES[findings.verdict],
-        sentence=sentence(findings),
+        words=words,
+        check_names=CHECKS,
         config=config,
         synthetic=synthetic,
         version=rxspark.__version__,
+        tables=tables,
         robust=robust,
         imputed=imputed,
+        tree={row.node: row for row in tables["policy_tree"].itertuples()},
+        keep=KEEP,
         paper_rows=_paper_rows(imputed),
         scores=_predictor_rows(tables["predictor_scores"]),
         bound=[
@@ -90,37 +65,62 @@ def render(findings: Findings, tables: Mapping[str, pd.DataFrame], config: Confi
         ],
         transitions=_wide(tables["transitions"], "current_treatment", "recommended_treatment", "visits"),
         group_weights=_group_weights(tables["importance"].dropna(subset="treatment")),
-        overlap=tables["overlap"],
-        subgroups=tables["subgroup_gains"],
         least_propensity=least_propensity(len(tables["overlap"])),
-        figures=_figures(findings, tables, robust.assign(imputed=imputed["gain"]), overall, config),
+        figures=_gain_figures(words, tables, robust.assign(other=imputed["gain"])) | _model_figures(findings, tables),
     )
 
 
-def _figures(
-    findings: Findings, tables: Mapping[str, pd.DataFrame], gains: pd.DataFrame, overall: pd.DataFrame, config: Config
-) -> dict[str, str | None]:
-    outcome = f"risk of {config.event_name}" if findings.kind == "binary" else config.columns.future_outcome
-    label, subgroups = f"gain in {outcome} over current practice", tables["subgroup_gains"]
-    score = {"binary": "log odds", "count": "log of the mean"}.get(findings.kind, "outcome")
-    predicted = "risk" if findings.kind == "binary" else "outcome"
-    heaviest = overall.sort_values("coefficient", key=abs, ascending=False).head(WEIGHTS_SHOWN)
-    by_level = subgroups.set_index(subgroups["subgroup"] + ": " + subgroups["level"])
+def _gain_figures(words: Words, tables: Mapping[str, pd.DataFrame], gains: pd.DataFrame) -> dict[str, str | None]:
+    """The gains in an event's risk are drawn in percentage points, as the sentences give them."""
+    policy, is_risk = words.findings.policy, words.findings.kind == "binary"
+
+    def forest(rows: pd.DataFrame, versus: str = "current practice", *more: str) -> str | None:
+        label = f"gain in {'percentage points' if is_risk else words.outcome} over {versus}"
+        values = rows.filter(["gain", "gain_low", "gain_high", "other"]) * (100 if is_risk else 1)
+        return figures.forest(values, label, *more) if len(rows) else None
+
+    subgroups, fifths = tables["subgroup_gains"], tables["benefit"]
+    fifths = fifths.rename(columns=lambda name: name.replace("observed", "gain").replace("predicted", "other"))
+    simple = [name for name in (TREE, BEST_SINGLE, "current") if name in gains.index]
+    always = gains.index[gains.index.str.startswith("always/")]
+    main, chosen = gains.loc[[policy, *simple, *always]], "The recommendations"
+    of_paper = gains.drop([*always, *simple, "standard_of_care"]).rename(policy_name)
     return {
-        "forest": figures.forest(gains.drop("standard_of_care"), label, findings.policy),
-        "weights": figures.weights(heaviest, score) if len(heaviest) else None,
-        "calibration": figures.calibration(tables["calibration"], predicted)
-        if len(tables["calibration"]) > 1
+        "gains": forest(
+            main.rename(lambda own: chosen if own == policy else policy_name(own)), "current practice", chosen
+        ),
+        "fifths": forest(fifths.set_index(fifths["fifth"].map(FIFTHS)), "the best single treatment", "", "predicted"),
+        "subgroups": forest(subgroups.set_index(subgroups["subgroup"] + ": " + subgroups["level"])),
+        "paper": forest(of_paper, "current practice", policy_name(policy), "the paper's estimate")
+        if gains["other"].notna().any()
         else None,
+    }
+
+
+def _model_figures(findings: Findings, tables: Mapping[str, pd.DataFrame]) -> dict[str, str | None]:
+    score = {"binary": "log odds", "count": "log of the mean"}.get(findings.kind, "outcome")
+    overall, calibration, balance = (
+        tables["importance"][tables["importance"]["treatment"].isna()],
+        tables["calibration"],
+        tables["balance"],
+    )
+    heaviest = overall.sort_values("coefficient", key=abs, ascending=False).head(WEIGHTS_SHOWN)
+    # Those that fail come first, and then those that differ most, before weighting or after.
+    size = balance[["before", "after"]].abs().max(axis=1) + 1e6 * (balance["after"].abs() > balance["limit"])
+    unequal = balance.loc[size.sort_values(ascending=False).index[:FEATURES_SHOWN]]
+    predicted = "risk" if findings.kind == "binary" else "outcome"
+    return {
+        "balance": figures.balance(unequal, MOST_IMBALANCE) if len(unequal) else None,
+        "weights": figures.weights(heaviest, score) if len(heaviest) else None,
+        "calibration": figures.calibration(calibration, predicted) if len(calibration) > 1 else None,
         "overlap": figures.overlap(tables["overlap"], least_propensity(len(tables["overlap"]))),
-        "subgroups": figures.forest(by_level, label) if len(by_level) else None,
     }
 
 
 def _paper_rows(imputed: pd.DataFrame) -> list[tuple[str, list[Any]]]:
     rows = [
         (title + note, [imputed.loc[f"{name}/{mode}{ending}"] for mode in MODES])
-        for name, title in NAMES.items()
+        for name, title in PREDICTORS.items()
         for ending, note in (("", ""), ("/guarded", ", guarded"))
         if f"{name}/{MODES[0]}{ending}" in imputed.index
     ]
@@ -130,7 +130,7 @@ def _paper_rows(imputed: pd.DataFrame) -> list[tuple[str, list[Any]]]:
 
 def _predictor_rows(scores: pd.DataFrame) -> list[tuple[str, list[Any]]]:
     by_name = dict(list(scores.groupby("predictor")))
-    return [(title, list(by_name[name].itertuples())) for name, title in NAMES.items() if name in by_name]
+    return [(title, list(by_name[name].itertuples())) for name, title in PREDICTORS.items() if name in by_name]
 
 
 def _wide(rows: pd.DataFrame, index: str, columns: str, values: str) -> pd.DataFrame:
@@ -144,8 +144,4 @@ def _group_weights(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _count(value: float) -> str:
-    return "·" if pd.isna(value) else count_text(value) if value >= LEAST_COUNT else f"<{LEAST_COUNT}"
-
-
-def _percent(value: float) -> str:
-    return "–" if pd.isna(value) else f"{value:.0%}"
+    return "·" if pd.isna(value) else f"{value:,.0f}" if value >= LEAST_COUNT or not value else f"<{LEAST_COUNT}"

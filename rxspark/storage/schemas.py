@@ -35,7 +35,19 @@ SCHEMAS = {
         run_id string, policy string, estimator string, gain double, gain_low double, gain_high double,
         outcome_change double, outcome_change_sd double, effective_sample_size double, clipped_share double,
         note string""",
-    "contrasts": "run_id string, treatment string, versus string, gain double, gain_low double, gain_high double",
+    "checks": "run_id string, name string, subject string, value double, limit double, result string, message string",
+    "measures": "run_id string, name string, subject string, value double, low double, high double",
+    "balance": "run_id string, feature string, before double, after double, limit double",
+    "losses": """
+        run_id string, treatment string, visits long, lost long, adjusted_lost double, died long,
+        adjusted_died double""",
+    "benefit": """
+        run_id string, fifth int, visits long, predicted double, observed double, observed_low double,
+        observed_high double""",
+    "policy_tree": "run_id string, node int, question string, treatment string, visits long",
+    "contrasts": """
+        run_id string, treatment string, versus string, gain double, gain_low double, gain_high double,
+        confounding_to_erase double""",
     "subgroup_gains": """
         run_id string, subgroup string, level string, visits long, gain double, gain_low double,
         gain_high double, note string""",
@@ -60,7 +72,7 @@ SCHEMAS = {
         configuration string, versions string, counts string, timings string, warnings array<string>""",
 }
 # How many columns a table had at first, where it has gained some since.
-FIRST_WIDTHS = {"prescriptions": 10, "thresholds": 6, "rejected": 3, "reference_visits": 8}
+FIRST_WIDTHS = {"prescriptions": 10, "thresholds": 6, "rejected": 3, "reference_visits": 8, "contrasts": 6}
 
 
 def columns(table: str) -> dict[str, str]:

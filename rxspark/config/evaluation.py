@@ -1,0 +1,33 @@
+"""The settings of `evaluate`."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from rxspark.config.sections import Name, Names, Section, Share
+
+
+class EvaluationSettings(Section):
+    repetitions: int = Field(
+        default=5, ge=1, description="How many splits into 80% training and 20% test patients to make."
+    )
+    max_visits: int = Field(
+        default=100_000,
+        ge=100,
+        description="A cohort with more visits than this is evaluated on a sample of its patients.",
+    )
+    subgroups: Names | None = Field(
+        default=None,
+        description="The columns to show the gain by. The default is any of sex, gender, age, race and ethnicity.",
+    )
+    propensities: dict[Name, Annotated[Share | Name, Field(union_mode="left_to_right")]] = Field(
+        default={}, description="For a trial: each treatment's known probability, or the column that holds it."
+    )
+    negative_controls: Names = Field(
+        default=(),
+        description="Columns with later outcomes that no treatment can affect. A gain on one fails its check.",
+    )
+    baselines: bool = Field(
+        default=True, description="Whether to fit the paper's other predictors and make its tables, which takes longer."
+    )
+    tree_depth: int = Field(default=2, ge=1, le=3, description="How many questions the readable rule may ask in a row.")

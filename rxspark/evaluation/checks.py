@@ -1,0 +1,183 @@
+"""The checks that a study must pass before its gain counts. Each says what it found and, if it failed, what to try."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from math import nan
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from rxspark.errors import quoted
+from rxspark.evaluation.balance import MOST_IMBALANCE
+from rxspark.evaluation.described import Described
+from rxspark.evaluation.intervals import (
+    LEAST_EFFECTIVE_VISITS,
+    LEAST_PATIENTS,
+    MOST_CLIPPED,
+    Estimate,
+    interval,
+)
+from rxspark.evaluation.privacy import LEAST_COUNT
+from rxspark.evaluation.study import Study
+from rxspark.evaluation.tested import Tested
+from rxspark.evaluation.values import LEAST_FOLLOWED, score
+from rxspark.method.arrays import Flags, Floats
+
+PASSED, FAILED, SKIPPED = "passed", "failed", "skipped"
+# How often each check may fail a sound study. Together that is 2.5%.
+BALANCE_RISK, LOSS_RISK, CONTROL_RISK = 0.005, 0.01, 0.01
+MOST_EXCESS_LOSS = 0.1
+# A treatment's loss is checked if it gets this share of the policy's changes, or gives this share of a clear gain.
+USED, DECISIVE = 0.1, 1 / 3
+
+
+@dataclass(frozen=True)
+class Check:
+    """`subject` is the feature, treatment or column that `value` and `limit` are about."""
+
+    name: str
+    result: str
+    message: str
+    value: float = nan
+    limit: float = nan
+    subject: str | None = None
+
+    @classmethod
+    def of(cls, name: str, value: float, limit: float, subject: str | None, passed: str, failed: str) -> "Check":
+        result, message = (FAILED, failed) if value > limit else (PASSED, passed)
+        return cls(name, result, message, float(value), float(limit), subject)
+
+
+def of_leaks(study: Study) -> Check:
+    leak = study.leaks[0] if study.leaks else None
+    fine = "No feature gives away the outcome or the treatment."
+    return Check.of("leaks", len(study.leaks), 0, leak and ", ".join(leak.columns), fine, leak.warning if leak else "")
+
+
+def of_size(found: Estimate) -> Check:
+    """The one check whose value must reach its limit. A small value is not shown."""
+    size, least = found.effective_sample_size, float(LEAST_EFFECTIVE_VISITS)
+    if size >= least:
+        return Check("sample_size", PASSED, f"After weighting, the evidence is worth {size:,.0f} visits.", size, least)
+    why = found.note if np.isnan(size) else f"the evidence is worth fewer than {LEAST_EFFECTIVE_VISITS} visits"
+    cure = f"Add patients, or merge rare treatments. It takes {LEAST_PATIENTS} test patients with an outcome, at least."
+    return Check(
+        "sample_size", FAILED, f"The study is too small: {why}. {cure}", size if size >= LEAST_COUNT else nan, least
+    )
+
+
+def of_overlap(tested: Tested, described: Described, share: float) -> Check:
+    fine = f"The records hold similar patients who had the recommended treatment for {1 - share:.0%} of the changes."
+    if share <= MOST_CLIPPED:
+        return Check("overlap", PASSED, fine, share, MOST_CLIPPED)
+    target, plan = tested.outcome[tested.rows], tested.plan
+    blind = plan.moves * target.clipped * target.counted[:, None]
+    if plan.unseen.sum() > blind.sum():
+        treatments, subject = "a current treatment that has no model", None
+    else:
+        subject = (names := _main_treatments(tested.study, blind.sum(axis=0)))[0]
+        treatments = quoted(names)
+    marked = _marks(described, described.values[tested.rows], blind.sum(axis=1) + plan.unseen)
+    unfollowed = (blind * (target.propensity >= LEAST_FOLLOWED)).sum() > blind.sum() / 2
+    message = (
+        f"There is no overlap for {share:.0%} of the policy's changes. They are to {treatments}, which such patients "
+        f"hardly ever get{' with a known outcome' * bool(unfollowed)}."
+        + (f" These patients stand out in {quoted(marked)}." if marked else "")
+        + " Turn on policy.support, forbid these moves with policy.rules, or leave such patients out of the table."
+    )
+    return Check("overlap", FAILED, message, share, MOST_CLIPPED, subject)
+
+
+def of_balance(rows: Sequence[dict[str, Any]]) -> Check:
+    if not rows:
+        return Check("balance", SKIPPED, "No feature can be shown.")
+    worst, *_ = ranked = sorted(rows, key=lambda row: -abs(row["after"]) / row["limit"])
+    failing = [row["feature"] for row in ranked if abs(row["after"]) > row["limit"]]
+    is_close = max(abs(row["after"]) for row in rows) <= MOST_IMBALANCE
+    passed = "After weighting, the patients who had the recommended treatment are like all patients in every feature"
+    failed = (
+        f"After weighting, the patients who had the recommended treatment still differ from all patients in "
+        f"{quoted(failing, 3)}, by {abs(worst['after']):.2f} standard deviations. Leave out the patients who could "
+        "have had only one treatment, or turn on policy.support. If you gave evaluation.propensities, check them."
+    )
+    passed += "." if is_close else ", as far as a study of this size can tell."
+    return Check.of("balance", abs(worst["after"]), worst["limit"], worst["feature"], passed, failed)
+
+
+def of_loss(tested: Tested, found: Estimate) -> Check:
+    """Among the patients whom the policy moves to a treatment: the loss on it, against that on what they had."""
+    study, patients = tested.study, tested.visits.patient
+    if not tested.sample.lost.any():
+        return Check("loss", PASSED, "No patient was lost to follow-up.", 0.0, MOST_EXCESS_LOSS)
+    target, parts = tested.nuisance.loss(tested.sample)[tested.rows], list(_destinations(tested, found))
+    checks = [Check("loss", PASSED, "The policy changes no treatment, so no loss can mislead.", 0.0, MOST_EXCESS_LOSS)]
+    for kept in parts:
+        scores = score(plan := tested.plan.only(kept & ~target.clipped), target)
+        if not (moved := scores.departure[scores.counted].mean()):
+            continue
+        excess = interval(scores, patients, -1)
+        value, limit = excess.gain / moved, MOST_EXCESS_LOSS - ndtri(LOSS_RISK / len(parts)) * excess.error / moved
+        origins = np.bincount(target.given, plan.moves.sum(axis=1), study.groups)
+        sides = [_main_treatments(study, own) for own in (plan.moves.sum(axis=0), origins)]
+        more, fewer = sides if value > 0 else sides[::-1]
+        passed = "Outcomes are not clearly missing more often on one treatment than on another, among similar patients."
+        failed = (
+            f"The loss of outcomes on {quoted(more, 3)} is {100 * abs(value):.0f} percentage points higher than among "
+            f"similar patients on {quoted(fewer, 3)}. Those who left may have fared worse, and no weighting can tell. "
+            "Find their outcomes, or count leaving as a bad outcome. If these visits are only too recent, say so with "
+            "columns.visit_date or columns.no_outcome_reason."
+        )
+        checks.append(Check.of("loss", abs(value), limit, more[0], passed, failed))
+    return max(checks[1:] or checks, key=lambda check: check.value / check.limit)
+
+
+def of_controls(tested: Tested) -> Iterator[Check]:
+    study, names = tested.study, list(tested.study.extras.controls)
+    if not names:
+        yield Check("negative_control", SKIPPED, "None is named in evaluation.negative_controls.")
+    for number, name in enumerate(names):
+        target = tested.nuisance.control(tested.sample, number)[tested.rows]
+        known = ~np.isnan(target.observed)
+        if len(np.unique(tested.visits.patient[known])) < LEAST_PATIENTS or not np.ptp(target.observed[known]):
+            yield Check("negative_control", SKIPPED, f'"{name}" is known for too few, or never varies.', subject=name)
+            continue
+        change = interval(score(tested.plan, target), tested.visits.patient, -1, tested.inflation(study.policy))
+        limit = -ndtri(CONTROL_RISK / 2 / len(names)) * change.error
+        passed = f'The policy seems to do nothing to "{name}", which no treatment can affect.'
+        failed = (
+            f'The policy seems to {"raise" if change.gain > 0 else "lower"} "{name}" by {abs(change.gain):.2g}, though '
+            "no treatment can affect it. So the patients differ in ways that the features miss. Add features for "
+            f'whatever bears on "{name}" and on the choice of treatment.'
+        )
+        yield Check.of("negative_control", abs(change.gain), limit, name, passed, failed)
+
+
+def _destinations(tested: Tested, found: Estimate) -> Iterator[Flags]:
+    """Each treatment that the policy relies on. The others are taken together, if it relies on them together."""
+    moves, outcome, groups = tested.plan.moves.sum(axis=0), tested.outcome[tested.rows], tested.study.groups
+
+    def matters(kept: Flags) -> bool:
+        if not moves[kept].any() or moves[kept].sum() >= USED * moves.sum():
+            return bool(moves[kept].any())
+        gain = -tested.study.sign * np.nanmean(score(tested.plan.only(kept), outcome).difference)
+        return bool(found.gain_low > 0 and gain >= DECISIVE * found.gain)
+
+    alone = [own for own in np.eye(groups, dtype=bool) if matters(own)]
+    yield from alone
+    if matters(rest := ~np.any([np.zeros(groups, bool), *alone], axis=0)):
+        yield rest
+
+
+def _main_treatments(study: Study, amounts: Floats) -> list[str]:
+    """The largest first, down to a third of its size."""
+    return [study.treatments[m] for m in np.argsort(-amounts, kind="stable") if amounts[m] >= amounts.max() / 3]
+
+
+def _marks(described: Described, values: Floats, weights: Floats) -> list[str]:
+    """The features in which the weighted visits differ most from all, whether in their mean or in their spread."""
+    values, weights = values - values.mean(axis=0), weights / weights.sum()
+    spread = np.sqrt(weights @ values**2) - values.std(axis=0)
+    distance = np.maximum(np.abs(weights @ values), spread)
+    least = max(0.3, 4 * np.sqrt(weights @ weights), distance.max(initial=0) / 2)
+    return [described.names[place] for place in np.argsort(-distance, kind="stable")[:3] if distance[place] >= least]

@@ -1,0 +1,83 @@
+"""Selecting the visits on which to judge a fitted model, and looking up their neighbours."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import pandas as pd
+
+from rxspark.config import Config
+from rxspark.errors import InputError, Problems
+from rxspark.evaluation.extra_columns import find_extras
+from rxspark.evaluation.selection import Selection, narrowed, treated
+from rxspark.evaluation.split import with_means
+from rxspark.evaluation.study import Study
+from rxspark.evaluation.trained_on import without_training_visits
+from rxspark.intake.cleaning import VISITS
+from rxspark.intake.columns import find_roles
+from rxspark.intake.table import Table
+from rxspark.method.arrays import Floats
+from rxspark.method.labels import treatment_positions
+from rxspark.procedure import drift
+from rxspark.procedure.census import by_treatment
+from rxspark.procedure.driver import Rows
+from rxspark.procedure.features import encode
+from rxspark.procedure.groups import Grouping
+from rxspark.procedure.leaks import find_leaks
+from rxspark.procedure.parameters import Parameters
+from rxspark.procedure.prescribing import search_neighbors
+from rxspark.procedure.visits import MOST_STRATA, OutcomeSummary, Visits
+from rxspark.runtime.journal import Journal
+
+
+def select_new(
+    table: Table,
+    read: Callable[[list[str]], Visits],
+    model: Parameters,
+    references: Rows,
+    config: Config,
+    journal: Journal,
+) -> Selection:
+    """`read` cleans the table as the model does, and keeps the further columns that it is given."""
+    find_roles(table, config.columns, True, problems := Problems())
+    problems.raise_any()
+    extras = find_extras(table, config)
+    everything = read(extras.names)
+    driver, notes = everything.driver, list[str]()
+    with journal.stage("Leaving out the training visits"):
+        visits, seen = without_training_visits(driver, treated(everything), model, references, config.seed, notes)
+    grouping = Grouping.of(*by_treatment(driver.strata(visits, MOST_STRATA)), config.model.min_group_visits)
+    if not grouping.visits:
+        raise InputError(
+            f"{table.label} has no visit with a treatment and a future outcome"
+            + (
+                f", but for the {seen:,} that the model was trained on. Give it later visits, or other patients, or "
+                "evaluate the settings without a model."
+                if seen
+                else ", so there is nothing to judge the model by."
+            )
+        )
+    # Practice may have gained a treatment. The model knows nothing of it, but is compared with it.
+    others = [name for name in grouping.sizes if treatment_positions([name], model.treatments)[0] < 0]
+    with journal.stage("Looking for leaks"):
+        leaks = find_leaks(driver, visits[visits["trains"]], grouping.visits, everything.cleaner, model.encoder, config)
+    drifted = [finding.message for finding in drift.feature_drift(everything, model, config.drift) if finding.serious]
+    for message in (*notes, *drifted, *(leak.warning for leak in leaks)):
+        journal.warn(message)
+
+    outcome, treatments = OutcomeSummary(model.kind), [*model.treatments, *others]
+    study = Study(config, model.encoder.kinds, outcome, treatments, extras, leaks, model=model)
+    selection = narrowed(study, visits, everything, [*grouping.too_small, *model.too_small], seen)
+    with journal.stage("Predicting"):
+        encoded = driver.map(selection.visits, partial(_with_features, model), f"{VISITS}, features array<double>")
+        schema = f"{VISITS}, means array<double>"
+        visits = search_neighbors(driver, encoded, selection.count, model, references, config, _finished, schema)
+    return replace(selection, visits=visits, notes=[*notes, *drifted, *selection.notes])
+
+
+def _with_features(model: Parameters, batch: pd.DataFrame) -> pd.DataFrame:
+    return batch.assign(features=list(encode(model.encoder, batch)[0]))
+
+
+def _finished(batch: pd.DataFrame, means: Floats) -> pd.DataFrame:
+    return with_means(batch.drop(columns="features"), means)

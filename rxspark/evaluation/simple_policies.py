@@ -1,0 +1,122 @@
+"""Two policies that anyone could follow from a sheet of paper: one treatment for all, and a small tree.
+
+Both are learned from the doubly robust scores of a split's training visits, and keep to the configured guards.
+An action is a treatment's column, or one more than the last for keeping things as they are.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from rxspark.evaluation.expectations import fit_expectations, tamed
+from rxspark.evaluation.intervals import MOST_CLIPPED
+from rxspark.evaluation.nuisance import design_of
+from rxspark.evaluation.questions import best_questions
+from rxspark.evaluation.sample import Sample
+from rxspark.evaluation.split import Advice, Trial, plan_of
+from rxspark.evaluation.values import Target, of_given, score
+from rxspark.method.arrays import Flags, Floats, Ints
+from rxspark.method.policy_tree import Node, fit_policy_tree
+from rxspark.rules.classes import costs_of
+
+TREE, BEST_SINGLE = "tree", "best_single"
+KEEP = "(keep)"
+# A leaf holds at least this many visits, and this share of them.
+LEAST_LEAF, LEAST_LEAF_SHARE = 50, 0.02
+# A move on which the records are silent counts as a loss of this many standard deviations.
+BLIND_MOVE = 0.25
+
+
+@dataclass(frozen=True)
+class Learned:
+    """The best single treatment's column, the tree's action for each visit, and the tree as the rows of its table."""
+
+    single: int
+    actions: Ints
+    nodes: list[dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class SimplePolicies:
+    """For all visits of the `sample`, with the guards as the `trial`'s model applies them."""
+
+    trial: Trial
+    sample: Sample
+    target: Target
+
+    def advice(self, actions: Ints, rows: Any = slice(None)) -> Advice:
+        """A patient who may not be given her action's treatment stays on the current one, if she may."""
+        columns = np.arange(self.trial.study.groups)
+
+        def advise(start: int | None) -> tuple[Ints, Floats]:
+            allowed, may_stay = (own[rows] for own in self._options[start])
+            current = self.sample.current[rows] if start is None else np.full(len(allowed), start)
+            taken = (actions[rows, None] == columns) & allowed
+            stays = may_stay & ~taken.any(axis=1)
+            choice = np.where(stays, current, actions[rows])
+            return choice, (taken | (stays[:, None] & (current[:, None] == columns))) * 1.0
+
+        return advise
+
+    def learn(self, learned: Flags) -> Learned:
+        """No outcome but those of the `learned` visits plays a part."""
+        study, learned = self.trial.study, learned & self.target.counted
+        rewards, blind = self._rewards(learned)
+        usable = study.candidates & (blind <= MOST_CLIPPED) & self._options[None][0].any(axis=0)
+        totals = np.where(usable if usable.any() else study.candidates, rewards[:, :-1].sum(axis=0), -np.inf)
+
+        # Keeping comes first, and so wins a tie with a treatment that nobody in a leaf may be given.
+        actions = np.append(study.groups, np.flatnonzero(study.candidates))
+        questions = best_questions(study, self.sample, self.trial.parameters.encoder, rewards[:, actions], learned)
+        answers = np.array(list(questions.values()), bool).reshape(-1, len(self.sample)).T
+        least = max(LEAST_LEAF, round(LEAST_LEAF_SHARE * learned.sum()))
+        tree = fit_policy_tree(answers[learned], rewards[:, actions], study.config.evaluation.tree_depth, least)
+        names = np.array([*study.treatments, KEEP], object)[actions].tolist()
+        nodes = list(_nodes(tree, 1, answers[learned], list(questions), names))
+        return Learned(int(totals.argmax()), actions[tree.actions(answers)], nodes)
+
+    @cached_property
+    def _options(self) -> dict[int | None, tuple[Flags, Flags]]:
+        study = self.trial.study
+        return self.trial.options(self.sample, [None, *range(study.groups * study.current_is_given)])
+
+    def _rewards(self, learned: Flags) -> tuple[Floats, Floats]:
+        """Each learned visit's gain from each action, net of costs; and each treatment's share of blind moves.
+
+        The cross-fitted outcome models have seen the test visits, so this fits its own. Learning is steadier if no
+        visit weighs too much, and the estimate of what was learned is none the worse for that.
+        """
+        study, sample, settings = self.trial.study, self.sample, self.trial.study.config.policy
+        burden = np.where(learned, study.sign * sample.outcome, np.nan)
+        expected = fit_expectations(design_of(study, sample, learned), sample.given, burden, study.groups)
+        costs, own = costs_of(settings, study.treatments), of_given(expected, sample.given)
+        residual = (burden - own)[known := ~np.isnan(burden)]
+        if study.outcome.kind == "continuous":
+            burden[known] = own[known] + tamed(residual, sample.given[known])
+        target = replace(self.target, observed=burden + costs[sample.given], expected=expected + costs)[learned]
+        heaviest, part = max(10.0, np.sqrt(learned.sum()) / 4), sample[learned]
+        rewards, blind = [], []
+        for action in range(study.groups + 1):
+            advice = self.advice(np.full(len(sample), action), learned)
+            scores = score(plan_of(study, advice, part, target.propensity), target)
+            gain = -replace(scores, multiplier=np.minimum(scores.multiplier, heaviest)).difference
+            gain = (1 - scores.clipped) * gain - scores.clipped * BLIND_MOVE * residual.std()
+            choice, probabilities = advice(None)
+            switches = probabilities.any(axis=1) & (choice != part.current)
+            rewards.append(gain - settings.min_gain * switches * (not settings.must_start))
+            blind.append(scores.clipped.sum() / (scores.departure.sum() or 1))
+        return np.column_stack(rewards), np.array(blind[:-1])
+
+
+def _nodes(node: Node, number: int, answers: Flags, questions: list[str], names: list[str]) -> Iterator[dict[str, Any]]:
+    """The answer no to node n leads to node 2n, and yes to node 2n + 1."""
+    if not node.branches:
+        yield {"node": number, "question": None, "treatment": names[node.action], "visits": len(answers)}
+        return
+    yield {"node": number, "question": questions[node.question], "treatment": None, "visits": len(answers)}
+    for answer, branch in enumerate(node.branches):
+        rows = answers[:, node.question] == answer
+        yield from _nodes(branch, 2 * number + answer, answers[rows], questions, names)

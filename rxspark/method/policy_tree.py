@@ -1,0 +1,69 @@
+"""The shallow tree of yes/no questions whose leaves' actions have the highest total reward.
+
+To depth two the search is exhaustive, as in Athey and Wager's policy trees. A deeper tree takes each question from the
+best tree of depth two at that place.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rxspark.method.arrays import Flags, Floats, Ints
+
+# A question is kept if it gains this many standard errors. It is the best of hundreds, so fewer would often be chance.
+CLEAR_GAIN = 3.0
+
+
+@dataclass(frozen=True)
+class Node:
+    """A leaf has an `action`. Any other node has a `question`, and a branch for no and one for yes."""
+
+    action: int = -1
+    question: int = -1
+    branches: tuple["Node", ...] = ()
+
+    def actions(self, answers: Flags) -> Ints:
+        if not self.branches:
+            return np.full(len(answers), self.action)
+        no, yes = (branch.actions(answers) for branch in self.branches)
+        return np.where(answers[:, self.question], yes, no)
+
+
+def fit_policy_tree(answers: Flags, rewards: Floats, depth: int, least: int, clear_gain: float = CLEAR_GAIN) -> Node:
+    """`answers` has a column per question, and `rewards` one per action. Each leaf holds at least `least` rows."""
+    if not (depth and answers.shape[1]) or len(answers) < 2 * least:
+        return Node(action=int(rewards.sum(axis=0).argmax()))
+
+    def earned(tree: Node) -> Floats:
+        return rewards[np.arange(len(rewards)), tree.actions(answers)]
+
+    # Each candidate must clearly beat the plainer ones before it, or a tree would ask questions for the sake of noise.
+    best = fit_policy_tree(answers, rewards, depth - 1, least, clear_gain)
+    for question in dict.fromkeys(_first_questions(answers, rewards, depth, least)):
+        sides = (~answers[:, question], answers[:, question])
+        branches = tuple(fit_policy_tree(answers[rows], rewards[rows], depth - 1, least, clear_gain) for rows in sides)
+        gain = earned(tree := Node(question=question, branches=branches)) - earned(best)
+        if gain.sum() > clear_gain * gain.std() * np.sqrt(len(gain)):
+            best = tree
+    return best
+
+
+def _first_questions(answers: Flags, rewards: Floats, depth: int, least: int) -> list[int]:
+    """The best question on its own and, if there is room for more, the best to begin with."""
+    marks = answers.astype(float)
+    # The last column counts the rows.
+    columns = np.column_stack([rewards, np.ones(len(rewards))]).T
+    yes = columns @ marks
+    no = columns.sum(axis=1)[:, None] - yes
+
+    def value(sums: Floats) -> Floats:
+        return np.where(sums[-1] >= least, sums[:-1].max(axis=0), -np.inf)
+
+    totals = [value(yes) + value(no)]
+    if depth > 1:
+        both = np.array([(marks.T * column) @ marks for column in columns])
+        second_only = yes[:, None, :] - both
+        after_yes = value(both) + value(yes[:, :, None] - both)
+        after_no = value(second_only) + value(no[:, :, None] - second_only)
+        totals.append(np.maximum(after_yes.max(axis=1), value(yes)) + np.maximum(after_no.max(axis=1), value(no)))
+    return [int(own.argmax()) for own in totals if np.isfinite(own.max())]

@@ -1,0 +1,48 @@
+"""How the report writes numbers, predictors and policies."""
+
+from math import floor, isfinite, log10
+
+from rxspark.evaluation.simple_policies import BEST_SINGLE, TREE
+
+PREDICTORS = {
+    **{"ols": "OLS", "lasso": "LASSO", "huber": "Huber", "rlad": "RLAD", "knn": "K-NN"},
+    **{"ols_knn": "OLS+K-NN", "lasso_knn": "LASSO+K-NN", "huber_knn": "Huber+K-NN", "rlad_knn": "RLAD+K-NN"},
+    **{"cart": "CART", "pooled": "Pooled"},
+}
+POLICIES = {
+    TREE: "The simple rule",
+    BEST_SINGLE: "Best single treatment",
+    "current": "Change nothing",
+    "standard_of_care": "Current practice",
+}
+MODES = {"deterministic": "best choice", "randomized": "weighted draw"}
+
+
+def policy_name(policy: str) -> str:
+    first, _, rest = policy.partition("/")
+    if first == "always":
+        return f"Everyone on {rest}"
+    if policy in POLICIES:
+        return POLICIES[policy]
+    mode, _, guarded = rest.partition("/")
+    return f"{PREDICTORS[first]}, {MODES[mode]}{', with guards' * bool(guarded)}"
+
+
+def percent(share: float | None) -> str:
+    """With a decimal where a whole percent would be too coarse."""
+    if share is None or not isfinite(share):
+        return "–"
+    return "under 0.1%" if 0 < share < 0.001 else f"{share:.1%}" if 0 < share < 0.0995 else f"{share:.0%}"
+
+
+def number(value: float | None, digits: int = 3) -> str:
+    """Significant digits, without an exponent at everyday sizes."""
+    if value is None or not isfinite(value):
+        return "–"
+    if abs(value) < 1e-12:
+        return "0"
+    return (
+        f"{value:,.{max(0, digits - 1 - floor(log10(abs(value))))}f}"
+        if 1e-5 < abs(value) < 1e9
+        else f"{value:.{digits}g}"
+    )

@@ -1,0 +1,146 @@
+"""The findings as sentences for a clinician. The report and the command both say these."""
+
+from dataclasses import dataclass
+from math import isnan
+
+from rxspark.config import Config
+from rxspark.evaluation.findings import BETTER, CANNOT_JUDGE, NOT_SHOWN, Findings
+from rxspark.evaluation.measures import Measure
+from rxspark.evaluation.privacy import LEAST_COUNT
+from rxspark.report.names import number, percent
+
+HEADLINES = {
+    BETTER: "Better than current practice",
+    NOT_SHOWN: "Not shown to be better than current practice",
+    CANNOT_JUDGE: "Cannot be judged from these records",
+}
+CHECKS = {
+    "leaks": "No leaks",
+    "sample_size": "Enough patients",
+    "overlap": "Similar patients to compare with",
+    "balance": "Comparable groups",
+    "loss": "Even follow-up",
+    "negative_control": "Negative control",
+}
+
+
+@dataclass(frozen=True)
+class Words:
+    """A sentence is empty where there is nothing to say."""
+
+    findings: Findings
+    config: Config
+
+    @property
+    def outcome(self) -> str:
+        """A column called future_outcome says less than the measurement that it is a later value of."""
+        columns = self.config.columns
+        if self.findings.kind == "binary":
+            return f"the risk of {self.config.event_name}"
+        is_plain = columns.future_outcome == "future_outcome" and self.findings.kind == "continuous"
+        return columns.current_outcome if is_plain and columns.current_outcome else columns.future_outcome
+
+    @property
+    def verdict(self) -> str:
+        """The gain, or why it does not count."""
+        return " ".join([check.message for check in self.findings.failed] or filter(None, [self.gain, self.deaths]))
+
+    @property
+    def gain(self) -> str:
+        found = self.findings.estimate
+        if found.note:
+            return ""
+        if found.gain_low == found.gain_high == 0:
+            return "The recommendations are the treatments that were actually given, so they gain nothing."
+        helps = found.gain >= 0
+        verb = "lower" if helps == (self.config.outcome.better == "lower") else "raise"
+        low, high = (found.gain_low, found.gain_high) if helps else (-found.gain_high, -found.gain_low)
+        ending = " The interval includes no gain at all." if low <= 0 else "" if helps else " That is worse."
+        return (
+            f"Compared with the treatments actually given, following the recommendations would {verb} {self.outcome} "
+            f"by {self._amount(Measure(abs(found.gain), low, high))}, on average over all visits.{ending}"
+        )
+
+    @property
+    def changes(self) -> str:
+        measures = self.findings.measures
+        if not (patients := measures.get("patients_changed")):
+            return ""
+        visits = measures["visits_changed"].value
+        if isnan(patients.value):
+            return f"Either fewer than {LEAST_COUNT} patients would change treatment, or all but so few."
+        if self.config.policy.must_start:
+            text = f"A treatment is recommended at {percent(visits)} of the visits."
+        elif not patients.value:
+            text = "No patient would change treatment."
+        else:
+            text = f"{percent(patients.value).capitalize()} of the patients would change treatment"
+            text += "." if visits == patients.value else f" at least once, at {percent(visits)} of the visits."
+        if unlike := measures.get("visits_unlike_practice"):
+            text += f" The recommendation differs from the clinician's choice at {unlike.value:.0%} of the visits."
+        return text
+
+    @property
+    def deaths(self) -> str:
+        if not (excess := self.findings.measures.get("excess_deaths")):
+            return ""
+        value, low, high = (number(100 * own, 2) for own in (excess.value, excess.low, excess.high))
+        figures = f"{value} percentage points (95% interval {low} to {high})"
+        if self.findings.has_excess_deaths:
+            return f"More patients would die: the risk rises by {figures}. That outweighs any gain among the survivors."
+        return f"The gain is among survivors. The risk of dying first changes by {figures}, which is no clear rise."
+
+    @property
+    def personalising(self) -> str:
+        findings = self.findings
+        if not (single := findings.measures.get("best_single_agreement")) or findings.failed:
+            return ""
+        if not (over := findings.measures.get("gain_over_best_single")):
+            return (
+                "Personalising is not shown to help, as no single treatment for all can be judged from these records."
+            )
+        if over.low == over.high == 0:
+            return f"Personalising is not shown to help: the recommendations come down to {single.subject} for all."
+        verdict = "Personalising helps" if over.low > 0 else "Personalising is not shown to help"
+        name = single.subject if single.value == 1 else f"most often {single.subject}"
+        return f"{verdict}: the gain over the best single treatment for all ({name}) is {self._amount(over)}."
+
+    @property
+    def against_tree(self) -> str:
+        over = self.findings.measures.get("gain_over_tree")
+        return f"The full model's gain over this rule is {self._amount(over)}." if over and over.value else ""
+
+    @property
+    def confounding(self) -> str:
+        measures = self.findings.measures
+        if not (needed := measures.get("confounding_to_erase")) or not needed.value:
+            return ""
+        text = (
+            f"To erase the gain, a factor that the records lack would have to explain {percent(needed.value)} of what "
+            "the features leave unexplained, both in the outcome and in who got which treatment."
+        )
+        if needed.low:
+            text += f" At {percent(needed.low)} the interval would reach zero."
+        if feature := measures.get("strongest_feature"):
+            text += f" The strongest measured feature, {feature.subject}, has a strength of {percent(feature.value)}"
+            text += (
+                ", so one more like it could erase the gain." if feature.value >= needed.value else " on that scale."
+            )
+        return text
+
+    @property
+    def loss(self) -> str:
+        if not (needed := self.findings.measures.get("loss_to_erase")) or needed.value == 0:
+            return ""
+        if isnan(needed.value) or (self.findings.kind == "binary" and needed.low > 1):
+            return "Too few patients were lost on the recommended treatments for their outcomes to undo the gain."
+        text = (
+            "To undo the gain, the patients who were lost on a recommended treatment would have to have fared worse "
+            f"than similar patients who stayed, by {self._amount(Measure(needed.value))} in {self.outcome}."
+        )
+        return text + f" At {self._amount(Measure(needed.low))} the interval would reach zero." * (needed.low > 0)
+
+    def _amount(self, found: Measure) -> str:
+        scale, unit = (100, " percentage points") if self.findings.kind == "binary" else (1, "")
+        value, low, high = (number(scale * own, 2) for own in (found.value, found.low, found.high))
+        return f"{value}{unit}" + ("" if isnan(found.low) else f" (95% interval {low} to {high})")
