@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/.installed
 PACK ?= dist/rxspark-env
 
-.PHONY: demo test test-slow example lint pack bench bench-intervals bench-policies bench-effects bench-switching bench-designs
+.PHONY: demo test test-slow example lint pack bench bench-intervals bench-verdicts bench-policies bench-effects bench-switching bench-designs
 
 demo: $(READY)  ## Simulate a cohort, run it and evaluate it
 	$(BIN)/rxspark demo
@@ -36,6 +36,10 @@ bench: $(READY)  ## Measure speed, and print the paper's tables
 
 bench-intervals: $(READY)  ## Check the 95% intervals against the simulator's truth
 	$(BIN)/python benchmarks/intervals.py
+
+bench-verdicts: $(READY)  ## Count false alarms and false verdicts in simulated trials
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[bench]"
+	$(BIN)/python benchmarks/verdicts.py
 
 bench-policies: $(READY)  ## Compare the policies with boosted trees and EconML's forests
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[bench]"

@@ -11,9 +11,9 @@ from rxspark.method.reasons import Reason
 from rxspark.storage import schemas
 
 METHODS = {
-    "Model": "prescribe save treatments weights",
+    "Model": "prescribe evaluate save treatments weights",
     "Result": "prescriptions thresholds predictions rejected counts explain save",
-    "Evaluation": "verdict save write_report",
+    "Evaluation": "verdict counts save write_report",
     "Cohort": "visits counts attrition unclassified_drugs unclassified_measurements dropped_records save",
     "RLADRegressor": "__init__ fit predict",
     "WeightedKNNRegressor": "__init__ fit predict kneighbors",

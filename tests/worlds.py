@@ -76,3 +76,43 @@ def gains(result):
 
 def for_review(result):
     return result.prescriptions["review_reason"].dropna().to_dict()
+
+
+def clinic(n=3000, seed=0, effect=lambda data: -1.0, pull=0.0, hidden=0.0):
+    """`new` changes the score by `effect`. Clinicians favour it for heavy patients by `pull`, and for frail ones by
+    `hidden`. Frailty is not among the features. It lowers the score, and no treatment bears on `falls`."""
+    rng, data = np.random.default_rng([seed, 2]), trial(n, seed)
+    heavy, frailty = (data["weight"] - 80) / 12, rng.normal(size=n)
+    chance = expit(pull * heavy + hidden * frailty)
+    is_new, noise = rng.random(n) < chance, rng.normal(0, 2, n)
+    data = data.assign(frailty=frailty, chance=chance, noise=noise, treatment=np.where(is_new, "new", "usual"))
+    data["effect"] = effect(data)
+    data["after"] = data["before"] + 2 * heavy - frailty + is_new * data["effect"] + noise
+    return data.assign(falls=frailty + rng.normal(size=n))
+
+
+def without_outcome(data, chance, reason=None):
+    gone = np.random.default_rng(len(data)).random(len(data)) < chance
+    data = data.assign(after=data["after"].mask(gone))
+    return data.assign(no_outcome_reason=np.where(gone, reason, None)) if reason else data
+
+
+def judging(columns=None, evaluation=None, **sections):
+    """Quick settings for a verdict, with a policy that always acts."""
+    columns = {"current_outcome": None, "features": ["age", "weight", "asthma", "before"]} | (columns or {})
+    sections = {"model": {"neighbors": 60}, "policy": {"mode": "deterministic"} | sections.pop("policy", {})} | sections
+    return configured(columns, evaluation={"baselines": False} | (evaluation or {}), **sections)
+
+
+def judged(data, columns=None, evaluation=None, **sections):
+    return heard(rxspark.evaluate, data, judging(columns, evaluation, **sections))[0]
+
+
+def row(evaluation, table, key):
+    """The one row of a table with that name, policy or treatment."""
+    rows = evaluation.tables[table]
+    return rows.set_index(rows.columns[0]).loc[key]
+
+
+def failed(evaluation):
+    return evaluation.tables["checks"].query("result == 'failed'").set_index("name")["subject"].to_dict()

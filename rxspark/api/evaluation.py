@@ -14,11 +14,9 @@ from threadpoolctl import threadpool_limits
 
 from rxspark.api.curated import Curated
 from rxspark.api.drivers import Output, as_table, driver_for, opened, session_of, working
-from rxspark.api.model import Model
 from rxspark.api.origins import input_counts, provenance_of
 from rxspark.config import Config, ConfigLike, as_config
 from rxspark.evaluation.findings import Findings
-from rxspark.evaluation.new_visits import select_new
 from rxspark.evaluation.selection import SEEN, Selection, select
 from rxspark.evaluation.stages import evaluate_selection
 from rxspark.intake.table import Table
@@ -176,28 +174,15 @@ class Evaluation(Curated):
 
 
 def evaluate_table(table: Table, config: Config, journal: Journal) -> Evaluation:
-    return _evaluation(partial(select, driver_for(table.frame)), table, config, journal, None)
+    return evaluate_chosen(partial(select, driver_for(table.frame), table, config, journal), table, config, journal)
 
 
-def evaluate_model(model: Model, table: Table, journal: Journal) -> Evaluation:
-    def select_for_model(table: Table, config: Config, journal: Journal) -> Selection:
-        read, references = partial(model.read, table, journal, None), model.references_for(table.frame)
-        fitted = config.model_copy(update={"model": model.provenance.config.model})
-        return select_new(table, read, model.parameters, references, fitted, journal)
-
-    return _evaluation(select_for_model, table, model.config, journal, model.model_id)
-
-
-def _evaluation(
-    choose: Callable[[Table, Config, Journal], Selection],
-    table: Table,
-    config: Config,
-    journal: Journal,
-    model_id: str | None,
+def evaluate_chosen(
+    choose: Callable[[], Selection], table: Table, config: Config, journal: Journal, model_id: str | None = None
 ) -> Evaluation:
     spark = session_of(table.frame)
     with working(spark, config, journal), threadpool_limits(1):  # as on the executors, so that both round alike
-        selection = choose(table, config, journal)
+        selection = choose()
         findings = replace(evaluate_selection(selection, journal), model_id=model_id)
     tables = {name: _typed(name, rows) for name, rows in findings.tables.items()}
     counts = input_counts(selection.everything) | {"evaluated": findings.visits, "lost": findings.flow.lost}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -15,18 +16,17 @@ from rxspark.api.origins import input_counts, provenance_of
 from rxspark.api.references import References
 from rxspark.api.result import Result
 from rxspark.config import Config, ConfigLike, as_config
-from rxspark.errors import ConfigError, StorageError, quoted
+from rxspark.errors import StorageError
 from rxspark.intake.cells import spelled
 from rxspark.intake.table import Table
-from rxspark.method.labels import label_key, merge_spellings, treatment_key
-from rxspark.procedure import cautions, fitting
+from rxspark.procedure import fitting
+from rxspark.procedure.compatibility import check_settings, differences
 from rxspark.procedure.driver import Rows
 from rxspark.procedure.explanation import Explanation
 from rxspark.procedure.parameters import Parameters
 from rxspark.procedure.prescribing import prescribe
 from rxspark.procedure.retracing import explain_visit
 from rxspark.procedure.visits import Visits, read_visits
-from rxspark.rules.classes import check_names, loopholes
 from rxspark.runtime.journal import Journal
 from rxspark.storage.provenance import Provenance, new_id
 
@@ -98,7 +98,7 @@ class Model(Curated):
 
     _plumbing = (
         *("parameters", "references", "provenance", "journal"),
-        *("configured", "explain_from", "read", "prescribe_visits", "references_for", "tables"),
+        *("configured", "explain_from", "read", "prescribe_visits", "evaluate_table", "tables"),
     )
 
     @property
@@ -170,10 +170,8 @@ class Model(Curated):
         >>> model.evaluate(visits).counts["evaluated"]
         600
         """
-        from rxspark.api.evaluation import evaluate_model  # slow to import, and prescribing does not need it
-
         model = self if config is None else self.configured(as_config(config))
-        return evaluate_model(model, as_table(visits, model.config), Journal())
+        return model.evaluate_table(as_table(visits, model.config), Journal())
 
     def save(self, output: Output) -> str:
         """Store the model as Delta tables.
@@ -218,25 +216,7 @@ class Model(Curated):
 
     def configured(self, config: Config) -> Model:
         """This model under other settings, provided that they speak of the same outcome."""
-        fitted, kind = self.provenance.config, self.parameters.kind
-        for key, then, now in (
-            ("outcome.better", fitted.outcome.better, config.outcome.better),
-            ("columns.future_outcome", fitted.columns.future_outcome, config.columns.future_outcome),
-            ("columns.current_outcome", fitted.columns.current_outcome, config.columns.current_outcome),
-            ("outcome.event", fitted.outcome.event, config.outcome.event or fitted.outcome.event),
-            ("policy.must_start", *(str(own.policy.must_start).lower() for own in (fitted, config))),
-            ("outcome.kind", kind, kind if config.outcome.kind == "auto" else config.outcome.kind),
-        ):
-            if label_key(then or "") != label_key(now or ""):
-                raise ConfigError(
-                    f'The model "{self.model_id}" was fitted with {key}: {then or "null"}, and the configuration '
-                    f"says {now or 'null'}. Restore the setting, or fit again."
-                )
-        if config.policy.support and not self.parameters.support:
-            raise ConfigError(
-                f'policy.support needs a model that was fitted with it, and "{self.model_id}" was not. Fit again.'
-            )
-        check_names(config.policy, self.treatments, list(self.parameters.too_small), config.columns.features)
+        check_settings(self.parameters, self.model_id, self.provenance.config, config)
         return replace(self, config=config)
 
     def explain_from(self, tables: Mapping[str, Rows], visit_id: str, neighbors: int) -> Explanation:
@@ -253,34 +233,27 @@ class Model(Curated):
     def read(
         self, table: Table, journal: Journal, select: Callable[[Rows], Rows] | None = None, extras: Sequence[str] = ()
     ) -> Visits:
-        columns, fitted = self.config.columns, self.provenance.config
-        if (columns.features, self.config.model) != (fitted.columns.features, fitted.model):
-            journal.warn("columns.features or a model setting has changed since the fit. The model keeps its own.")
-        if dropped := [rule.when for rule in fitted.policy.rules if rule not in self.config.policy.rules]:
-            journal.warn(
-                f"These rules of the fit are changed or gone, and do not apply as they did: {quoted(dropped)}."
-            )
-        for name, spellings in merge_spellings(dict.fromkeys(self.treatments, 1), treatment_key).items():
-            if len(spellings) > 1:
-                journal.warn(
-                    f'The model keeps {quoted(spellings)} apart. Fit again to make them one treatment, "{name}".'
-                )
-        weaknesses = cautions.of_model(self.parameters, self.model_id, self.config)
-        for message in (*loopholes(self.config.policy, self.treatments), *weaknesses):
+        for message in differences(self.parameters, self.model_id, self.provenance.config, self.config):
             journal.warn(message)
         driver = driver_for(table.frame) if session_of(table.frame) else self._references.in_memory
         known = self.parameters.encoder.kinds, self.parameters.usual
         return read_visits(driver, table, self.config, journal, *known, extras, select)
 
     def prescribe_visits(self, visits: Visits, journal: Journal) -> Result:
-        references = self.references_for(visits.frame) if self.parameters.uses_neighbors else None
+        references = self._references.on(session_of(visits.frame)) if self.parameters.uses_neighbors else None
         return Result(
             new_id(), self, visits, prescribe(visits, self.parameters, references, self.config, journal), journal
         )
 
-    def references_for(self, rows: Rows) -> Rows:
-        """The past visits, where these rows are."""
-        return self._references.on(session_of(rows))
+    def evaluate_table(self, table: Table, journal: Journal) -> Evaluation:
+        # These are slow to import, and prescribing does not need them.
+        from rxspark.api.evaluation import evaluate_chosen
+        from rxspark.evaluation.new_visits import select_new
+
+        config = self.config.model_copy(update={"model": self.provenance.config.model})
+        read, references = partial(self.read, table, journal, None), self._references.on(session_of(table.frame))
+        choose = partial(select_new, table, read, self.parameters, references, config, journal)
+        return evaluate_chosen(choose, table, config, journal, self.model_id)
 
     def tables(self, spark: SparkSession | None = None) -> dict[str, Any]:
         """The model as Delta rows. One that was fitted in pandas needs the session."""

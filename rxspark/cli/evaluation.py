@@ -4,7 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from rxspark import api
-from rxspark.api.evaluation import Evaluation, evaluate_model, evaluate_table
+from rxspark.api.evaluation import Evaluation, evaluate_table
 from rxspark.cli import pipeline, summary
 from rxspark.cli.console import ConsoleJournal
 from rxspark.config import Config
@@ -29,7 +29,7 @@ def evaluate_and_report(
 ) -> None:
     path = Path(report or (local_path(attempt.store.output) or Path()) / "report.html").absolute()
     table = read_table(attempt.store.spark, config.required("input"), config.csv)
-    evaluation = evaluate_model(model, table, journal) if model else evaluate_table(table, config, journal)
+    evaluation = model.evaluate_table(table, journal) if model else evaluate_table(table, config, journal)
     tables, model_id = evaluation.stored_tables(), evaluation.findings.model_id
     with pipeline.finishing(attempt, tables, model_id, evaluation.provenance, journal):
         journal.outcome["verdict"] = evaluation.verdict

@@ -1,5 +1,7 @@
 """Whether the visits, weighted as the estimate weighs them, are like all visits."""
 
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,7 @@ from rxspark.evaluation.described import Described
 from rxspark.evaluation.intervals import clusters, seen_variance
 from rxspark.evaluation.tested import Tested
 from rxspark.evaluation.values import score
+from rxspark.method.arrays import Flags
 
 MOST_IMBALANCE = 0.1
 # The visits that a policy leaves alone are balanced as they are, and must not drown the others. So where it changes
@@ -16,26 +19,42 @@ MOST_IMBALANCE = 0.1
 FULL_CHANGE = 0.5
 
 
-def balance(tested: Tested, described: Described, risk: float) -> list[dict[str, Any]]:
+def balance(tested: Tested, described: Described, parts: Mapping[str, Flags], risk: float) -> list[dict[str, Any]]:
     """Each feature's standardised difference `before` and `after` weighting, and its `limit`.
 
-    Chance takes a true difference of 0.1 past the limit of some feature with no more than this `risk`. The moves that
-    the overlap check counts are left to that check.
+    Moves in opposite directions can hide each other's imbalance. So the `parts`, which mark the treatments that the
+    policy relies on, are looked at apart as well. One of those takes the place of the whole if it is further past its
+    limit. Chance takes any true difference of 0.1 past its limit with no more than this `risk`.
     """
-    target = tested.outcome[tested.rows]
-    scores = score(tested.plan.only(~target.clipped), target)[target.counted]
-    target, rows = target[target.counted], tested.rows[target.counted]
+    apart = parts if len(parts) > 1 else {}
+    errors = -ndtri(risk / 2 / max(len(described.names), 1) / (len(apart) + 1))
+    whole, *others = (
+        [row | {"treatment": name} for row in _differences(tested, described, kept, errors)]
+        for name, kept in ((None, np.ones(tested.study.groups, bool)), *apart.items())
+    )
+    return [
+        max(rows, key=lambda row: max(abs(row["after"]) / row["limit"], 1)) for rows in zip(whole, *others, strict=True)
+    ]
+
+
+def _differences(tested: Tested, described: Described, kept: Flags, errors: float) -> Iterator[dict[str, Any]]:
+    """For the moves to the `kept` treatments. Those that the overlap check counts are left to that check."""
+    counted = tested.outcome.counted[tested.rows]
+    target = tested.outcome[rows := tested.rows[counted]]
+    scores = score(plan := tested.plan[counted].only(kept & ~target.clipped), target)
     cluster, uses = clusters(tested.sample.patient[rows]), 1 / tested.first_time.mean()
     scale = FULL_CHANGE / min(FULL_CHANGE, scores.departure.mean() or 1)
     weights = scale * scores.multiplier + target.stands_for - 1
-    agreeing = ~np.isnan(target.observed) * (1 - scores.departure)
+    # Without propensities, each treatment's patients would all be given the weight of its share of the visits.
+    shares = np.bincount(target.given, minlength=len(kept)) / len(rows)
+    flat = replace(target, propensity=shares + 0 * target.propensity, known=np.ones(target.known.shape))
+    inflow = np.minimum(plan.inflow / np.maximum(1 - target.propensity, 1e-9), 1) * (1 - shares)
+    unweighted = scale * score(replace(plan, inflow=inflow), flat).multiplier
     # Where chance gave a rare feature to none of the heavy visits, their own spread would be too small.
     squares = uses * (scale**2 * (scores.leverage + scores.departure**2) + (target.stands_for - 1) ** 2)
-    errors, found = -ndtri(risk / 2 / max(len(described.names), 1)), []
     for name, column in zip(described.names, described.values.T, strict=True):
         values = column[rows] - column[rows].mean()
         variance = max(seen_variance(weights * values, cluster), squares @ values**2 / len(values) ** 2)
-        before, after = scale * (agreeing @ values) / (agreeing.sum() or 1), (weights * values).mean()
+        before, after = (unweighted * values).mean(), (weights * values).mean()
         limit = MOST_IMBALANCE + errors * np.sqrt(variance)
-        found.append({"feature": name, "before": float(before), "after": float(after), "limit": float(limit)})
-    return found
+        yield {"feature": name, "before": float(before), "after": float(after), "limit": float(limit)}

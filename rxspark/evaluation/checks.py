@@ -1,6 +1,6 @@
 """The checks that a study must pass before its gain counts. Each says what it found and, if it failed, what to try."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from math import nan
 from typing import Any
@@ -28,7 +28,7 @@ PASSED, FAILED, SKIPPED = "passed", "failed", "skipped"
 # How often each check may fail a sound study. Together that is 2.5%.
 BALANCE_RISK, LOSS_RISK, CONTROL_RISK = 0.005, 0.01, 0.01
 MOST_EXCESS_LOSS = 0.1
-# A treatment's loss is checked if it gets this share of the policy's changes, or gives this share of a clear gain.
+# The policy relies on a treatment that gets this share of the policy's changes, or gives this share of a clear gain.
 USED, DECISIVE = 0.1, 1 / 3
 
 
@@ -50,9 +50,9 @@ class Check:
 
 
 def of_leaks(study: Study) -> Check:
-    leak = study.leaks[0] if study.leaks else None
-    fine = "No feature gives away the outcome or the treatment."
-    return Check.of("leaks", len(study.leaks), 0, leak and ", ".join(leak.columns), fine, leak.warning if leak else "")
+    if not study.leaks:
+        return Check("leaks", PASSED, "No feature gives away the outcome or the treatment.", 0.0, 0.0)
+    return Check("leaks", FAILED, study.leaks[0].warning, len(study.leaks), 0.0, ", ".join(study.leaks[0].columns))
 
 
 def of_size(found: Estimate) -> Check:
@@ -96,8 +96,9 @@ def of_balance(rows: Sequence[dict[str, Any]]) -> Check:
     failing = [row["feature"] for row in ranked if abs(row["after"]) > row["limit"]]
     is_close = max(abs(row["after"]) for row in rows) <= MOST_IMBALANCE
     passed = "After weighting, the patients who had the recommended treatment are like all patients in every feature"
+    treatment = f'"{worst["treatment"]}"' if worst["treatment"] else "the recommended treatment"
     failed = (
-        f"After weighting, the patients who had the recommended treatment still differ from all patients in "
+        f"After weighting, the patients who had {treatment} still differ from those they stand for in "
         f"{quoted(failing, 3)}, by {abs(worst['after']):.2f} standard deviations. Leave out the patients who could "
         "have had only one treatment, or turn on policy.support. If you gave evaluation.propensities, check them."
     )
@@ -105,14 +106,14 @@ def of_balance(rows: Sequence[dict[str, Any]]) -> Check:
     return Check.of("balance", abs(worst["after"]), worst["limit"], worst["feature"], passed, failed)
 
 
-def of_loss(tested: Tested, found: Estimate) -> Check:
+def of_loss(tested: Tested, parts: Mapping[str, Flags]) -> Check:
     """Among the patients whom the policy moves to a treatment: the loss on it, against that on what they had."""
     study, patients = tested.study, tested.visits.patient
     if not tested.sample.lost.any():
         return Check("loss", PASSED, "No patient was lost to follow-up.", 0.0, MOST_EXCESS_LOSS)
-    target, parts = tested.nuisance.loss(tested.sample)[tested.rows], list(_destinations(tested, found))
+    target = tested.nuisance.loss(tested.sample)[tested.rows]
     checks = [Check("loss", PASSED, "The policy changes no treatment, so no loss can mislead.", 0.0, MOST_EXCESS_LOSS)]
-    for kept in parts:
+    for kept in parts.values():
         scores = score(plan := tested.plan.only(kept & ~target.clipped), target)
         if not (moved := scores.departure[scores.counted].mean()):
             continue
@@ -153,8 +154,8 @@ def of_controls(tested: Tested) -> Iterator[Check]:
         yield Check.of("negative_control", abs(change.gain), limit, name, passed, failed)
 
 
-def _destinations(tested: Tested, found: Estimate) -> Iterator[Flags]:
-    """Each treatment that the policy relies on. The others are taken together, if it relies on them together."""
+def relied_on(tested: Tested, found: Estimate) -> dict[str, Flags]:
+    """A mark for each treatment that the policy relies on. The others get one together, if it relies on them so."""
     moves, outcome, groups = tested.plan.moves.sum(axis=0), tested.outcome[tested.rows], tested.study.groups
 
     def matters(kept: Flags) -> bool:
@@ -163,13 +164,13 @@ def _destinations(tested: Tested, found: Estimate) -> Iterator[Flags]:
         gain = -tested.study.sign * np.nanmean(score(tested.plan.only(kept), outcome).difference)
         return bool(found.gain_low > 0 and gain >= DECISIVE * found.gain)
 
-    alone = [own for own in np.eye(groups, dtype=bool) if matters(own)]
-    yield from alone
-    if matters(rest := ~np.any([np.zeros(groups, bool), *alone], axis=0)):
-        yield rest
+    each = zip(tested.study.treatments, np.eye(groups, dtype=bool), strict=True)
+    alone = {name: own for name, own in each if matters(own)}
+    rest = ~np.any([np.zeros(groups, bool), *alone.values()], axis=0)
+    return alone | ({"(the others)": rest} if matters(rest) else {})
 
 
-def _main_treatments(study: Study, amounts: Floats) -> list[str]:
+def _main_treatments(study: Study, amounts: np.ndarray) -> list[str]:
     """The largest first, down to a third of its size."""
     return [study.treatments[m] for m in np.argsort(-amounts, kind="stable") if amounts[m] >= amounts.max() / 3]
 

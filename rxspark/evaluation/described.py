@@ -30,7 +30,7 @@ class Described:
         rare |= {dimension.name for own in encoder.categories if own.of_treatments for dimension in own.dimensions}
         names, columns = [dimension.name for dimension in encoder.dimensions], list(encoder.kinds)
         sources = [columns[place] for place in encoder.sources] + [CURRENT] * study.groups
-        names += [f"{CURRENT}={name}" for name in study.treatments]
+        names += [f"{CURRENT}: {name}" for name in study.treatments]
         current = sample.known_current(study)[:, None] == np.arange(study.groups)
         scaled = (current - current.mean(axis=0)) / np.maximum(current.std(axis=0), LEAST_SCALE)
         values = np.column_stack([sample.features(encoder).clip(-REACH, REACH), scaled])

@@ -78,10 +78,10 @@ def conclude(tested: Tested, comparisons: Sequence[Comparison]) -> Findings:
         names = "overlap", "balance", "loss", "negative_control"
         done += [Check(name, SKIPPED, "There are too few patients to check this.") for name in names]
     else:
-        described = Described.of(study, sample)
-        tables["balance"] = balance(tested, described, checks.BALANCE_RISK)
+        described, parts = Described.of(study, sample), checks.relied_on(tested, found)
+        tables["balance"] = balance(tested, described, parts, checks.BALANCE_RISK)
         done += [checks.of_overlap(tested, described, found.clipped_share), checks.of_balance(tables["balance"])]
-        done += [checks.of_loss(tested, found), *checks.of_controls(tested)]
+        done += [checks.of_loss(tested, parts), *checks.of_controls(tested)]
         if not (found.note or study.leaks):
             for part in (
                 measures.deaths(tested),

@@ -50,7 +50,7 @@ class Nuisance(ByVisit):
         return self._among_survivors(sample, self._event(sample, lost, 1 - self.known[:, 0]))
 
     def death(self, sample: Sample) -> Target:
-        return self._event(sample, sample.died * 1.0, 1 - self.survival)
+        return self._event(sample, sample.died.astype(float), 1 - self.survival)
 
     def _event(self, sample: Sample, observed: Floats, risk: Floats) -> Target:
         return self._target(sample, observed, risk, slope_at("logit", of_given(risk, sample.given)))

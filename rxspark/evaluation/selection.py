@@ -58,7 +58,7 @@ def treated(everything: Visits) -> Rows:
 
 def narrowed(study: Study, visits: Rows, everything: Visits, too_small: list[str], seen: int = 0) -> Selection:
     """Find out whose outcomes were due, and take a sample if need be. `seen` visits have been left out already."""
-    driver, config, notes = everything.driver, study.config, [leak.warning for leak in study.leaks]
+    driver, config, notes = everything.driver, study.config, [leak.warning for leak in study.leaks[1:]]
     counts = follow_up.as_frame(driver.total(visits[follow_up.COLUMNS], follow_up.tally, Counter()))
     modelled = counts[treatment_positions(counts["treatment"], study.treatments) >= 0]
     study = replace(study, horizon=follow_up.find_horizon(modelled))

@@ -88,6 +88,6 @@ def _design(values: Floats, sources: np.ndarray, outcome: Floats) -> tuple[Float
     return design - design.mean(axis=0), np.append(sources[kept], sources[measured])
 
 
-def _inverse(design: Floats) -> Floats:
+def _inverse(design: Floats) -> np.ndarray:
     """Of the Gram matrix, with a slight ridge because a category's indicators add up to one."""
     return np.linalg.inv(design.T @ design + 1e-6 * len(design) * np.eye(design.shape[1]))

@@ -19,6 +19,7 @@ from rxspark.evaluation.sample import Sample
 from rxspark.evaluation.split import Advice, Trial, plan_of
 from rxspark.evaluation.values import Target, of_given, score
 from rxspark.method.arrays import Flags, Floats, Ints
+from rxspark.method.policy import NOTHING
 from rxspark.method.policy_tree import Node, fit_policy_tree
 from rxspark.rules.classes import costs_of
 
@@ -48,16 +49,18 @@ class SimplePolicies:
     target: Target
 
     def advice(self, actions: Ints, rows: Any = slice(None)) -> Advice:
-        """A patient who may not be given her action's treatment stays on the current one, if she may."""
-        columns = np.arange(self.trial.study.groups)
+        """A patient who may not be given her action's treatment stays on the current one. If she cannot stay, she
+        gets the commonest treatment that she may have, unless the action leaves a start to the clinician."""
+        study, columns = self.trial.study, np.arange(self.trial.study.groups)
+        wanted, counts = actions[rows, None] == columns, np.bincount(self.sample.given, minlength=study.groups) + 1
+        is_left = ~wanted.any(axis=1) & study.config.policy.must_start
 
         def advise(start: int | None) -> tuple[Ints, Floats]:
             allowed, may_stay = (own[rows] for own in self._options[start])
             current = self.sample.current[rows] if start is None else np.full(len(allowed), start)
-            taken = (actions[rows, None] == columns) & allowed
-            stays = may_stay & ~taken.any(axis=1)
-            choice = np.where(stays, current, actions[rows])
-            return choice, (taken | (stays[:, None] & (current[:, None] == columns))) * 1.0
+            holds = [(wanted & allowed).any(axis=1), may_stay, allowed.any(axis=1) & ~is_left]
+            choice = np.select(holds, [actions[rows], current, (allowed * counts).argmax(axis=1)], NOTHING)
+            return choice, (choice[:, None] == columns) * 1.0
 
         return advise
 

@@ -97,7 +97,7 @@ class Trial:
             rows = visits.rows if start is None else visits.rows.assign(current_treatment=study.treatments[start])
             eligible = eligibility_of(self.parameters, study.config, rows, features)
             allowed = eligible.allowed & (eligible.must_stop | ~at_target)[:, None]
-            return self._widened(allowed * 1.0, 0) > 0, ~eligible.must_stop & (not settings.must_start)
+            return self._widened(allowed.astype(float), 0) > 0, ~eligible.must_stop & (not settings.must_start)
 
         return {start: from_start(start) for start in starts}
 

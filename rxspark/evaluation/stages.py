@@ -88,8 +88,10 @@ def _scores(study: Study, split: int, name: str, rows: pd.DataFrame, earlier: li
     if study.has_baselines and not imputer:
         return None
     trial = imputer if imputer and name == IMPUTER else _trial(study, split, name, rows, sample, imputer)
+    if not trial:
+        return None
     outcome = assemble(study, sample, earlier[:FOLDS]).outcome(study, sample)
-    return trial and score_predictor(name, trial, imputer, Split(split, sample, outcome, *marks(study, split, sample)))
+    return score_predictor(name, trial, imputer, Split(split, sample, outcome, *marks(study, split, sample)))
 
 
 def _findings(study: Study, rows: pd.DataFrame, earlier: list[Any]) -> Findings:

@@ -34,7 +34,8 @@ def without_training_visits(
     keyed = driver.map(visits, partial(_with_keys, model), ", ".join([VISITS, *(f"{key} long" for key in KEYS)]))
     known = driver.map(references[["visit_id", "group", "features", "observed"]], _reference_keys, "key long")
     marked = driver.keep(driver.found_in(keyed, KEYS, known))
-    by_id, agreeing, elsewhere, decoys = driver.total(marked[[*KEYS, "trains"]], _count_matches, np.zeros(4))
+    matches = driver.total(marked[[*KEYS, "trains"]], _count_matches, np.zeros(4, np.int64))
+    by_id, agreeing, elsewhere, decoys = matches.tolist()
     is_seen = partial(_is_seen, agreeing >= AGREEING * by_id, elsewhere > BEYOND_CHANCE * max(decoys, 0.5))
     if agreeing < AGREEING * by_id:
         notes.append(
@@ -46,7 +47,9 @@ def without_training_visits(
         rows = batch[batch["trains"]]
         return Counter(zip(_periods(rows), is_seen(rows).tolist(), strict=True))
 
-    counts = driver.total(marked[[*KEYS, "trains", "visit_date", "treatment"]], count_outcomes, Counter())
+    counts = driver.total(
+        marked[[*KEYS, "trains", "visit_date", "treatment"]], count_outcomes, Counter[tuple[str, bool]]()
+    )
     shares = {own: count / (count + counts[own, False]) for (own, seen), count in counts.items() if seen}
 
     def is_old(batch: pd.DataFrame) -> Flags:
@@ -66,7 +69,7 @@ def _is_seen(ids_hold: bool, features_tell: bool, batch: pd.DataFrame) -> Flags:
     return (same_id & (ids_hold | same_features)) | (same_features & features_tell)
 
 
-def _count_matches(batch: pd.DataFrame) -> Ints:
+def _count_matches(batch: pd.DataFrame) -> np.ndarray:
     same_id, agreeing, _, content, decoy = batch[batch["trains"]][list(KEYS)].to_numpy(bool).T
     return np.sum([same_id, agreeing, content & ~agreeing, decoy & ~agreeing], axis=1)
 

@@ -46,7 +46,9 @@ def _as_uri(draw: Callable[..., Axes]) -> Callable[..., str]:
 
 
 def _wrapped(label: str, width: int = LABEL_WIDTH) -> str:
-    return textwrap.fill(label, width, max_lines=2, placeholder="…")
+    lines = textwrap.wrap(label, width, break_long_words=False)
+    lines = lines[:1] + [" ".join(lines[1:])] * (len(lines) > 1)
+    return "\n".join(line if len(line) <= width + 5 else line[: width + 4] + "…" for line in lines)
 
 
 def _rows(labels: Sequence[str], xlabel: str) -> Axes:

@@ -28,6 +28,16 @@ def policy_name(policy: str) -> str:
     return f"{PREDICTORS[first]}, {MODES[mode]}{', with guards' * bool(guarded)}"
 
 
+def alike(value: float, low: float, high: float) -> list[str]:
+    """A value and its limits with the same decimals: two digits of the interval's width, and no limit rounded to 0."""
+    width = high - low if high > low else abs(value)
+    if not 1e-5 < width < 1e9:
+        return [number(own, 2) for own in (value, low, high)]
+    nearest = min((abs(own) for own in (low, high) if abs(own) > width / 1000), default=width)
+    decimals = max(0, 1 - floor(log10(width)), -floor(log10(nearest)))
+    return [f"{round(own, decimals) + 0.0:,.{decimals}f}" for own in (value, low, high)]
+
+
 def percent(share: float | None) -> str:
     """With a decimal where a whole percent would be too coarse."""
     if share is None or not isfinite(share):

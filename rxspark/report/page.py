@@ -89,7 +89,7 @@ def _gain_figures(words: Words, tables: Mapping[str, pd.DataFrame], gains: pd.Da
         "gains": forest(
             main.rename(lambda own: chosen if own == policy else policy_name(own)), "current practice", chosen
         ),
-        "fifths": forest(fifths.set_index(fifths["fifth"].map(FIFTHS)), "the best single treatment", "", "predicted"),
+        "fifths": forest(fifths.set_index(fifths["fifth"].map(FIFTHS)), "the best single one", "", "predicted"),
         "subgroups": forest(subgroups.set_index(subgroups["subgroup"] + ": " + subgroups["level"])),
         "paper": forest(of_paper, "current practice", policy_name(policy), "the paper's estimate")
         if gains["other"].notna().any()

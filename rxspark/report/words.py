@@ -7,7 +7,7 @@ from rxspark.config import Config
 from rxspark.evaluation.findings import BETTER, CANNOT_JUDGE, NOT_SHOWN, Findings
 from rxspark.evaluation.measures import Measure
 from rxspark.evaluation.privacy import LEAST_COUNT
-from rxspark.report.names import number, percent
+from rxspark.report.names import alike, percent
 
 HEADLINES = {
     BETTER: "Better than current practice",
@@ -17,7 +17,7 @@ HEADLINES = {
 CHECKS = {
     "leaks": "No leaks",
     "sample_size": "Enough patients",
-    "overlap": "Similar patients to compare with",
+    "overlap": "Similar patients exist",
     "balance": "Comparable groups",
     "loss": "Even follow-up",
     "negative_control": "Negative control",
@@ -38,7 +38,7 @@ class Words:
         if self.findings.kind == "binary":
             return f"the risk of {self.config.event_name}"
         is_plain = columns.future_outcome == "future_outcome" and self.findings.kind == "continuous"
-        return columns.current_outcome if is_plain and columns.current_outcome else columns.future_outcome
+        return f"“{columns.current_outcome if is_plain and columns.current_outcome else columns.future_outcome}”"
 
     @property
     def verdict(self) -> str:
@@ -84,11 +84,11 @@ class Words:
     def deaths(self) -> str:
         if not (excess := self.findings.measures.get("excess_deaths")):
             return ""
-        value, low, high = (number(100 * own, 2) for own in (excess.value, excess.low, excess.high))
+        value, low, high = alike(100 * excess.value, 100 * excess.low, 100 * excess.high)
         figures = f"{value} percentage points (95% interval {low} to {high})"
         if self.findings.has_excess_deaths:
             return f"More patients would die: the risk rises by {figures}. That outweighs any gain among the survivors."
-        return f"The gain is among survivors. The risk of dying first changes by {figures}, which is no clear rise."
+        return f"The gain is among survivors. Deaths show no clear rise: their risk changes by {figures}."
 
     @property
     def personalising(self) -> str:
@@ -142,5 +142,5 @@ class Words:
 
     def _amount(self, found: Measure) -> str:
         scale, unit = (100, " percentage points") if self.findings.kind == "binary" else (1, "")
-        value, low, high = (number(scale * own, 2) for own in (found.value, found.low, found.high))
+        value, low, high = alike(scale * found.value, scale * found.low, scale * found.high)
         return f"{value}{unit}" + ("" if isnan(found.low) else f" (95% interval {low} to {high})")

@@ -37,7 +37,7 @@ SCHEMAS = {
         note string""",
     "checks": "run_id string, name string, subject string, value double, limit double, result string, message string",
     "measures": "run_id string, name string, subject string, value double, low double, high double",
-    "balance": "run_id string, feature string, before double, after double, limit double",
+    "balance": "run_id string, feature string, treatment string, before double, after double, limit double",
     "losses": """
         run_id string, treatment string, visits long, lost long, adjusted_lost double, died long,
         adjusted_died double""",

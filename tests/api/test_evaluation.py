@@ -12,10 +12,10 @@ from cohorts import GUARDED, collect, delta, demanding, planted, settings
 import rxspark
 from rxspark.api import as_table
 from rxspark.config import as_config
-from rxspark.evaluation.sample import is_test
+from rxspark.evaluation.sample import Sample, is_test
 from rxspark.evaluation.selection import select
 from rxspark.evaluation.split import try_predictor
-from rxspark.evaluation.stages import split_visits
+from rxspark.evaluation.stages import training_visits
 from rxspark.intake.hashing import hash_ids
 from rxspark.procedure.in_memory import InMemory
 from rxspark.runtime.journal import Journal
@@ -79,11 +79,15 @@ def test_every_table_of_the_paper_is_there(evaluation, data):
 def test_the_report_is_self_contained_escaped_and_anonymous(evaluation):
     html = evaluation.html
     figures = [base64.b64decode(uri).decode() for uri in re.findall(r'src="data:image/svg\+xml;base64,([^"]+)"', html)]
-    assert len(figures) == html.count("src=") == 5 and "href" not in html
-    assert f"always/{HOSTILE}" in ElementTree.fromstring(figures[0]).itertext()
+    assert len(figures) == html.count("src=") == 8 and "href" not in html
+    assert HOSTILE.split()[0] in "".join(ElementTree.fromstring(figures[0]).itertext())
     assert "&lt;script&gt;" in html and "<script" not in html + "".join(figures) + evaluation._repr_html_()
     assert "MRN" not in html + "".join(figures)
     assert html.index("<h1>Better than current practice") < html.index("no unmeasured confounding") < html.index("<h2>")
+    first_screen = html[: html.index("<h2>")]
+    assert "would lower “later” by" in first_screen and "of the patients would change treatment" in first_screen
+    assert first_screen.count(": passed") == 5 and "rlad_knn" not in html + "".join(figures)
+    assert html.index("From rows to evaluated visits") < html.index("Appendix: the paper")
     assert evaluation.tables["transitions"]["visits"].isna().any()
     for table in evaluation.tables.values():
         assert "visits" not in table or (table["visits"].dropna() >= 11).all()
@@ -93,6 +97,7 @@ def test_the_tables_are_stored(spark, evaluation, tmp_path):
     evaluation.save(tmp_path)
     stored = delta(tmp_path, "evaluation").drop(columns="run_id")
     pd.testing.assert_frame_equal(stored, evaluation.tables["evaluation"].replace({"note": {np.nan: None}}))
+    assert delta(tmp_path, "checks")["limit"].tolist()[:3] == [0, 30, 0.1]
     assert delta(tmp_path, "reports")["verdict"].tolist() == ["better"]
 
 
@@ -109,8 +114,9 @@ def test_the_evaluated_policy_is_fit_then_prescribe(predictor, policy):
 
     selection = select(InMemory(), as_table(data, config), config, Journal())
     study = selection.study
-    training, sample, is_tested = split_visits(study, 0, selection.visits)
-    trial = try_predictor(study, predictor, training, sample[is_tested])
+    sample = Sample.of(study, selection.visits)
+    test = sample[is_test(sample.patient, 0, config.seed)]
+    trial = try_predictor(study, predictor, training_visits(study, 0, selection.visits), test)
     assert (trial.parameters.digest, trial.parameters.xi) == (model.parameters.digest, model.parameters.xi)
     probabilities = trial.prescribe(study.policies(predictor)[study.policy])[1]
     for found, column in ((trial.predicted, "predicted_outcome"), (probabilities, "probability")):
@@ -140,7 +146,8 @@ def test_the_opt_trial_gives_its_known_effect():
     evaluation = rxspark.evaluate(trial, config)
     effect = contrast(evaluation, "T", "C")
     assert 0.3 < effect["gain_low"] < 0.39 < effect["gain_high"] < 0.47
-    assert evaluation.verdict == "better"
+    assert evaluation.verdict == "better" and evaluation.counts["lost"] == 823 - 659
+    assert evaluation.tables["checks"]["result"].tolist() == ["passed"] * 5 + ["skipped"]
     assert (evaluation.tables["overlap"]["propensity_low"] == 0.5).all()
 
 
@@ -174,7 +181,7 @@ def test_without_overlap_nothing_is_judged_and_a_sample_is_declared():
     config = settings(evaluation={"repetitions": 1, "max_visits": 1000})
     evaluation = rxspark.evaluate(data, config)
     assert evaluation.verdict == "cannot_be_judged" and "no overlap" in repr(evaluation)
-    assert robust(evaluation)["gain"].dropna().to_dict() == {"current": 0, "standard_of_care": 0}
+    assert robust(evaluation)["gain"].dropna().to_dict() == {"tree": 0, "current": 0, "standard_of_care": 0}
     assert 800 < evaluation.findings.visits < 1200 and "evaluation.max_visits" in evaluation.html
 
 
@@ -196,6 +203,9 @@ def test_a_tiny_cohort_gets_notes_and_no_crash():
         ({"propensities": {"A": 0.5, "B": 0.5}}, 'lacks "C"'),
         ({"propensities": {"A": 0.5, "B": 0.4, "C": "marker"}}, "add up to 1"),
         ({"subgroups": ["patient_id"]}, "and no id"),
+        ({"negative_controls": "age"}, "must not be a feature"),
+        ({"negative_controls": "later"}, "settings use too"),
+        ({"negative_controls": "fractures"}, 'no column "fractures"'),
     ],
 )
 def test_bad_evaluation_settings_are_named(visits, evaluation_settings, message):

@@ -63,6 +63,18 @@ def test_check_reports_and_writes_nothing(cli, project):
     assert not (project.parent / "out").exists()
 
 
+def test_evaluate_judges_a_stored_model_on_other_visits(cli, project, stored_model):
+    out, path = shutil.copytree(stored_model, project.parent / "out"), project.parent / "next year.csv"
+    planted(400, seed=1).assign(visit_id=lambda d: "n" + d["visit_id"]).to_csv(path, index=False)
+    model_id = delta(out, "runs").query("command == 'fit'")["model_id"].iloc[0]
+    code, summary, _ = cli("evaluate", "-c", project, "--model", model_id, "--visits", path, "--run-id", "audit")
+    assert code == 0 and "Better than current practice" in summary and re.search(r"^overlap +passed", summary, re.M)
+    assert delta(out, "runs").set_index("run_id")["model_id"]["audit"] == model_id
+    assert set(delta(out, "checks")["result"]) == {"passed", "skipped"}
+    code, _, errors = cli("evaluate", "-c", project, "--model")
+    assert code == 3 and "that the model was trained on" in errors
+
+
 @pytest.mark.parametrize(
     ("arguments", "exit_code", "message"),
     [

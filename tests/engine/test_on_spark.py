@@ -89,6 +89,22 @@ def test_an_evaluation(spark):
     assert found.findings.notes == expected.findings.notes
 
 
+def test_a_stored_model_s_evaluation(spark, stored, visits):
+    """With its own training visits among them, and with dates, losses and a negative control."""
+    later = planted(500, seed=1).assign(
+        visit_id=lambda d: "n" + d["visit_id"], patient_id=lambda d: "n" + d["patient_id"]
+    )
+    data = pd.concat([visits, later], ignore_index=True).assign(day=pd.date_range("2020-01-01", periods=800))
+    data = data.assign(later=data["later"].mask((data.index > 740) | ((data.index > 300) & (data.index % 9 == 0))))
+    config = settings(columns={"visit_date": "day"}, evaluation={"negative_controls": "odd"})
+    model, data = rxspark.load(spark, stored), data.assign(odd=data.index % 2 == 1)
+    expected, found = (model.evaluate(own, config) for own in (data, spark.createDataFrame(data)))
+    for name, table in expected.tables.items():
+        pd.testing.assert_frame_equal(found.tables[name], table, rtol=1e-9)
+    assert found.findings.flow == expected.findings.flow
+    assert (found.counts["seen_in_training"], found.counts["lost"], found.verdict) == (300, 49, "better")
+
+
 def test_references_that_are_too_large_stay_on_spark(spark, stored, visits, monkeypatch):
     monkeypatch.setattr(references, "MOST_BYTES", 10_000)
     with pytest.raises(rxspark.InputError, match=r"300 past visits .* too much .* spark\.createDataFrame"):

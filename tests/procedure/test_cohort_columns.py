@@ -44,11 +44,9 @@ def test_reasons_are_counted_and_their_words_go_nowhere():
     )
     visits.loc[:99, "after"] = np.nan
     config = configured({"no_outcome_reason": "why"}, evaluation={"repetitions": 1})
-    notes = " ".join(rxspark.evaluate(visits, config).findings.notes)
-    for expected in ("20 visits that have no future outcome (left)", "40 visits that have no future outcome (other)"):
-        assert expected in notes
-    assert "40 visits that are too recent" in notes
-    assert "Smith" not in notes
+    evaluation = rxspark.evaluate(visits, config)
+    assert evaluation.counts["lost"] == 20 + 40 + 10 and "30 are too recent" in evaluation.html
+    assert "Smith" not in evaluation.html
     with pytest.raises(rxspark.InputError, match='no column "why"'):
         rxspark.fit(visits.drop(columns="why"), config)
     with pytest.raises(rxspark.ConfigError, match=r"which is columns\.no_outcome_reason"):

@@ -1,0 +1,93 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+from worlds import clinic, failed, judged, row, without_outcome
+
+
+def is_new(data):
+    return data["treatment"] == "new"
+
+
+@pytest.mark.parametrize("better", ["lower", "higher"])
+def test_a_useless_drug_whose_unhappy_patients_leave_cannot_be_judged(better):
+    data = clinic(effect=lambda data: 0.0)
+    unhappy = data["noise"] * (1 if better == "lower" else -1) > 0
+    evaluation = judged(without_outcome(data, 0.7 * is_new(data) * unhappy), outcome={"better": better})
+    assert evaluation.verdict == "cannot_be_judged" and failed(evaluation) == {"loss": "new"}
+    assert row(evaluation, "checks", "loss")["value"] == pytest.approx(0.35, abs=0.04)
+    assert 'loss of outcomes on "new"' in repr(evaluation) and "do not act on any gain" in evaluation.html
+    losses = evaluation.tables["losses"].set_index("treatment")
+    assert losses["adjusted_lost"].tolist() == pytest.approx([0.35, 0], abs=0.04) and losses["lost"]["usual"] == 0
+    # Those who left fared worse than those who stayed by just what it takes to undo the gain.
+    stayed = (0.5 - 0.3 * 0.5) / 0.65
+    tipping = row(evaluation, "measures", "loss_to_erase")
+    assert tipping["low"] < 2 * np.sqrt(2 / np.pi) * (1 + stayed) < tipping["high"]
+
+
+def test_loss_that_the_features_explain_is_weighed_away():
+    """The drug suits the heavy best, and they are the ones who leave."""
+    data = clinic(6000, effect=lambda data: -1 - 3 * (data["weight"] > 85), pull=0.5)
+    lossy = without_outcome(data, 0.1 + 0.6 * expit((data["weight"] - 85) / 3))
+    evaluation, truth = judged(lossy), -(data["effect"] * ~is_new(data)).mean()
+    gain = row(evaluation, "evaluation", "always/new")
+    assert gain["gain_low"] < truth < gain["gain_high"] and evaluation.verdict == "better"
+    assert row(judged(lossy.dropna()), "evaluation", "always/new")["gain_high"] < truth
+
+
+def test_a_lossy_treatment_that_the_policy_hardly_uses_voids_nothing():
+    data = clinic()
+    data.loc[:89, "treatment"], data.loc[:89, "after"] = "rare", data["after"] + 12
+    evaluation = judged(without_outcome(data, 0.6 * (data["treatment"] == "rare")))
+    assert evaluation.verdict == "better" and row(evaluation, "losses", "rare")["lost"] > 40
+
+
+@pytest.mark.parametrize("told_by", ["date", "reason"])
+def test_a_visit_that_is_too_recent_is_no_loss(told_by):
+    """The new drug is given more often of late, so more of its visits wait for their outcome."""
+    data = clinic()
+    day = np.random.default_rng(0).integers(300 * is_new(data), 1000)
+    data = data.assign(day=pd.Timestamp("2020-01-01") + pd.to_timedelta(day, "D"))
+    waiting = without_outcome(data, (day >= 600) * 1, "pending" if told_by == "reason" else None)
+    evaluation = judged(waiting, {"visit_date": "day"} if told_by == "date" else None)
+    assert evaluation.verdict == "better" and evaluation.counts["lost"] == 0
+    assert f"{(day >= 600).sum():,} are too recent" in evaluation.html
+    if told_by == "date":
+        assert "say so with columns.visit_date" in repr(judged(waiting))
+
+
+def test_outcomes_that_come_in_early_are_not_taken_for_typical():
+    data = clinic(effect=lambda data: 0.0).assign(day=pd.date_range("2015-01-01", periods=3000))
+    early = is_new(data) * (data["noise"] < -1) + ~is_new(data) * (data["noise"] > 1)
+    evaluation = judged(without_outcome(data, (data.index >= 2000) * ~early), {"visit_date": "day"})
+    assert evaluation.verdict == "not_shown_better" and evaluation.counts["evaluated"] == pytest.approx(2000, abs=10)
+
+
+def test_more_deaths_outweigh_a_gain_among_survivors():
+    data = clinic()
+    evaluation = judged(without_outcome(data, 0.02 + 0.06 * is_new(data), "Deceased"))
+    assert evaluation.verdict == "not_shown_better" and "More patients would die" in repr(evaluation)
+    assert evaluation.findings.estimate.gain_low > 0 and evaluation.counts["lost"] == 0
+    excess = row(evaluation, "measures", "excess_deaths")
+    assert excess["low"] < 0.03 < excess["high"]
+    assert evaluation.tables["losses"]["adjusted_died"].tolist() == pytest.approx([0.08, 0.02], abs=0.02)
+
+
+def test_deaths_that_the_features_explain_block_nothing_and_nobody_stands_in_for_the_dead():
+    """The heavy get the drug more often, would gain most from it, and die of other causes."""
+    data = clinic(5000, effect=lambda data: -1 - 4 * (data["weight"] > 88), pull=1)
+    data = without_outcome(data, 0.5 * expit((data["weight"] - 88) / 2), "died")
+    evaluation, survivors = judged(data), data.dropna(subset="after")
+    died = evaluation.tables["losses"].set_index("treatment")["died"]
+    assert evaluation.verdict == "better" and died["new"] > 2 * died["usual"]
+    gain = evaluation.tables["contrasts"].iloc[0]
+    assert gain["gain_low"] < -survivors["effect"].mean() < gain["gain_high"] < -data["effect"].mean()
+
+
+def test_a_few_losses_cannot_be_worked_out_from_the_report():
+    data = clinic(603)
+    data.loc[:2, "after"] = np.nan
+    evaluation = judged(data, evaluation={"repetitions": 1})
+    assert "Fewer than 11 lack an outcome" in evaluation.html and "603" not in evaluation.html.partition("<img")[0]
+    assert "Rows in the input: <b>about 600" in evaluation.html
+    assert not evaluation.tables["losses"]["lost"].fillna(0).any()

@@ -1,0 +1,47 @@
+from itertools import product
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from rxspark.method.policy_tree import fit_policy_tree
+
+
+def best_by_trying_all(answers, rewards, depth, least):
+    totals = [rewards.sum(axis=0).max()]
+    for yes in answers.T if depth else ():
+        if min(yes.sum(), (~yes).sum()) >= least:
+            totals.append(
+                sum(best_by_trying_all(answers[rows], rewards[rows], depth - 1, least) for rows in (yes, ~yes))
+            )
+    return max(totals)
+
+
+def earned(tree, answers, rewards):
+    return rewards[np.arange(len(rewards)), tree.actions(answers)].sum()
+
+
+@given(st.integers(0, 10_000), st.integers(1, 2), st.integers(1, 12))
+def test_no_tree_earns_more(seed, depth, least):
+    rng = np.random.default_rng(seed)
+    answers, rewards = rng.random((60, 6)) < rng.random(6), rng.normal(size=(60, 3))
+    tree = fit_policy_tree(answers, rewards, depth, least, clear_gain=0)
+    assert earned(tree, answers, rewards) == pytest.approx(best_by_trying_all(answers, rewards, depth, least))
+
+
+@pytest.mark.parametrize(
+    ("depth", "best"), [(2, lambda a: a[:, 3] ^ a[:, 5]), (3, lambda a: np.where(a[:, 0], a[:, 1], a[:, 2] & a[:, 3]))]
+)
+def test_questions_that_only_pay_together_are_found(depth, best):
+    answers = np.array(list(product([False, True], repeat=9)) * 4)
+    rewards = np.eye(2)[best(answers) * 1] + np.random.default_rng(0).normal(size=(len(answers), 2))
+    assert (fit_policy_tree(answers, rewards, depth, 20).actions(answers) == best(answers)).all()
+
+
+def test_no_question_is_asked_for_the_sake_of_noise():
+    rng = np.random.default_rng(0)
+    answers, noise = rng.random((2000, 40)) < 0.5, rng.normal(size=(2000, 2))
+    assert not fit_policy_tree(answers, noise + np.array([0, 0.1]), 2, 50).branches
+    tree = fit_policy_tree(answers, noise + np.eye(2)[answers[:, 7] * 1], 2, 50)
+    assert tree.question == 7 and [branch.action for branch in tree.branches] == [0, 1]
