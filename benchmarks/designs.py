@@ -28,6 +28,7 @@ WORLDS = [(records, effect) for effect in (1, 0) for records in ("tidy", "untidy
 SETTINGS = {
     "model": {"predictor": "pooled", "penalty": 0.01, "neighbors": 50, "subsamples": 5},
     "policy": {"switch": "confident", "xi": 10},
+    "evaluation": {"baselines": False},
 }
 
 
@@ -55,13 +56,16 @@ def judge(config, visits, effect, with_verdict):
     warnings.simplefilter("ignore")
     with threadpool_limits(1):
         untreated = visits[(visits["current_treatment"] == "none") & visits["treatment"].isin(["none", "oral"])]
-        contrasts = rxspark.evaluate(untreated, config | {"evaluation": {"repetitions": 1}}).tables["contrasts"]
+        contrasts = rxspark.evaluate(untreated, config | {"evaluation": {"baselines": False, "repetitions": 1}}).tables[
+            "contrasts"
+        ]
         found = {"estimate": contrasts.set_index("treatment")["gain"].get("oral", np.nan), "better": np.nan}
         if not effect:
             now = visits[visits["up_to_date"]]
             found["switched"] = rxspark.fit(visits, config).prescribe(now).prescriptions["switched"].mean()
         if not effect and with_verdict:
-            found["better"] = rxspark.evaluate(visits, config).verdict == "better"
+            findings = rxspark.evaluate(visits, config).findings
+            found |= {"better": findings.verdict == "better", "failed": [check.message for check in findings.failed]}
     return found
 
 

@@ -34,8 +34,10 @@ def evaluate(visits: Rows, config: ConfigLike) -> Evaluation:
     """Ask whether the configured policy would have done better than the treatments that were given.
 
     The patients are split several times. Each time, the procedure of `fit` learns from the training patients and
-    prescribes for the others, beside the paper's baselines. A pandas DataFrame is evaluated in this process. A Spark
-    DataFrame is evaluated on the executors, and only counts, levels and the final tables come to the driver.
+    prescribes for the others, beside the paper's baselines. The gain counts only if the study passes its checks.
+
+    A pandas DataFrame is evaluated in this process. A Spark DataFrame is evaluated on the executors, and only counts,
+    levels and the final tables come to the driver.
 
     Parameters
     ----------

@@ -34,11 +34,11 @@ def check_settings(parameters: Parameters, model_id: str, fitted: Config, config
 def differences(parameters: Parameters, model_id: str, fitted: Config, config: Config) -> Iterator[str]:
     """A warning for each setting that does not apply as its user may think."""
     if (config.columns.features, config.model) != (fitted.columns.features, fitted.model):
-        yield ("columns.features or a model setting has changed since the fit. The model keeps its own.")
+        yield "columns.features or a model setting has changed since the fit. The model keeps its own."
     if dropped := [rule.when for rule in fitted.policy.rules if rule not in config.policy.rules]:
-        yield (f"These rules of the fit are changed or gone, and do not apply as they did: {quoted(dropped)}.")
+        yield f"These rules of the fit are changed or gone, and do not apply as they did: {quoted(dropped)}."
     for name, spellings in merge_spellings(dict.fromkeys(parameters.treatments, 1), treatment_key).items():
         if len(spellings) > 1:
-            yield (f'The model keeps {quoted(spellings)} apart. Fit again to make them one treatment, "{name}".')
+            yield f'The model keeps {quoted(spellings)} apart. Fit again to make them one treatment, "{name}".'
     yield from loopholes(config.policy, parameters.treatments)
     yield from cautions.of_model(parameters, model_id, config)
