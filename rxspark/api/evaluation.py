@@ -17,8 +17,9 @@ from rxspark.api.drivers import Output, as_table, driver_for, opened, session_of
 from rxspark.api.origins import input_counts, provenance_of
 from rxspark.config import Config, ConfigLike, as_config
 from rxspark.evaluation.findings import Findings
-from rxspark.evaluation.selection import SEEN, Selection, select
+from rxspark.evaluation.selection import Selection, select
 from rxspark.evaluation.stages import evaluate_selection
+from rxspark.evaluation.trained_on import SEEN
 from rxspark.intake.table import Table
 from rxspark.procedure.driver import Rows
 from rxspark.report import page, words

@@ -58,6 +58,7 @@ def _show(evaluation: Evaluation) -> None:
     words = Words(findings, evaluation.provenance.config)
     summary.say("", rows, "", checks, "", *findings.flow.notes, *findings.notes, "", repr(evaluation))
     if not findings.failed:
-        summary.say(*filter(None, [words.changes, words.personalising]), "This assumes no unmeasured confounding.")
+        summary.say(*filter(None, [words.changes, words.personalising]))
+        summary.say(f"This assumes no unmeasured confounding. {words.fragility}".strip())
     if evaluation.provenance.synthetic:
         summary.say("The data is simulated.")

@@ -16,19 +16,20 @@ from rxspark.evaluation.intervals import (
     LEAST_PATIENTS,
     MOST_CLIPPED,
     Estimate,
+    estimate,
     interval,
 )
 from rxspark.evaluation.privacy import LEAST_COUNT
 from rxspark.evaluation.study import Study
 from rxspark.evaluation.tested import Tested
-from rxspark.evaluation.values import LEAST_FOLLOWED, score
+from rxspark.evaluation.values import LEAST_FOLLOWED, Plan, Target, score
 from rxspark.method.arrays import Flags, Floats
 
 PASSED, FAILED, SKIPPED = "passed", "failed", "skipped"
 # How often each check may fail a sound study. Together that is 2.5%.
 BALANCE_RISK, LOSS_RISK, CONTROL_RISK = 0.005, 0.01, 0.01
 MOST_EXCESS_LOSS = 0.1
-# The policy relies on a treatment that gets this share of the policy's changes, or gives this share of a clear gain.
+# The policy relies on a treatment that gets this share of its departures, or gives this share of a clear gain.
 USED, DECISIVE = 0.1, 1 / 3
 
 
@@ -59,7 +60,7 @@ def of_size(found: Estimate) -> Check:
     """The one check whose value must reach its limit. A small value is not shown."""
     size, least = found.effective_sample_size, float(LEAST_EFFECTIVE_VISITS)
     if size >= least:
-        return Check("sample_size", PASSED, f"After weighting, the evidence is worth {size:,.0f} visits.", size, least)
+        return Check("sample_size", PASSED, f"The effective sample size is {size:,.0f} visits.", size, least)
     why = found.note if np.isnan(size) else f"the evidence is worth fewer than {LEAST_EFFECTIVE_VISITS} visits"
     cure = f"Add patients, or merge rare treatments. It takes {LEAST_PATIENTS} test patients with an outcome, at least."
     return Check(
@@ -68,7 +69,7 @@ def of_size(found: Estimate) -> Check:
 
 
 def of_overlap(tested: Tested, described: Described, share: float) -> Check:
-    fine = f"The records hold similar patients who had the recommended treatment for {1 - share:.0%} of the changes."
+    fine = f"Similar patients had the recommended treatment for {1 - share:.0%} of the departures from practice."
     if share <= MOST_CLIPPED:
         return Check("overlap", PASSED, fine, share, MOST_CLIPPED)
     target, plan = tested.outcome[tested.rows], tested.plan
@@ -78,11 +79,17 @@ def of_overlap(tested: Tested, described: Described, share: float) -> Check:
     else:
         subject = (names := _main_treatments(tested.study, blind.sum(axis=0)))[0]
         treatments = quoted(names)
+    if subject and tested.study.treatments.index(subject) not in tested.sample.given:
+        message = (
+            f'The policy recommends "{subject}", and no visit that can be judged had it. Evaluate again when such '
+            "visits have their outcomes, or list it under policy.never_recommend."
+        )
+        return Check("overlap", FAILED, message, share, MOST_CLIPPED, subject)
     marked = _marks(described, described.values[tested.rows], blind.sum(axis=1) + plan.unseen)
     unfollowed = (blind * (target.propensity >= LEAST_FOLLOWED)).sum() > blind.sum() / 2
     message = (
-        f"There is no overlap for {share:.0%} of the policy's changes. They are to {treatments}, which such patients "
-        f"hardly ever get{' with a known outcome' * bool(unfollowed)}."
+        f"There is no overlap for {share:.0%} of the departures from practice. They are to {treatments}, which "
+        f"such patients hardly ever get{' with a known outcome' * bool(unfollowed)}."
         + (f" These patients stand out in {quoted(marked)}." if marked else "")
         + " Turn on policy.support, forbid these moves with policy.rules, or leave such patients out of the table."
     )
@@ -112,13 +119,14 @@ def of_loss(tested: Tested, parts: Mapping[str, Flags]) -> Check:
     if not tested.sample.lost.any():
         return Check("loss", PASSED, "No patient was lost to follow-up.", 0.0, MOST_EXCESS_LOSS)
     target = tested.nuisance.loss(tested.sample)[tested.rows]
+    plans = [own for kept in parts.values() for own in _by_origin(tested.plan, kept & ~target.clipped, target)]
     checks = [Check("loss", PASSED, "The policy changes no treatment, so no loss can mislead.", 0.0, MOST_EXCESS_LOSS)]
-    for kept in parts.values():
-        scores = score(plan := tested.plan.only(kept & ~target.clipped), target)
+    for plan in plans:
+        scores = score(plan, target)
         if not (moved := scores.departure[scores.counted].mean()):
             continue
         excess = interval(scores, patients, -1)
-        value, limit = excess.gain / moved, MOST_EXCESS_LOSS - ndtri(LOSS_RISK / len(parts)) * excess.error / moved
+        value, limit = excess.gain / moved, MOST_EXCESS_LOSS - ndtri(LOSS_RISK / len(plans)) * excess.error / moved
         origins = np.bincount(target.given, plan.moves.sum(axis=1), study.groups)
         sides = [_main_treatments(study, own) for own in (plan.moves.sum(axis=0), origins)]
         more, fewer = sides if value > 0 else sides[::-1]
@@ -139,11 +147,11 @@ def of_controls(tested: Tested) -> Iterator[Check]:
         yield Check("negative_control", SKIPPED, "None is named in evaluation.negative_controls.")
     for number, name in enumerate(names):
         target = tested.nuisance.control(tested.sample, number)[tested.rows]
-        known = ~np.isnan(target.observed)
-        if len(np.unique(tested.visits.patient[known])) < LEAST_PATIENTS or not np.ptp(target.observed[known]):
-            yield Check("negative_control", SKIPPED, f'"{name}" is known for too few, or never varies.', subject=name)
+        change = estimate(score(tested.plan, target), tested.visits.patient, -1, tested.inflation(study.policy))
+        if change.note or np.nanmin(target.observed) == np.nanmax(target.observed):
+            why = "is known for too few of the patients who are compared" if change.note else "never varies"
+            yield Check("negative_control", SKIPPED, f'"{name}" {why}.', subject=name)
             continue
-        change = interval(score(tested.plan, target), tested.visits.patient, -1, tested.inflation(study.policy))
         limit = -ndtri(CONTROL_RISK / 2 / len(names)) * change.error
         passed = f'The policy seems to do nothing to "{name}", which no treatment can affect.'
         failed = (
@@ -168,6 +176,17 @@ def relied_on(tested: Tested, found: Estimate) -> dict[str, Flags]:
     alone = {name: own for name, own in each if matters(own)}
     rest = ~np.any([np.zeros(groups, bool), *alone.values()], axis=0)
     return alone | ({"(the others)": rest} if matters(rest) else {})
+
+
+def _by_origin(whole: Plan, kept: Flags, target: Target) -> Iterator[Plan]:
+    """Some moves, and then those from each main origin. More loss on one origin can hide less on another."""
+    yield (plan := whole.only(kept))
+    amounts = np.bincount(target.given, plan.moves.sum(axis=1))
+    main = (amounts > 0) & (amounts >= min(USED * whole.moves.sum(), DECISIVE * amounts.sum()))
+    for origin in np.flatnonzero(main) if np.count_nonzero(amounts) > 1 else ():
+        chances = np.minimum(plan.inflow / np.maximum(1 - target.propensity, 1e-9), 1)
+        chances[:, origin] = 0
+        yield Plan(chances * (target.given == origin)[:, None], chances * target.propensity[:, [origin]], plan.unseen)
 
 
 def _main_treatments(study: Study, amounts: np.ndarray) -> list[str]:

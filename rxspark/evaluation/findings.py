@@ -15,6 +15,7 @@ from rxspark.evaluation.flow import Flow
 from rxspark.evaluation.gains import Row
 from rxspark.evaluation.intervals import Estimate
 from rxspark.evaluation.measures import Measure
+from rxspark.evaluation.privacy import LEAST_COUNT
 from rxspark.evaluation.tested import Tested
 from rxspark.method.links import OutcomeKind
 
@@ -25,7 +26,8 @@ BETTER, NOT_SHOWN, CANNOT_JUDGE = "better", "not_shown_better", "cannot_be_judge
 class Findings:
     """`policy` is the one that the configuration prescribes by, and `estimate` its doubly robust gain.
 
-    `visits` and `patients` are those with an outcome. `model_id` names the model, if a stored one was judged.
+    `visits` and `patients` are those with an outcome, and `tested` counts the visits among them that some split tested.
+    `model_id` names the model, if a stored one was judged.
     """
 
     policy: str
@@ -36,6 +38,8 @@ class Findings:
     notes: list[str]
     visits: int
     patients: int
+    tested: int
+    has_excess_deaths: bool
     kind: OutcomeKind
     flow: Flow = field(default_factory=Flow)
     model_id: str | None = None
@@ -43,10 +47,6 @@ class Findings:
     @property
     def failed(self) -> list[Check]:
         return [check for check in self.checks if check.result == FAILED]
-
-    @property
-    def has_excess_deaths(self) -> bool:
-        return "excess_deaths" in self.measures and self.measures["excess_deaths"].low > 0
 
     @property
     def verdict(self) -> str:
@@ -66,7 +66,7 @@ def conclude(tested: Tested, comparisons: Sequence[Comparison]) -> Findings:
         **{name: [] for name in ("balance", "benefit", "policy_tree", "transitions", "calibration")},
         **_paper_tables(tested, comparisons),
     }
-    figures, done = dict[str, Measure](), [checks.of_leaks(study), checks.of_size(found)]
+    figures, done, deaths = dict[str, Measure](), [checks.of_leaks(study), checks.of_size(found)], Estimate()
     if tested.repetitions:
         once, prescribed = tested.visits[tested.first_time], tested.prescribed[tested.first_time]
         tables["transitions"] = diagnostics.transitions(study, once.current, prescribed.choice)
@@ -83,22 +83,29 @@ def conclude(tested: Tested, comparisons: Sequence[Comparison]) -> Findings:
         done += [checks.of_overlap(tested, described, found.clipped_share), checks.of_balance(tables["balance"])]
         done += [checks.of_loss(tested, parts), *checks.of_controls(tested)]
         if not (found.note or study.leaks):
-            for part in (
-                measures.deaths(tested),
-                measures.robustness(tested, described, found),
-                measures.personalising(tested),
-            ):
-                figures |= part
+            figures |= [*measures.robustness(tested, described, found), *measures.personalising(tested)]
+            if died := len(np.unique(tested.visits.patient[tested.visits.died])):
+                deaths = measures.excess_deaths(tested)
+                figures["excess_deaths"] = Measure.of(deaths if died >= LEAST_COUNT else Estimate())
             tables |= {"benefit": measures.benefit_by_fifths(tested), "policy_tree": tested.configured[0].tree}
     if study.leaks:
         found = Estimate(note=study.leaks[0].fact)
         tables |= _withheld(tables, found)
     tables["checks"] = list(map(asdict, done))
     tables["measures"] = [{"name": name} | asdict(measure) for name, measure in figures.items()]
-    visits, patients = int(sample.has_outcome.sum()), len(np.unique(sample.patient[sample.has_outcome]))
-    flow = Flow(judged=len(sample), died=int(sample.died.sum()), lost=int(sample.lost.sum()))
     return Findings(
-        study.policy, found, done, figures, tables, _notes(tested), visits, patients, study.outcome.kind, flow
+        policy=study.policy,
+        estimate=found,
+        checks=done,
+        measures=figures,
+        tables=tables,
+        notes=_notes(tested),
+        visits=int(sample.has_outcome.sum()),
+        patients=len(np.unique(sample.patient[sample.has_outcome])),
+        tested=int((tested.first_time & tested.visits.has_outcome).sum()),
+        has_excess_deaths=deaths.gain_low > 0,
+        kind=study.outcome.kind,
+        flow=Flow(judged=len(sample), died=int(sample.died.sum()), lost=int(sample.lost.sum())),
     )
 
 
@@ -161,7 +168,9 @@ def _notes(tested: Tested) -> list[str]:
             f"training visits: {', '.join(unimputed)}."
         )
     if study.outcome.kind != "binary" and not study.config.columns.current_outcome:
-        notes.append("There is no current outcome, so there is no threshold, and no change in outcome to show.")
+        notes.append(
+            "There is no current outcome, so the policy has no threshold, and no change from baseline is shown."
+        )
     if study.config.policy.must_start:
         notes.append(
             "Each visit starts a treatment. Where a policy offers none, or one that the patient takes already, the "

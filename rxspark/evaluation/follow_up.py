@@ -47,7 +47,9 @@ def find_horizon(counts: pd.DataFrame) -> float:
         return inf
     early = known.cumsum() - known < known.sum() / 2
     usual = known[early].sum() / visits[early].sum()
-    # How many outcomes the visits after each day fall short by.
-    shortfall = np.append((DUE * usual * visits - known)[:0:-1].cumsum()[::-1], 0)
-    last = int(shortfall.argmax()) if shortfall.max() >= DUE * LEAST_WAITING else int(np.flatnonzero(known)[-1])
+    # Going back from the last day: how many outcomes the later visits fall short by, until a stretch that has its own.
+    shortfall, least = np.append(0, (DUE * usual * visits - known)[:0:-1].cumsum()), DUE * LEAST_WAITING
+    most = np.maximum.accumulate(shortfall)
+    shortfall = shortfall[np.cumsum(most - shortfall > np.maximum(least, most / 10)) == 0]
+    last = -1 - int(shortfall.argmax()) if shortfall.max() >= least else int(np.flatnonzero(known)[-1])
     return float(by_day.index[last])

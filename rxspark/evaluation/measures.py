@@ -53,11 +53,9 @@ def changes(tested: Tested) -> Measures:
         )
 
 
-def deaths(tested: Tested) -> Measures:
+def excess_deaths(tested: Tested) -> Estimate:
     """The risk of dying before the outcome under the policy, less that in practice."""
-    if tested.visits.died.any():
-        scores = score(tested.plan, tested.nuisance.death(tested.sample)[tested.rows])
-        yield "excess_deaths", Measure.of(interval(scores, tested.visits.patient, -1))
+    return interval(score(tested.plan, tested.nuisance.death(tested.sample)[tested.rows]), tested.visits.patient, -1)
 
 
 def robustness(tested: Tested, described: Described, found: Estimate) -> Measures:
@@ -73,9 +71,12 @@ def robustness(tested: Tested, described: Described, found: Estimate) -> Measure
         yield "strongest_feature", Measure(feature.strength, subject=feature.name)
         yield "strongest_feature_of_outcome", Measure(feature.of_outcome, subject=feature.name)
         yield "strongest_feature_of_treatment", Measure(feature.of_treatment, subject=feature.name)
-    if tested.sample.lost.any():
-        gain, low, high = (sensitivity.loss_to_erase(tested, own) for own in gains)
-        yield "loss_to_erase", Measure(gain, low, high)
+    for name, exposure in zip(
+        ("loss_to_erase", "two_way_loss_to_erase"), sensitivity.loss_exposures(tested), strict=True
+    ):
+        if exposure:
+            gain, low, high = (max(own, 0) / exposure for own in gains)
+            yield name, Measure(gain, low, high)
 
 
 def personalising(tested: Tested) -> Measures:

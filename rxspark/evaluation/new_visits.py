@@ -12,7 +12,7 @@ from rxspark.evaluation.extra_columns import find_extras
 from rxspark.evaluation.selection import Selection, narrowed, treated
 from rxspark.evaluation.split import with_means
 from rxspark.evaluation.study import Study
-from rxspark.evaluation.trained_on import without_training_visits
+from rxspark.evaluation.trained_on import SEEN, without_training_visits
 from rxspark.intake.cleaning import VISITS
 from rxspark.intake.columns import find_roles
 from rxspark.intake.table import Table
@@ -45,34 +45,40 @@ def select_new(
     everything = read(extras.names)
     driver, notes = everything.driver, list[str]()
     with journal.stage("Leaving out the training visits"):
-        visits, seen = without_training_visits(driver, treated(everything), model, references, config.seed, notes)
+        visits, old = without_training_visits(driver, treated(everything), model, references, notes)
     grouping = Grouping.of(*by_treatment(driver.strata(visits, MOST_STRATA)), config.model.min_group_visits)
     if not grouping.visits:
-        raise InputError(
-            f"{table.label} has no visit with a treatment and a future outcome"
-            + (
-                f", but for the {seen:,} that the model was trained on. Give it later visits, or other patients, or "
-                "evaluate the settings without a model."
-                if seen
-                else ", so there is nothing to judge the model by."
+        why = "so there is nothing to judge the model by."
+        if old[SEEN]:
+            why = (
+                f"but for the {old[SEEN]:,} that the model was trained on. Give it later visits, or other patients, "
+                "or evaluate the settings without a model."
             )
-        )
+        raise InputError(f"{table.label} has no visit with a treatment and a future outcome, {why}")
     # Practice may have gained a treatment. The model knows nothing of it, but is compared with it.
     others = [name for name in grouping.sizes if treatment_positions([name], model.treatments)[0] < 0]
     with journal.stage("Looking for leaks"):
         leaks = find_leaks(driver, visits[visits["trains"]], grouping.visits, everything.cleaner, model.encoder, config)
-    drifted = [finding.message for finding in drift.feature_drift(everything, model, config.drift) if finding.serious]
+    drifted = [
+        _without_count(finding) for finding in drift.feature_drift(everything, model, config.drift) if finding.serious
+    ]
     for message in (*notes, *drifted, *(leak.warning for leak in leaks)):
         journal.warn(message)
 
     outcome, treatments = OutcomeSummary(model.kind), [*model.treatments, *others]
     study = Study(config, model.encoder.kinds, outcome, treatments, extras, leaks, model=model)
-    selection = narrowed(study, visits, everything, [*grouping.too_small, *model.too_small], seen)
+    selection = narrowed(study, visits, everything, [*grouping.too_small, *model.too_small], old)
     with journal.stage("Predicting"):
         encoded = driver.map(selection.visits, partial(_with_features, model), f"{VISITS}, features array<double>")
         schema = f"{VISITS}, means array<double>"
         visits = search_neighbors(driver, encoded, selection.count, model, references, config, _finished, schema)
     return replace(selection, visits=visits, notes=[*notes, *drifted, *selection.notes])
+
+
+def _without_count(finding: drift.Finding) -> str:
+    if finding.kind == "out_of_range":
+        return f'"{finding.column}" is far outside its training range in some visits. Check its unit.'
+    return finding.message
 
 
 def _with_features(model: Parameters, batch: pd.DataFrame) -> pd.DataFrame:

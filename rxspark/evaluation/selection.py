@@ -1,6 +1,7 @@
 """Which visits an evaluation uses."""
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import pandas as pd
@@ -9,8 +10,10 @@ from rxspark.config import Config
 from rxspark.errors import InputError
 from rxspark.evaluation import follow_up
 from rxspark.evaluation.extra_columns import check_propensities, find_extras
+from rxspark.evaluation.privacy import LEAST_COUNT
 from rxspark.evaluation.study import Study
 from rxspark.intake.cleaning import VISITS
+from rxspark.intake.losses import DIED
 from rxspark.intake.table import Table
 from rxspark.method.labels import treatment_positions
 from rxspark.procedure.chance import Draw
@@ -18,8 +21,6 @@ from rxspark.procedure.driver import Driver, Rows
 from rxspark.procedure.fitting import Training
 from rxspark.procedure.visits import Visits, read_visits
 from rxspark.runtime.journal import Journal
-
-SEEN = "belong to the model's training data"
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ def select(driver: Driver, table: Table, config: Config, journal: Journal) -> Se
     everything = read_visits(driver, table, config, journal, extras=extras.names)
     training = Training.of(everything, config, journal)
     study = Study(config, everything.kinds, everything.outcome, list(training.grouping.sizes), extras, training.leaks)
-    selection = narrowed(study, treated(everything), everything, list(training.grouping.too_small))
+    selection = narrowed(study, treated(everything), everything, list(training.grouping.too_small), {})
     return replace(selection, notes=selection.notes + training.cautions(config))
 
 
@@ -56,8 +57,10 @@ def treated(everything: Visits) -> Rows:
     return driver.keep(driver.map(everything.usable, lambda batch: batch[batch["treatment"].notna()], VISITS))
 
 
-def narrowed(study: Study, visits: Rows, everything: Visits, too_small: list[str], seen: int = 0) -> Selection:
-    """Find out whose outcomes were due, and take a sample if need be. `seen` visits have been left out already."""
+def narrowed(
+    study: Study, visits: Rows, everything: Visits, too_small: list[str], earlier: dict[str, int]
+) -> Selection:
+    """Find out whose outcomes were due, and take a sample if need be. Some visits were left out `earlier`."""
     driver, config, notes = everything.driver, study.config, [leak.warning for leak in study.leaks[1:]]
     counts = follow_up.as_frame(driver.total(visits[follow_up.COLUMNS], follow_up.tally, Counter()))
     modelled = counts[treatment_positions(counts["treatment"], study.treatments) >= 0]
@@ -65,13 +68,14 @@ def narrowed(study: Study, visits: Rows, everything: Visits, too_small: list[str
     recent = follow_up.is_recent(modelled["day"].to_numpy(), modelled["reason"], study.horizon)
     left_out = {
         "were rejected": everything.census.rejected.total(),
-        "have no treatment": everything.census.usable - seen - int(counts["visits"].sum()),
-        SEEN: seen,
-        "had a treatment with too few visits for a model": int(counts["visits"].sum() - modelled["visits"].sum()),
+        "have no treatment": everything.census.usable - sum(earlier.values()) - int(counts["visits"].sum()),
+        **earlier,
+        "had a treatment with too few outcomes for a model": int(counts["visits"].sum() - modelled["visits"].sum()),
         "are too recent for an outcome": int(modelled["visits"][recent].sum()),
     }
     if not modelled["has_outcome"][~recent].any():
         raise InputError(f"No visit in {everything.label} has both an outcome and one of the model's treatments.")
+    notes += _without_a_model(study, counts[~counts.index.isin(modelled.index)])
     if config.evaluation.propensities:
         check_propensities(driver, visits, study, too_small)
         notes.append("The propensities are the known ones from evaluation.propensities, and were not estimated.")
@@ -90,3 +94,17 @@ def narrowed(study: Study, visits: Rows, everything: Visits, too_small: list[str
             f"(evaluation.max_visits).{' `fit` learns from all of them.' * (not study.model)}"
         )
     return Selection(study, visits, round(counts["visits"].sum() * min(1, most / total)), everything, left_out, notes)
+
+
+def _without_a_model(study: Study, counts: pd.DataFrame) -> Iterator[str]:
+    """A treatment may lack a model because its patients died or left, and that must not go unseen."""
+    due = counts[
+        ~counts["has_outcome"] & ~follow_up.is_recent(counts["day"].to_numpy(), counts["reason"], study.horizon)
+    ]
+    for treatment, own in due.groupby("treatment"):
+        died = int(own["visits"][own["reason"] == DIED].sum())
+        if (total := int(own["visits"].sum())) >= max(study.config.model.min_group_visits, 2 * LEAST_COUNT):
+            yield (
+                f'"{treatment}" has too few outcomes to be judged, since about {round(total, -1):,} of its visits have '
+                f"none.{' Most of those patients died.' * (2 * died > total)}"
+            )

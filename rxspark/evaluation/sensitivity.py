@@ -4,7 +4,7 @@ A confounder that explains a share c_y of the outcome's residual variance, and c
 biases a gain by at most sqrt(c_y·c_t/(1 − c_t))·sqrt(σ²ν²). See Chernozhukov and others, "Long Story Short".
 """
 
-from math import inf, nan, sqrt
+from math import inf, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -40,12 +40,12 @@ def strength_to_erase(gain: float, scale: float) -> float:
     return 2 / (1 + sqrt(1 + 4 * (scale / gain) ** 2))
 
 
-def loss_to_erase(tested: Tested, gain: float) -> float:
-    """How much worse than like patients the lost ones would have to have fared on the recommended treatment."""
+def loss_exposures(tested: Tested) -> tuple[float, float]:
+    """By how much the gain falls if the lost patients fared worse by 1 than similar ones who stayed, on the treatments
+    that the policy favours; and if they also fared better by 1 on the others."""
     target, plan, visits = tested.outcome[tested.rows], tested.plan, tested.visits
-    favoured = np.maximum(of_given(plan.inflow * target.worth, visits.given) - plan.moves.sum(axis=1), 0)
-    exposure = float((favoured * visits.lost)[target.counted].mean())
-    return max(gain, 0) / exposure if exposure else nan
+    pull = ((of_given(plan.inflow * target.worth, visits.given) - plan.moves.sum(axis=1)) * visits.lost)[target.counted]
+    return float(pull.clip(0).mean()), float(np.abs(pull).mean())
 
 
 def strongest_feature(tested: Tested, described: Described) -> Feature | None:

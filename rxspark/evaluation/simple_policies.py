@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from rxspark.evaluation.expectations import fit_expectations, tamed
-from rxspark.evaluation.intervals import MOST_CLIPPED
 from rxspark.evaluation.nuisance import design_of
 from rxspark.evaluation.questions import best_questions
 from rxspark.evaluation.sample import Sample
@@ -67,9 +66,10 @@ class SimplePolicies:
     def learn(self, learned: Flags) -> Learned:
         """No outcome but those of the `learned` visits plays a part."""
         study, learned = self.trial.study, learned & self.target.counted
-        rewards, blind = self._rewards(learned)
-        usable = study.candidates & (blind <= MOST_CLIPPED) & self._options[None][0].any(axis=0)
-        totals = np.where(usable if usable.any() else study.candidates, rewards[:, :-1].sum(axis=0), -np.inf)
+        gains, burdens = self._gains_and_burdens(learned)
+        # The single treatment is a yardstick for the outcome, so its costs play no part in its choice.
+        offered = study.candidates & self._options[None][0].any(axis=0)
+        rewards, totals = gains - burdens, np.where(offered, gains[:, :-1].sum(axis=0), -np.inf)
 
         # Keeping comes first, and so wins a tie with a treatment that nobody in a leaf may be given.
         actions = np.append(study.groups, np.flatnonzero(study.candidates))
@@ -86,8 +86,8 @@ class SimplePolicies:
         study = self.trial.study
         return self.trial.options(self.sample, [None, *range(study.groups * study.current_is_given)])
 
-    def _rewards(self, learned: Flags) -> tuple[Floats, Floats]:
-        """Each learned visit's gain from each action, net of costs; and each treatment's share of blind moves.
+    def _gains_and_burdens(self, learned: Flags) -> tuple[Floats, Floats]:
+        """Each learned visit's gain from each action, and what `costs` and `min_gain` hold against it.
 
         The cross-fitted outcome models have seen the test visits, so this fits its own. Learning is steadier if no
         visit weighs too much, and the estimate of what was learned is none the worse for that.
@@ -99,19 +99,18 @@ class SimplePolicies:
         residual = (burden - own)[known := ~np.isnan(burden)]
         if study.outcome.kind == "continuous":
             burden[known] = own[known] + tamed(residual, sample.given[known])
-        target = replace(self.target, observed=burden + costs[sample.given], expected=expected + costs)[learned]
+        target = replace(self.target, observed=burden, expected=expected)[learned]
         heaviest, part = max(10.0, np.sqrt(learned.sum()) / 4), sample[learned]
-        rewards, blind = [], []
+        gains, burdens = [], []
         for action in range(study.groups + 1):
             advice = self.advice(np.full(len(sample), action), learned)
-            scores = score(plan_of(study, advice, part, target.propensity), target)
+            scores = score(plan := plan_of(study, advice, part, target.propensity), target)
             gain = -replace(scores, multiplier=np.minimum(scores.multiplier, heaviest)).difference
-            gain = (1 - scores.clipped) * gain - scores.clipped * BLIND_MOVE * residual.std()
-            choice, probabilities = advice(None)
-            switches = probabilities.any(axis=1) & (choice != part.current)
-            rewards.append(gain - settings.min_gain * switches * (not settings.must_start))
-            blind.append(scores.clipped.sum() / (scores.departure.sum() or 1))
-        return np.column_stack(rewards), np.array(blind[:-1])
+            gains.append((1 - scores.clipped) * gain - scores.clipped * BLIND_MOVE * residual.std())
+            choice = advice(None)[0]
+            switches = (choice != NOTHING) & (choice != part.current) & (not settings.must_start)
+            burdens.append((plan.moves * (costs - costs[part.given, None])).sum(axis=1) + settings.min_gain * switches)
+        return np.column_stack(gains), np.column_stack(burdens)
 
 
 def _nodes(node: Node, number: int, answers: Flags, questions: list[str], names: list[str]) -> Iterator[dict[str, Any]]:

@@ -12,7 +12,6 @@ from rxspark.intake.hashing import hash_ids, hash_numbers
 from rxspark.method.arrays import Flags, Floats, Ints
 from rxspark.method.labels import treatment_positions
 from rxspark.procedure.batches import column_types, matrix
-from rxspark.procedure.chance import Draw
 from rxspark.procedure.driver import Driver, Rows
 from rxspark.procedure.features import encode
 from rxspark.procedure.parameters import Parameters
@@ -24,13 +23,18 @@ KEYS = ("same_id", "same_id_and_result", "same_features", "same_content", "decoy
 AGREEING = 0.9
 # Equal features do so, under other ids, if the content matches this many times as often as the decoy.
 BEYOND_CHANCE = 20
-DAYS_IN_PERIOD = 30
+DAYS_IN_PERIOD, UNDATED = 30, -1
+# A period belongs to the training data if it has no more new outcomes than this share of the old.
+STRAYS = 0.02
+# The user is told if more than this share of the visits may be old ones without an outcome.
+DOUBTFUL = 0.01
+SEEN, BESIDE_SEEN = "belong to the model's training data", "date from the same months as the training data"
 
 
 def without_training_visits(
-    driver: Driver, visits: Rows, model: Parameters, references: Rows, seed: int, notes: list[str]
-) -> tuple[Rows, int]:
-    """The other visits, and how many were left out. Anything that the user should know is added to the `notes`."""
+    driver: Driver, visits: Rows, model: Parameters, references: Rows, notes: list[str]
+) -> tuple[Rows, dict[str, int]]:
+    """The other visits, and how many were left out and why. What the user should know is added to the `notes`."""
     keyed = driver.map(visits, partial(_with_keys, model), ", ".join([VISITS, *(f"{key} long" for key in KEYS)]))
     known = driver.map(references[["visit_id", "group", "features", "observed"]], _reference_keys, "key long")
     marked = driver.keep(driver.found_in(keyed, KEYS, known))
@@ -43,24 +47,30 @@ def without_training_visits(
             "their features are the same too. If they are old visits with corrected values, take them out of the table."
         )
 
-    def count_outcomes(batch: pd.DataFrame) -> Counter[tuple[str, bool]]:
-        rows = batch[batch["trains"]]
-        return Counter(zip(_periods(rows), is_seen(rows).tolist(), strict=True))
+    def count(batch: pd.DataFrame) -> Counter[tuple[float, str]]:
+        kinds = np.where(batch["trains"], np.where(is_seen(batch), "seen", "new"), "no outcome")
+        return Counter(zip(_periods(batch).tolist(), kinds.tolist(), strict=True))
 
-    counts = driver.total(
-        marked[[*KEYS, "trains", "visit_date", "treatment"]], count_outcomes, Counter[tuple[str, bool]]()
-    )
-    shares = {own: count / (count + counts[own, False]) for (own, seen), count in counts.items() if seen}
+    # A model keeps no record of its table's visits without an outcome. Dropping a month for them biases nothing.
+    counts = driver.total(marked[[*KEYS, "trains", "visit_date"]], count, Counter[tuple[float, str]]())
+    mixed = [own for own, kind in counts if kind == "seen" and counts[own, "no outcome"]]
+    past = [own for own in mixed if own != UNDATED and counts[own, "new"] <= STRAYS * counts[own, "seen"]]
+    doubtful = sum(counts[own, "no outcome"] for own in mixed if own not in past)
+    if doubtful > DOUBTFUL * sum(
+        number for (own, kind), number in counts.items() if kind != "seen" and own not in past
+    ):
+        notes.append(
+            "The table mixes the training visits with new ones, and which of them the visits without an outcome belong "
+            "to cannot be told. They all count as new, which overstates loss and death. Pass only the new visits."
+        )
 
-    def is_old(batch: pd.DataFrame) -> Flags:
-        """A model keeps no visit that was lost. If all of those stayed, they would swell the new visits' losses. So
-        they go at the rate at which the other visits of their period do."""
-        share = np.array([shares.get(own, 0.0) for own in _periods(batch)])
-        return np.where(batch["trains"], is_seen(batch), Draw("lost", seed, "visit_id").of(batch) < share)
+    def keep_new(batch: pd.DataFrame) -> pd.DataFrame:
+        is_old = (is_seen(batch) & batch["trains"]) | np.isin(_periods(batch), past)
+        return batch[~is_old][list(column_types(VISITS))]
 
-    old = driver.total(marked, lambda batch: int(is_old(batch).sum()), 0)
-    columns = list(column_types(VISITS))
-    return driver.keep(driver.map(marked, lambda batch: batch[~is_old(batch)][columns], VISITS), now=True), old
+    seen = sum(number for (_, kind), number in counts.items() if kind == "seen")
+    beside = sum(counts[own, "new"] + counts[own, "no outcome"] for own in past)
+    return driver.keep(driver.map(marked, keep_new, VISITS), now=True), {SEEN: seen, BESIDE_SEEN: beside}
 
 
 def _is_seen(ids_hold: bool, features_tell: bool, batch: pd.DataFrame) -> Flags:
@@ -74,10 +84,8 @@ def _count_matches(batch: pd.DataFrame) -> np.ndarray:
     return np.sum([same_id, agreeing, content & ~agreeing, decoy & ~agreeing], axis=1)
 
 
-def _periods(batch: pd.DataFrame) -> list[str]:
-    """Without a date, the visits of a treatment stand in for those of a period."""
-    pairs = zip(days(batch), batch["treatment"], strict=True)
-    return [f"on {treatment}" if np.isnan(day) else str(day // DAYS_IN_PERIOD) for day, treatment in pairs]
+def _periods(batch: pd.DataFrame) -> Floats:
+    return np.nan_to_num(days(batch) // DAYS_IN_PERIOD, nan=UNDATED)
 
 
 def _keys(ids: pd.Series, features: Floats, group: Ints, outcome: Floats) -> list[Ints]:

@@ -6,9 +6,9 @@ from rxspark.method.labels import label_key
 
 TOO_RECENT, DIED, LEFT, NOT_MEASURED, OTHER = "too_recent", "died", "left", "not_measured", "other"
 _WORDS = {
-    DIED: r"died|dead|death|deceased",
+    DIED: r"died|dead|death|deceased|expired|passed away",
     LEFT: r"left|lost|withdr|drop ?(ped ?)?out|moved|disenrol",
-    TOO_RECENT: r"recent|pending|not yet|administrative",
+    TOO_RECENT: r"too (?:recent|soon|early)|recent$|pending|not (?:yet|due)|administrative",
     NOT_MEASURED: r"measured|missed|not done|no reading",
 }
 

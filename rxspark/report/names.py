@@ -12,8 +12,8 @@ PREDICTORS = {
 POLICIES = {
     TREE: "The simple rule",
     BEST_SINGLE: "Best single treatment",
-    "current": "Change nothing",
-    "standard_of_care": "Current practice",
+    "current": "Keep the previous treatment",
+    "standard_of_care": "What clinicians gave",
 }
 MODES = {"deterministic": "best choice", "randomized": "weighted draw"}
 
@@ -21,7 +21,7 @@ MODES = {"deterministic": "best choice", "randomized": "weighted draw"}
 def policy_name(policy: str) -> str:
     first, _, rest = policy.partition("/")
     if first == "always":
-        return f"Everyone on {rest}"
+        return f"Everyone on “{rest}”"
     if policy in POLICIES:
         return POLICIES[policy]
     mode, _, guarded = rest.partition("/")

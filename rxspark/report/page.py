@@ -124,8 +124,8 @@ def _paper_rows(imputed: pd.DataFrame) -> list[tuple[str, list[Any]]]:
         for ending, note in (("", ""), ("/guarded", ", guarded"))
         if f"{name}/{MODES[0]}{ending}" in imputed.index
     ]
-    fixed = {"current": "Current prescription", "standard_of_care": "Standard of care"}
-    return rows + [(title, [imputed.loc[name]]) for name, title in fixed.items() if name in imputed.index]
+    fixed = [name for name in ("current", "standard_of_care") if name in imputed.index]
+    return rows + [(policy_name(name), [imputed.loc[name]]) for name in fixed]
 
 
 def _predictor_rows(scores: pd.DataFrame) -> list[tuple[str, list[Any]]]:

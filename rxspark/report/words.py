@@ -15,7 +15,7 @@ HEADLINES = {
     CANNOT_JUDGE: "Cannot be judged from these records",
 }
 CHECKS = {
-    "leaks": "No leaks",
+    "leaks": "No giveaway features",
     "sample_size": "Enough patients",
     "overlap": "Similar patients exist",
     "balance": "Comparable groups",
@@ -55,7 +55,13 @@ class Words:
         helps = found.gain >= 0
         verb = "lower" if helps == (self.config.outcome.better == "lower") else "raise"
         low, high = (found.gain_low, found.gain_high) if helps else (-found.gain_high, -found.gain_low)
-        ending = " The interval includes no gain at all." if low <= 0 else "" if helps else " That is worse."
+        ending = (
+            " The interval includes zero, so there may be no difference."
+            if low <= 0
+            else ""
+            if helps
+            else " That is worse."
+        )
         return (
             f"Compared with the treatments actually given, following the recommendations would {verb} {self.outcome} "
             f"by {self._amount(Measure(abs(found.gain), low, high))}, on average over all visits.{ending}"
@@ -85,15 +91,20 @@ class Words:
         if not (excess := self.findings.measures.get("excess_deaths")):
             return ""
         value, low, high = alike(100 * excess.value, 100 * excess.low, 100 * excess.high)
-        figures = f"{value} percentage points (95% interval {low} to {high})"
+        figures = f" The risk of death changes by {value} percentage points (95% interval {low} to {high})."
+        figures *= not isnan(excess.value)
         if self.findings.has_excess_deaths:
-            return f"More patients would die: the risk rises by {figures}. That outweighs any gain among the survivors."
-        return f"The gain is among survivors. Deaths show no clear rise: their risk changes by {figures}."
+            return f"More patients would die, which outweighs any gain among the survivors.{figures}"
+        return f"The gain is among survivors. Deaths show no clear rise.{figures}"
 
     @property
     def personalising(self) -> str:
         findings = self.findings
-        if not (single := findings.measures.get("best_single_agreement")) or findings.failed:
+        if (
+            not (single := findings.measures.get("best_single_agreement"))
+            or findings.failed
+            or findings.has_excess_deaths
+        ):
             return ""
         if not (over := findings.measures.get("gain_over_best_single")):
             return (
@@ -116,29 +127,39 @@ class Words:
         if not (needed := measures.get("confounding_to_erase")) or not needed.value:
             return ""
         text = (
-            f"To erase the gain, a factor that the records lack would have to explain {percent(needed.value)} of what "
-            "the features leave unexplained, both in the outcome and in who got which treatment."
+            "Suppose that the records miss a factor that affects both prescribing and the outcome. It could erase the "
+            f"gain if it explained {percent(needed.value)} of the remaining variation in each."
         )
         if needed.low:
             text += f" At {percent(needed.low)} the interval would reach zero."
         if feature := measures.get("strongest_feature"):
-            text += f" The strongest measured feature, {feature.subject}, has a strength of {percent(feature.value)}"
-            text += (
-                ", so one more like it could erase the gain." if feature.value >= needed.value else " on that scale."
-            )
+            text += f" For comparison, the strongest feature, “{feature.subject}”, scores {percent(feature.value)}."
         return text
 
     @property
-    def loss(self) -> str:
-        if not (needed := self.findings.measures.get("loss_to_erase")) or needed.value == 0:
+    def fragility(self) -> str:
+        """Only beside a verdict of better, and not for a trial."""
+        needed, feature = (self.findings.measures.get(name) for name in ("confounding_to_erase", "strongest_feature"))
+        if self.findings.verdict != BETTER or self.config.evaluation.propensities or not (needed and feature):
             return ""
-        if isnan(needed.value) or (self.findings.kind == "binary" and needed.low > 1):
-            return "Too few patients were lost on the recommended treatments for their outcomes to undo the gain."
-        text = (
-            "To undo the gain, the patients who were lost on a recommended treatment would have to have fared worse "
-            f"than similar patients who stayed, by {self._amount(Measure(needed.value))} in {self.outcome}."
-        )
-        return text + f" At {self._amount(Measure(needed.low))} the interval would reach zero." * (needed.low > 0)
+        is_fragile = feature.value >= needed.value
+        return f"An unrecorded factor that matters less than “{feature.subject}” could erase the gain." * is_fragile
+
+    @property
+    def loss(self) -> str:
+        one_way, two_way = (self.findings.measures.get(name) for name in ("loss_to_erase", "two_way_loss_to_erase"))
+        if not (two_way and two_way.value):
+            return ""
+        if self.findings.kind == "binary" and two_way.low > 1:
+            return "Too few patients were lost for their outcomes to undo the gain."
+        start, needed = "To undo the gain, the patients who were lost would have to have fared", one_way or two_way
+        where = "worse on the recommended treatments" if one_way else "better on the other treatments"
+        text = f"{start} {where} than similar patients who stayed, by {self._amount(Measure(needed.value))}."
+        if two_way.value < 0.9 * needed.value:
+            text += (
+                f" If they also fared better on the other treatments, {self._amount(Measure(two_way.value))} would do."
+            )
+        return text + f" At {self._amount(Measure(two_way.low))} the interval would reach zero." * (two_way.low > 0)
 
     def _amount(self, found: Measure) -> str:
         scale, unit = (100, " percentage points") if self.findings.kind == "binary" else (1, "")

@@ -61,17 +61,27 @@ def test_visits_that_only_look_alike_are_kept():
     assert rxspark.fit(data[:1500], config).evaluate(data[1500:]).counts["evaluated"] == 1500
 
 
-@pytest.mark.parametrize("dated", [True, False])
-def test_the_training_period_s_losses_do_not_swell_the_new_ones(data, dated):
+def test_the_training_period_s_losses_do_not_swell_the_new_ones(data):
     data = without_outcome(data.assign(day=pd.date_range("2015-01-01", periods=len(data))), 0.2)
-    model = rxspark.fit(data[:2000], judging({"visit_date": "day"} if dated else None))
-    assert model.evaluate(data).counts["lost"] == pytest.approx(data["after"][2000:].isna().sum(), abs=50)
+    evaluation = rxspark.fit(data[:2000], judging({"visit_date": "day"})).evaluate(data)
+    assert evaluation.counts["lost"] == pytest.approx(data["after"][2000:].isna().sum(), abs=10)
+    assert evaluation.counts["seen_in_training"] == data["after"][:2000].count()
+
+
+@pytest.mark.parametrize("dated", [True, False])
+def test_new_losses_are_not_taken_for_old_ones(dated):
+    old, new = without_outcome(clinic(4000), 0.05), clinic(1500, seed=1, effect=lambda data: 0.0)
+    new = without_outcome(new.assign(id=new["id"] + 4000), 0.7 * (new["treatment"] == "new") * (new["noise"] > 0))
+    old, new = (own.assign(day=pd.date_range("2015-01-01", "2016-01-01", len(own)).date) for own in (old, new))
+    evaluation = rxspark.fit(old, judging({"visit_date": "day"} if dated else None)).evaluate(pd.concat([old, new]))
+    assert failed(evaluation) == {"loss": "new"} and "Pass only the new visits" in evaluation.html
 
 
 def test_treatments_may_come_and_go(model, data):
     new = data[1000:].assign(treatment=lambda d: np.where(d["id"] % 3 == 0, "newest", d["treatment"]))
     assert "does not know these treatments: newest" in model.evaluate(new).html
-    assert failed(model.evaluate(new[new["treatment"] != "new"])) == {"overlap": "new"}
+    evaluation = model.evaluate(new[new["treatment"] != "new"])
+    assert failed(evaluation) == {"overlap": "new"} and "no visit that can be judged had it" in repr(evaluation)
 
 
 def test_a_changed_unit_is_named(model, data):

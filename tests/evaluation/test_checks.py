@@ -44,6 +44,12 @@ def test_a_hidden_confounder_fails_the_negative_control(confounded, written):
     assert failed(evaluation) == {"negative_control": "falls"} and 'seems to raise "falls"' in repr(evaluation)
 
 
+def test_a_negative_control_that_one_treatment_lacks_does_not_pass(confounded):
+    data = confounded.assign(falls=confounded["falls"].where(confounded["treatment"] == "usual"))
+    evaluation = judged(data, evaluation={"negative_controls": "falls", "repetitions": 1})
+    assert row(evaluation, "checks", "negative_control")["result"] == "skipped"
+
+
 def test_a_negative_control_must_be_readable():
     with pytest.raises(rxspark.InputError, match="must hold numbers, or yes and no"):
         judged(clinic(100).assign(falls=["hip", "wrist"] * 50), evaluation={"negative_controls": "falls"})

@@ -25,6 +25,35 @@ def test_a_useless_drug_whose_unhappy_patients_leave_cannot_be_judged(better):
     assert tipping["low"] < 2 * np.sqrt(2 / np.pi) * (1 + stayed) < tipping["high"]
 
 
+def test_more_loss_on_one_comparator_does_not_hide_less_on_another():
+    data = clinic(6000, effect=lambda data: 0.0).assign(treatment=["A", "B", "C"] * 2000)
+    chance = 0.5 * (data["treatment"] == "B") + 0.9 * (data["treatment"] == "C") * (data["noise"] > 0.8)
+    assert list(failed(judged(without_outcome(data, chance), model={"neighbors": 200}))) == ["loss"]
+
+
+def test_the_tipping_point_counts_those_who_left_the_other_treatment_because_they_were_well():
+    data = clinic(4000, effect=lambda data: -0.6)
+    evaluation = judged(without_outcome(data, 0.5 * ~is_new(data) * (data["noise"] < -2.2)), model={"neighbors": 200})
+    one_way, two_way = (
+        row(evaluation, "measures", name)["value"] for name in ("loss_to_erase", "two_way_loss_to_erase")
+    )
+    assert two_way < one_way / 2 and "If they also fared better on the other treatments" in evaluation.html
+
+
+def test_a_treatment_whose_patients_nearly_all_died_is_named():
+    data = clinic(1500)
+    data.loc[:299, "treatment"] = "third"
+    evaluation = judged(without_outcome(data, 0.98 * (data.index < 300), "Expired"), evaluation={"repetitions": 1})
+    assert any('"third" has too few outcomes' in note and "died" in note for note in evaluation.findings.notes)
+
+
+def test_a_gap_in_follow_up_is_a_loss_and_does_not_make_later_visits_too_recent():
+    data = clinic().assign(day=pd.date_range("2015-01-01", periods=3000))
+    gone = ((data.index >= 1000) & (data.index < 2200)) | (data.index >= 2900)
+    evaluation = judged(without_outcome(data, gone * 1), {"visit_date": "day"}, {"repetitions": 1})
+    assert (evaluation.counts["evaluated"], evaluation.counts["lost"]) == (1700, 1200)
+
+
 def test_loss_that_the_features_explain_is_weighed_away():
     """The drug suits the heavy best, and they are the ones who leave."""
     data = clinic(6000, effect=lambda data: -1 - 3 * (data["weight"] > 85), pull=0.5)
@@ -68,6 +97,7 @@ def test_more_deaths_outweigh_a_gain_among_survivors():
     evaluation = judged(without_outcome(data, 0.02 + 0.06 * is_new(data), "Deceased"))
     assert evaluation.verdict == "not_shown_better" and "More patients would die" in repr(evaluation)
     assert evaluation.findings.estimate.gain_low > 0 and evaluation.counts["lost"] == 0
+    assert "Personalising" not in evaluation.html and "A simple rule" not in evaluation.html
     excess = row(evaluation, "measures", "excess_deaths")
     assert excess["low"] < 0.03 < excess["high"]
     assert evaluation.tables["losses"]["adjusted_died"].tolist() == pytest.approx([0.08, 0.02], abs=0.02)

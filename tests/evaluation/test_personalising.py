@@ -17,6 +17,12 @@ def test_with_one_effect_for_all_personalising_is_not_shown_to_help():
     assert fifths["observed"].tolist() == pytest.approx([-1] * 5, abs=0.5)
 
 
+def test_a_costly_drug_is_still_the_yardstick():
+    evaluation = judged(clinic(), policy={"costs": {"new": 1.1}})
+    over = row(evaluation, "measures", "gain_over_best_single")
+    assert over["subject"] == "new" and over["high"] < 0
+
+
 @pytest.mark.parametrize("better", ["lower", "higher"])
 def test_where_the_drug_suits_some_the_gain_and_the_rule_are_found(better):
     data = clinic(effect=lambda data: (data["weight"] - 85) / 4, pull=0.5)

@@ -56,6 +56,8 @@ def test_reasons_are_counted_and_their_words_go_nowhere():
 def test_words_for_a_reason():
     words = {
         "Recently DECEASED": "died",
+        "Expired": "died",
+        "no recent visit": "other",
         "drop-out": "left",
         "Withdrew consent": "left",
         "not measured": "not_measured",
