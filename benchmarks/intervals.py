@@ -70,7 +70,7 @@ def one_seed(case):
 
 
 def summary(rows):
-    """The Monte Carlo error treats a seed as one draw, since its policies share their patients."""
+    """The Monte Carlo error allows for a seed's policies sharing their patients."""
     given = rows.dropna(subset="gain")
     covered = given["truth"].between(given["gain_low"], given["gain_high"])
     by_seed = (covered - covered.mean()).groupby(given["seed"]).sum()

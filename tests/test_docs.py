@@ -50,7 +50,9 @@ def test_links_lead_somewhere():
             assert linked.exists(), (path.name, target)
             if anchor:
                 headings = re.findall(r"^#+ (.+)", linked.read_text("utf-8"), re.MULTILINE)
-                assert anchor in [heading.lower().replace(" ", "-").replace("'", "") for heading in headings], (
+                assert anchor in [
+                    heading.lower().replace(" ", "-").replace("'", "").replace("?", "") for heading in headings
+                ], (
                     path.name,
                     anchor,
                 )

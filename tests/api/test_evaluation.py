@@ -160,7 +160,7 @@ def test_the_indomethacin_trial_gives_its_known_risk_difference():
     effect, unadjusted = contrast(evaluation, "1_indomethacin", "0_placebo"), 27 * 268 / 295**3 + 52 * 255 / 307**3
     assert effect["gain"] == pytest.approx(52 / 307 - 27 / 295, abs=0.015)
     assert effect["gain_high"] - effect["gain"] < 1.1 * 1.96 * np.sqrt(unadjusted)
-    assert "percentage points of risk" in repr(evaluation) and "risk of outcome = 1_yes" in evaluation.html
+    assert "percentage points" in repr(evaluation) and "the risk of outcome = 1_yes" in repr(evaluation)
 
 
 def test_nhefs_gives_the_known_weight_gain_from_quitting():

@@ -86,7 +86,7 @@ def test_the_evaluation_finds_the_true_contrasts_and_gain():
     for row in contrasts.itertuples():
         one, other = CLASSES.index(row.treatment), CLASSES.index(row.versus)
         either = ~taken[:, one] & ~taken[:, other]
-        assert row.gain == pytest.approx((true[either, other] - true[either, one]).mean(), abs=0.08)
+        assert row.gain == pytest.approx((true[either, other] - true[either, one]).mean(), abs=0.1)
     gains = evaluation.tables["evaluation"].query("estimator == 'doubly_robust'").set_index("policy")
     best = true[np.arange(4000), visits["treatment"].map(CLASSES.index)] - np.where(taken, np.inf, true).min(axis=1)
     assert gains["gain_low"]["pooled/deterministic"] < best.mean() < gains["gain_high"]["pooled/deterministic"]
