@@ -82,9 +82,8 @@ def main():
     print(pd.DataFrame(map(against_doubleml, range(5))).round(4).to_string(), "\n", flush=True)
     with get_context("spawn").Pool(arguments.processes) as pool:
         rows = pd.DataFrame(pool.map(one_seed, [(name, seed) for name in TRIALS for seed in range(arguments.seeds)], 1))
-    print(
-        f"Of {arguments.seeds} seeds:", rows.set_index("trial").eq(True).groupby("trial", sort=False).sum().T, sep="\n"
-    )
+    counts = rows.set_index("trial").eq(True).groupby("trial", sort=False).sum()
+    print(f"Of {arguments.seeds} seeds:", counts.to_string(), sep="\n")
 
 
 if __name__ == "__main__":
