@@ -96,7 +96,7 @@ def test_only_what_is_meant_for_users_is_shown(model, result):
     def shown(thing):
         return {name for name in dir(thing) if not name.startswith("_")}
 
-    assert shown(model) == {"model_id", "config", "treatments", "weights", "rejected", "prescribe", "save"}
+    assert shown(model) == {"model_id", "config", "treatments", "weights", "rejected", "prescribe", "evaluate", "save"}
     tables = {"prescriptions", "thresholds", "predictions", "rejected"}
     assert shown(result) == {"run_id", "model", "counts", "explain", "save"} | tables
     assert shown(rxspark.Model) <= shown(model) and shown(rxspark.Result) <= shown(result)
