@@ -94,7 +94,13 @@ def test_the_report_is_self_contained_escaped_and_anonymous(evaluation):
 
 
 def test_the_tables_are_stored(spark, evaluation, tmp_path):
+    first = "run_id string, treatment string, versus string, gain double, gain_low double, gain_high double"
+    earlier = spark.createDataFrame([("earlier", "A", "B", 1.0, 0.0, 2.0)], first)  # as the first release wrote it
+    earlier.write.save(str(tmp_path / "contrasts"), format="delta", partitionBy="run_id")
     evaluation.save(tmp_path)
+    contrasts = delta(tmp_path, "contrasts")
+    assert contrasts["confounding_to_erase"].isna().tolist() == (contrasts["run_id"] == "earlier").tolist()
+    assert len(contrasts) == 1 + 6
     stored = delta(tmp_path, "evaluation").drop(columns="run_id")
     pd.testing.assert_frame_equal(stored, evaluation.tables["evaluation"].replace({"note": {np.nan: None}}))
     assert delta(tmp_path, "checks")["limit"].tolist()[:3] == [0, 30, 0.1]
