@@ -50,11 +50,8 @@ class OnSpark(Driver):
         return rows.withColumnsRenamed(names)
 
     def found_in(self, rows: DataFrame, names: Sequence[str], others: DataFrame) -> DataFrame:
-        keys, narrow = (
-            others.select("key").distinct(),
-            rows.select("visit_id", F.posexplode(F.array(*names)).alias("place", "key")),
-        )
-        found = narrow.join(keys, "key", "left_semi").groupBy("visit_id").agg(F.collect_set("place").alias("places"))
+        narrow = rows.select("visit_id", F.posexplode(F.array(*names)).alias("place", "key"))
+        found = narrow.join(others, "key", "left_semi").groupBy("visit_id").agg(F.collect_set("place").alias("places"))
         marks = {name: F.coalesce(F.array_contains("places", place), F.lit(False)) for place, name in enumerate(names)}
         return rows.join(found, "visit_id", "left").withColumns(marks).drop("places")
 

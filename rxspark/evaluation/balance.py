@@ -42,16 +42,16 @@ def _differences(tested: Tested, described: Described, kept: Flags, errors: floa
     counted = tested.outcome.counted[tested.rows]
     target = tested.outcome[rows := tested.rows[counted]]
     scores = score(plan := tested.plan[counted].only(kept & ~target.clipped), target)
-    cluster, uses = clusters(tested.sample.patient[rows]), 1 / tested.first_time.mean()
+    cluster = clusters(tested.sample.patient[rows])
     scale = FULL_CHANGE / min(FULL_CHANGE, scores.departure.mean() or 1)
     weights = scale * scores.multiplier + target.stands_for - 1
     # Without propensities, each treatment's patients would all be given the weight of its share of the visits.
     shares = np.bincount(target.given, minlength=len(kept)) / len(rows)
     flat = replace(target, propensity=shares + 0 * target.propensity, known=np.ones(target.known.shape))
-    inflow = np.minimum(plan.inflow / np.maximum(1 - target.propensity, 1e-9), 1) * (1 - shares)
+    inflow = plan.chances(target.propensity) * (1 - shares)
     unweighted = scale * score(replace(plan, inflow=inflow), flat).multiplier
     # Where chance gave a rare feature to none of the heavy visits, their own spread would be too small.
-    squares = uses * (scale**2 * (scores.leverage + scores.departure**2) + (target.stands_for - 1) ** 2)
+    squares = tested.uses * (scale**2 * (scores.leverage + scores.departure**2) + (target.stands_for - 1) ** 2)
     for name, column in zip(described.names, described.values.T, strict=True):
         values = column[rows] - column[rows].mean()
         variance = max(seen_variance(weights * values, cluster), squares @ values**2 / len(values) ** 2)

@@ -184,7 +184,7 @@ def _by_origin(whole: Plan, kept: Flags, target: Target) -> Iterator[Plan]:
     amounts = np.bincount(target.given, plan.moves.sum(axis=1))
     main = (amounts > 0) & (amounts >= min(USED * whole.moves.sum(), DECISIVE * amounts.sum()))
     for origin in np.flatnonzero(main) if np.count_nonzero(amounts) > 1 else ():
-        chances = np.minimum(plan.inflow / np.maximum(1 - target.propensity, 1e-9), 1)
+        chances = plan.chances(target.propensity)
         chances[:, origin] = 0
         yield Plan(chances * (target.given == origin)[:, None], chances * target.propensity[:, [origin]], plan.unseen)
 

@@ -96,8 +96,9 @@ def score_predictor(name: str, trial: Trial, imputer: Trial | None, split: Split
         policies[BEST_SINGLE] = simple.advice(np.full(len(asked), learned.single), asked)
 
     result = Repetition(unfitted=set(np.delete(np.array(study.treatments, object), trial.columns)))
-    for policy, advice in policies.items():
-        scores = score(plan_of(study, advice, visits, target.propensity), target)
+    plans = {policy: plan_of(study, advice, visits, target.propensity) for policy, advice in policies.items()}
+    for policy, plan in plans.items():
+        scores = score(plan, target)
         result.scores[policy], result.echoes[policy] = scores[tested], scores.difference[~tested]
     if imputer:
         chances = {policy: advice(None)[1][tested] for policy, advice in policies.items()}
@@ -107,7 +108,7 @@ def score_predictor(name: str, trial: Trial, imputer: Trial | None, split: Split
         advice = policies[study.policy]
         predicted, benefit = _benefit(trial, visits, target, learned.single)
         result.configured = Configured(
-            plan_of(study, advice, visits, target.propensity)[tested],
+            plans[study.policy][tested],
             Prescribed(advice(None)[0], of_given(trial.predicted, visits.given), predicted)[tested],
             benefit[tested],
             learned.single,

@@ -44,7 +44,7 @@ def loss_exposures(tested: Tested) -> tuple[float, float]:
     """By how much the gain falls if the lost patients fared worse by 1 than similar ones who stayed, on the treatments
     that the policy favours; and if they also fared better by 1 on the others."""
     target, plan, visits = tested.outcome[tested.rows], tested.plan, tested.visits
-    pull = ((of_given(plan.inflow * target.worth, visits.given) - plan.moves.sum(axis=1)) * visits.lost)[target.counted]
+    pull = ((plan.arrival(visits.given, target.worth) - plan.moves.sum(axis=1)) * visits.lost)[target.counted]
     return float(pull.clip(0).mean()), float(np.abs(pull).mean())
 
 
@@ -64,7 +64,7 @@ def strongest_feature(tested: Tested, described: Described) -> Feature | None:
 
     logs = np.log(np.maximum(target.propensity, least_propensity(groups)))
     pulls, departure = of_choice @ design.T @ (logs - logs.mean(axis=0)), plan.moves.sum(axis=1)
-    arrival, found = of_given(plan.inflow * target.worth, given), []
+    arrival, found = plan.arrival(given, target.worth), []
 
     def odds_against(logs: Floats) -> Floats:
         return 1 / of_given(softmax(logs, axis=1), given) - 1

@@ -49,6 +49,11 @@ class Tested:
         return Prescribed.joined([own.prescribed for own in self.configured])
 
     @property
+    def uses(self) -> float:
+        """How often a tested visit appears, on average."""
+        return float(1 / self.first_time.mean())
+
+    @property
     def learned(self) -> list[str]:
         return list(next(iter(self.repetitions.values())).scores) if self.repetitions else [self.study.policy]
 
@@ -63,8 +68,8 @@ class Tested:
             return estimate(self.fixed[policy], self.sample.patient, self.study.sign)
         if not self.repetitions:
             return Estimate(note="too few patients to split into training and test")
-        inflation, uses = self.inflation(policy), 1 / self.first_time.mean()
-        return estimate(self.scores(policy)[rows], self.visits.patient[rows], self.study.sign, inflation, uses)
+        inflation = self.inflation(policy)
+        return estimate(self.scores(policy)[rows], self.visits.patient[rows], self.study.sign, inflation, self.uses)
 
     def inflation(self, policy: str, versus: str | None = None) -> float:
         """For a learned policy's gain over practice, or over another learned policy."""

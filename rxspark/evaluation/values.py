@@ -63,6 +63,14 @@ class Plan(ByVisit):
             moves[given == start] = away[given == start]
         return cls(moves, inflow, np.zeros(len(given)))
 
+    def chances(self, propensity: Floats) -> Floats:
+        """The probability of moving to each treatment, for such a patient who was given another."""
+        return np.minimum(self.inflow / np.maximum(1 - propensity, 1e-9), 1)
+
+    def arrival(self, given: Ints, worth: Floats) -> Floats:
+        """The weight that each visit gets for standing in for those who are moved to its treatment."""
+        return of_given(self.inflow, given) * of_given(worth, given)
+
     def only(self, kept: Flags) -> "Plan":
         """The part that goes to some treatments, marked for all visits or for each."""
         return Plan(self.moves * kept, self.inflow * kept, np.zeros(len(self.unseen)))
@@ -156,7 +164,7 @@ def score(plan: Plan, target: Target) -> Scores:
     given, worth, stands_for, clipped = target.given, target.worth, target.stands_for, target.clipped
     departure = plan.moves.sum(axis=1)
     modelled = (plan.moves * target.expected).sum(axis=1) - departure * of_given(target.expected, given)
-    multiplier = (of_given(plan.inflow, given) * of_given(worth, given) - departure) * stands_for
+    multiplier = (plan.arrival(given, worth) - departure) * stands_for
     return Scores(
         modelled=np.where(target.counted, modelled, np.nan),
         multiplier=multiplier,
