@@ -14,7 +14,7 @@ import yaml
 from cohorts import collect, delta, planted, settings
 
 from rxspark.config import SparkSettings
-from rxspark.runtime.session import _delta_jars
+from rxspark.runtime.java import _delta_jars
 
 ROOT, BIN = Path(__file__).parent.parent, Path(sys.executable).parent
 # Short jobs gain nothing from the optimising compiler.

@@ -4,18 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from os import PathLike, fspath
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
+import pyarrow as pa
 
 from rxspark.config import Config, SparkSettings
 from rxspark.config.locations import is_catalog_name
 from rxspark.errors import InputError
+from rxspark.intake.cleaning import VISITS
 from rxspark.intake.pandas_table import PandasTable
 from rxspark.intake.table import Table
 from rxspark.procedure.driver import Driver, Rows
 from rxspark.procedure.in_memory import InMemory
+from rxspark.procedure.visits import Visits
 from rxspark.runtime.journal import Journal
 from rxspark.runtime.session import open_session
 from rxspark.runtime.translation import own_errors
@@ -48,11 +52,20 @@ def session_of(rows: Rows) -> SparkSession | None:
 
 
 def driver_for(rows: Rows) -> Driver:
-    if isinstance(rows, pd.DataFrame):
+    if isinstance(rows, pd.DataFrame | pa.Table):
         return InMemory()
     from rxspark.engine.on_spark import OnSpark
 
     return OnSpark()
+
+
+def handed_over(visits: Visits, spark: SparkSession) -> Visits:
+    """Visits that were cleaned in this process, for the rest to be done on Spark."""
+    from rxspark.engine.caching import materialise
+    from rxspark.engine.transfer import to_spark
+
+    frame = materialise(to_spark(spark, visits.frame, VISITS))
+    return replace(visits, driver=driver_for(frame), frame=frame)
 
 
 @contextmanager

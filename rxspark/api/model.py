@@ -276,7 +276,10 @@ def read_training(table: Table, config: Config, journal: Journal) -> Visits:
 
 
 def fit_visits(visits: Visits, config: Config, journal: Journal, model_id: str) -> Model:
-    training = fitting.Training.of(visits, config, journal)
+    return fit_training(fitting.Training.of(visits, config, journal), visits, config, journal, model_id)
+
+
+def fit_training(training: fitting.Training, visits: Visits, config: Config, journal: Journal, model_id: str) -> Model:
     with threadpool_limits(1):  # as on the executors, so that both drivers round alike
         fitted = fitting.fit(training, config, journal)
     counts = input_counts(visits) | {"trained_on": sum(training.grouping.sizes.values())}

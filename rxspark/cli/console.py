@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,12 +14,15 @@ from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeEl
 from rich.text import Text
 
 from rxspark.config import SparkSettings
-from rxspark.config.locations import is_catalog_name
+from rxspark.config.locations import is_catalog_name, size_within
 from rxspark.runtime.journal import Journal
-from rxspark.runtime.session import open_session
+from rxspark.runtime.session import open_session, would_embed
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
+
+# A job that reads and writes no more than this, on this machine, spends little of its time in the JVM.
+SHORT_JOB_BYTES = 12 << 20
 
 
 def plain_console(stderr: bool = False) -> Console:
@@ -40,14 +43,30 @@ class ConsoleJournal(Journal):
         self._spark: SparkSession | None = None
 
     @contextmanager
-    def session(self, settings: SparkSettings, *locations: str) -> Iterator[SparkSession]:
-        """A session that can reach the locations."""
-        # No spinner here: while the JVM starts, this process's own output is diverted to the log.
-        self._line("Starting Spark ...", "dim")
-        with open_session(settings, any(map(is_catalog_name, locations))) as (self._spark, self.log_file):
-            from rxspark.engine.caching import releasing  # it needs Spark
+    def session(
+        self,
+        settings: SparkSettings,
+        *locations: str,
+        reads: Sequence[str] = (),
+        writes: float = 0,
+        models: bool = False,
+    ) -> Iterator[SparkSession]:
+        """A session for the locations, and a job that `reads` all or some of them, and `writes` so many bytes.
 
-            with releasing():
+        An embedded one is tuned to that size, and is warmed up if the job will fit or use `models`.
+        """
+        from rxspark.engine import caching, warming  # they need Spark
+
+        catalog, short = any(map(is_catalog_name, locations)), size_within(reads or locations, SHORT_JOB_BYTES - writes)
+        with ExitStack() as stack:
+            if warm := models and would_embed():
+                stack.enter_context(warming.compiling())
+            # No spinner here: while the JVM starts, this process's own output is diverted to the log.
+            self._line("Starting Spark ...", "dim")
+            self._spark, self.log_file = stack.enter_context(open_session(settings, catalog, short))
+            if warm:
+                stack.enter_context(warming.rehearsing(self._spark))
+            with caching.releasing():
                 yield self._spark
 
     @contextmanager

@@ -7,26 +7,34 @@ from dataclasses import replace
 
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
+from threadpoolctl import threadpool_limits
 
 from rxspark import api
+from rxspark.api.drivers import driver_for, handed_over
+from rxspark.api.model import fit_training
 from rxspark.cli import summary
 from rxspark.cli.console import ConsoleJournal
 from rxspark.config import Config, load_config
-from rxspark.config.locations import resolve
-from rxspark.engine.on_spark import OnSpark
+from rxspark.config.locations import local_path, resolve
 from rxspark.errors import ConfigError, plural
+from rxspark.intake.table import Table
 from rxspark.procedure.checking import check_table
+from rxspark.procedure.fitting import Training
 from rxspark.procedure.visits import Visits
 from rxspark.storage.history import not_yet_handled
 from rxspark.storage.inputs import read_table, require_present
 from rxspark.storage.output import Store
 from rxspark.storage.provenance import Provenance
 from rxspark.storage.runs import Rows, Run
+from rxspark.storage.without_spark import read_in_process
+
+SMALL_FILE_CELLS = 3_000_000
 
 
 def check(arguments: Namespace, journal: ConsoleJournal) -> None:
-    with started(arguments, journal) as (spark, config):
-        checked = check_table(OnSpark(), read_table(spark, config.required("input"), config.csv), config, journal)
+    config = load_config(arguments.config, arguments.set)
+    with opened_input(config.required("input"), config, journal) as table:
+        checked = check_table(driver_for(table.frame), table, config, journal)
         if checked.visits:
             journal.outcome["counts"] = api.input_counts(checked.visits)
         summary.show_check(checked, config)
@@ -38,8 +46,7 @@ def check(arguments: Namespace, journal: ConsoleJournal) -> None:
 def fit(arguments: Namespace, journal: ConsoleJournal) -> None:
     with started(arguments, journal) as (spark, config):
         if attempt := begin("fit", spark, config, arguments, journal):
-            visits = training_visits(spark, config, journal)
-            model = api.fit_visits(visits, config, journal, attempt.id)
+            visits, model = trained(attempt, config, journal)
             with finishing(attempt, model.tables(), model.model_id, model.provenance, journal):
                 summary.show_input(visits)
                 summary.show_model(model)
@@ -97,8 +104,7 @@ def explain(arguments: Namespace, journal: ConsoleJournal) -> None:
 
 
 def fit_and_prescribe(attempt: Run, config: Config, journal: ConsoleJournal) -> None:
-    visits = training_visits(attempt.store.spark, config, journal)
-    model = api.fit_visits(visits, config, journal, attempt.id)
+    visits, model = trained(attempt, config, journal)
     result = model.prescribe_visits(visits, journal)
     provenance = replace(model.provenance, counts=model.provenance.counts | result.counts)
     with finishing(attempt, model.tables() | result.tables(), model.model_id, provenance, journal):
@@ -113,12 +119,27 @@ def started(
     config = load_config(arguments.config, arguments.set)
     if visits:
         config = config.model_copy(update={"input": resolve(visits)})
-    require_present(config.required("input"))
+    require_present(source := config.required("input"))
+    reads, output = [source], config.output or ""
+    if getattr(arguments, "model", None) is not None or arguments.handler.endswith("prescribe"):
+        reads.append(f"{output}/reference_visits" if local_path(output) else output)
     with (
-        journal.session(config.spark, config.required("input"), config.output or "") as spark,
+        journal.session(config.spark, source, output, reads=reads, models=True) as spark,
         api.working(spark, config, journal),
     ):
         yield spark, config
+
+
+@contextmanager
+def opened_input(location: str, config: Config, journal: ConsoleJournal) -> Iterator[Table]:
+    """A table that is only looked at. Spark is started only if this process cannot read it."""
+    require_present(location)
+    if table := read_in_process(location, config.csv):
+        with api.working(None, config, journal), threadpool_limits(1):
+            yield table
+        return
+    with journal.session(config.spark, location, config.output or "") as spark, api.working(spark, config, journal):
+        yield read_table(spark, location, config.csv)
 
 
 def begin(
@@ -134,8 +155,17 @@ def begin(
     return attempt
 
 
-def training_visits(spark: SparkSession, config: Config, journal: ConsoleJournal) -> Visits:
-    return api.read_training(read_table(spark, config.required("input"), config.csv), config, journal)
+def trained(attempt: Run, config: Config, journal: ConsoleJournal) -> tuple[Visits, api.Model]:
+    """An embedded session is slow at first, so a small file is cleaned in this process while it warms up."""
+    spark, location = attempt.store.spark, config.required("input")
+    table = read_in_process(location, config.csv, SMALL_FILE_CELLS) if journal.log_file else None
+    visits = api.read_training(table or read_table(spark, location, config.csv), config, journal)
+    with threadpool_limits(1):  # as on the executors, so that both drivers round alike
+        training = Training.of(visits, config, journal)
+    if table:
+        visits = handed_over(visits, spark)
+        training = replace(training, driver=visits.driver, visits=visits.training)
+    return visits, fit_training(training, visits, config, journal, attempt.id)
 
 
 @contextmanager

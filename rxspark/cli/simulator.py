@@ -24,6 +24,8 @@ from rxspark.storage.runs import Run
 
 CONFIG_FILE = "rxspark.yaml"
 HEADER = "# A synthetic cohort from rxspark's simulator. No real patient is in it.\n"
+# About what a simulated visit takes in a file, and a simulated patient's records.
+VISIT_BYTES, PATIENT_BYTES = 40, 2_000
 GUARDED: dict[str, Any] = {"model": {"predictor": "pooled"}, "policy": {"switch": "confident", "support": True}}
 # Fewer refits than the default, so that the demo is quick.
 DEMO_SETTINGS = GUARDED | {"model": {"predictor": "pooled", "subsamples": 10}}
@@ -37,7 +39,7 @@ def simulate(arguments: Namespace, journal: ConsoleJournal) -> None:
         return _simulate_records(simulation, output, arguments, journal)
     if simulation.tidy:
         raise ConfigError("--tidy is about records, so it needs --omop.")
-    with journal.session(_config(simulation, arguments).spark, output) as spark:
+    with journal.session(_config(simulation, arguments).spark, output, writes=VISIT_BYTES * simulation.size) as spark:
         places = _write_cohort(spark, simulation, output, arguments, journal, arguments.overwrite, {})
     summary.say(
         f"Wrote {plural(simulation.size, f'synthetic {simulation.cohort} visit')}.",
@@ -53,7 +55,7 @@ def _simulate_records(simulation: Simulation, output: str, arguments: Namespace,
         raise ConfigError("--omop takes a number of patients, 1 or more, in place of --visits.")
     settings = {"cohort": {"source": ".", "definition": simulation.cohort}, "input": "./visits", "output": "./out"}
     made = simulation.model_dump(exclude={"visits"}) | {"patients": arguments.omop}
-    with journal.session(_config(simulation, arguments).spark, output) as spark:
+    with journal.session(_config(simulation, arguments).spark, output, writes=PATIENT_BYTES * arguments.omop) as spark:
         tables = simulated_omop(spark, simulation, arguments.omop)
         _write_all(tables, made, settings | GUARDED, output, arguments, journal, arguments.overwrite)
     patients = plural(arguments.omop, f"synthetic {simulation.cohort} patient")
@@ -66,7 +68,10 @@ def demo(arguments: Namespace, journal: ConsoleJournal) -> None:
     simulation, folder = _simulation(arguments), Path(arguments.output).absolute()
     arguments.format = "parquet"
     config = _config(simulation, arguments).model_copy(update={"output": str(folder / "out")})
-    with journal.session(config.spark) as spark, working(spark, config, journal):
+    with (
+        journal.session(config.spark, writes=VISIT_BYTES * simulation.size, models=True) as spark,
+        working(spark, config, journal),
+    ):
         if attempt := pipeline.begin("run", spark, config, arguments, journal):
             own = (folder / CONFIG_FILE).is_file() and (folder / CONFIG_FILE).read_text().startswith(HEADER)
             _write_cohort(spark, simulation, str(folder), arguments, journal, arguments.overwrite or own, DEMO_SETTINGS)

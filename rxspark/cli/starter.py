@@ -8,12 +8,13 @@ from pathlib import Path
 
 from rxspark.cli import summary
 from rxspark.cli.console import ConsoleJournal
+from rxspark.cli.pipeline import opened_input
 from rxspark.config import as_config, with_overrides
 from rxspark.config.locations import local_path, resolve
 from rxspark.errors import ConfigError
 from rxspark.intake.profiles import Profile, profile
 from rxspark.intake.table import ColumnType, Table
-from rxspark.storage.inputs import read_table, require_present
+from rxspark.storage.inputs import require_present
 
 # For each part: the names that suggest it, whether it is required, and its comment.
 ROLES = {
@@ -80,8 +81,7 @@ def init(arguments: Namespace, journal: ConsoleJournal) -> None:
     require_present(source)
     if target.exists() and not arguments.overwrite:
         raise ConfigError(f"{target} exists. Pass --overwrite, or choose another file with --output.")
-    with journal.session(config.spark, source) as spark, journal.stage("Reading the columns"):
-        table = read_table(spark, source, config.csv)
+    with opened_input(source, config, journal) as table, journal.stage("Reading the columns"):
         roles, features = _guess_roles(table.names), _describe(table)
 
     path = local_path(source)

@@ -2,6 +2,9 @@
 
 import os
 import re
+from collections.abc import Iterable
+from contextlib import suppress
+from itertools import chain
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
@@ -61,3 +64,16 @@ def redacted(location: str) -> str:
     if not is_uri(location):
         return location
     return re.split(r"[?#;]", re.sub(r"//[^/@]*:.*@|(?<=^http:)//[^/]*@|(?<=^https:)//[^/]*@", "//", location))[0]
+
+
+def size_within(locations: Iterable[str], most_bytes: float) -> bool:
+    """Whether these are all local, and hold no more than this between them."""
+    for location in filter(None, locations):
+        if (path := local_path(location)) is None:
+            return False
+        for file in chain([path], path.rglob("*") if path.is_dir() else ()):
+            with suppress(OSError):
+                most_bytes -= file.stat().st_size
+            if most_bytes < 0:
+                return False
+    return most_bytes >= 0

@@ -2,8 +2,10 @@
 
 import pickle
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cache
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame, GroupedData, SparkSession
@@ -15,6 +17,9 @@ from rxspark.procedure.chance import Draw
 # Assumed where the session does not tell, as under Spark Connect.
 DEFAULT_CORES = 16
 RESULT = "result binary"
+SLOT = "slot"
+# So many tasks keep the cores busy wherever they fall.
+MOST_SLOTS = 256
 
 
 def cores(spark: SparkSession) -> int:
@@ -24,17 +29,33 @@ def cores(spark: SparkSession) -> int:
         return DEFAULT_CORES
 
 
-def by_task(frame: DataFrame, tasks: int, *keys: str) -> GroupedData:
-    return spread(frame, tasks, *keys).groupBy(*keys)
+def by_task(frame: DataFrame, tasks: int, task: Column | str) -> GroupedData:
+    """Group by a task's number, which is below `tasks`. The rows gain the column SLOT."""
+    return spread(frame, tasks, task).groupBy(SLOT)
 
 
-def spread(frame: DataFrame, tasks: int, *keys: Column | str) -> DataFrame:
-    """Partition by keys that name heavy tasks.
+def spread(frame: DataFrame, tasks: int, task: Column | str) -> DataFrame:
+    """Give each task a partition of its own.
 
-    An explicit partition count stops adaptive execution from merging small but slow groups into one task.
-    Spare partitions cost little, and make it unlikely that two tasks hash to the same one.
+    An explicit count stops adaptive execution from merging small but slow groups. Spark places a row by its key's hash,
+    which would put some tasks together and leave cores idle, so each task gets a key that hashes to its own number.
     """
-    return frame.repartition(min(4 * tasks - 3, tasks + 64), *keys)
+    slot = pick(_slots(tasks), task) if tasks <= MOST_SLOTS else F.col(task) if isinstance(task, str) else task
+    return frame.withColumn(SLOT, slot).repartition(tasks, SLOT)
+
+
+@cache
+def _slots(count: int) -> list[int]:
+    """For each partition, the first integer that Spark sends there. Its hash is Murmur3 with seed 42."""
+
+    def rotated(values: np.ndarray, bits: int) -> np.ndarray:
+        return (values << np.uint32(bits)) | (values >> np.uint32(32 - bits))
+
+    mixed = rotated(np.arange(64 * count, dtype=np.uint32) * np.uint32(0xCC9E2D51), 15) * np.uint32(0x1B873593)
+    mixed = (rotated(mixed ^ np.uint32(42), 13) * np.uint32(5) + np.uint32(0xE6546B64)) ^ np.uint32(4)
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1)):
+        mixed = (mixed ^ (mixed >> np.uint32(shift))) * np.uint32(factor)
+    return np.unique(mixed.view(np.int32) % count, return_index=True)[1].tolist()
 
 
 def bucket(count: int | Column, *values: Column | str) -> Column:

@@ -2,6 +2,7 @@
 
 import pickle
 from collections.abc import Callable, Iterator, Sequence
+from itertools import accumulate
 from typing import Any, TypeAlias
 
 import pandas as pd
@@ -82,7 +83,8 @@ class OnSpark(Driver):
 
         called = rows.where(F.col("group").isin([group for group, count in enumerate(calls) if count]))
         copies = called.withColumn("call", each_of(pick(calls, "group")))
-        answers = unpacked(by_task(copies, sum(calls), "group", "call").applyInPandas(call, RESULT))
+        task = pick([0, *accumulate(calls)], "group") + F.col("call")
+        answers = unpacked(by_task(copies, sum(calls), task).applyInPandas(call, RESULT))
         return [_in_order([pair for pair in answers if pair[0][0] == group]) for group in range(len(calls))]
 
     def in_chunks(self, rows: DataFrame, count: int, as_chunk: Callable[[Batch], Chunk]) -> EachChunk:

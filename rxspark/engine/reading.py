@@ -3,6 +3,8 @@
 from collections import Counter
 from collections.abc import Callable
 
+import pyarrow as pa
+import pyarrow.compute as pc
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
@@ -15,6 +17,8 @@ from rxspark.intake.identity import AS_WRITTEN, DIGEST_LENGTH, FINGERPRINTED, KN
 from rxspark.procedure.census import Overview, Stratum
 from rxspark.rules.states import HOLDS, UNKNOWN
 
+_MEASURED = "current_outcome", "future_outcome", "numbers", "written_outcome", "written_numbers"
+
 
 def clean(table: SparkTable, cleaner: Cleaner, select: Callable[[DataFrame], DataFrame] | None) -> DataFrame:
     """On Spark, null stands for a missing number and NaN for an unreadable one.
@@ -23,21 +27,24 @@ def clean(table: SparkTable, cleaner: Cleaner, select: Callable[[DataFrame], Dat
     """
 
     def clean_batches(batches: Batches) -> Batches:
-        return (as_arrow(cleaner.clean(batch), cleaner.schema) for batch in raw_batches(cleaner.columns, batches))
-
-    def marked(number: Column) -> Column:
-        return F.when(number == UNREADABLE, float("nan")).otherwise(number)
+        for batch in raw_batches(cleaner.columns, batches):
+            visits = as_arrow(cleaner.clean(batch), cleaner.schema)
+            yield pa.record_batch(list(map(_marked, visits.schema.names, visits.columns)), schema=visits.schema)
 
     visits = table.raw(cleaner.columns).mapInArrow(clean_batches, cleaner.schema)
-    outcomes = {name: marked(F.col(name)) for name in ("current_outcome", "future_outcome")}
-    visits = visits.withColumns(outcomes | {"numbers": F.transform("numbers", marked)})
     if not cleaner.roles.visit_id:
-        written = {"written_numbers": F.transform("written_numbers", marked)}
-        visits = visits.withColumns(written | {"written_outcome": marked(F.col("written_outcome"))})
         visits = visits.withColumn("visit_id", _derived_id(bool(cleaner.roles.visit_date))).drop(*AS_WRITTEN.values())
     if not cleaner.roles.patient_id:
         visits = visits.withColumn("patient_id", F.col("visit_id"))
     return materialise(select(visits), detach=True) if select else materialise(visits)
+
+
+def _marked(name: str, cells: pa.Array) -> pa.Array:
+    if name not in _MEASURED:
+        return cells
+    if pa.types.is_list(cells.type):
+        return pa.ListArray.from_arrays(cells.offsets, _marked(name, cells.values))
+    return pc.if_else(pc.equal(cells, UNREADABLE), float("nan"), cells)
 
 
 def _derived_id(dated: bool) -> Column:

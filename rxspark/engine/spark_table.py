@@ -34,13 +34,7 @@ class SparkTable(Table):
         return self.frame.schema[self.names.index(name)].dataType
 
     def column_type(self, name: str) -> ColumnType:
-        stored = self.type_of(name)
-        if isinstance(stored, T.StringType | T.VarcharType | T.CharType | T.NullType):
-            return ColumnType("text", stored.simpleString())
-        if isinstance(stored, T.NumericType | T.BooleanType):
-            return ColumnType("number" if isinstance(stored, T.NumericType) else "boolean", stored.simpleString())
-        is_plain = isinstance(stored, T.AtomicType) and not isinstance(stored, T.BinaryType)
-        return ColumnType("other" if is_plain else "nested", stored.simpleString())
+        return as_column_type(self.type_of(name))
 
     def head(self, name: str, rows: int) -> pa.Array:
         first = self.raw([name]).where(~F.col(MALFORMED)).limit(rows).collect()
@@ -58,6 +52,15 @@ class SparkTable(Table):
         return self.frame.select(
             *(own if is_typed else own.cast("string") for own, is_typed in zip(columns, typed, strict=True)), MALFORMED
         )
+
+
+def as_column_type(stored: T.DataType) -> ColumnType:
+    if isinstance(stored, T.StringType | T.VarcharType | T.CharType | T.NullType):
+        return ColumnType("text", stored.simpleString())
+    if isinstance(stored, T.NumericType | T.BooleanType):
+        return ColumnType("number" if isinstance(stored, T.NumericType) else "boolean", stored.simpleString())
+    is_plain = isinstance(stored, T.AtomicType) and not isinstance(stored, T.BinaryType)
+    return ColumnType("other" if is_plain else "nested", stored.simpleString())
 
 
 def raw_batches(names: Sequence[str], batches: Iterator[pa.RecordBatch]) -> Iterator[RawBatch]:

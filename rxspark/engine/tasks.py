@@ -10,7 +10,8 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from rxspark.engine.caching import materialise
-from rxspark.engine.cluster import by_task, each_of
+from rxspark.engine.cluster import SLOT, by_task, each_of
+from rxspark.engine.transfer import from_rows
 from rxspark.procedure.driver import Task
 from rxspark.runtime.journal import Journal
 
@@ -35,7 +36,7 @@ def _run_stage(rows: DataFrame, tasks: Sequence[Task], numbers: Mapping[Task, in
     def run(own: pd.DataFrame, given: pd.DataFrame | None = None) -> pd.DataFrame:
         task = int(own["task"].iloc[0])
         earlier = [] if given is None else [pickle.loads(result) for result in given.sort_values("place")["result"]]
-        answer = works[task](own.drop(columns="task"), earlier)
+        answer = works[task](own.drop(columns=["task", SLOT]), earlier)
         return pd.DataFrame({"number": [first + task], "result": [pickle.dumps(answer)]})
 
     copies = by_task(rows.withColumn("task", each_of(len(tasks))), len(tasks), "task")
@@ -44,6 +45,6 @@ def _run_stage(rows: DataFrame, tasks: Sequence[Task], numbers: Mapping[Task, in
     ]
     if not routes:
         return copies.applyInPandas(lambda own: run(own), _ANSWERS)
-    table = F.broadcast(rows.sparkSession.createDataFrame(routes, "number int, task int, place int"))
+    table = F.broadcast(from_rows(rows.sparkSession, routes, "number int, task int, place int"))
     needed = reduce(lambda one, other: one.unionByName(other), kept).join(table, "number")
     return copies.cogroup(by_task(needed, len(tasks), "task")).applyInPandas(run, _ANSWERS)

@@ -1,6 +1,6 @@
 """A pandas DataFrame as a table. Its columns are read as Spark would read the same values."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,7 +10,8 @@ import pyarrow as pa
 from rxspark.errors import InputError
 from rxspark.intake.cells import spelled
 from rxspark.intake.columns import named
-from rxspark.intake.table import ColumnType, RawBatch, Table, Total
+from rxspark.intake.held import HeldTable
+from rxspark.intake.table import ColumnType
 
 TEXT, NUMBER, BOOLEAN = ColumnType("text", "string"), ColumnType("number", "double"), ColumnType("boolean", "boolean")
 # What pandas makes of a column of Python objects, where that is neither numbers nor text.
@@ -25,7 +26,7 @@ _STORED_AS = {
 
 
 @dataclass(frozen=True)
-class PandasTable(Table):
+class PandasTable(HeldTable):
     """Only the columns that are used are converted, each once."""
 
     _converted: dict[str, tuple[ColumnType, pa.Array]] = field(default_factory=dict, init=False, repr=False)
@@ -44,20 +45,7 @@ class PandasTable(Table):
     def row_labels(self) -> pd.Index:
         return self.frame.index.copy()
 
-    def column_type(self, name: str) -> ColumnType:
-        return self._column(name)[0]
-
-    def head(self, name: str, rows: int) -> pa.Array:
-        return self._column(name)[1][:rows]
-
-    def total(self, names: Sequence[str], function: Callable[[RawBatch], Total], start: Total) -> Total:
-        return start + function(self.batch(names))
-
-    def batch(self, names: Iterable[str]) -> RawBatch:
-        """All rows of these columns."""
-        return RawBatch({name: self._column(name)[1] for name in names}, np.zeros(len(self.frame), bool))
-
-    def _column(self, name: str) -> tuple[ColumnType, pa.Array]:
+    def column(self, name: str) -> tuple[ColumnType, pa.Array]:
         if name not in self._converted:
             place, index = self.names.index(name), self.frame.index
             if place < self.frame.shape[1]:

@@ -7,7 +7,6 @@ A leak is a tuple of one or two columns.
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
-from scipy.stats import rankdata
 
 from rxspark.method.arrays import Floats, Ints
 
@@ -114,7 +113,9 @@ def _ordered(flag: Floats, values: Floats) -> float:
     levels, counts = np.unique(flag[rows], return_counts=True)
     if len(levels) != 2 or counts.min() < LEAST_MISTAKES:
         return 0
-    share = (rankdata(values[rows])[flag[rows] == levels[1]].mean() - (counts[1] + 1) / 2) / counts[0]
+    share = (pd.Series(values[rows]).rank().to_numpy()[flag[rows] == levels[1]].mean() - (counts[1] + 1) / 2) / counts[
+        0
+    ]
     return float(max(share, 1 - share))
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from rxspark.intake.cleaning import Cleaner
+from rxspark.intake.held import HeldTable
 from rxspark.intake.identity import AS_WRITTEN, derived_ids, fingerprint
-from rxspark.intake.pandas_table import PandasTable
 from rxspark.intake.table import Table, Total
 from rxspark.method.arrays import Flags, Floats
 from rxspark.method.rlad.refits import Chunk, EachChunk, in_memory
@@ -34,7 +34,7 @@ class InMemory(Driver):
         self._searched: tuple[Frame, Neighborhoods] | None = None
 
     def clean(self, table: Table, cleaner: Cleaner, select: Callable[[Frame], Frame] | None) -> Frame:
-        assert isinstance(table, PandasTable)
+        assert isinstance(table, HeldTable)
         visits = cleaner.clean(table.batch(cleaner.columns))
         if not cleaner.roles.visit_id:
             visits = visits.assign(visit_id=derived_ids(visits)).drop(columns=list(AS_WRITTEN.values()))
@@ -43,7 +43,7 @@ class InMemory(Driver):
         return select(visits) if select else visits
 
     def overview(self, visits: Frame, rules: int) -> Overview:
-        ids = visits["visit_id"].dropna().tolist()
+        ids = visits["visit_id"][~visits["malformed"]].dropna().tolist()
         states = np.reshape(visits["rules"][visits["usable"]].tolist(), (visits["usable"].sum(), rules))
         counts = [(int((own == HOLDS).sum()), int((own == UNKNOWN).sum())) for own in states.T]
         synthetic, noted = bool(visits["synthetic"].any()), any(map(len, visits["notes"]))

@@ -9,7 +9,7 @@ import pandas as pd
 
 from rxspark.intake.hashing import hash_ids
 from rxspark.method.arrays import Floats
-from rxspark.method.knn.shortlists import Block, Metric, WholeGroup
+from rxspark.method.knn.shortlists import Block, IndexedBlock, Metric
 from rxspark.procedure.batches import matrix
 
 VISITS_PER_BATCH = 5_000
@@ -50,7 +50,7 @@ class Neighborhoods:
 
     def __init__(self, parts: Iterable[tuple[int, Block]], search: Search) -> None:
         parts = list(parts)
-        self.search, self._indexed = search, dict[int, WholeGroup]()
+        self.search, self._indexed = search, dict[int, IndexedBlock]()
         self._blocks = {group: Block.joined([part for own, part in parts if own == group]) for group in dict(parts)}
 
     def means(self, visits: pd.DataFrame) -> Floats:
@@ -58,6 +58,6 @@ class Neighborhoods:
         means = np.full((len(visits), self.search.groups), np.nan)
         for group, block in self._blocks.items():
             if group not in self._indexed:
-                self._indexed[group] = WholeGroup(block, self.search.metrics[group])
-            means[:, group] = self._indexed[group].means(features, patients)
+                self._indexed[group] = IndexedBlock(block, self.search.metrics[group])
+            means[:, group] = self._indexed[group].means(features, patients).values
         return means

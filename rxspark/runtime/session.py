@@ -3,20 +3,16 @@
 from __future__ import annotations
 
 import os
-import re
-import shutil
-import subprocess
 import sys
-import tempfile
-import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from importlib import metadata, util
+from importlib import util
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rxspark.errors import SetupError
 from rxspark.runtime.interrupts import deferred_interrupts
+from rxspark.runtime.java import class_path, java_options, new_log_file, output_to, require_java
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -27,20 +23,12 @@ DELTA_CONF = {
     "spark.sql.extensions": "io.delta.sql.DeltaSparkSessionExtension",
     "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
 }
-# Delta's Maven package depends on these too, but Spark ships them.
-SHIPPED_WITH_SPARK = (
-    "org.apache.hadoop:hadoop-client-runtime",
-    "org.apache.parquet:parquet-hadoop",
-    "org.apache.logging.log4j:log4j-core",
-    "org.apache.logging.log4j:log4j-api",
-    "org.apache.logging.log4j:log4j-slf4j2-impl",
-    "org.slf4j:slf4j-api",
-    "org.roaringbitmap:RoaringBitmap",
-    "com.fasterxml.jackson.core:jackson-annotations",
-    "com.fasterxml.jackson.core:jackson-core",
-    "com.fasterxml.jackson.core:jackson-databind",
+_PROVIDED = {"DATABRICKS_RUNTIME_VERSION", "SPARK_REMOTE"}
+# On little data, these cost more than they save.
+SHORT_JOB_CONF = dict.fromkeys(
+    ("spark.sql.codegen.wholeStage", "spark.sql.adaptive.enabled", "spark.sql.inMemoryColumnarStorage.compressed"),
+    "false",
 )
-LOGS_KEPT = 50
 
 
 def require_spark() -> None:
@@ -48,51 +36,32 @@ def require_spark() -> None:
         raise SetupError('Spark is not installed. In the rxspark checkout, run: pip install ".[spark]"')
 
 
-def delta_package() -> str:
-    """The Maven coordinates of the Delta that goes with the installed pyspark and delta-spark."""
-    import pyspark
-
-    try:
-        delta = metadata.version("delta-spark")
-    except metadata.PackageNotFoundError:
-        raise SetupError('Delta is not installed. In the rxspark checkout, run: pip install ".[spark]"') from None
-    major, minor = pyspark.__version__.split(".")[:2]
-    if major == "3":
-        return f"io.delta:delta-spark_2.12:{delta}"
-    line = "" if delta.startswith("4.0.") else f"_{major}.{minor}"
-    return f"io.delta:delta-spark{line}_2.13:{delta}"
-
-
-def cache_folder() -> Path:
-    """Where Delta's jars and Spark's logs are kept."""
-    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "rxspark"
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise SetupError(f"Cannot make {folder}: {error.strerror}. Point XDG_CACHE_HOME elsewhere.") from None
-    return folder
-
-
 @contextmanager
-def open_session(settings: SparkSettings, catalog: bool = False) -> Iterator[tuple[SparkSession, Path | None]]:
+def open_session(
+    settings: SparkSettings, catalog: bool = False, short: bool = False
+) -> Iterator[tuple[SparkSession, Path | None]]:
     """A session, and its log file if it is embedded. A session that was already there is left as it is.
 
-    `catalog` gives an embedded session a Hive metastore, so that table names outlive the process.
+    `catalog` gives an embedded session a Hive metastore, so that table names outlive the process. `short` tunes
+    it for a job on little data.
     """
     require_spark()
     from pyspark.sql import SparkSession
 
-    if active := _active():
-        yield active, None
-    elif {"DATABRICKS_RUNTIME_VERSION", "SPARK_REMOTE"} & os.environ.keys():
-        yield SparkSession.builder.getOrCreate(), None
-    elif "PYSPARK_GATEWAY_PORT" in os.environ:
+    if would_embed():
+        log_file = Path(settings.log_file) if settings.log_file else new_log_file()
+        with _embedded(settings, catalog, short, log_file) as spark:
+            yield spark, log_file
+    elif (active := _active()) or _PROVIDED & os.environ.keys():
+        yield active or SparkSession.builder.getOrCreate(), None
+    else:
         with _submitted(settings) as spark:
             yield spark, None
-    else:
-        log_file = Path(settings.log_file) if settings.log_file else _new_log_file()
-        with _embedded(settings, catalog, log_file) as spark:
-            yield spark, log_file
+
+
+def would_embed() -> bool:
+    """Whether there is no session, and neither a platform nor spark-submit to give one."""
+    return not (_active() or {*_PROVIDED, "PYSPARK_GATEWAY_PORT"} & os.environ.keys())
 
 
 def _active() -> SparkSession | None:
@@ -133,10 +102,10 @@ def _submitted(settings: SparkSettings) -> SparkSession:
 
 
 @contextmanager
-def _embedded(settings: SparkSettings, catalog: bool, log_file: Path) -> Iterator[SparkSession]:
+def _embedded(settings: SparkSettings, catalog: bool, short: bool, log_file: Path) -> Iterator[SparkSession]:
     from pyspark import SparkContext
 
-    _require_java()
+    require_java()
     cores = settings.cores or _cores()
     conf = {
         **DELTA_CONF,
@@ -145,20 +114,27 @@ def _embedded(settings: SparkSettings, catalog: bool, log_file: Path) -> Iterato
         "spark.driver.memory": settings.memory or f"{max(1024, memory_bytes() // 2 >> 20)}m",
         "spark.driver.host": "127.0.0.1",
         "spark.driver.bindAddress": "127.0.0.1",
-        "spark.driver.extraJavaOptions": "-XX:+UseParallelGC",
+        "spark.driver.extraJavaOptions": java_options(short),
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
         "spark.sql.catalogImplementation": "hive" if catalog else "in-memory",
-        "spark.sql.maxPlanStringLength": "10000",
+        "spark.sql.maxPlanStringLength": "1000",
+        "spark.sql.codegen.cache.maxEntries": "1000",
+        "spark.sql.ui.explainMode": "simple",
+        "spark.sql.artifact.isolation.enabled": "false",  # or each query gets a class loader, and is compiled anew
         "spark.python.sql.dataFrameDebugging.enabled": "false",
     }
+    if short:
+        conf |= SHORT_JOB_CONF
+    if sys.platform == "linux":  # elsewhere it is not safe to fork after loading NumPy
+        conf["spark.python.daemon.module"] = "rxspark.engine.daemon"
     os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
     os.environ["PYSPARK_PYTHON"] = sys.executable
     with ExitStack() as stack:
-        conf["spark.driver.extraClassPath"] = str(_delta_jars(settings, log_file) / "*")
+        conf["spark.driver.extraClassPath"] = class_path(settings, log_file)
         with deferred_interrupts():  # a JVM that is abandoned while it starts never ends
             try:
-                with _output_to(log_file):
+                with output_to(log_file):
                     spark = _start(conf | settings.conf)
             except Exception as error:
                 message = f"Spark did not start. Check spark.memory and spark.conf, and see {log_file}"
@@ -175,89 +151,6 @@ def _end_jvm(context: type) -> None:
     gateway.shutdown()
     gateway.proc.stdin.close()
     gateway.proc.wait()
-
-
-def _delta_jars(settings: SparkSettings, log_file: Path) -> Path:
-    """A folder of Delta's jars: the user's, or one that is filled from Maven once."""
-    if given := settings.jars or os.environ.get("RXSPARK_JARS"):
-        if not any(Path(given).glob("*delta-spark*.jar")):
-            raise SetupError(f"{given} (spark.jars) has no delta-spark jar. It needs those of {delta_package()}.")
-        return Path(given).absolute()
-
-    folder = cache_folder() / "jars" / delta_package().replace(":", "-")
-    if not folder.exists():
-        folder.parent.mkdir(exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
-            _download(Path(scratch), settings.repository or os.environ.get("RXSPARK_REPOSITORY"), log_file)
-            try:
-                (Path(scratch) / "jars").rename(folder)
-            except OSError:
-                if not folder.exists():  # otherwise another process got there first
-                    raise
-    return folder
-
-
-def _download(scratch: Path, repository: str | None, log_file: Path) -> None:
-    """Have spark-submit resolve Delta for an empty job."""
-    from pyspark.find_spark_home import _find_spark_home
-
-    (scratch / "empty.py").touch()
-    command = [
-        str(Path(_find_spark_home()) / "bin" / ("spark-submit.cmd" if os.name == "nt" else "spark-submit")),
-        *("--master", "local", "--conf", f"spark.jars.ivy={scratch}", "--packages", delta_package()),
-        *("--exclude-packages", ",".join(SHIPPED_WITH_SPARK)),
-        str(scratch / "empty.py"),
-    ]
-    # This variable replaces Maven Central, where --repositories would only be tried after it.
-    environment = os.environ | ({"DEFAULT_ARTIFACT_REPOSITORY": repository} if repository else {})
-    with _output_to(log_file):
-        failed = subprocess.run(command, env=environment, check=False).returncode
-    if failed:
-        raise SetupError(
-            f"Could not download {delta_package()}. Set spark.repository to a Maven mirror, or spark.jars to "
-            f"a folder of Delta's jars (or RXSPARK_REPOSITORY, RXSPARK_JARS). See {log_file}"
-        )
-
-
-def _require_java() -> None:
-    import pyspark
-
-    least = 8 if pyspark.__version__.startswith("3.") else 17
-    cure = f"Install Java {least} or later, and put it on PATH or point JAVA_HOME at it."
-    home = os.environ.get("JAVA_HOME")
-    java = shutil.which("java", path=str(Path(home) / "bin") if home else None)
-    if java is None:
-        raise SetupError(f"Spark needs Java, and there is none {'in JAVA_HOME' if home else 'on PATH'}. {cure}")
-    answer = subprocess.run([java, "-version"], capture_output=True, text=True, check=False)
-    version = re.search(r'version "(?:1\.)?(\d+)', answer.stderr)
-    if answer.returncode or (version and int(version[1]) < least):
-        raise SetupError(f"Spark cannot use {java}, which {'is too old' if version else 'does not run'}. {cure}")
-
-
-@contextmanager
-def _output_to(log_file: Path) -> Iterator[None]:
-    """Processes started within this block write to the log for as long as they live."""
-    sys.stdout.flush()
-    sys.stderr.flush()
-    log_file.parent.mkdir(parents=True, exist_ok=True)
-    saved = {stream: os.dup(stream) for stream in (1, 2)}
-    try:
-        with log_file.open("ab") as log:
-            for stream in saved:
-                os.dup2(log.fileno(), stream)
-        yield
-    finally:
-        for stream, original in saved.items():
-            os.dup2(original, stream)
-            os.close(original)
-
-
-def _new_log_file() -> Path:
-    folder = cache_folder() / "logs"
-    folder.mkdir(mode=0o700, exist_ok=True)
-    for old in sorted(folder.glob("spark-*.log"))[:-LOGS_KEPT]:
-        old.unlink(missing_ok=True)
-    return folder / f"spark-{time.strftime('%Y%m%d-%H%M%S')}-{os.getpid()}.log"
 
 
 def _cores() -> int:

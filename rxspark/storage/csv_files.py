@@ -12,21 +12,17 @@ from rxspark.config import CsvSettings
 from rxspark.config.locations import for_spark, without_globs
 from rxspark.engine.spark_table import MALFORMED, SparkTable, aliases
 from rxspark.errors import ConfigError, InputError
-from rxspark.storage.dialect import SAMPLE_LINES, Dialect, Layout, find_layout, inspect_file
+from rxspark.storage.dialect import IGNORED, SAMPLE_LINES, Dialect, Layout, find_layout, inspect_files
 
 _UNICODE = {"utf-8": "UTF-8", "ascii": "UTF-8", "utf-16": "UTF-16", "utf-32": "UTF-32"}
 _UNICODE |= {"utf-16-le": "UTF-16LE", "utf-16-be": "UTF-16BE"}
 _DOUBLE_BYTE = ("cp932", "shift_jis", "euc_jp", "gbk", "gb2312", "cp949", "euc_kr", "cp950", "big5")
-_IGNORED = ' \t\r\n"\ufeff\x1a'
 
 
 def read_local(spark: SparkSession, files: list[Path], settings: CsvSettings, label: str) -> SparkTable:
     """One file, or several with the same header."""
-    dialects = [inspect_file(file, settings) for file in files]
+    dialects = inspect_files(files, settings)
     first = dialects[0].layout
-    for file, dialect in zip(files, dialects, strict=True):
-        if dialect.layout.header != first.header:
-            raise InputError(f"{file.name} and {files[0].name} have different headers. Give them the same columns.")
     alike = [
         (dialect, [file for file, own in zip(files, dialects, strict=True) if own == dialect])
         for index, dialect in enumerate(dialects)
@@ -71,10 +67,21 @@ def _read_alike(spark: SparkSession, dialect: Dialect, files: list[Path]) -> Dat
     return _rows_of_data(raw if dialect.encoding in _UNICODE else _decoded(raw, dialect), dialect.layout)
 
 
+def require_decodable(dialect: Dialect) -> None:
+    """Refuse an encoding that Spark can neither read nor be helped to."""
+    encoding, upper = dialect.encoding, bytes(range(128, 256))
+    if encoding in _UNICODE or (encoding in _DOUBLE_BYTE and dialect.layout.delimiter < "@"):
+        return  # the second byte of such a character is "@" or above
+    is_one_byte = len(upper.decode(encoding, "replace")) == len(upper)
+    if not is_one_byte or encoding.startswith(("utf", "iso2022", "hz")) or encoding in _DOUBLE_BYTE:
+        raise ConfigError(f"csv.encoding: {encoding} is not supported for this file. Save it as UTF-8.")
+
+
 def _decoded(raw: DataFrame, dialect: Dialect) -> DataFrame:
     """Spark 4 knows no code page but Latin-1. Others are read as that, and put right afterwards."""
     encoding, names, upper = dialect.encoding, raw.columns[:-1], bytes(range(128, 256))
-    if encoding in _DOUBLE_BYTE and dialect.layout.delimiter < "@":  # a character's second byte is "@" or above
+    require_decodable(dialect)
+    if encoding in _DOUBLE_BYTE:
 
         def decode(batches: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
             for batch in batches:
@@ -84,15 +91,11 @@ def _decoded(raw: DataFrame, dialect: Dialect) -> DataFrame:
 
         return raw.mapInPandas(decode, raw.schema)
     meant = upper.decode(encoding, "replace")
-    if len(meant) != len(upper) or encoding.startswith(("utf", "iso2022", "hz")) or encoding in _DOUBLE_BYTE:
-        raise ConfigError(f"csv.encoding: {encoding} is not supported for this file. Save it as UTF-8.")
     return raw.select(*(F.translate(name, upper.decode("latin-1"), meant) for name in names), MALFORMED)
 
 
 def _rows_of_data(raw: DataFrame, layout: Layout) -> DataFrame:
     """Drop the header, what is above it and blank rows, and flag rows with too few or too many cells."""
     names = aliases(len(layout.header))
-    strip = str.maketrans("", "", _IGNORED)
-    not_data = {"".join(row[: len(names)]).translate(strip) for row in [[], layout.header, *layout.above]}
-    is_data = ~F.translate(F.concat_ws("", *names), _IGNORED, "").isin(*not_data)
+    is_data = ~F.translate(F.concat_ws("", *names), IGNORED, "").isin(*layout.not_data)
     return raw.toDF(*names, MALFORMED).where(is_data).withColumn(MALFORMED, F.col(MALFORMED).isNotNull())

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 from rxspark.config import CsvSettings
 from rxspark.errors import InputError
@@ -19,6 +19,8 @@ from rxspark.storage.signatures import START_BYTES, format_of
 
 SAMPLE_LINES = 2_000
 DELIMITERS = ",;\t|"
+IGNORED = ' \t\r\n"\ufeff\x1a'
+_WITHOUT_IGNORED = str.maketrans("", "", IGNORED)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -37,6 +39,14 @@ class Layout:
     header: list[str]
     above: list[list[str]]
 
+    @property
+    def not_data(self) -> set[str]:
+        """The `essence` of the header, of what is above it, and of a blank row."""
+        return {self.essence(row) for row in [[], self.header, *self.above]}
+
+    def essence(self, row: list[str]) -> str:
+        return "".join(row[: len(self.header)]).translate(_WITHOUT_IGNORED)
+
 
 @dataclass(frozen=True)
 class Dialect:
@@ -44,6 +54,22 @@ class Dialect:
     encoding: str
     quoted_line_breaks: bool
     unquoted: bool = False
+
+
+def inspect_files(files: list[Path], settings: CsvSettings) -> list[Dialect]:
+    """One file, or several with the same header."""
+    dialects = [inspect_file(file, settings) for file in files]
+    for file, dialect in zip(files, dialects, strict=True):
+        if dialect.layout.header != dialects[0].layout.header:
+            raise InputError(f"{file.name} and {files[0].name} have different headers. Give them the same columns.")
+    return dialects
+
+
+def read_rows(path: Path, dialect: Dialect) -> Iterator[list[str]]:
+    """Every row. A quote that closes in the middle of a cell raises csv.Error, as readers differ on what it means."""
+    lines, delimiter = _lines(path, dialect.encoding), dialect.layout.delimiter
+    quoting: Any = csv.QUOTE_NONE if dialect.unquoted else csv.QUOTE_MINIMAL
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True, quoting=quoting)
 
 
 def inspect_file(path: Path, settings: CsvSettings) -> Dialect:

@@ -1,8 +1,10 @@
 """Opening the input: CSV, xlsx, Stata, SAS, SPSS, Parquet, Delta or a catalog table."""
 
 import re
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import pandas as pd
 from pyspark.sql import DataFrame, SparkSession
@@ -27,7 +29,7 @@ def read_table(spark: SparkSession, location: str, settings: CsvSettings | None 
 def _read(spark: SparkSession, location: str, settings: CsvSettings) -> SparkTable:
     path = local_path(location)
     label = path.name if path else redacted(location)
-    with explained(InputError, f"Cannot read {label}", "Check that it is a whole CSV, Parquet or Delta table."):
+    with reading(label):
         if path:
             return _read_local(spark, path, settings)
         if is_catalog_name(location):
@@ -61,22 +63,43 @@ def require_present(location: str) -> None:
         raise InputError(f"{path} does not exist.{hint}")
 
 
+class LocalInput(NamedTuple):
+    """`cells` are a workbook's or a statistical file's, which are read whole. They are None for Parquet and CSV."""
+
+    files: list[Path]
+    is_parquet: bool
+    cells: pd.DataFrame | None = None
+
+    @classmethod
+    def at(cls, path: Path, settings: CsvSettings) -> "LocalInput | None":
+        """None for a Delta table."""
+        require_present(str(path))
+        if (path / "_delta_log").is_dir():
+            return None
+        files = _data_files(path)
+        with files[0].open("rb") as stream:
+            form = signatures.format_of(stream.read(signatures.START_BYTES))
+        if path.is_file() and form == signatures.ZIP:
+            return cls(files, False, workbooks.read_cells(path, settings.sheet))
+        if path.is_file() and form in statistical.READERS:
+            return cls(files, False, statistical.read_cells(path, form, settings))
+        if form != signatures.PARQUET and any(file.parent != path and file != path for file in files):
+            raise InputError(f"{path} has subfolders. Give a folder of CSV files, or one Parquet or Delta table.")
+        return cls(files, form == signatures.PARQUET)
+
+
+def reading(label: str) -> AbstractContextManager[None]:
+    return explained(InputError, f"Cannot read {label}", "Check that it is a whole CSV, Parquet or Delta table.")
+
+
 def _read_local(spark: SparkSession, path: Path, settings: CsvSettings) -> SparkTable:
-    require_present(str(path))
-    if (path / "_delta_log").is_dir():
+    if (found := LocalInput.at(path, settings)) is None:
         return SparkTable.of(spark.read.format("delta").load(for_spark(str(path))), path.name)
-    files = _data_files(path)
-    with files[0].open("rb") as stream:
-        form = signatures.format_of(stream.read(signatures.START_BYTES))
-    if path.is_file() and form == signatures.ZIP:
-        return _from_driver(spark, workbooks.read_cells(path, settings.sheet), path.name)
-    if path.is_file() and form in statistical.READERS:
-        return _from_driver(spark, statistical.read_cells(path, form, settings), path.name)
-    if form == signatures.PARQUET:
+    if found.cells is not None:
+        return _from_driver(spark, found.cells, path.name)
+    if found.is_parquet:
         return SparkTable.of(_parquet(spark, without_globs(for_spark(str(path))), merge=True), path.name)
-    if any(file.parent != path and file != path for file in files):
-        raise InputError(f"{path} has subfolders. Give a folder of CSV files, or one Parquet or Delta table.")
-    return csv_files.read_local(spark, files, settings, path.name)
+    return csv_files.read_local(spark, found.files, settings, path.name)
 
 
 def _data_files(path: Path) -> list[Path]:

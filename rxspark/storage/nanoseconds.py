@@ -14,8 +14,9 @@ from pyspark.sql.pandas.types import from_arrow_schema
 from rxspark.engine.cluster import RESULT, as_result, unpacked
 from rxspark.engine.executors import check_executors
 from rxspark.engine.spark_table import aliases
-from rxspark.engine.transfer import ROWS_PER_PIECE, Batches
+from rxspark.engine.transfer import Batches
 
+ROWS_PER_BATCH = 10_000
 _OF_THE_FILE = ("path", "modificationTime", "length", "content")
 
 
@@ -40,7 +41,7 @@ def read_with_arrow(spark: SparkSession, location: str) -> DataFrame:
     def rows(batches: Batches) -> Batches:
         for batch in batches:
             for content, *places in zip(*batch.columns, strict=True):
-                for part in pq.ParquetFile(pa.BufferReader(content.as_buffer())).iter_batches(ROWS_PER_PIECE):
+                for part in pq.ParquetFile(pa.BufferReader(content.as_buffer())).iter_batches(ROWS_PER_BATCH):
                     columns = [_column(part, field) for field in merged]
                     columns += [pa.array([place.as_py()] * len(part), pa.string()) for place in places]
                     yield pa.RecordBatch.from_arrays(columns, schema=schema)

@@ -16,7 +16,7 @@ from pyspark.sql import functions as F
 
 from rxspark.config.locations import for_spark, is_catalog_name, local_path, redacted, resolve
 from rxspark.engine.executors import check_executors
-from rxspark.engine.transfer import to_spark
+from rxspark.engine.transfer import from_rows, to_spark
 from rxspark.errors import StorageError
 from rxspark.runtime.journal import log
 from rxspark.runtime.translation import explained
@@ -79,7 +79,7 @@ class Store:
     def replace_rows(self, table: str, key: str, rows: Iterable[Mapping[str, Any]]) -> None:
         """`replace` for a few rows that are on the driver."""
         names = list(schemas.columns(table))
-        frame = self.spark.createDataFrame([tuple(map(row.get, names)) for row in rows], schemas.SCHEMAS[table])
+        frame = from_rows(self.spark, [tuple(map(row.get, names)) for row in rows], schemas.SCHEMAS[table])
         self.replace(table, key, frame.coalesce(1))
 
     def remove(self, table: str, *keys: str) -> None:

@@ -19,7 +19,7 @@ from processes import (
     wait_for,
 )
 
-from rxspark.runtime.session import SHIPPED_WITH_SPARK, delta_package
+from rxspark.runtime.java import SHIPPED_WITH_SPARK, delta_package
 
 pytestmark = pytest.mark.slow
 

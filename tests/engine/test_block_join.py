@@ -21,8 +21,14 @@ SIZES = {0: 150, 1: 70, 2: 9, 3: 7}
 
 @pytest.mark.parametrize(
     ("block_rows", "k", "grid"),
-    [(10_000, 5, False), (160, 5, True), (30, 5, False), (30, 45, True), (40, 200, True)],
-    ids=["broadcast", "a block a group", "pruned", "ties and K above the block size", "K above the group size"],
+    [(10_000, 5, False), (40, 5, True), (12, 5, False), (12, 45, True), (20, 200, True)],
+    ids=[
+        "all groups in a task",
+        "a task a group",
+        "pruned",
+        "ties and K above the block size",
+        "K above the group size",
+    ],
 )
 def test_predictions_equal_brute_force(spark, block_rows, k, grid):
     rng = np.random.default_rng(k)

@@ -76,10 +76,10 @@ class Regions:
         return regions
 
     def in_reach(self, points: Floats, bounds: Floats) -> Flags:
-        """For each region, whether it could hold a point within its bound of any of these visits."""
+        """Regions × visits: whether the region could hold a point within the visit's bound."""
         gaps = (
             np.maximum(np.maximum(low - points, points - high), 0) ** 2 @ self.weights
             for low, high in zip(self.low, self.high, strict=True)
         )
         # The factor covers the order in which the terms are added.
-        return np.array([(gap <= bounds * (1 + 1e-12)).any() for gap in gaps])
+        return np.array([gap <= bounds * (1 + 1e-12) for gap in gaps])

@@ -2,16 +2,17 @@
 
 The references lie in small boxes, and a query skips those that are further than the k nearest found so far. A
 float32 matrix product scores the rest, but only to discard those that cannot be neighbours. The few left are
-ranked by the float64 distance itself, so the answer depends neither on BLAS nor on how the references were cut.
+ranked by the float64 distance itself, so the answer depends on neither the rounding nor the boxes.
 
 The margin: with unit roundoff ε and γ = (p + 8)ε, the approximate distance ‖q‖² − 2q·z + ‖z‖² is wrong by at most
 2γ(‖q‖² + ‖z‖²). As ‖z‖² ≤ 2‖q‖² + 2d for the true distance d, that is at most γ(6‖q‖² + 4d). Hence no true
 neighbour is, or seems, more than 16γ(‖q‖² + d̃) further than the k-th smallest approximate distance d̃.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from math import ceil
-from typing import TYPE_CHECKING
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -23,7 +24,6 @@ if TYPE_CHECKING:
     from rxspark.method.knn.scan import Points
 
 QUERIES_AT_ONCE = 120
-ROWS_IN_CACHE = 1024
 SAFE_SIZES = {np.float32: 1e15, np.float64: 1e150}
 
 
@@ -43,6 +43,15 @@ class Neighbors:
         return np.append(outcome, np.nan)[self.rows]
 
 
+class Means(NamedTuple):
+    """Each query's prediction, or NaN if she has no neighbour. Her bound is a little more than her k-th distance, or
+    infinite if she has fewer than k neighbours."""
+
+    values: Floats
+    bounds: Floats
+    scored: int
+
+
 class Index:
     """References made ready for many searches. `patients` gives each one's patient."""
 
@@ -55,22 +64,38 @@ class Index:
         self.patients = np.zeros(len(references), np.int64) if patients is None else patients
         self._stacks: dict[type, Points] = {}
 
+    @cached_property
+    def _order(self) -> Ints:
+        from rxspark.method.knn.scan import LEAF
+
+        return box_order(self._box, LEAF)
+
+    @cached_property
+    def _box(self) -> Floats:
+        return self._scaled(self.references, self.axes)
+
     def nearest(self, queries: Floats, k: int, patients: Ints | None = None, within: Floats | None = None) -> Neighbors:
         """The k nearest references to each query, without her own visits. Of equally distant ones, the earlier
         row comes first. References further than a query's `within` may be left out."""
+        from rxspark.method.knn.scan import rank
+
         shape = len(queries), min(k, len(self.references))
         found = np.full(shape, -1), np.full(shape, np.inf)
-        return Neighbors(*found, self._search(queries, shape[1], patients, within, found)[1])
+        return Neighbors(*found, self._search(queries, shape[1], patients, within, lambda *own: rank(*own, *found))[1])
 
-    def bounds(self, queries: Floats, k: int, patients: Ints) -> Floats:
-        """A little more than each query's k-th distance, or infinity, for less work than the search itself."""
-        return self._search(queries, k, patients, None, (np.full((0, k), -1), np.full((0, k), np.inf)))[0]
+    def means(self, queries: Floats, k: int, outcome: Floats, patients: Ints | None = None) -> Means:
+        """The mean outcome of the references that `nearest` would give, for less work."""
+        from rxspark.method.knn.scan import average
+
+        means, in_box_order = np.empty(len(queries)), plain(outcome, np.float64)[self._order]
+        k = min(k, len(self.references) + 1)
+        return Means(means, *self._search(queries, k, patients, None, lambda *own: average(*own, in_box_order, means)))
 
     def _search(
-        self, queries: Floats, k: int, patients: Ints | None, within: Floats | None, found: tuple[Ints, Floats]
+        self, queries: Floats, k: int, patients: Ints | None, within: Floats | None, finish: Callable[..., None]
     ) -> tuple[Floats, int]:
-        """Fill `found`, and give the bounds and the number of pairs scored."""
-        from rxspark.method.knn import scan  # numba is slow to import
+        """Have `finish` use each few queries' candidates. Gives the bounds and the number of pairs scored."""
+        from rxspark.method.knn import scan
 
         queries = plain(queries, np.float64)
         patients = np.ones(len(queries), np.int64) if patients is None else plain(patients, np.int64)
@@ -82,22 +107,24 @@ class Index:
         norms = np.einsum("ij,ij->i", q, q)
         reach = np.full(len(q), np.inf) if within is None else within / self.unit / self.unit
         cutoffs = reach - norms + margin * (norms + reach) + 1e-30
-        order, scanned = box_order(q[:, self.axes], QUERIES_AT_ONCE), 0
+        order, weights, scanned = box_order(q[:, self.axes], QUERIES_AT_ONCE), self.coef[None] ** 2, 0
         for start in range(0, len(order), QUERIES_AT_ONCE):
             own = order[start : start + QUERIES_AT_ONCE]
             screen = np.ones((len(own), q.shape[1] + 1), dtype)
-            screen[:, :-1], box, own_cutoffs = -2 * q[own], q[own[:, None], self.axes], cutoffs[own]
+            screen[:, :-1], box = -2 * q[own], q[own[:, None], self.axes]
             offsets = centres - box.mean(axis=0)
-            leaves = np.argsort(np.einsum("ij,ij->i", offsets, offsets))
             block = scan.Points(screen, box.T.copy(), own, patients[own], queries)
-            scanned += scan.search(
-                block, norms[own], own_cutoffs, references, leaves, self.coef[None] ** 2, margin, k, *found
+            lists = scan.Lists.empty(cutoffs[own], norms[own], k, margin, dtype)
+            scanned += scan.gather(
+                block, references, weights, lists, np.argsort(np.einsum("ij,ij->i", offsets, offsets))
             )
-            cutoffs[own] = own_cutoffs
+            finish(block, references, weights, lists)
+            cutoffs[own] = lists.cutoffs
         return (cutoffs + norms) * self.unit * self.unit, scanned * scan.LEAF
 
-    def _scaled(self, features: Floats, axes: Ints | slice = slice(None)) -> Floats:
-        return (features[:, axes] - self.origin[axes]) * (self.coef[axes] / self.unit)
+    def _scaled(self, features: Floats, axes: Ints | None = None) -> Floats:
+        scaled = (features if axes is None else features.take(axes, axis=1)) - self.origin[axes].ravel()
+        return np.multiply(scaled, self.coef[axes].ravel() / self.unit, out=scaled)
 
     def _leaves(self, size: float) -> "Points":
         """The references in leaves, in float32 unless they or the queries, of this size, would overflow it."""
@@ -107,22 +134,17 @@ class Index:
         raise InputError("A feature is too large for distances to be computed. Look for values of extreme size.")
 
     def _stacked(self, dtype: type, safe: float) -> "Points | None":
-        from rxspark.method.knn.scan import LEAF, Points
+        from rxspark.method.knn.scan import LEAF, PANEL, Points, stack
 
         if dtype not in self._stacks:
-            box = self._scaled(self.references, self.axes)
-            order, width = box_order(box, LEAF), len(self.coef) + 1
+            order = self._order
             padded = np.append(order, order[-1].repeat(-len(order) % LEAF))
-            screen: np.ndarray = np.empty((len(padded) // LEAF, width, LEAF), dtype)
-            step = ceil(ROWS_IN_CACHE / LEAF)
-            for leaf in range(0, len(screen), step):
-                z = self._scaled(self.references[padded[leaf * LEAF : (leaf + step) * LEAF]])
-                if not _size(z) < safe:
-                    return None
-                screen[leaf : leaf + step, :-1] = z.reshape(-1, LEAF, width - 1).transpose(0, 2, 1)
-                screen[leaf : leaf + step, -1] = np.einsum("ij,ij->i", z, z).reshape(-1, LEAF)
-            box = box[padded].reshape(len(screen), LEAF, -1)
-            corners = np.hstack([box.min(axis=1), box.max(axis=1)])
+            screen: np.ndarray = np.empty((len(padded) // PANEL, len(self.coef) + 1, PANEL), dtype)
+            screen[-LEAF // PANEL :] = np.nan
+            if not stack(self.references, order, self.origin, self.coef / self.unit, screen) < safe**2:
+                return None
+            box = self._box[padded].reshape(-1, LEAF, len(self.axes)).transpose(1, 0, 2).copy()
+            corners = np.hstack([box.min(axis=0), box.max(axis=0)])
             self._stacks[dtype] = Points(screen, corners, order, self.patients[order].astype(np.int64), self.references)
         return self._stacks[dtype]
 
@@ -133,7 +155,7 @@ def plain(values: np.ndarray, dtype: type) -> np.ndarray:
 
 
 def _size(values: Floats) -> float:
-    return float(np.abs(values).max(initial=0))
+    return float(np.maximum(values.max(initial=0), -values.min(initial=0)))
 
 
 def nearest(
@@ -146,7 +168,7 @@ def nearest(
 
 def mean_outcome(outcomes: Floats) -> Floats:
     """The prediction: each row's mean over its filled places, or NaN where none is filled."""
-    filled = ~np.isnan(outcomes)
-    # A running sum adds in the neighbours' order, so unfilled places cannot change the rounding.
-    totals = np.where(filled, outcomes, 0).cumsum(axis=1)[:, -1]
-    return totals / np.where(filled.any(axis=1), filled.sum(axis=1), np.nan)
+    from rxspark.method.knn.scan import filled_means
+
+    filled_means(plain(outcomes, np.float64), means := np.empty(len(outcomes)))
+    return means

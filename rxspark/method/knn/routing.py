@@ -1,16 +1,78 @@
 """Which task of the block join gets which visits, and which regions of references."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import accumulate
 from math import ceil
 
 from rxspark.method.arrays import Floats, Ints
 
+# A task of the first round holds this many blocks of references.
+HOME_BLOCKS = 4
+# A task is worth starting for the first of these numbers of visits, and is given no more than the second.
+LEAST_TASK_VISITS, MOST_TASK_VISITS = 2_000, 500_000
+
+
+@dataclass(frozen=True)
+class Home:
+    """Regions that are `held` together in the first round, for the visits whose own region is among the `served`.
+
+    They are either whole groups of one region each, or a run of one group's regions with a neighbour at each end.
+    """
+
+    held: range
+    served: range
+    tasks: range
+
+
+def region_count(references: int, block_rows: int) -> int:
+    """A group that a task can hold is not cut."""
+    return 1 if references <= HOME_BLOCKS * block_rows else ceil(references / block_rows)
+
+
+def plan_homes(sizes: Sequence[int], regions: Sequence[int], block_rows: int, visits: int, cores: int) -> list[Home]:
+    """From each group's references and regions. The regions of all groups are numbered through."""
+    firsts, runs = [0, *accumulate(regions)], list[tuple[range, range, float, float]]()
+    for groups in _together(sizes, block_rows):
+        own = range(firsts[groups.start], firsts[groups.stop])
+        if region_count(sizes[groups.start], block_rows) == 1:
+            runs.append((own, own, visits, len(groups)))
+        else:
+            runs += [
+                (held, served, visits * len(served) / len(own), len(served) / len(own))
+                for held, served in _windows(own)
+            ]
+    homes, task = [], 0
+    for held, served, asking, searches in runs:
+        even = ceil(cores * min(len(runs), 2) * searches / len(sizes))
+        count = max(1, min(even, int(asking // LEAST_TASK_VISITS)), ceil(asking / MOST_TASK_VISITS))
+        homes.append(Home(held, served, range(task, task := task + count)))
+    return homes
+
+
+def _together(sizes: Sequence[int], block_rows: int) -> Iterator[range]:
+    """Runs of groups that one task can hold. A larger group stands alone."""
+    start = 0
+    for stop in range(1, len(sizes) + 1):
+        if stop == len(sizes) or sum(sizes[start : stop + 1]) > HOME_BLOCKS * block_rows:
+            yield range(start, start := stop)
+
+
+def _windows(regions: range) -> Iterator[tuple[range, range]]:
+    start = regions.start
+    while start < regions.stop:
+        first = max(regions.start, min(start - 1, regions.stop - HOME_BLOCKS))
+        held = range(first, min(first + HOME_BLOCKS, regions.stop))
+        yield held, range(start, start := held.stop - (held.stop < regions.stop))
+
 
 @dataclass
 class Routes:
-    """`groups` has each task's group. A row of `queries` deals a region's visits to some tasks, as (region, first task,
-    tasks), and a row of `references` sends a region's references to one, as (region, task, step)."""
+    """The second round. `groups` has each task's group.
+
+    A row of `queries` deals a region's visits to some tasks, as (region, first task, tasks). A row of `references`
+    sends a region's references to one, as (region, task, step).
+    """
 
     groups: list[int] = field(default_factory=list)
     queries: list[tuple[int, int, int]] = field(default_factory=list)

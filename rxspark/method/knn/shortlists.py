@@ -1,13 +1,13 @@
 """K-NN predictions from references that come in blocks."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from math import ceil, sqrt
 
 import numpy as np
 
 from rxspark.method.arrays import Floats, Ints
-from rxspark.method.knn.neighbors import Index, mean_outcome, plain
+from rxspark.method.knn.neighbors import Index, Means, mean_outcome, plain
 
 # A place in a list holds a distance, a tie-breaker and an outcome.
 PLACE_BYTES = 24
@@ -39,20 +39,25 @@ class Block:
     @classmethod
     def joined(cls, parts: Sequence["Block"]) -> "Block":
         """One block, in the order of the ties."""
-        order = np.argsort(np.concatenate([part.tie for part in parts]))
-        return cls(*(np.concatenate([getattr(part, field.name) for part in parts])[order] for field in fields(cls)))
+        ties = np.concatenate([part.tie for part in parts])
+        order, places = np.argsort(ties), np.empty(len(ties), np.int64)
+        places[order] = np.arange(len(ties))
+        # Each part goes straight to its place, which spares a third copy of the features.
+        features, ends = np.empty((len(ties), parts[0].features.shape[1])), np.cumsum([len(part.tie) for part in parts])
+        for part, own in zip(parts, np.split(places, ends[:-1]), strict=True):
+            features[own] = part.features
+        patient, outcome = (np.concatenate([getattr(part, name) for part in parts]) for name in ("patient", "outcome"))
+        return cls(features, patient[order], ties[order], outcome[order])
 
 
-class WholeGroup:
-    """A joined block that is a whole group. Its index is built once, for any number of searches."""
+class IndexedBlock:
+    """A joined block whose index is built once, for any number of searches."""
 
     def __init__(self, block: Block, metric: Metric) -> None:
         self.index, self.outcome, self.metric = Index(block.features, metric.coef, block.patient), block.outcome, metric
 
-    def means(self, queries: Floats, patients: Ints) -> Floats:
-        slices = _slices(len(queries), self.metric)
-        found = (self.index.nearest(queries[rows], self.metric.neighbors, patients[rows]) for rows in slices)
-        return np.concatenate([mean_outcome(neighbors.outcomes(self.outcome)) for neighbors in found])
+    def means(self, queries: Floats, patients: Ints) -> Means:
+        return self.index.means(queries, self.metric.neighbors, self.outcome, patients)
 
 
 class Shortlists:

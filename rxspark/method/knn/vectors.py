@@ -9,6 +9,8 @@ from numba.extending import intrinsic
 
 WORD = 64
 LANES = 8
+# `multiply` scores this many queries against a panel of this many references, which fills the registers of AVX2.
+STRIP, PANEL = 6, 16
 
 
 def _rows(context: Any, builder: Any, signature: Any, arguments: Any, count: int) -> list[Any]:
@@ -26,6 +28,45 @@ def _load(builder: Any, row: Any, start: Any, element: Any, count: int) -> Any:
     return builder.load(builder.bitcast(builder.gep(row, [start]), kind.as_pointer()), align=1, typ=kind)
 
 
+def _repeated(builder: Any, value: Any, count: int) -> Any:
+    vector = builder.insert_element(ir.Constant(ir.VectorType(value.type, count), None), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(ir.IntType(32), count), None))
+
+
+@intrinsic
+def multiply(_: Any, queries: Any, active: Any, panels: Any, panel: Any, tile: Any, row: Any, column: Any) -> Any:
+    """Write the product of queries[active[row:][:STRIP]] and panels[panel] to the tile, from [row, column] on.
+
+    BLAS would spend a third of its time on copying its operands into this layout, again for every leaf.
+    """
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        left, chosen, right, out = (
+            context.make_array(signature.args[place])(context, builder, arguments[place]) for place in (0, 1, 2, 4)
+        )
+        number, first, column, index = arguments[3], arguments[5], arguments[6], arguments[3].type
+        width, element = builder.extract_value(left.shape, 1), left.data.type.pointee
+        kind, places = ir.VectorType(element, PANEL), [builder.add(first, index(step)) for step in range(STRIP)]
+        rows = [builder.mul(builder.load(builder.gep(chosen.data, [place])), width) for place in places]
+        rows = [builder.gep(left.data, [start]) for start in rows]
+        values = builder.gep(right.data, [builder.mul(builder.mul(number, width), index(PANEL))])
+        totals = [cgutils.alloca_once_value(builder, ir.Constant(kind, None)) for _ in places]
+        with cgutils.for_range(builder, width) as loop:
+            z = _load(builder, values, builder.mul(loop.index, index(PANEL)), element, PANEL)
+            for own, total in zip(rows, totals, strict=True):
+                q = _repeated(builder, builder.load(builder.gep(own, [loop.index])), PANEL)
+                product = builder.fmul(q, z, flags=["contract"])
+                builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
+        for place, total in zip(places, totals, strict=True):
+            start = builder.add(builder.mul(place, builder.extract_value(out.shape, 1)), column)
+            builder.store(
+                builder.load(total), builder.bitcast(builder.gep(out.data, [start]), kind.as_pointer()), align=1
+            )
+        return context.get_dummy_value()
+
+    return types.void(queries, active, panels, types.intp, tile, types.intp, types.intp), build
+
+
 @intrinsic
 def at_most(_: Any, scores: Any, row: Any, start: Any, cutoff: Any) -> Any:
     """A word whose bit j says that scores[row, start + j] ≤ cutoff."""
@@ -33,11 +74,17 @@ def at_most(_: Any, scores: Any, row: Any, start: Any, cutoff: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         (pointer,), limit = _rows(context, builder, signature, arguments, 1), arguments[3]
         values = _load(builder, pointer, arguments[2], limit.type, WORD)
-        limits = builder.insert_element(values, limit, ir.IntType(32)(0))
-        limits = builder.shuffle_vector(limits, limits, ir.Constant(ir.VectorType(ir.IntType(32), WORD), None))
-        return builder.bitcast(builder.fcmp_ordered("<=", values, limits), ir.IntType(WORD))
+        return builder.bitcast(builder.fcmp_ordered("<=", values, _repeated(builder, limit, WORD)), ir.IntType(WORD))
 
     return types.uint64(scores, types.intp, types.intp, scores.dtype), build
+
+
+@intrinsic
+def count_bits(_: Any, word: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.ctpop(arguments[0])
+
+    return types.int64(types.uint64), build
 
 
 @intrinsic

@@ -6,12 +6,14 @@ row has changed sides. So if none has at the folded optimum, that is the true op
 """
 
 from math import ceil, hypot
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rxspark.method.arrays import Floats
-from rxspark.method.rlad import interior_point
-from rxspark.method.rlad.interior_point import Solution
+
+if TYPE_CHECKING:
+    from rxspark.method.rlad.interior_point import Solution
 
 ROWS_PER_WEIGHT = 8
 ROUNDS = 4
@@ -19,8 +21,12 @@ ROUNDS = 4
 TRUSTED_GAP = 1e-9
 
 
-def solve(features: Floats, outcome: Floats, counts: Floats, penalty: float, offset: float, guess: Floats) -> Solution:
+def solve(
+    features: Floats, outcome: Floats, counts: Floats, penalty: float, offset: float, guess: Floats
+) -> "Solution":
     """As `interior_point.solve`, for features with orthogonal columns. `guess` has β and then b."""
+    from rxspark.method.rlad import interior_point  # it is compiled
+
     zone = ROWS_PER_WEIGHT * len(guess) + 50
     if len(outcome) > 3 * zone:
         weights = _approach(features, outcome, counts, penalty, offset, guess, zone)

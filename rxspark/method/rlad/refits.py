@@ -23,7 +23,8 @@ ALL_VISITS, WITHOUT_HELD_OUT = -1, -2
 CHUNK_VALUES = 3_200_000
 # The rows within this many standard deviations of a refit's movement are kept, in each attempt.
 WIDTHS = (4.5, 7, 14, 28, inf)
-LEAST_ROWS_PER_WEIGHT = 30
+# Rows for each weight: with fewer than the first nothing is folded, and a rough fit sees at least the second.
+LEAST_ROWS_PER_WEIGHT, ROUGH_ROWS_PER_WEIGHT = 6, 10
 NEWTON_PASSES = 8
 
 
@@ -159,7 +160,7 @@ def _summarise(fit: LinearFit, chunk: Chunk) -> tuple[float, ...]:
 
 def _rough_fit(each: EachChunk, plan: Plan) -> _Band:
     """A fit on a sample, and Newton steps on all rows until it is as close to the optimum as a refit is."""
-    share = min(1.0, max(CHUNK_VALUES / plan.width, LEAST_ROWS_PER_WEIGHT * (plan.width + 1)) / plan.visits)
+    share = min(1.0, max(CHUNK_VALUES / plan.width, ROUGH_ROWS_PER_WEIGHT * (plan.width + 1)) / plan.visits)
     features, outcome = map(np.concatenate, zip(*each(partial(_sample, share)), strict=True))
     fit, origin, reach = (
         fit_rlad(features, outcome, plan.penalty),

@@ -1,3 +1,5 @@
+from math import fsum
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -48,6 +50,26 @@ def test_pruned_equals_unpruned_over_many_boxes(search):
     assert [list(rows[rows >= 0]) for rows in found.rows] == brute_force(*search)
 
 
+@settings(max_examples=120)
+@given(searches(most=1500))
+def test_means_without_ranking_equal_those_of_the_ranked_neighbours_to_the_bit(search):
+    queries, references, coef, k, (asking, known) = search
+    outcome, ranked = np.random.default_rng(0).normal(size=len(references)), nearest(*search)
+    found = Index(references, coef, known).means(queries, k, outcome, asking)
+    np.testing.assert_array_equal(found.values, mean_outcome(ranked.outcomes(outcome)))
+    assert (found.bounds >= (ranked.distances[:, -1] if k <= len(references) else np.inf)).all()
+
+
+@given(st.lists(st.floats(-1e300, 1e300), min_size=1, max_size=50), st.randoms())
+def test_a_mean_is_the_same_in_any_order_and_close_to_the_exact_one(values, random):
+    first, second = mean_outcome(np.array([values, random.sample(values, len(values))]))
+    assert (
+        first
+        == second
+        == pytest.approx(fsum(values) / len(values), rel=1e-15, abs=1e-22 * max(map(abs, values)) + 1e-300)
+    )
+
+
 @settings(max_examples=60)
 @given(searches(most=600), st.integers(1, 9))
 def test_regions_out_of_reach_change_no_prediction_by_a_bit(search, count):
@@ -57,9 +79,11 @@ def test_regions_out_of_reach_change_no_prediction_by_a_bit(search, count):
     for home in set(homes):
         own, bounds = homes == home, np.full((homes == home).sum(), np.inf)
         if (rows := places == home).any():
-            bounds = Index(references[rows], coef, known[rows]).bounds(queries[own], k, asking[own])
+            bounds = (
+                Index(references[rows], coef, known[rows]).means(queries[own], k, outcome[rows], asking[own]).bounds
+            )
         lists = Shortlists(queries[own], asking[own], Metric(coef, k, 0), bounds)
-        for region in np.flatnonzero(regions.in_reach(queries[own], bounds))[::-1]:
+        for region in np.flatnonzero(regions.in_reach(queries[own], bounds).any(axis=1))[::-1]:
             if len(rows := np.flatnonzero(places == region)):
                 lists.add(Block(references[rows], known[rows], rows, outcome[rows]))
         predicted[own] = lists.means()

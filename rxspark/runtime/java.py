@@ -1,0 +1,163 @@
+"""What an embedded session's JVM needs: Java itself, Delta's jars, its options, and a log."""
+
+from __future__ import annotations
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import metadata
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from rxspark.errors import SetupError
+
+if TYPE_CHECKING:
+    from rxspark.config import SparkSettings
+
+# Delta's Maven package depends on these too, but Spark ships them.
+SHIPPED_WITH_SPARK = (
+    "org.apache.hadoop:hadoop-client-runtime",
+    "org.apache.parquet:parquet-hadoop",
+    "org.apache.logging.log4j:log4j-core",
+    "org.apache.logging.log4j:log4j-api",
+    "org.apache.logging.log4j:log4j-slf4j2-impl",
+    "org.slf4j:slf4j-api",
+    "org.roaringbitmap:RoaringBitmap",
+    "com.fasterxml.jackson.core:jackson-annotations",
+    "com.fasterxml.jackson.core:jackson-core",
+    "com.fasterxml.jackson.core:jackson-databind",
+)
+LOGS_KEPT = 50
+# The JVM looks for each class in one jar after another. Of Spark's hundreds, these hold nearly all that a run loads.
+BUSIEST_JARS = """
+    spark-catalyst_ scala-library- spark-sql_ spark-core_ spark-sql-api_ scala-reflect- spark-common-utils
+    log4j-core- jackson-databind- jackson-module-scala_ parquet- janino- netty-common- netty-buffer- netty-transport-4
+    hadoop-client- arrow- json4s-""".split()  # noqa: SIM905
+
+
+def java_options(short: bool) -> str:
+    """A `short` job ends before the optimising compiler has paid for itself, which would take half of its time."""
+    quick = "-XX:TieredStopAtLevel=1", "-XX:ReservedCodeCacheSize=256m", "-XX:MaxNewSize=256m"
+    return " ".join(["-XX:+UseParallelGC", "-XX:MetaspaceSize=400m", *quick * short])
+
+
+def class_path(settings: SparkSettings, log_file: Path) -> str:
+    from pyspark.find_spark_home import _find_spark_home
+
+    own = Path(_find_spark_home()) / "jars"
+    busiest = [jar for start in BUSIEST_JARS for jar in sorted(own.glob(f"{start}*.jar"))]
+    return os.pathsep.join(map(str, [_delta_jars(settings, log_file) / "*", *busiest]))
+
+
+def delta_package() -> str:
+    """The Maven coordinates of the Delta that goes with the installed pyspark and delta-spark."""
+    import pyspark
+
+    try:
+        delta = metadata.version("delta-spark")
+    except metadata.PackageNotFoundError:
+        raise SetupError('Delta is not installed. In the rxspark checkout, run: pip install ".[spark]"') from None
+    major, minor = pyspark.__version__.split(".")[:2]
+    if major == "3":
+        return f"io.delta:delta-spark_2.12:{delta}"
+    line = "" if delta.startswith("4.0.") else f"_{major}.{minor}"
+    return f"io.delta:delta-spark{line}_2.13:{delta}"
+
+
+def cache_folder() -> Path:
+    """Where Delta's jars and Spark's logs are kept."""
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "rxspark"
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise SetupError(f"Cannot make {folder}: {error.strerror}. Point XDG_CACHE_HOME elsewhere.") from None
+    return folder
+
+
+def _delta_jars(settings: SparkSettings, log_file: Path) -> Path:
+    """A folder of Delta's jars: the user's, or one that is filled from Maven once."""
+    if given := settings.jars or os.environ.get("RXSPARK_JARS"):
+        if not any(Path(given).glob("*delta-spark*.jar")):
+            raise SetupError(f"{given} (spark.jars) has no delta-spark jar. It needs those of {delta_package()}.")
+        return Path(given).absolute()
+
+    folder = cache_folder() / "jars" / delta_package().replace(":", "-")
+    if not folder.exists():
+        folder.parent.mkdir(exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
+            _download(Path(scratch), settings.repository or os.environ.get("RXSPARK_REPOSITORY"), log_file)
+            try:
+                (Path(scratch) / "jars").rename(folder)
+            except OSError:
+                if not folder.exists():  # otherwise another process got there first
+                    raise
+    return folder
+
+
+def _download(scratch: Path, repository: str | None, log_file: Path) -> None:
+    """Have spark-submit resolve Delta for an empty job."""
+    from pyspark.find_spark_home import _find_spark_home
+
+    (scratch / "empty.py").touch()
+    command = [
+        str(Path(_find_spark_home()) / "bin" / ("spark-submit.cmd" if os.name == "nt" else "spark-submit")),
+        *("--master", "local", "--conf", f"spark.jars.ivy={scratch}", "--packages", delta_package()),
+        *("--exclude-packages", ",".join(SHIPPED_WITH_SPARK)),
+        str(scratch / "empty.py"),
+    ]
+    # This variable replaces Maven Central, where --repositories would only be tried after it.
+    environment = os.environ | ({"DEFAULT_ARTIFACT_REPOSITORY": repository} if repository else {})
+    with output_to(log_file):
+        failed = subprocess.run(command, env=environment, check=False).returncode
+    if failed:
+        raise SetupError(
+            f"Could not download {delta_package()}. Set spark.repository to a Maven mirror, or spark.jars to "
+            f"a folder of Delta's jars (or RXSPARK_REPOSITORY, RXSPARK_JARS). See {log_file}"
+        )
+
+
+def require_java() -> None:
+    import pyspark
+
+    least = 8 if pyspark.__version__.startswith("3.") else 17
+    cure = f"Install Java {least} or later, and put it on PATH or point JAVA_HOME at it."
+    home = os.environ.get("JAVA_HOME")
+    java = shutil.which("java", path=str(Path(home) / "bin") if home else None)
+    if java is None:
+        raise SetupError(f"Spark needs Java, and there is none {'in JAVA_HOME' if home else 'on PATH'}. {cure}")
+    answer = subprocess.run([java, "-version"], capture_output=True, text=True, check=False)
+    version = re.search(r'version "(?:1\.)?(\d+)', answer.stderr)
+    if answer.returncode or (version and int(version[1]) < least):
+        raise SetupError(f"Spark cannot use {java}, which {'is too old' if version else 'does not run'}. {cure}")
+
+
+@contextmanager
+def output_to(log_file: Path) -> Iterator[None]:
+    """Processes started within this block write to the log for as long as they live."""
+    sys.stdout.flush()
+    sys.stderr.flush()
+    log_file.parent.mkdir(parents=True, exist_ok=True)
+    saved = {stream: os.dup(stream) for stream in (1, 2)}
+    try:
+        with log_file.open("ab") as log:
+            for stream in saved:
+                os.dup2(log.fileno(), stream)
+        yield
+    finally:
+        for stream, original in saved.items():
+            os.dup2(original, stream)
+            os.close(original)
+
+
+def new_log_file() -> Path:
+    folder = cache_folder() / "logs"
+    folder.mkdir(mode=0o700, exist_ok=True)
+    for old in sorted(folder.glob("spark-*.log"))[:-LOGS_KEPT]:
+        old.unlink(missing_ok=True)
+    return folder / f"spark-{time.strftime('%Y%m%d-%H%M%S')}-{os.getpid()}.log"
