@@ -31,7 +31,7 @@ lint: $(READY)  ## Check style, layers and types
 
 bench: $(READY)  ## Measure speed, and print the paper's tables
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[bench]"
-	for name in neighbors rlad join fixed_cost in_memory scale records; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in neighbors rlad join fixed_cost in_memory release scale records; do $(BIN)/python benchmarks/$$name.py || exit; done
 	$(BIN)/python benchmarks/cohorts.py
 
 bench-intervals: $(READY)  ## Check the 95% intervals against the simulator's truth

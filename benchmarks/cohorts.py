@@ -9,10 +9,9 @@ import time
 
 import pandas as pd
 from deltalake import DeltaTable
+from measuring import GUARDS
 
 from rxspark.report.names import PREDICTORS, number
-
-GUARDS = ["--set", "model.predictor=pooled", "--set", "policy.switch=confident", "--set", "policy.support=true"]
 
 
 def timed(*arguments):

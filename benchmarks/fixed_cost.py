@@ -1,34 +1,33 @@
-"""What `run` asks of Spark on the simulated diabetes cohort: jobs, scans of the input, and Delta commits."""
+"""The commands on the simulated diabetes cohort: `run` against a bare Spark job, and `check` and `init` alone."""
 
-import json
 import shutil
+import subprocess
 from pathlib import Path
+from statistics import median
 
-from measuring import command
+from measuring import BENCH, command, project, python
 
-from rxspark.cohort.simulator import Simulation, simulate
+from rxspark.cohort.simulator import Simulation
+from rxspark.config import SparkSettings
+from rxspark.runtime.java import delta_jars
 
-FOLDER = Path("out/bench/fixed").absolute()
+FOLDER, TURNS, QUIET = BENCH / "fixed", 3, {"stderr": subprocess.DEVNULL}
 
 
 def main():
-    shutil.rmtree(FOLDER, ignore_errors=True)
-    (FOLDER / "events").mkdir(parents=True)
-    simulate(Simulation()).visits.to_parquet(FOLDER / "visits.parquet")
-    conf = {"enabled": "true", "dir": (FOLDER / "events").as_uri(), "compress": "false", "rolling.enabled": "false"}
-    spark = {"conf": {f"spark.eventLog.{key}": value for key, value in conf.items()}}
-    (FOLDER / "c.yaml").write_text(
-        str({"input": "visits.parquet", "output": "out", "spark": spark} | Simulation().settings())
-    )
-    seconds = command("run", "-c", FOLDER / "c.yaml")[0]
-
-    events = list(map(json.loads, next((FOLDER / "events").glob("local*")).read_text().splitlines()))
-    jobs = sum(event["Event"] == "SparkListenerJobStart" for event in events)
-    stages = [event["Stage Info"] for event in events if event["Event"] == "SparkListenerStageCompleted"]
-    read = [{total["Name"]: total["Value"] for total in stage["Accumulables"]} for stage in stages]
-    scans = sum(totals.get("internal.metrics.input.recordsRead") == Simulation().size for totals in read)
-    commits = len(list(FOLDER.glob("out/*/_delta_log/*.json")))
-    print(f"run: {seconds:.0f} s, {jobs} jobs, {scans} scans of the input, {commits} Delta commits")
+    config, jars = project(FOLDER, Simulation()), delta_jars(SparkSettings(), BENCH / "jars.log")
+    python("-m", "rxspark.method.first_use")
+    for name, *arguments in ("check", "-c", config), ("init", FOLDER / "visits", "-o", "-"):
+        seconds, peaks = command(name, *arguments, **QUIET)
+        print(f"{name}: {seconds:.1f} s, {'with a' if peaks['jvm'] else 'no'} JVM")
+    ratios = []
+    for _ in range(TURNS):
+        shutil.rmtree(FOLDER / "out", ignore_errors=True)
+        bare = python(Path(__file__).with_name("bare_job.py"), FOLDER / "visits", FOLDER / "out/bare", jars, **QUIET)[0]
+        ours = command("run", "-c", config, **QUIET)[0]
+        ratios.append(ours / bare)
+        print(f"run {ours:.1f} s, bare job {bare:.1f} s, ratio {ratios[-1]:.2f}", flush=True)
+    print(f"median ratio {median(ratios):.2f}")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """What the speed benchmarks share."""
 
+import shutil
 import subprocess
 import sys
 import time
@@ -7,6 +8,11 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+
+from rxspark.cohort.simulator import simulate_chunk
+
+BENCH = Path("out/bench").absolute()
+GUARDS = ["--set", "model.predictor=pooled", "--set", "policy.switch=confident", "--set", "policy.support=true"]
 
 
 def _with_tail(listed):
@@ -29,13 +35,28 @@ def timed(function, *arguments):
     return time.perf_counter() - start, result
 
 
-def command(*arguments):
-    """Run a command of rxspark. Gives its seconds, and the peak megabytes of its driver, JVM and largest worker."""
+def project(folder, simulation, **settings):
+    """Write a simulated cohort and its configuration to an emptied folder, and give the configuration's path."""
+    shutil.rmtree(folder, ignore_errors=True)
+    (folder / "visits").mkdir(parents=True)
+    for chunk in range(simulation.chunks):
+        simulate_chunk(simulation, chunk).visits.to_parquet(folder / "visits" / f"{chunk:04d}.parquet")
+    (folder / "c.yaml").write_text(str({"input": "./visits", "output": "out"} | simulation.settings() | settings))
+    return folder / "c.yaml"
+
+
+def command(*arguments, **how):
+    """Run a command of rxspark."""
+    return python("-m", "rxspark", *arguments, **how)
+
+
+def python(*arguments, **how):
+    """Gives a program's seconds, and the peak megabytes of its driver, JVM and largest worker."""
     import psutil
 
     start, peaks = time.perf_counter(), {"driver": 0, "jvm": 0, "worker": 0}
-    process = psutil.Popen([sys.executable, "-m", "rxspark", *map(str, arguments)], stdout=subprocess.DEVNULL)
-    while process.poll() is None:
+    process = psutil.Popen([sys.executable, *map(str, arguments)], stdout=subprocess.DEVNULL, **how)
+    while process.returncode is None:
         with suppress(psutil.Error, OSError, IndexError):
             for own in [process, *process.children(recursive=True)]:
                 role = "driver" if own is process else "jvm" if own.name() == "java" else "worker"
@@ -43,7 +64,8 @@ def command(*arguments):
                     # Linux keeps each process's high-water mark, so no peak falls between two looks.
                     kilobytes = Path(f"/proc/{own.pid}/status").read_text().split("VmHWM:")[1].split()[0]
                     peaks[role] = max(peaks[role], int(kilobytes) >> 10)
-        time.sleep(0.5)
+        with suppress(psutil.TimeoutExpired):
+            process.wait(0.5)
     if process.returncode:
         raise SystemExit(process.returncode)
     return time.perf_counter() - start, peaks

@@ -1,4 +1,7 @@
-"""The K-NN kernel against FAISS and scikit-learn: one thread, index building included."""
+"""The K-NN kernel against FAISS and scikit-learn: one thread, index building included.
+
+rxspark's time is for the predictions. The peers' is for the neighbours alone, which they cannot give without ranking.
+"""
 
 import sys
 import time
@@ -9,9 +12,14 @@ from measuring import WEIGHTS, timed
 from sklearn.neighbors import NearestNeighbors
 from threadpoolctl import threadpool_limits
 
-from rxspark.method.knn.neighbors import nearest
+from rxspark.method.first_use import compile_loops
+from rxspark.method.knn.neighbors import Index, nearest
 
 REFERENCES, QUERIES, K, CHECKED = 200_000, 40_000, 447, 1_000
+
+
+def predict(queries, references, coef, outcome):
+    return Index(references, coef).means(queries, K, outcome)
 
 
 def with_faiss(queries, references, coef):
@@ -44,22 +52,26 @@ def product_rate():
 def main():
     rng = np.random.default_rng(0)
     references, queries = rng.normal(size=(REFERENCES, 63)), rng.normal(size=(QUERIES, 63))
+    outcome = rng.normal(size=REFERENCES)
     start = time.perf_counter()
-    nearest(queries[:9], references[:999], WEIGHTS["equal"], 5)
+    compile_loops()
     print(f"loading or compiling the loops, once a process: {time.perf_counter() - start:.1f} s")
     rate = product_rate()
     print(f"matrix product: {rate / 1e9:.0f} GFLOP/s")
     for name in sys.argv[1:] or WEIGHTS:
         coef, peer = WEIGHTS[name], with_scikit_learn if name == "equal" else with_faiss
-        ours, found = timed(nearest, queries, references, coef, K)
+        ours, found = timed(predict, queries, references, coef, outcome)
         theirs, their_rows = timed(peer, queries, references, coef)
+        ranking, ranked = timed(nearest, queries, references, coef, K)
         exact = brute_force(queries[:CHECKED], references, coef)
+        assert (ranked.rows[:CHECKED] == exact).all()
+        assert np.abs(found.values[:CHECKED] - outcome[exact].mean(axis=1)).max() < 1e-15
         print(
             f"{name} weights: {ours:.2f} s, {peer.__name__} {theirs:.1f} s, ratio {theirs / ours:.1f}; "
+            f"ranked {ranking:.2f} s, ratio {theirs / ranking:.1f}; "
             f"scored {found.scored / REFERENCES / QUERIES:.1%} of the pairs at "
             f"{2 * 64 * found.scored / ours / rate:.0%} of the product's rate; "
-            f"of {CHECKED:,} lists, {(found.rows[:CHECKED] == exact).all(axis=1).sum():,} equal brute force "
-            f"(the peer's: {(their_rows[:CHECKED] == exact).all(axis=1).sum():,})",
+            f"{(their_rows[:CHECKED] == exact).all(axis=1).sum():,} of the peer's {CHECKED:,} lists equal brute force",
             flush=True,
         )
 

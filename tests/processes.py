@@ -14,7 +14,7 @@ import yaml
 from cohorts import collect, delta, planted, settings
 
 from rxspark.config import SparkSettings
-from rxspark.runtime.java import _delta_jars
+from rxspark.runtime import java
 
 ROOT, BIN = Path(__file__).parent.parent, Path(sys.executable).parent
 # Short jobs gain nothing from the optimising compiler.
@@ -81,7 +81,7 @@ def free_port():
 
 
 def delta_jars(folder):
-    return _delta_jars(SparkSettings(), folder / "download.log")
+    return java.delta_jars(SparkSettings(), folder / "download.log")
 
 
 def main_job(folder):

@@ -16,6 +16,11 @@ class EvaluationSettings(Section):
         ge=100,
         description="A cohort with more visits than this is evaluated on a sample of its patients.",
     )
+    max_megabytes: float = Field(
+        default=64,
+        ge=1,
+        description="So is a cohort whose encoded features take more than this. A task needs ten times as much memory.",
+    )
     subgroups: Names | None = Field(
         default=None,
         description="The columns to show the gain by. The default is any of sex, gender, age, race and ethnicity.",

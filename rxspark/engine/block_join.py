@@ -6,7 +6,8 @@ the task that holds her own region and those beside it. She is settled if no oth
 
 In the second round a task takes a block of unsettled visits, and the regions that any of them can reach stream past
 it, nearest first. It keeps each visit's K nearest so far. So neither pairs nor candidates are ever shuffled, and no
-task's memory depends on how many regions there are.
+task's memory depends on how many regions there are. Where one task can take all visits, a large group is streamed
+past them in this way at once, and is not cut.
 """
 
 from collections.abc import Sequence
@@ -25,8 +26,8 @@ from rxspark.engine.streams import Steps, in_lots, keyed, stream
 from rxspark.engine.transfer import Batches, as_arrow, from_rows
 from rxspark.method.arrays import Floats
 from rxspark.method.knn.neighbors import Means
-from rxspark.method.knn.routing import HOME_BLOCKS, LEAST_TASK_VISITS, Home, plan_homes, plan_routes, region_count
-from rxspark.method.knn.shortlists import PLACE_BYTES, Block, IndexedBlock, Shortlists
+from rxspark.method.knn.routing import HOME_BLOCKS, LEAST_TASK_VISITS, Home, Way, plan_homes, plan_routes
+from rxspark.method.knn.shortlists import PLACE_BYTES, Block, IndexedBlock, Metric, Shortlists
 from rxspark.procedure.search import Search
 
 # A task's lists of neighbours may take this many blocks' memory.
@@ -43,13 +44,13 @@ def joined_means(visits: DataFrame, references: DataFrame, search: Search) -> tu
 
     `visits` has visit_id, patient and features, and `references` has group, tie, patient, outcome and features.
     """
-    atlas, sizes = Atlas.of(references, search.metrics, search.block_rows), [metric.visits for metric in search.metrics]
-    homes = plan_homes(
-        sizes, list(map(len, atlas.regions)), search.block_rows, search.visits, cores(visits.sparkSession)
-    )
-    join, references = _Join(search, atlas, homes), atlas.locate(references)
+    metrics, rows, count = search.metrics, search.block_rows, search.visits
+    ways = [Way.of(metric.visits, rows, count, _room(search, metric)) for metric in metrics]
+    atlas, sizes = Atlas.of(references, metrics, ways, rows), [metric.visits for metric in metrics]
+    homes = plan_homes(sizes, ways, list(map(len, atlas.regions)), rows, count, cores(visits.sparkSession))
+    join, references = _Join(search, ways, atlas, homes), atlas.locate(references)
     first = join.at_home(visits, references)
-    if not any(map(join.is_cut, range(len(sizes)))):
+    if Way.CUT not in ways:
         return first.select("visit_id", "group", "predicted"), None
     first = materialise(first)
     means = first.where(F.col("bound").isNull()).select("visit_id", "group", "predicted")
@@ -60,11 +61,9 @@ def joined_means(visits: DataFrame, references: DataFrame, search: Search) -> tu
 @dataclass(frozen=True)
 class _Join:
     search: Search
+    ways: list[Way]
     atlas: Atlas
     homes: list[Home]
-
-    def is_cut(self, group: int) -> bool:
-        return region_count(self.search.metrics[group].visits, self.search.block_rows) > 1
 
     def at_home(self, visits: DataFrame, references: DataFrame) -> DataFrame:
         """The first round. A visit goes once to a home of whole groups, as if she asked for the first alone."""
@@ -77,7 +76,8 @@ class _Join:
             [task for home in homes if region in home.held for task in home.tasks] for region in range(len(groups))
         ]
         copies = F.explode(F.get(F.array(*(F.array(*map(F.lit, tasks)) for tasks in holding)), "region"))
-        left, right = keyed(queries, first + bucket(count, "visit_id"), 1), keyed(references, copies, 0)
+        step = pick([int(way != Way.STREAMED) for way in self.ways], "group")  # what a task holds comes first
+        left, right = keyed(queries, first + bucket(count, "visit_id"), step), keyed(references, copies, 1 - step)
         both = left.unionByName(right, allowMissingColumns=True)
         return stream(both, homes[-1].tasks.stop, self._search_home, _FIRST_ROUND)
 
@@ -91,11 +91,8 @@ class _Join:
         if not demand:
             return None
         even_share = max(LEAST_TASK_VISITS, sum(asked for asked, _ in demand.values()) / (2 * cores(spark)))
-        list_bytes = np.array(
-            [search.block_bytes / search.block_rows + PLACE_BYTES * own.neighbors for own in search.metrics]
-        )
         routes = plan_routes(
-            demand, self.atlas.groups, np.minimum(even_share, LIST_BLOCKS * search.block_bytes / list_bytes)
+            demand, self.atlas.groups, np.minimum(even_share, [_room(search, own) for own in search.metrics])
         )
 
         def routed(frame: DataFrame, table: list[tuple[int, int, int]], columns: str) -> DataFrame:
@@ -109,12 +106,15 @@ class _Join:
         both = left.select("key", "visit_id", "group", "patient", "features", "bound").unionByName(
             right.select("key", "tie", "outcome", "patient", "features"), allowMissingColumns=True
         )
-        return stream(both, len(routes.groups), self._search_abroad, MEANS)
+        return stream(both, len(routes.groups), lambda _, steps: self._streamed(steps, MEANS), MEANS)
 
     def _search_home(self, task: int, steps: Steps) -> Batches:
         home = next(home for home in self.homes if task in home.tasks)
         groups = sorted(set(self.atlas.groups[home.held].tolist()))
-        is_cut, held, is_whole = self.is_cut(groups[0]), dict[int, IndexedBlock](), True
+        if self.ways[groups[0]] == Way.STREAMED:
+            yield from self._streamed(steps, _FIRST_ROUND)
+            return
+        is_cut, held, is_whole = self.ways[groups[0]] == Way.CUT, dict[int, IndexedBlock](), True
         for step, batches in steps:
             if step == 0:
                 most = MOST_BLOCKS * self.search.block_rows if is_cut else np.inf
@@ -152,16 +152,22 @@ class _Join:
             kept = {name: own[name] for name in ("visit_id", "group", "patient", "features", "region")}
             yield as_arrow(kept | {"bound": bounds[rows], "reached": reached}, _FIRST_ROUND)
 
-    def _search_abroad(self, _: int, steps: Steps) -> Batches:
+    def _streamed(self, steps: Steps, schema: str) -> Batches:
         step, batches = next(steps)
         if step == 0:  # otherwise no visit fell to this task
             asking = _as_one(list(batches))
             metric = self.search.metrics[asking["group"][0].as_py()]
-            lists = Shortlists(_matrix(asking), asking["patient"].to_numpy(), metric, asking["bound"].to_numpy())
+            bounds = asking["bound"].to_numpy() if "bound" in asking.schema.names else np.full(len(asking), np.inf)
+            lists = Shortlists(_matrix(asking), asking["patient"].to_numpy(), metric, bounds)
             for lot in in_lots(chain.from_iterable(batches for _, batches in steps), self.search.block_rows):
                 lists.add(Block.joined(list(map(_block, lot))))
             means = {"visit_id": asking["visit_id"], "group": asking["group"], "predicted": lists.means()[:, None]}
-            yield as_arrow(means, MEANS)
+            yield as_arrow(means, schema)
+
+
+def _room(search: Search, metric: Metric) -> float:
+    """How many visits' features and lists of neighbours a task may hold."""
+    return LIST_BLOCKS / (1 / search.block_rows + PLACE_BYTES * metric.neighbors / search.block_bytes)
 
 
 def _as_one(batches: list[pa.RecordBatch]) -> pa.RecordBatch:

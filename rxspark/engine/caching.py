@@ -65,8 +65,9 @@ def materialise(frame: DataFrame, detach: bool = False) -> DataFrame:
     `detach` also hides the frame's plan, which Spark would otherwise analyse again at each use.
     """
     # A finaliser can run in the middle of another call to the JVM, so it only notes what to release.
-    while _unused:
-        _release(_unused.pop())
+    with suppress(IndexError):  # another thread may take the last one first
+        while True:
+            _release(_unused.pop())
     name = f"rxspark_scratch_{int(time.time())}_{uuid.uuid4().hex[:12]}"
     # Spark finds a cache by its plan, and would serve old rows for a file that has changed since.
     # A mark makes each plan unique.

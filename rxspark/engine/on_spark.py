@@ -1,7 +1,8 @@
-"""The driver for Spark: each step runs on the executors, inside `mapInPandas` or `applyInPandas`."""
+"""The driver for Spark: each step runs on the executors, inside `mapInArrow` or `applyInPandas`."""
 
 import pickle
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import accumulate
 from typing import Any, TypeAlias
 
@@ -11,13 +12,15 @@ from pyspark.sql import functions as F
 
 from rxspark.engine import reading, search, tasks
 from rxspark.engine.caching import materialise
-from rxspark.engine.cluster import RESULT, bucket, by_task, each_of, packed, pick, summed, uniform, unpacked
+from rxspark.engine.cluster import RESULT, as_result, bucket, by_task, each_of, packed, pick, summed, uniform, unpacked
 from rxspark.engine.spark_table import SparkTable
+from rxspark.engine.transfer import Batches, as_arrow, in_slices
 from rxspark.intake.cleaning import Cleaner
 from rxspark.intake.table import Table, Total
 from rxspark.method.rlad.refits import Chunk, EachChunk
 from rxspark.procedure.chance import Draw
 from rxspark.procedure.driver import Answer, Driver
+from rxspark.runtime.threads import in_threads
 
 Batch: TypeAlias = pd.DataFrame
 
@@ -36,7 +39,12 @@ class OnSpark(Driver):
         return reading.clean(table, cleaner, select)
 
     def map(self, rows: DataFrame, function: Callable[[Batch], Batch], schema: str) -> DataFrame:
-        return rows.mapInPandas(lambda batches: filter(len, map(function, filter(len, batches))), schema)
+        def apply(batches: Batches) -> Batches:
+            """Spark's own conversion from pandas goes through the arrays number by number."""
+            results = (function(batch.to_pandas()) for batch in in_slices(batches))
+            return (as_arrow(own, schema) for own in results if len(own))
+
+        return rows.mapInArrow(apply, schema)
 
     def keep(self, rows: DataFrame, now: bool = False) -> DataFrame:
         kept = materialise(rows)
@@ -60,7 +68,7 @@ class OnSpark(Driver):
         return [row.asDict() for row in rows.collect()]
 
     def total(self, rows: DataFrame, function: Callable[[Batch], Total], start: Total) -> Total:
-        return summed(rows, lambda batches: (function(batch.to_pandas()) for batch in batches if len(batch)), start)
+        return summed(rows, lambda batches: (function(batch.to_pandas()) for batch in in_slices(batches)), start)
 
     def sample(self, rows: DataFrame, draw: Draw, share: float | Sequence[float]) -> DataFrame:
         return rows.where(_drawn(draw, share))
@@ -91,14 +99,17 @@ class OnSpark(Driver):
         chunks = materialise(_per_bucket(rows, count, as_chunk))
 
         def each(function: Callable[[Chunk], Any]) -> list[Any]:
-            def apply(batches: Iterator[Batch]) -> Iterator[Batch]:
-                for batch in batches:
-                    for number, chunk in map(pickle.loads, batch["result"]):
-                        yield packed((number, function(chunk)))
+            def apply(batches: Batches) -> Batches:
+                for number, chunk in (pickle.loads(cell.as_buffer()) for batch in batches for cell in batch["result"]):
+                    yield as_result(pickle.dumps((number, function(chunk))))
 
-            return _in_order(unpacked(chunks.mapInPandas(apply, RESULT)))
+            return _in_order(unpacked(chunks.mapInArrow(apply, RESULT)))
 
         return each
+
+    def side_by_side(self, function: Callable[[int], Answer], numbers: Sequence[int]) -> list[Answer]:
+        """While the driver solves one group's small problems, the executors pass over another's chunks."""
+        return in_threads([partial(function, number) for number in numbers], 2)
 
 
 def _drawn(draw: Draw, share: float | Sequence[float]) -> Column:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from math import ceil
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from pyspark.sql import functions as F
 from rxspark.engine.cluster import bucket, pick
 from rxspark.method.arrays import Ints
 from rxspark.method.knn.boxes import AXES, Regions
-from rxspark.method.knn.routing import region_count
+from rxspark.method.knn.routing import Way
 from rxspark.method.knn.shortlists import Metric
 from rxspark.procedure.batches import matrix
 
@@ -26,10 +27,11 @@ class Atlas:
     axes: list[Ints]
 
     @classmethod
-    def of(cls, references: DataFrame, metrics: Sequence[Metric], rows: int) -> "Atlas":
+    def of(cls, references: DataFrame, metrics: Sequence[Metric], ways: Sequence[Way], rows: int) -> "Atlas":
         """Regions of about this many rows. Only a sample's values on a few features come to the driver."""
         axes = [np.argsort(-np.abs(metric.coef), kind="stable")[:AXES] for metric in metrics]
-        counts, sample = [region_count(metric.visits, rows) for metric in metrics], []
+        counts = [ceil(own.visits / rows) if way == Way.CUT else 1 for own, way in zip(metrics, ways, strict=True)]
+        sample = []
         if max(counts) > 1:
             sampled = (bucket(rows, "tie") < SAMPLE_PER_REGION) & (pick(counts, "group") > 1)
             sample = references.where(sampled).select("group", _on_axes(axes)).collect()

@@ -4,15 +4,20 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
-from pyspark.sql import DataFrame, GroupedData
+import pyarrow as pa
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from rxspark.engine.block_join import joined_means
 from rxspark.engine.caching import materialise
-from rxspark.engine.cluster import SLOT, bucket, by_task
+from rxspark.engine.cluster import bucket
+from rxspark.engine.streams import Steps, keyed, stream
+from rxspark.engine.transfer import Batches, as_arrow
 from rxspark.method.arrays import Floats
-from rxspark.procedure.batches import matrix
 from rxspark.procedure.search import Search
+
+_MEANS = "visit_id", "first_group", "group_means"
+_CHANGED = "The input changed while it was being read."
 
 
 def with_neighbor_means(
@@ -23,35 +28,39 @@ def with_neighbor_means(
     schema: str,
 ) -> DataFrame:
     """See `Driver.with_neighbor_means`."""
-    batches, groups = search.batches, search.groups
+    batch, columns, held = bucket(search.batches, "visit_id"), visits.columns, None
+    rows = keyed(visits, batch, 0)
+    if references is not None:
+        tie, patient = F.xxhash64("visit_id").alias("tie"), F.xxhash64("patient_id").alias("patient")
+        known = references.select("group", tie, patient, "outcome", "features")
+        means, held = joined_means(visits.select("visit_id", patient, "features"), known, search)
+        rows = rows.unionByName(keyed(means.toDF(*_MEANS), batch, 1), allowMissingColumns=True)
+    is_searched = references is not None
 
-    def batched(frame: DataFrame) -> GroupedData:
-        return by_task(frame, batches, bucket(batches, "visit_id"))
+    def line_up(_: int, steps: Steps) -> Batches:
+        parts = {step: pa.Table.from_batches(list(batches)) for step, batches in steps}
+        if 0 not in parts or is_searched != (1 in parts):
+            raise RuntimeError(_CHANGED)
+        own = parts.pop(0).select(columns).to_pandas().sort_values("visit_id", ignore_index=True)
+        means = _as_matrix(own, parts[1], search.groups) if is_searched else np.zeros((len(own), search.groups))
+        yield as_arrow(finish(own, means), schema)
 
-    def call(rows: pd.DataFrame, predicted: pd.DataFrame | None = None) -> pd.DataFrame:
-        rows = rows.drop(columns=SLOT).sort_values("visit_id", ignore_index=True)
-        return finish(rows, np.zeros((len(rows), groups)) if predicted is None else _as_matrix(rows, predicted, groups))
-
-    if references is None:
-        return materialise(batched(visits).applyInPandas(lambda rows: call(rows), schema))
-
-    tie, patient = F.xxhash64("visit_id").alias("tie"), F.xxhash64("patient_id").alias("patient")
-    known = references.select("group", tie, patient, "outcome", "features")
-    means, held = joined_means(visits.select("visit_id", patient, "features"), known, search)
-    result = materialise(batched(visits).cogroup(batched(means)).applyInPandas(call, schema))
-    if held:
+    result = materialise(stream(rows, search.batches, line_up, schema))
+    if held is not None:
         result.count()  # now, while the first round's results are still held
     return result
 
 
-def _as_matrix(visits: pd.DataFrame, predicted: pd.DataFrame, groups: int) -> Floats:
-    """A row of `predicted` has a visit's means from its `group` on."""
-    places = pd.Index(visits["visit_id"]).get_indexer(predicted["visit_id"])
+def _as_matrix(visits: pd.DataFrame, found: pa.Table, groups: int) -> Floats:
+    """A row that was `found` has a visit's means from some first group on."""
+    ids, firsts, predicted = (found[name].combine_chunks() for name in _MEANS)
+    places, firsts = pd.Index(visits["visit_id"]).get_indexer(ids.to_pandas()), firsts.to_numpy()
     means, filled = np.empty((len(visits), groups)), np.zeros((len(visits), groups), bool)
-    for first, rows in predicted.groupby("group").indices.items():
-        values = matrix(predicted["predicted"].iloc[rows])
+    for first in np.unique(firsts):
+        rows = firsts == first
+        values = predicted.filter(rows).flatten().to_numpy(zero_copy_only=False).reshape(rows.sum(), -1)
         cells = places[rows], slice(first, first + values.shape[1])
         means[cells], filled[cells] = values, True
     if (places < 0).any() or not filled.all():
-        raise RuntimeError("The input changed while it was being read.")
+        raise RuntimeError(_CHANGED)
     return means

@@ -9,6 +9,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from rxspark.engine.cluster import summed
+from rxspark.engine.transfer import in_slices
 from rxspark.intake.table import ColumnType, RawBatch, Table, Total
 
 MALFORMED = "malformed"
@@ -64,7 +65,7 @@ def as_column_type(stored: T.DataType) -> ColumnType:
 
 
 def raw_batches(names: Sequence[str], batches: Iterator[pa.RecordBatch]) -> Iterator[RawBatch]:
-    for batch in filter(len, batches):
+    for batch in in_slices(batches):
         *columns, malformed = batch.columns
         yield RawBatch(dict(zip(names, columns, strict=True)), malformed.to_numpy(zero_copy_only=False))
 

@@ -1,6 +1,7 @@
 """Moving rows between pandas and Spark, in Arrow's format whatever the session's settings are."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from math import ceil
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,6 +17,7 @@ from rxspark.procedure.batches import column_types
 PIECE_BYTES = 4 << 20
 # So many can be part of a query's plan.
 FEW_PIECES = 8
+SLICE_BYTES = 16 << 20
 _TYPES = {
     "string": pa.string(),
     "double": pa.float64(),
@@ -28,6 +30,13 @@ _TYPES = {
 }
 
 Batches: TypeAlias = Iterator[pa.RecordBatch]
+
+
+def in_slices(batches: Batches) -> Batches:
+    """Spark counts a batch in rows, however wide they are, and a step holds several copies of it. No slice is empty."""
+    for batch in filter(len, batches):
+        step = ceil(len(batch) / ceil((batch.nbytes + 1) / SLICE_BYTES))
+        yield from (batch.slice(start, step) for start in range(0, len(batch), step))
 
 
 def as_arrow(rows: pd.DataFrame | Mapping[str, Any], schema: str) -> pa.RecordBatch:

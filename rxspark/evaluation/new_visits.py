@@ -67,7 +67,8 @@ def select_new(
 
     outcome, treatments = OutcomeSummary(model.kind), [*model.treatments, *others]
     study = Study(config, model.encoder.kinds, outcome, treatments, extras, leaks, model=model)
-    selection = narrowed(study, visits, everything, [*grouping.too_small, *model.too_small], old)
+    width = len(model.encoder.dimensions)
+    selection = narrowed(study, visits, everything, width, [*grouping.too_small, *model.too_small], old)
     with journal.stage("Predicting"):
         encoded = driver.map(selection.visits, partial(_with_features, model), f"{VISITS}, features array<double>")
         schema = f"{VISITS}, means array<double>"

@@ -19,6 +19,7 @@ from rxspark.method.labels import treatment_positions
 from rxspark.procedure.chance import Draw
 from rxspark.procedure.driver import Driver, Rows
 from rxspark.procedure.fitting import Training
+from rxspark.procedure.search import ROW_BYTES
 from rxspark.procedure.visits import Visits, read_visits
 from rxspark.runtime.journal import Journal
 
@@ -45,7 +46,8 @@ def select(driver: Driver, table: Table, config: Config, journal: Journal) -> Se
     everything = read_visits(driver, table, config, journal, extras=extras.names)
     training = Training.of(everything, config, journal)
     study = Study(config, everything.kinds, everything.outcome, list(training.grouping.sizes), extras, training.leaks)
-    selection = narrowed(study, treated(everything), everything, list(training.grouping.too_small), {})
+    width = len(training.encoder.dimensions)
+    selection = narrowed(study, treated(everything), everything, width, list(training.grouping.too_small), {})
     return replace(selection, notes=selection.notes + training.cautions(config))
 
 
@@ -58,9 +60,12 @@ def treated(everything: Visits) -> Rows:
 
 
 def narrowed(
-    study: Study, visits: Rows, everything: Visits, too_small: list[str], earlier: dict[str, int]
+    study: Study, visits: Rows, everything: Visits, width: int, too_small: list[str], earlier: dict[str, int]
 ) -> Selection:
-    """Find out whose outcomes were due, and take a sample if need be. Some visits were left out `earlier`."""
+    """Find out whose outcomes were due, and take a sample if need be.
+
+    The features have `width` dimensions. Some visits were left out `earlier`.
+    """
     driver, config, notes = everything.driver, study.config, [leak.warning for leak in study.leaks[1:]]
     counts = follow_up.as_frame(driver.total(visits[follow_up.COLUMNS], follow_up.tally, Counter()))
     modelled = counts[treatment_positions(counts["treatment"], study.treatments) >= 0]
@@ -80,7 +85,7 @@ def narrowed(
         check_propensities(driver, visits, study, too_small)
         notes.append("The propensities are the known ones from evaluation.propensities, and were not estimated.")
 
-    total, most = int(modelled["visits"][~recent].sum()), config.evaluation.max_visits
+    total, (most, setting) = int(modelled["visits"][~recent].sum()), _most_visits(config, width)
     if total > most:
         visits = driver.keep(driver.sample(visits, Draw("evaluation", config.seed, "patient_id"), most / total))
 
@@ -88,12 +93,18 @@ def narrowed(
             return int(study.judged(batch)["trains"].sum())
 
         if not driver.total(visits[follow_up.COLUMNS], count_outcomes, 0):
-            raise InputError("The sample holds no patient. Raise evaluation.max_visits, and check columns.patient_id.")
+            raise InputError(f"The sample holds no patient. Raise {setting}, and check columns.patient_id.")
         notes.append(
             f"The evaluation used a random {most / total:.2%} of the patients, about {most:,} of {total:,} visits "
-            f"(evaluation.max_visits).{' `fit` learns from all of them.' * (not study.model)}"
+            f"({setting}).{' `fit` learns from all of them.' * (not study.model)}"
         )
     return Selection(study, visits, round(counts["visits"].sum() * min(1, most / total)), everything, left_out, notes)
+
+
+def _most_visits(config: Config, width: int) -> tuple[int, str]:
+    """How many visits are evaluated, and the setting that says so. Every task holds them all, several times over."""
+    by_size = int(config.evaluation.max_megabytes * 2**20 / (8 * width + ROW_BYTES))
+    return min((config.evaluation.max_visits, "evaluation.max_visits"), (by_size, "evaluation.max_megabytes"))
 
 
 def _without_a_model(study: Study, counts: pd.DataFrame) -> Iterator[str]:

@@ -38,9 +38,12 @@ def evaluate_selection(selection: Selection, journal: Journal) -> Findings:
         for split in splits
         for name in study.predictors
     ]
+    each, longest_first = len(study.predictors), study.predictors[::-1]  # so that no long task is left to run alone
     stages = {
         "Fitting predictors and propensities": [*imputers, *comparisons, *nuisance],
-        "Scoring the policies": scores,
+        "Scoring the policies": [
+            task for name in longest_first for task in scores[study.predictors.index(name) :: each]
+        ],
         "Drawing conclusions": [Task(partial(_findings, study), [*nuisance, *scores, *comparisons])],
     }
     findings = selection.everything.driver.run_tasks(selection.visits, stages, journal)

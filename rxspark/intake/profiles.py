@@ -55,9 +55,9 @@ class Profile:
     @classmethod
     def of(cls, column: pa.Array, decimal: str, declared: Sequence[str] = ()) -> "Profile":
         """Text among the `declared` missing values counts as coded."""
-        if cells.is_typed(column):
-            return cls._of_measures(cells.typed_measures(column), np.ones(len(column), np.int64))
         distinct, counted = pc.value_counts(column).flatten()
+        if cells.is_typed(column):
+            return cls._of_measures(cells.typed_measures(distinct), counted.to_numpy())
         written, counts = cells.texts(distinct), counted.to_numpy()
         found = cells.written_measures(distinct, partial(cells.measure, decimal=decimal))
         filled, is_number = pd.notna(written), np.isfinite(found.values) & ~found.bounded

@@ -84,6 +84,9 @@ class Driver(Protocol):
     def in_chunks(self, rows: Rows, count: int, as_chunk: Callable[[pd.DataFrame], Chunk]) -> EachChunk:
         """Make a chunk of each of the `chance.buckets`, and keep them for many passes."""
 
+    def side_by_side(self, function: Callable[[int], Answer], numbers: Sequence[int]) -> list[Answer]:
+        """Call, in this process, a function that itself uses the driver. The calls may overlap."""
+
     def with_neighbor_means(
         self,
         visits: Rows,

@@ -65,18 +65,20 @@ def fit_groups(
     journal: Journal,
 ) -> list[GroupFits]:
     """Carry out each group's plan."""
-    fitted: dict[int, list[Share]] = {}
-    for group, plan in enumerate(plans):
-        if (count := chunk_count(plan.visits, plan.width)) == 1:
-            continue
-        own = references[references["group"] == group]
-        each = driver.in_chunks(own, count, partial(_as_chunk, count, is_held_out))
-        with threadpool_limits(1):  # as on the executors, so that this machine's cores cannot change the rounding
-            done = _fit(learner, each, plan, plan.most_near_rows)
-        if done:
-            fitted[group] = [done]
-        else:
-            journal.warn("A large group has a mass of outcomes exactly on its fit, so one task has to hold it whole.")
+
+    def fit_in_chunks(group: int) -> Share | None:
+        plan, own = plans[group], references[references["group"] == group]
+        count = chunk_count(plan.visits, plan.width)
+        return _fit(
+            learner, driver.in_chunks(own, count, partial(_as_chunk, count, is_held_out)), plan, plan.most_near_rows
+        )
+
+    large = [group for group, plan in enumerate(plans) if chunk_count(plan.visits, plan.width) > 1]
+    with threadpool_limits(1):  # as on the executors, so that this machine's cores cannot change the rounding
+        done = driver.side_by_side(fit_in_chunks, large)
+    fitted = {group: [own] for group, own in zip(large, done, strict=True) if own}
+    if len(fitted) < len(large):
+        journal.warn("A large group has a mass of outcomes exactly on its fit, so one task has to hold it whole.")
     if rest := {group: plan for group, plan in enumerate(plans) if group not in fitted}:
         tasks = [_task_count(rest[group]) if group in rest else 0 for group in range(len(plans))]
         shares = driver.each_group(references, tasks, partial(_fit_share, learner, rest, is_held_out))

@@ -108,6 +108,9 @@ class InMemory(Driver):
     def in_chunks(self, rows: Frame, count: int, as_chunk: Callable[[Frame], Chunk]) -> EachChunk:
         return in_memory(self.each_bucket(rows, count, as_chunk))
 
+    def side_by_side(self, function: Callable[[int], Answer], numbers: Sequence[int]) -> list[Answer]:
+        return list(map(function, numbers))
+
     def with_neighbor_means(
         self,
         visits: Frame,

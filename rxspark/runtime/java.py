@@ -42,9 +42,17 @@ BUSIEST_JARS = """
 
 
 def java_options(short: bool) -> str:
-    """A `short` job ends before the optimising compiler has paid for itself, which would take half of its time."""
-    quick = "-XX:TieredStopAtLevel=1", "-XX:ReservedCodeCacheSize=256m", "-XX:MaxNewSize=256m"
-    return " ".join(["-XX:+UseParallelGC", "-XX:MetaspaceSize=400m", *quick * short])
+    """Left to itself, the optimising compiler takes a third to a half of a job's time, mostly on query planning.
+
+    So it is kept for the loops over rows. A `short` job ends before even that would pay.
+    """
+    if short:
+        compiler = ["TieredStopAtLevel=1", "MaxNewSize=256m"]
+    else:
+        compiler = ["Tier4InvocationThreshold=150000", "Tier4MinInvocationThreshold=20000"]
+        compiler += ["Tier4CompileThreshold=400000", "Tier4BackEdgeThreshold=400000"]
+    common = "+IgnoreUnrecognizedVMOptions", "+UseParallelGC", "MetaspaceSize=400m", "ReservedCodeCacheSize=256m"
+    return " ".join(f"-XX:{option}" for option in (*common, *compiler))
 
 
 def class_path(settings: SparkSettings, log_file: Path) -> str:
@@ -52,7 +60,7 @@ def class_path(settings: SparkSettings, log_file: Path) -> str:
 
     own = Path(_find_spark_home()) / "jars"
     busiest = [jar for start in BUSIEST_JARS for jar in sorted(own.glob(f"{start}*.jar"))]
-    return os.pathsep.join(map(str, [_delta_jars(settings, log_file) / "*", *busiest]))
+    return os.pathsep.join(map(str, [delta_jars(settings, log_file) / "*", *busiest]))
 
 
 def delta_package() -> str:
@@ -80,7 +88,7 @@ def cache_folder() -> Path:
     return folder
 
 
-def _delta_jars(settings: SparkSettings, log_file: Path) -> Path:
+def delta_jars(settings: SparkSettings, log_file: Path) -> Path:
     """A folder of Delta's jars: the user's, or one that is filled from Maven once."""
     if given := settings.jars or os.environ.get("RXSPARK_JARS"):
         if not any(Path(given).glob("*delta-spark*.jar")):

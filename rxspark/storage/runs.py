@@ -7,10 +7,9 @@ the others, and the row in `runs` last. Only a run with that row counts.
 import json
 import platform
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass, field
 from datetime import datetime, timezone
-from functools import reduce
+from functools import partial, reduce
 from importlib import import_module
 from typing import Any, TypeAlias
 
@@ -22,6 +21,7 @@ import rxspark
 from rxspark.config.locations import redacted
 from rxspark.errors import ConfigError, InputError, StorageError, plural
 from rxspark.runtime.journal import Journal
+from rxspark.runtime.threads import in_threads
 from rxspark.storage.output import Store
 from rxspark.storage.provenance import Provenance, check_id, new_id, storable
 from rxspark.storage.schemas import FORMAT_VERSION, SCHEMAS
@@ -69,7 +69,7 @@ class Run:
             with self.journal.stage("Writing Delta tables"):
                 if self.chosen_id:
                     self._clear(keep=tables.keys() | {"runs"})
-                self._write_together({name: rows for name, rows in tables.items() if name != "prescriptions"})
+                in_threads([partial(self._write, *own) for own in tables.items() if own[0] != "prescriptions"], WRITERS)
                 if "prescriptions" in tables:
                     self._write("prescriptions", tables["prescriptions"])
             store.replace_rows("runs", self.id, [self._record(model_id, provenance)])
@@ -81,17 +81,6 @@ class Run:
             self.store.replace_rows(name, self.id, rows)
         else:
             self.store.replace(name, self.id, rows)
-
-    def _write_together(self, tables: Mapping[str, Rows]) -> None:
-        """After a failure, the writes under way end before it is raised. Ctrl-C does not wait for them."""
-        pool = ThreadPoolExecutor(WRITERS, "rxspark-writer")
-        try:
-            writes = [pool.submit(self._write, name, rows) for name, rows in tables.items()]
-            wait(writes)
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)
-        for write in writes:
-            write.result()
 
     def _track(self, experiment: str, tables: Mapping[str, Any], model_id: str | None, provenance: Provenance) -> None:
         tags = {"run_id": self.id, "model_id": model_id, "command": self.command, "synthetic": provenance.synthetic}

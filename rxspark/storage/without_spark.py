@@ -33,6 +33,7 @@ def read_in_process(location: str, settings: CsvSettings, most_cells: float = in
     if (path := local_path(location)) is None:
         return None
     most_cells = min(most_cells, memory_bytes() / BYTES_PER_CELL)
+    table: ArrowTable | None
     with reading(path.name):
         if (found := LocalInput.at(path, settings)) is None:
             return None

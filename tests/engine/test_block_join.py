@@ -21,13 +21,14 @@ SIZES = {0: 150, 1: 70, 2: 9, 3: 7}
 
 @pytest.mark.parametrize(
     ("block_rows", "k", "grid"),
-    [(10_000, 5, False), (40, 5, True), (12, 5, False), (12, 45, True), (20, 200, True)],
+    [(10_000, 5, False), (40, 5, True), (12, 5, False), (12, 45, True), (20, 200, True), (30, 1, True)],
     ids=[
         "all groups in a task",
         "a task a group",
         "pruned",
         "ties and K above the block size",
         "K above the group size",
+        "few visits",
     ],
 )
 def test_predictions_equal_brute_force(spark, block_rows, k, grid):
@@ -44,7 +45,7 @@ def test_predictions_equal_brute_force(spark, block_rows, k, grid):
     references = spark.createDataFrame(known).withColumn("group", F.col("group").cast("int"))
     block_bytes = block_rows * (ROW_BYTES + 8 * WIDTH) * 1.0
     # The count only shapes the blocks: a low one keeps long neighbour lists from making a block per query.
-    count = min(60, 60 * 5 // k + 1)
+    count = 60 if k < 10 else 6
     found = (
         OnSpark()
         .with_neighbor_means(

@@ -68,7 +68,7 @@ class Index:
     def _order(self) -> Ints:
         from rxspark.method.knn.scan import LEAF
 
-        return box_order(self._box, LEAF)
+        return box_order(self._box, LEAF) if self.coef.any() else np.arange(len(self.references))
 
     @cached_property
     def _box(self) -> Floats:
@@ -108,6 +108,9 @@ class Index:
         reach = np.full(len(q), np.inf) if within is None else within / self.unit / self.unit
         cutoffs = reach - norms + margin * (norms + reach) + 1e-30
         order, weights, scanned = box_order(q[:, self.axes], QUERIES_AT_ONCE), self.coef[None] ** 2, 0
+        if not self.coef.any():  # all are equally near, so the first k of other patients will do
+            her_own = np.unique(self.patients[np.isin(self.patients, patients)], return_counts=True)[1].max(initial=0)
+            centres = centres[: (k + her_own) // scan.LEAF + 1]
         for start in range(0, len(order), QUERIES_AT_ONCE):
             own = order[start : start + QUERIES_AT_ONCE]
             screen = np.ones((len(own), q.shape[1] + 1), dtype)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from enum import Enum
 from itertools import accumulate
 from math import ceil
 
@@ -25,23 +26,31 @@ class Home:
     tasks: range
 
 
-def region_count(references: int, block_rows: int) -> int:
-    """A group that a task can hold is not cut."""
-    return 1 if references <= HOME_BLOCKS * block_rows else ceil(references / block_rows)
+class Way(Enum):
+    """How a group is searched. One that a task can hold is WHOLE. A larger one is CUT into regions, unless the visits
+    are so few that a task can keep all their neighbours. Then it is STREAMED past them."""
+
+    WHOLE, CUT, STREAMED = range(3)
+
+    @classmethod
+    def of(cls, references: int, block_rows: int, visits: int, room: float) -> "Way":
+        return cls.WHOLE if references <= HOME_BLOCKS * block_rows else cls.STREAMED if visits <= room else cls.CUT
 
 
-def plan_homes(sizes: Sequence[int], regions: Sequence[int], block_rows: int, visits: int, cores: int) -> list[Home]:
-    """From each group's references and regions. The regions of all groups are numbered through."""
+def plan_homes(
+    sizes: Sequence[int], ways: Sequence[Way], regions: Sequence[int], block_rows: int, visits: int, cores: int
+) -> list[Home]:
+    """From each group's references, way and regions. The regions of all groups are numbered through."""
     firsts, runs = [0, *accumulate(regions)], list[tuple[range, range, float, float]]()
     for groups in _together(sizes, block_rows):
-        own = range(firsts[groups.start], firsts[groups.stop])
-        if region_count(sizes[groups.start], block_rows) == 1:
-            runs.append((own, own, visits, len(groups)))
-        else:
+        own, way = range(firsts[groups.start], firsts[groups.stop]), ways[groups.start]
+        if way == Way.CUT:
             runs += [
                 (held, served, visits * len(served) / len(own), len(served) / len(own))
                 for held, served in _windows(own)
             ]
+        else:
+            runs.append((own, own, visits * (way == Way.WHOLE), len(groups)))
     homes, task = [], 0
     for held, served, asking, searches in runs:
         even = ceil(cores * min(len(runs), 2) * searches / len(sizes))

@@ -90,6 +90,13 @@ def test_regions_out_of_reach_change_no_prediction_by_a_bit(search, count):
     np.testing.assert_array_equal(predicted, mean_outcome(nearest(*search).outcomes(outcome)))
 
 
+def test_without_weights_the_first_rows_of_other_patients_are_nearest_and_few_are_scored():
+    points, patients = np.random.default_rng(0).normal(size=(5_000, 3)), np.arange(5_000) // 300
+    found = nearest(points[[0, 400]], points, np.zeros(3), 200, (patients[[0, 400]], patients))
+    assert found.rows.tolist() == [list(range(300, 500)), list(range(200))]
+    assert found.scored < 2_000
+
+
 def test_skewed_weights_leave_few_pairs_and_few_regions():
     rng, coef = np.random.default_rng(1), np.array([1, 0.2, 0.02, 0.01])
     queries, references = rng.normal(size=(500, 4)), rng.normal(size=(20_000, 4))
