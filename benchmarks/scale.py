@@ -8,16 +8,16 @@ from measuring import BENCH, command, project
 
 from rxspark.cohort.simulator import Simulation
 
-SPARK = {"memory": "8g"}
+SPARK, OWN_FEATURES = {"memory": "8g"}, 63
 # Further penalties, refits and splits repeat the same tasks. They would add hours here, and no memory.
-FEW = {"model": {"penalty": 0.01, "subsamples": 4}, "evaluation": {"repetitions": 1}}
+FEW = {"model": {"penalty": 0.01, "subsamples": 2}, "evaluation": {"repetitions": 1}}
 
 
 def widened(name, visits, features):
     """The diabetes cohort, with normal noise for further features."""
     simulation = Simulation(visits=visits)
     columns = simulation.settings()["columns"]
-    names = [f"noise_{number}" for number in range(features - len(columns["features"]))]
+    names = [f"noise_{number}" for number in range(features - OWN_FEATURES)]
     columns["features"] = [*columns["features"], *names]
     config = project(BENCH / name, simulation, columns=columns, spark=SPARK, **FEW)
     for seed, file in enumerate(sorted(config.parent.glob("visits/*"))):

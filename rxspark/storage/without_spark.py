@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from pyspark.sql.pandas.types import from_arrow_type
 
@@ -16,6 +17,7 @@ from rxspark.config.locations import local_path, redacted
 from rxspark.engine.spark_table import aliases, as_column_type
 from rxspark.intake.held import ArrowTable
 from rxspark.intake.pandas_table import TEXT
+from rxspark.intake.table import ColumnType
 from rxspark.runtime.session import memory_bytes
 from rxspark.storage.csv_files import require_decodable
 from rxspark.storage.dialect import inspect_files, read_rows
@@ -26,6 +28,8 @@ BYTES_PER_CELL = 400
 # The cells that a byte of CSV is taken to hold.
 CELLS_PER_BYTE = {".gz": 2.0, ".bz2": 3.0}
 ROWS_AT_ONCE = 5_000
+# Spark changes a carriage return within a cell, and takes a quote after a tab to open the cell.
+_READ_OTHERWISE = r'\r|^[\x00-\x20]+"'
 
 
 def read_in_process(location: str, settings: CsvSettings, most_cells: float = inf) -> ArrowTable | None:
@@ -69,6 +73,8 @@ def _csv(files: list[Path], settings: CsvSettings, label: str, most_cells: float
         except csv.Error:
             return None
     table = _of_text(pa.Table.from_batches(batches, schema), header, label)
+    if any(pc.any(pc.match_substring_regex(column, _READ_OTHERWISE)).as_py() for column in table.frame.columns):
+        return None
     return replace(table, decimal=dialects[0].layout.decimal, malformed=np.array(malformed, bool))
 
 
@@ -77,14 +83,29 @@ def _parquet(path: Path, files: list[Path], most_cells: float) -> ArrowTable | N
     if any(path not in (file, file.parent) for file in files):
         return None
     try:
-        if sum(own.num_rows * own.num_columns for own in map(pq.read_metadata, files)) > most_cells:
+        footers = list(map(pq.read_metadata, files))
+        if sum(own.num_rows * own.num_columns for own in footers) > most_cells:
+            return None
+        if any(column.physical_type == "INT96" for own in footers for column in own.schema):  # a time with a zone
             return None
         table = pa.concat_tables(pq.ParquetFile(file).read() for file in files)
-        stored = [from_arrow_type(own, prefer_timestamp_ntz=True) for own in table.schema.types]
+        types = [as_column_type(from_arrow_type(own, prefer_timestamp_ntz=True)) for own in table.schema.types]
     except (pa.ArrowException, TypeError, OSError):
         return None
-    if len({name.lower() for name in table.column_names}) < table.num_columns:
+    if len({name.lower() for name in table.column_names}) < table.num_columns or not all(map(_is_plain, types)):
         return None
-    columns = [own.cast(own.type.value_type) if pa.types.is_dictionary(own.type) else own for own in table.columns]
-    table, names = pa.table(columns, aliases(len(columns))), table.column_names
-    return ArrowTable(table, names, path.name, types=list(map(as_column_type, stored)))
+    return ArrowTable(
+        pa.table(list(map(_decoded, table.columns)), aliases(len(types))), table.column_names, path.name, types=types
+    )
+
+
+def _is_plain(stored: ColumnType) -> bool:
+    """The day of a time with a zone depends on the session's zone."""
+    return stored.family in ("number", "boolean", "nested") or stored.name in ("string", "date", "timestamp_ntz")
+
+
+def _decoded(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    if pa.types.is_timestamp(cells.type):
+        written = cells.cast(pa.timestamp("us"), safe=False).cast(pa.string())
+        return pc.utf8_rtrim(pc.utf8_rtrim(written, "0"), ".")  # as Spark writes the seconds
+    return cells.cast(cells.type.value_type) if pa.types.is_dictionary(cells.type) else cells

@@ -182,6 +182,15 @@ def test_nhefs_gives_the_known_weight_gain_from_quitting():
     assert (effect["gain_low"], effect["gain_high"]) == pytest.approx((2.4, 4.5), abs=0.3)
 
 
+def test_a_wide_cohort_is_sampled_by_its_bytes():
+    noise = pd.DataFrame(np.random.default_rng(0).normal(size=(3000, 100))).add_prefix("noise")
+    config = settings(columns={"features": ["marker", "noise*"]}, evaluation={"max_megabytes": 1})
+    data = planted(3000).join(noise)
+    selection = select(InMemory(), as_table(data, as_config(config)), as_config(config), Journal())
+    assert len(selection.visits) == pytest.approx(2**20 / (8 * 101 + 100), rel=0.1)
+    assert "(evaluation.max_megabytes)" in selection.notes[0]
+
+
 def test_without_overlap_nothing_is_judged_and_a_sample_is_declared():
     data = planted(1500).assign(current=lambda d: d["treatment"])  # nobody has ever been switched
     config = settings(evaluation={"repetitions": 1, "max_visits": 1000})

@@ -9,9 +9,11 @@ import pytest
 from cohorts import planted, read
 
 import rxspark
+from rxspark.api.drivers import handed_over
 from rxspark.config import CsvSettings
 from rxspark.storage.csv_files import read_remote
 from rxspark.storage.inputs import read_table
+from rxspark.storage.without_spark import read_in_process
 from rxspark.storage.workbooks import sheet_rows
 
 DATA = planted(40).assign(note="")
@@ -64,6 +66,9 @@ def expected(spark, tmp_path_factory):
 def test_a_csv_as_people_save_it_equals_the_clean_table(spark, tmp_path, expected, name):
     (tmp_path / name).write_bytes(FORMS[name])
     assert rows_of(read_table(spark, str(tmp_path / name))) == expected
+    if name != "line_breaks.csv":  # its carriage returns are left to Spark
+        in_process = read(read_in_process(str(tmp_path / name), CsvSettings()))
+        assert sorted(handed_over(in_process, spark).frame.collect(), key=lambda row: row.visit_id) == expected
 
 
 def test_a_code_page_is_asked_for_and_then_read(spark, tmp_path, expected):

@@ -21,7 +21,6 @@ from dataclasses import dataclass
 from math import inf, isfinite, sqrt
 
 import numpy as np
-from scipy.linalg.blas import dsyrk
 from scipy.linalg.lapack import dpotrf
 
 from rxspark.method.arrays import Floats
@@ -111,13 +110,12 @@ class _Problem:
         ratio, unscale = point.residual / point.slack, cone.inverse_scaling(point.s, point.z)
         row_weights, scaled = 1 / (ratio[0] + ratio[1]), np.empty_like(unscale)
         scaled[:, :-2], scaled[:, -2:] = unscale[:, 2:], unscale[:, :2] @ self.embedding[:2, -2:]  # unscale·embedding
-        roots, gram = np.sqrt(row_weights)[:, None], np.zeros((self.design.shape[1],) * 2, order="F")
+        roots, matrix = np.sqrt(row_weights)[:, None], scaled.T @ scaled
         for start in range(0, len(roots), ROWS_IN_CACHE):
             rows = slice(start, start + ROWS_IN_CACHE)
-            gram = dsyrk(1.0, self.design[rows] * roots[rows], 1.0, gram, trans=True, overwrite_c=True)
-        matrix = dsyrk(1.0, scaled.T)
-        matrix[:-1, :-1] += gram
-        return System(_cholesky(matrix).T, row_weights, unscale, scaled)
+            weighted = self.design[rows] * roots[rows]
+            matrix[:-1, :-1] += weighted.T @ weighted  # NumPy's product, unlike SciPy's, lets other threads run
+        return System(_cholesky(matrix.T).T, row_weights, unscale, scaled)
 
 
 def _cholesky(matrix: Floats) -> Floats:

@@ -1,0 +1,133 @@
+"""A local file gives the same cells in this process as on Spark."""
+
+import sys
+from datetime import date
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from cohorts import assert_same, collect, planted, read, settings
+from processes import succeed
+
+import rxspark
+from rxspark.api.drivers import handed_over
+from rxspark.config import CsvSettings
+from rxspark.intake.cells import texts
+from rxspark.runtime.journal import Journal
+from rxspark.storage import without_spark
+from rxspark.storage.inputs import read_table
+from rxspark.storage.without_spark import read_in_process
+
+pytestmark = pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")
+
+PLAIN = [
+    "a",
+    "",
+    " ",
+    " 7 ",
+    "#x",
+    "\\",
+    "\\N",
+    "null",
+    "é",
+    "'",
+    "\tb",
+    "\x0b",
+    "\x1a",
+    "\ufeffc",
+    "\u2028",
+    "\x85",
+    "a\x00b",
+]
+QUOTED = ['""', '"a"', ' "a"', '"a,b"', '"a;b"', '" a "', '"a""b"', '""""', '"""a"""', '"\\"', '"a\\""b"', '"a"",b"']
+CELLS = {
+    "plain": PLAIN,
+    "quoted": PLAIN + QUOTED,
+    "line feeds": [*QUOTED, '"a\nb"', '"\n"', '"a\n\nb"'],
+    "returns": [*QUOTED, '"a\r\nb"', '"a\rb"'],
+    "inches": ["a", '5" x 3"', 'a""b'],
+    "odd inches": ["a", '5"', '"a"'],
+    "tab before a quote": ["a", '\t"a,b"', '\x0b"a"'],
+    "text after a quote": ["a", '"a"b', '"a" '],
+}
+LEFT_TO_SPARK = "returns", "tab before a quote", "text after a quote"
+
+
+def rows_of(columns, malformed):
+    return sorted(zip(*map(texts, columns), malformed, strict=True), key=str)
+
+
+@pytest.mark.parametrize("kind", CELLS)
+@pytest.mark.parametrize(("delimiter", "ending"), [(",", "\n"), (";", "\r\n")])
+def test_awkward_cells_and_ragged_rows(spark, tmp_path, kind, delimiter, ending):
+    rng, options = np.random.default_rng(0), CELLS[kind]
+    rows = [
+        [str(row), *(options[own] for own in rng.integers(len(options), size=rng.choice([7] * 8 + [6, 8])))]
+        for row in range(300)
+    ]
+    lines = [delimiter.join(row) for row in [list("abcdefgh"), *rows, [], list("abcdefgh"), [""] * 8]]
+    (path := tmp_path / "a.csv").write_bytes(ending.join(lines).encode())
+    here = read_in_process(str(path), CsvSettings())
+    if kind in LEFT_TO_SPARK:
+        assert here is None
+        return
+    *columns, malformed = zip(*read_table(spark, str(path)).frame.collect(), strict=True)
+    batch = here.batch(here.names)
+    assert rows_of(batch.columns.values(), batch.malformed.tolist()) == rows_of(map(pa.array, columns), malformed)
+
+
+def test_parquet_columns_have_the_same_types_and_text(spark, tmp_path):
+    columns = {
+        "text": pa.array(["a", None]),
+        "level": pa.array(["a", None]).dictionary_encode(),
+        "small": pa.array([1, None], pa.int8()),
+        "single": pa.array([0.1, None], pa.float32()),
+        "exact": pa.array([Decimal("1.50"), None]),
+        "flag": pa.array([True, None]),
+        "day": pa.array([date(2024, 1, 31), None]),
+        "time": pa.array(
+            pd.to_datetime(["2024-01-31 23:30:00", "2024-01-31 01:02:03.5"], format="mixed"), pa.timestamp("us")
+        ),
+        "list": pa.array([[1], None]),
+    }
+    pq.write_table(pa.table(columns), path := tmp_path / "a.parquet")
+    here, there = read_in_process(str(path), CsvSettings()), read_table(spark, str(path))
+    assert list(map(here.column_type, columns)) == list(map(there.column_type, columns))
+    for name in ("text", "level", "day", "time"):
+        assert here.head(name, 2).to_pylist() == there.head(name, 2).to_pylist()
+
+
+def test_what_this_process_cannot_read_as_spark_would_is_left_to_spark(tmp_path, monkeypatch):
+    planted().to_parquet(tmp_path / "parts", partition_cols=["treatment"])
+    planted().assign(at=pd.Timestamp("2024-01-31", tz="UTC")).to_parquet(tmp_path / "zoned.parquet")
+    planted().to_csv(path := tmp_path / "a.csv")
+    assert read_in_process(str(tmp_path / "parts"), CsvSettings()) is None
+    assert read_in_process(str(tmp_path / "zoned.parquet"), CsvSettings()) is None
+    assert read_in_process("s3://bucket/a.csv", CsvSettings()) is None
+    assert read_in_process(str(path), CsvSettings()) is not None
+    monkeypatch.setattr(without_spark, "memory_bytes", lambda: 100_000)
+    assert read_in_process(str(path), CsvSettings()) is None
+
+
+def test_visits_cleaned_here_and_handed_over_equal_those_cleaned_on_spark(spark, tmp_path):
+    text = planted().drop(columns="visit_id").to_csv(index=False).splitlines()
+    text += [text[1], text[2] + ",more", text[3].rpartition(",")[0]]
+    (path := tmp_path / "a.csv").write_text("\n".join(text))
+    columns = {"visit_id": None}
+    here = handed_over(read(read_in_process(str(path), CsvSettings()), columns=columns), spark)
+    there = read(read_table(spark, str(path)), columns=columns)
+    assert here.census == there.census and here.census.rejected["malformed_row"] == 2
+    pd.testing.assert_frame_equal(collect(here.rejected), collect(there.rejected))
+    model = rxspark.fit(planted(), settings(columns=columns))
+    assert_same(*(model.prescribe_visits(visits, Journal()) for visits in (here, there)))
+
+
+def test_check_and_init_need_no_java(project):
+    for arguments, said in (
+        (("check", "-c", project), "are usable"),
+        (("init", project.parent / "visits.csv", "-o", "-"), "marker"),
+    ):
+        assert said in succeed(sys.executable, "-m", "rxspark", *arguments, JAVA_HOME="/no/java/here").stdout
