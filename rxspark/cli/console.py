@@ -59,13 +59,12 @@ class ConsoleJournal(Journal):
 
         catalog, short = any(map(is_catalog_name, locations)), size_within(reads or locations, SHORT_JOB_BYTES - writes)
         with ExitStack() as stack:
-            if warm := models and would_embed():
-                stack.enter_context(warming.compiling())
+            rehearse = stack.enter_context(warming.warming()) if models and would_embed() else None
             # No spinner here: while the JVM starts, this process's own output is diverted to the log.
             self._line("Starting Spark ...", "dim")
             self._spark, self.log_file = stack.enter_context(open_session(settings, catalog, short))
-            if warm:
-                stack.enter_context(warming.rehearsing(self._spark))
+            if rehearse:
+                rehearse(self._spark)
             with caching.releasing():
                 yield self._spark
 

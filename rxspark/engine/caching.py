@@ -80,7 +80,7 @@ def materialise(frame: DataFrame, detach: bool = False) -> DataFrame:
         scratch = _scratch.get(_Scratch())
         scratch.tables[name] = weakref.ref(result := _stored(frame, name, scratch))
         return result
-    result = _detached(marked.drop("_mark")) if detach else marked.drop("_mark")
+    result = detached(marked.drop("_mark")) if detach else marked.drop("_mark")
     weakref.finalize(result, _unused.append, name)
     return result
 
@@ -109,8 +109,8 @@ def remove_stale(spark: SparkSession, location: str, seconds: float) -> None:
             _drop(spark, location, match[0])
 
 
-def _detached(frame: DataFrame) -> DataFrame:
-    """The rows keep their lineage, unlike a checkpoint's, and so survive the loss of an executor."""
+def detached(frame: DataFrame) -> DataFrame:
+    """The same rows without their plan. Unlike a checkpoint's, they survive the loss of an executor."""
     try:
         rows, session = frame._jdf, frame.sparkSession._jsparkSession
     except Exception:  # Spark Connect has no JVM to ask

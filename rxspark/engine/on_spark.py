@@ -20,7 +20,7 @@ from rxspark.intake.table import Table, Total
 from rxspark.method.rlad.refits import Chunk, EachChunk
 from rxspark.procedure.chance import Draw
 from rxspark.procedure.driver import Answer, Driver
-from rxspark.runtime.threads import in_threads
+from rxspark.runtime.threads import in_threads, stop_if_abandoned
 
 Batch: TypeAlias = pd.DataFrame
 
@@ -103,6 +103,7 @@ class OnSpark(Driver):
                 for number, chunk in (pickle.loads(cell.as_buffer()) for batch in batches for cell in batch["result"]):
                     yield as_result(pickle.dumps((number, function(chunk))))
 
+            stop_if_abandoned()
             return _in_order(unpacked(chunks.mapInArrow(apply, RESULT)))
 
         return each

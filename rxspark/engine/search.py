@@ -9,7 +9,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from rxspark.engine.block_join import joined_means
-from rxspark.engine.caching import materialise
+from rxspark.engine.caching import detached, materialise
 from rxspark.engine.cluster import bucket
 from rxspark.engine.streams import Steps, keyed, stream
 from rxspark.engine.transfer import Batches, as_arrow
@@ -34,7 +34,8 @@ def with_neighbor_means(
         tie, patient = F.xxhash64("visit_id").alias("tie"), F.xxhash64("patient_id").alias("patient")
         known = references.select("group", tie, patient, "outcome", "features")
         means, held = joined_means(visits.select("visit_id", patient, "features"), known, search)
-        rows = rows.unionByName(keyed(means.toDF(*_MEANS), batch, 1), allowMissingColumns=True)
+        # Spark would drop the result's cache at any write to a table of references that its plan reads.
+        rows = rows.unionByName(keyed(detached(means).toDF(*_MEANS), batch, 1), allowMissingColumns=True)
     is_searched = references is not None
 
     def line_up(_: int, steps: Steps) -> Batches:
@@ -58,7 +59,7 @@ def _as_matrix(visits: pd.DataFrame, found: pa.Table, groups: int) -> Floats:
     means, filled = np.empty((len(visits), groups)), np.zeros((len(visits), groups), bool)
     for first in np.unique(firsts):
         rows = firsts == first
-        values = predicted.filter(rows).flatten().to_numpy(zero_copy_only=False).reshape(rows.sum(), -1)
+        values = predicted.filter(pa.array(rows)).flatten().to_numpy(zero_copy_only=False).reshape(rows.sum(), -1)
         cells = places[rows], slice(first, first + values.shape[1])
         means[cells], filled[cells] = values, True
     if (places < 0).any() or not filled.all():

@@ -39,7 +39,9 @@ class HeldTable(Table):
         if not (batch := self.batch(names)).malformed.any():
             return batch
         kept = ~batch.malformed
-        return RawBatch({name: cells.filter(kept) for name, cells in batch.columns.items()}, batch.malformed[kept])
+        return RawBatch(
+            {name: cells.filter(pa.array(kept)) for name, cells in batch.columns.items()}, batch.malformed[kept]
+        )
 
 
 @dataclass(frozen=True)

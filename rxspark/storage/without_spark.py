@@ -1,8 +1,9 @@
 """Reading a local file into this process, with the same cells that Spark would read."""
 
 import csv
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice
 from math import inf
 from pathlib import Path
 
@@ -20,15 +21,16 @@ from rxspark.intake.pandas_table import TEXT
 from rxspark.intake.table import ColumnType
 from rxspark.runtime.session import memory_bytes
 from rxspark.storage.csv_files import require_decodable
-from rxspark.storage.dialect import inspect_files, read_rows
+from rxspark.storage.dialect import Dialect, inspect_files, read_rows
 from rxspark.storage.inputs import LocalInput, reading
 
 # A table is read here if the machine has this many bytes of memory for each cell, which is several times its needs.
 BYTES_PER_CELL = 400
-# The cells that a byte of CSV is taken to hold.
-CELLS_PER_BYTE = {".gz": 2.0, ".bz2": 3.0}
+# The bytes of a usual cell in a CSV file, and of one that counts as a whole cell in memory.
+USUAL_CELL, LONG_CELL = 4, 50
 ROWS_AT_ONCE = 5_000
-# Spark changes a carriage return within a cell, and takes a quote after a tab to open the cell.
+# Spark changes a carriage return within a cell, and takes a quote after a tab to open the cell. It ends a row at every
+# line feed, unless the dialect has quoted line breaks.
 _READ_OTHERWISE = r'\r|^[\x00-\x20]+"'
 
 
@@ -55,26 +57,43 @@ def _of_text(cells: pa.Table, names: list[str], label: str) -> ArrowTable:
     return ArrowTable(cells, names, label, types=[TEXT] * len(names))
 
 
+def _within(batches: Iterable[pa.RecordBatch], most_cells: float) -> list[pa.RecordBatch] | None:
+    """A file may unpack to any size, so it is measured as it is read. Long text counts by its bytes."""
+    kept = []
+    for batch in batches:
+        if (most_cells := most_cells - max(batch.num_rows * batch.num_columns, batch.nbytes / LONG_CELL)) < 0:
+            return None
+        kept.append(batch)
+    return kept
+
+
 def _csv(files: list[Path], settings: CsvSettings, label: str, most_cells: float) -> ArrowTable | None:
-    if sum(file.stat().st_size * CELLS_PER_BYTE.get(file.suffix, 0.4) for file in files) > most_cells:
+    if sum(file.stat().st_size for file in files) > most_cells * USUAL_CELL:
         return None
     dialects = inspect_files(files, settings)
-    header, malformed, batches = dialects[0].layout.header, [], []
+    header, malformed = dialects[0].layout.header, list[bool]()
     schema = pa.schema((name, pa.large_string()) for name in aliases(len(header)))
-    for file, dialect in zip(files, dialects, strict=True):
+
+    def read(file: Path, dialect: Dialect) -> Iterator[pa.RecordBatch]:
         require_decodable(dialect)
-        not_data = dialect.layout.not_data
+        not_data, otherwise = dialect.layout.not_data, _READ_OTHERWISE + r"|\n" * (not dialect.quoted_line_breaks)
         rows = (row for row in read_rows(file, dialect) if dialect.layout.essence(row) not in not_data)
-        try:
-            while some := list(islice(rows, ROWS_AT_ONCE)):
-                malformed += [len(row) != len(header) for row in some]
-                cells = zip(*((row + [""] * (len(header) - len(row)))[: len(header)] for row in some), strict=True)
-                batches.append(pa.record_batch([[cell or None for cell in own] for own in cells], schema=schema))
-        except csv.Error:
-            return None
-    table = _of_text(pa.Table.from_batches(batches, schema), header, label)
-    if any(pc.any(pc.match_substring_regex(column, _READ_OTHERWISE)).as_py() for column in table.frame.columns):
+        while some := list(islice(rows, ROWS_AT_ONCE)):
+            malformed.extend(len(row) != len(header) for row in some)
+            cells = zip(*((row + [""] * (len(header) - len(row)))[: len(header)] for row in some), strict=True)
+            batch = pa.record_batch([[cell or None for cell in own] for own in cells], schema=schema)
+            surplus = pa.array([cell for row in some for cell in row[len(header) :]], pa.string())
+            if any(pc.any(pc.match_substring_regex(own, otherwise)).as_py() for own in (*batch.columns, surplus)):
+                raise csv.Error
+            yield batch
+
+    try:
+        batches = _within(chain.from_iterable(map(read, files, dialects)), most_cells)
+    except csv.Error:
         return None
+    if batches is None:
+        return None
+    table = _of_text(pa.Table.from_batches(batches, schema), header, label)
     return replace(table, decimal=dialects[0].layout.decimal, malformed=np.array(malformed, bool))
 
 
@@ -88,7 +107,10 @@ def _parquet(path: Path, files: list[Path], most_cells: float) -> ArrowTable | N
             return None
         if any(column.physical_type == "INT96" for own in footers for column in own.schema):  # a time with a zone
             return None
-        table = pa.concat_tables(pq.ParquetFile(file).read() for file in files)
+        parts = (batch for file in files for batch in pq.ParquetFile(file).iter_batches(ROWS_AT_ONCE))
+        if not (batches := _within(parts, most_cells)):
+            return None
+        table = pa.Table.from_batches(batches)
         types = [as_column_type(from_arrow_type(own, prefer_timestamp_ntz=True)) for own in table.schema.types]
     except (pa.ArrowException, TypeError, OSError):
         return None

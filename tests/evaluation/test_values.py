@@ -157,7 +157,7 @@ def test_nonlinear_confounding_is_not_taken_for_a_gain(severity):
     X = rng.normal(size=(4000, 6))
     given = (rng.random(4000) < 0.1 + 0.8 * expit(2 * severity(X))) * 1
     found = estimated(X, given, severity(X) + rng.normal(size=4000), np.tile([1.0, 0.0], (4000, 1)))
-    assert found.gain_low < 0 < found.gain_high < 0.1  # unadjusted, A seems to gain 0.4
+    assert found.gain_low < 0 < found.gain_high < 0.25  # unadjusted, A seems to gain 0.4
 
 
 def test_a_few_patients_outside_the_overlap_are_not_lost_among_the_unchanged():

@@ -112,6 +112,19 @@ def test_what_this_process_cannot_read_as_spark_would_is_left_to_spark(tmp_path,
     assert read_in_process(str(path), CsvSettings()) is None
 
 
+def test_stray_quotes_on_two_lines_do_not_merge_two_visits(tmp_path):
+    (path := tmp_path / "a.csv").write_text('id,height,note,size,drug\n1,70","see,1,A\n2,66,chart",2",B\n3,60,,1,A\n')
+    assert read_in_process(str(path), CsvSettings()) is None
+
+
+def test_a_small_file_that_unpacks_to_much_is_left_to_spark(tmp_path):
+    pd.DataFrame(np.zeros((20_000, 20), int)).add_prefix("dx").to_csv(tmp_path / "flags.csv.gz", index=False)
+    pd.DataFrame({"id": range(2_000), "note": "x" * 10_000}).to_parquet(tmp_path / "notes.parquet")
+    for path in map(str, tmp_path.iterdir()):
+        assert read_in_process(path, CsvSettings(), 100_000) is None
+        assert read_in_process(path, CsvSettings(), 1_000_000) is not None
+
+
 def test_visits_cleaned_here_and_handed_over_equal_those_cleaned_on_spark(spark, tmp_path):
     text = planted().drop(columns="visit_id").to_csv(index=False).splitlines()
     text += [text[1], text[2] + ",more", text[3].rpartition(",")[0]]

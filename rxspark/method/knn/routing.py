@@ -10,6 +10,8 @@ from rxspark.method.arrays import Floats, Ints
 
 # A task of the first round holds this many blocks of references.
 HOME_BLOCKS = 4
+# Streaming a group is the work of one task, whatever the cores. These keep it to some seconds.
+MOST_STREAMED_BLOCKS, MOST_STREAMED_VISITS = 30, 10_000
 # A task is worth starting for the first of these numbers of visits, and is given no more than the second.
 LEAST_TASK_VISITS, MOST_TASK_VISITS = 2_000, 500_000
 
@@ -34,7 +36,10 @@ class Way(Enum):
 
     @classmethod
     def of(cls, references: int, block_rows: int, visits: int, room: float) -> "Way":
-        return cls.WHOLE if references <= HOME_BLOCKS * block_rows else cls.STREAMED if visits <= room else cls.CUT
+        if references <= HOME_BLOCKS * block_rows:
+            return cls.WHOLE
+        is_quick = references <= MOST_STREAMED_BLOCKS * block_rows and visits <= min(room, MOST_STREAMED_VISITS)
+        return cls.STREAMED if is_quick else cls.CUT
 
 
 def plan_homes(

@@ -23,8 +23,8 @@ ALL_VISITS, WITHOUT_HELD_OUT = -1, -2
 CHUNK_VALUES = 3_200_000
 # The rows within this many standard deviations of a refit's movement are kept, in each attempt.
 WIDTHS = (4.5, 7, 14, 28, inf)
-# Rows for each weight: with fewer than the first nothing is folded, and a rough fit sees at least the second.
-LEAST_ROWS_PER_WEIGHT, ROUGH_ROWS_PER_WEIGHT = 6, 10
+# Folding pays from this many rows on, if there are so many for each weight. A rough fit sees at least as many.
+LEAST_ROWS, LEAST_ROWS_PER_WEIGHT = 600, 9
 NEWTON_PASSES = 8
 
 
@@ -126,7 +126,7 @@ class _Band:
 
 def fit_subsets(each: EachChunk, plan: Plan, most_rows: float = inf) -> dict[int, LinearFit] | None:
     """The fits by number, or None if that would take more than `most_rows` rows in memory."""
-    worth_folding = plan.visits >= LEAST_ROWS_PER_WEIGHT * (plan.width + 1)
+    worth_folding = plan.visits >= max(LEAST_ROWS, LEAST_ROWS_PER_WEIGHT * (plan.width + 1))
     everything = _Band(np.zeros(plan.width), np.zeros(plan.width + 1), np.empty(0), inf)
     band, widths = (_rough_fit(each, plan), WIDTHS) if worth_folding else (everything, WIDTHS[-1:])
     done: dict[int, LinearFit] = {}
@@ -160,7 +160,7 @@ def _summarise(fit: LinearFit, chunk: Chunk) -> tuple[float, ...]:
 
 def _rough_fit(each: EachChunk, plan: Plan) -> _Band:
     """A fit on a sample, and Newton steps on all rows until it is as close to the optimum as a refit is."""
-    share = min(1.0, max(CHUNK_VALUES / plan.width, ROUGH_ROWS_PER_WEIGHT * (plan.width + 1)) / plan.visits)
+    share = min(1.0, max(CHUNK_VALUES / plan.width, LEAST_ROWS_PER_WEIGHT * (plan.width + 1)) / plan.visits)
     features, outcome = map(np.concatenate, zip(*each(partial(_sample, share)), strict=True))
     fit, origin, reach = (
         fit_rlad(features, outcome, plan.penalty),
