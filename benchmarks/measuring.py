@@ -50,6 +50,11 @@ def command(*arguments, **how):
     return python("-m", "rxspark", *arguments, **how)
 
 
+def _peak_megabytes(process_id):
+    """Linux keeps each process's high-water mark, so no peak falls between two looks."""
+    return int(Path(f"/proc/{process_id}/status").read_text().split("VmHWM:")[1].split()[0]) >> 10
+
+
 def python(*arguments, **how):
     """Gives a program's seconds, and the peak megabytes of its driver, JVM and largest worker."""
     import psutil
@@ -57,13 +62,12 @@ def python(*arguments, **how):
     start, peaks = time.perf_counter(), {"driver": 0, "jvm": 0, "worker": 0}
     process = psutil.Popen([sys.executable, *map(str, arguments)], stdout=subprocess.DEVNULL, **how)
     while process.returncode is None:
-        with suppress(psutil.Error, OSError, IndexError):
+        with suppress(psutil.Error):
             for own in [process, *process.children(recursive=True)]:
-                role = "driver" if own is process else "jvm" if own.name() == "java" else "worker"
-                if role != "worker" or own.name().startswith("python"):
-                    # Linux keeps each process's high-water mark, so no peak falls between two looks.
-                    kilobytes = Path(f"/proc/{own.pid}/status").read_text().split("VmHWM:")[1].split()[0]
-                    peaks[role] = max(peaks[role], int(kilobytes) >> 10)
+                with suppress(psutil.Error, OSError, IndexError):  # it has ended meanwhile
+                    role = "driver" if own is process else "jvm" if own.name() == "java" else "worker"
+                    if role != "worker" or own.name().startswith("python"):
+                        peaks[role] = max(peaks[role], _peak_megabytes(own.pid))
         with suppress(psutil.TimeoutExpired):
             process.wait(0.5)
     if process.returncode:
