@@ -6,6 +6,7 @@ artifacts:
   rxspark:
     type: whl
     path: .
+    dynamic_version: true  # or serverless compute keeps the wheel that it has of the same version
     build: python3 -m pip wheel --no-deps --wheel-dir dist .
 
 variables:

@@ -1,4 +1,5 @@
 import shutil
+from contextlib import suppress
 
 import hypothesis
 import pytest
@@ -10,6 +11,7 @@ from threadpoolctl import threadpool_limits
 import rxspark
 from rxspark.cli import main
 from rxspark.config import SparkSettings
+from rxspark.runtime.java_home import require_java
 from rxspark.runtime.session import open_session
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
@@ -31,6 +33,13 @@ def one_thread():
 
     with threadpool_limits(1):
         yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def java():
+    """On a machine without its own, this sets JAVA_HOME for the servers that the tests start."""
+    with suppress(rxspark.SetupError):  # most tests need none
+        require_java()
 
 
 @pytest.fixture(scope="session")

@@ -40,6 +40,14 @@ def succeed(*command, **options):
     return done
 
 
+def installed(folder, *requirements):
+    """The bin folder of a clean environment, which the first call makes."""
+    if not (python := folder / "env" / "bin" / "python").exists():
+        succeed(sys.executable, "-m", "venv", "--without-pip", folder / "env")
+    succeed(BIN / "pip", "--python", python, "install", "--quiet", "--no-compile", *requirements)
+    return python.parent
+
+
 def heed_ctrl_c():
     """What a shell starts in the background ignores it, and so would its children."""
     signal.signal(signal.SIGINT, signal.SIG_DFL)

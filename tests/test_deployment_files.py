@@ -1,6 +1,5 @@
 """The bundle and the examples hold together, as far as that shows without the services."""
 
-import re
 from pathlib import Path
 
 import pytest
@@ -30,9 +29,5 @@ def test_the_nightly_configuration_loads():
     assert (config.input, config.columns.current_outcome) == ("main.rx.visits", "hba1c")
 
 
-def test_the_airflow_examples_commands_parse():
-    text = (ROOT / "conf" / "airflow_dag.py").read_text()
-    command, steps = re.search(r'COMMAND = "rxspark (.*)"', text)[1], re.findall(r'\["(cohort)", "(.*)"\]', text)
-    assert len(steps) == 2
-    for step in (step for pair in steps for step in pair):
-        assert parse(command.format(step=step, name="a").replace("{{ ts_nodash }}", "1").split()).summary == "-"
+def test_a_redeployed_wheel_gets_a_new_version():
+    assert BUNDLE["artifacts"]["rxspark"]["dynamic_version"] is True

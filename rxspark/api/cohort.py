@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from os import fspath
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -13,7 +12,6 @@ from rxspark.api.curated import Curated
 from rxspark.api.drivers import Output
 from rxspark.config import CohortSettings, Config, ConfigLike, as_config
 from rxspark.config.definition import load_definition
-from rxspark.config.locations import resolve
 from rxspark.errors import ConfigError
 from rxspark.runtime.journal import Journal
 from rxspark.runtime.session import require_spark
@@ -141,17 +139,13 @@ class Cohort(Curated):
         >>> cohort.save("visits", "out", run_id="march")
         'march'
         """
-        from rxspark.storage.cohort_table import check_replaceable, write_visits
+        from rxspark.storage.cohort_table import CohortTable
         from rxspark.storage.output import Store
         from rxspark.storage.runs import Run
 
-        run, location = (
-            Run(Store(self.visits.sparkSession, output), "cohort", self.journal, run_id, overwrite),
-            resolve(fspath(visits)),
-        )
+        run = Run(Store(self.visits.sparkSession, output), "cohort", self.journal, run_id, overwrite)
         if not run.is_done():
-            check_replaceable(run.store.spark, location, overwrite)
-            write_visits(self.visits, location)
+            CohortTable(run, visits).write(self.visits)
             run.commit(self.built.tables, None, self.provenance)
         return run.id
 

@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 
 from rxspark.config import Config, SparkSettings
-from rxspark.config.locations import is_catalog_name
+from rxspark.config.locations import is_catalog_name, resolve
 from rxspark.errors import InputError
 from rxspark.intake.cleaning import VISITS
 from rxspark.intake.pandas_table import PandasTable
@@ -97,7 +97,8 @@ def opened(spark: Any, output: Output, settings: SparkSettings | None = None) ->
     """An output, on the given session or else on the active one. If there is none, one runs until the block ends."""
     with ExitStack() as stack:
         if spark is None:
-            spark, _ = stack.enter_context(open_session(settings or SparkSettings(), is_catalog_name(fspath(output))))
+            catalog = is_catalog_name(resolve(fspath(output)))
+            spark, _ = stack.enter_context(open_session(settings or SparkSettings(), catalog))
         from rxspark.storage.output import Store
 
         with own_errors():

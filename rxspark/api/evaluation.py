@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from rxspark.api.curated import Curated
 from rxspark.api.drivers import Output, as_table, driver_for, opened, session_of, working
@@ -24,6 +23,7 @@ from rxspark.intake.table import Table
 from rxspark.procedure.driver import Rows
 from rxspark.report import page, words
 from rxspark.runtime.journal import Journal
+from rxspark.runtime.threads import one_thread
 from rxspark.storage import schemas
 from rxspark.storage.provenance import Provenance
 
@@ -184,7 +184,7 @@ def evaluate_chosen(
     choose: Callable[[], Selection], table: Table, config: Config, journal: Journal, model_id: str | None = None
 ) -> Evaluation:
     spark = session_of(table.frame)
-    with working(spark, config, journal), threadpool_limits(1):  # as on the executors, so that both round alike
+    with working(spark, config, journal), one_thread():
         selection = choose()
         findings = replace(evaluate_selection(selection, journal), model_id=model_id)
     tables = {name: _typed(name, rows) for name, rows in findings.tables.items()}

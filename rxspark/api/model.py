@@ -8,7 +8,6 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from rxspark.api.curated import Curated
 from rxspark.api.drivers import Output, as_table, checked, driver_for, opened, session_of, working
@@ -28,6 +27,7 @@ from rxspark.procedure.prescribing import prescribe
 from rxspark.procedure.retracing import explain_visit
 from rxspark.procedure.visits import Visits, read_visits
 from rxspark.runtime.journal import Journal
+from rxspark.runtime.threads import one_thread
 from rxspark.storage.provenance import Provenance, new_id
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ def fit(visits: Rows, config: ConfigLike) -> Model:
     own session. Both give the same model.
 
     On Spark, the table stays on the cluster, but parts of bounded size come to the driver: the categories' levels,
-    the encoded training visits if they fit one block of the search, and samples of a larger table.
+    histograms of the numeric columns, and samples of the large treatment groups.
 
     Parameters
     ----------
@@ -280,7 +280,7 @@ def fit_visits(visits: Visits, config: Config, journal: Journal, model_id: str) 
 
 
 def fit_training(training: fitting.Training, visits: Visits, config: Config, journal: Journal, model_id: str) -> Model:
-    with threadpool_limits(1):  # as on the executors, so that both drivers round alike
+    with one_thread():
         fitted = fitting.fit(training, config, journal)
     counts = input_counts(visits) | {"trained_on": sum(training.grouping.sizes.values())}
     provenance, rejected = provenance_of(visits, config, counts), visits.labelled(visits.rejected)

@@ -7,10 +7,10 @@ from rxspark.cli import pipeline, summary
 from rxspark.cli.console import ConsoleJournal
 from rxspark.config import load_config
 from rxspark.config.definition import shipped_text
-from rxspark.config.locations import redacted
+from rxspark.config.locations import to_read
 from rxspark.errors import plural
 from rxspark.evaluation.privacy import LEAST_COUNT
-from rxspark.storage.cohort_table import check_replaceable, write_visits
+from rxspark.storage.cohort_table import CohortTable
 from rxspark.storage.inputs import require_present
 
 SHOWN = 5
@@ -23,18 +23,17 @@ def definition(arguments: Namespace, journal: ConsoleJournal) -> None:
 def cohort(arguments: Namespace, journal: ConsoleJournal) -> None:
     config = load_config(arguments.config, arguments.set)
     settings, target = cohort_settings(config), config.required("input")
-    sources = list(filter(None, [settings.source, settings.vocabulary]))
+    sources = [to_read(source) for source in (settings.source, settings.vocabulary) if source]
     for source in sources:
         require_present(source)
     with journal.session(config.spark, target, config.required("output"), *sources) as spark:
         if attempt := pipeline.begin("cohort", spark, config, arguments, journal):
-            check_replaceable(spark, target, arguments.overwrite)
+            table = CohortTable(attempt, target)
             made = build_with(spark, config, journal)
-            with journal.stage("Writing the visits"):
-                write_visits(made.visits, target)
+            table.write(made.visits)
             with pipeline.finishing(attempt, dict(made.built.tables), None, made.provenance, journal):
                 _show(made)
-            summary.say(f"Visits  {redacted(target)}")
+            summary.say(f"Visits  {table.label}")
 
 
 def _show(cohort: Cohort) -> None:

@@ -48,7 +48,7 @@ def remove(arguments: Namespace, journal: ConsoleJournal) -> None:
         ids, kept = history.removable(store, arguments.run_ids, days)
         if not arguments.dry_run:
             with journal.stage("Removing"):
-                history.remove_runs(store, ids)
+                history.remove_runs(store, ids, journal)
                 remove_stale(store.spark, config.scratch or store.output, STALE_SECONDS)
     summary.say(
         f"{'Would remove' if arguments.dry_run else 'Removed'} {plural(len(ids), 'run')}",

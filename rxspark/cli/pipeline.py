@@ -7,7 +7,6 @@ from dataclasses import replace
 
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
-from threadpoolctl import threadpool_limits
 
 from rxspark import api
 from rxspark.api.drivers import driver_for, handed_over
@@ -15,12 +14,13 @@ from rxspark.api.model import fit_training
 from rxspark.cli import summary
 from rxspark.cli.console import ConsoleJournal
 from rxspark.config import Config, load_config
-from rxspark.config.locations import local_path, resolve
+from rxspark.config.locations import local_path, to_read
 from rxspark.errors import ConfigError, plural
 from rxspark.intake.table import Table
 from rxspark.procedure.checking import check_table
 from rxspark.procedure.fitting import Training
 from rxspark.procedure.visits import Visits
+from rxspark.runtime.threads import one_thread
 from rxspark.storage.history import not_yet_handled
 from rxspark.storage.inputs import read_table, require_present
 from rxspark.storage.output import Store
@@ -33,7 +33,7 @@ SMALL_FILE_CELLS = 3_000_000
 
 def check(arguments: Namespace, journal: ConsoleJournal) -> None:
     config = load_config(arguments.config, arguments.set)
-    with opened_input(config.required("input"), config, journal) as table:
+    with opened_input(to_read(config.required("input")), config, journal) as table:
         checked = check_table(driver_for(table.frame), table, config, journal)
         if checked.visits:
             journal.outcome["counts"] = api.input_counts(checked.visits)
@@ -117,9 +117,8 @@ def started(
 ) -> Iterator[tuple[SparkSession, Config]]:
     """Check what can be checked without Spark, then start it."""
     config = load_config(arguments.config, arguments.set)
-    if visits:
-        config = config.model_copy(update={"input": resolve(visits)})
-    require_present(source := config.required("input"))
+    require_present(source := to_read(visits or config.required("input")))
+    config = config.model_copy(update={"input": source})
     reads, output = [source], config.output or ""
     if getattr(arguments, "model", None) is not None or arguments.handler.endswith("prescribe"):
         reads.append(f"{output}/reference_visits" if local_path(output) else output)
@@ -135,7 +134,7 @@ def opened_input(location: str, config: Config, journal: ConsoleJournal) -> Iter
     """A table that is only looked at. Spark is started only if this process cannot read it."""
     require_present(location)
     if table := read_in_process(location, config.csv):
-        with api.working(None, config, journal), threadpool_limits(1):
+        with api.working(None, config, journal), one_thread():
             yield table
         return
     with journal.session(config.spark, location, config.output or "") as spark, api.working(spark, config, journal):
@@ -160,7 +159,7 @@ def trained(attempt: Run, config: Config, journal: ConsoleJournal) -> tuple[Visi
     spark, location = attempt.store.spark, config.required("input")
     table = read_in_process(location, config.csv, SMALL_FILE_CELLS) if journal.log_file else None
     visits = api.read_training(table or read_table(spark, location, config.csv), config, journal)
-    with threadpool_limits(1):  # as on the executors, so that both drivers round alike
+    with one_thread():
         training = Training.of(visits, config, journal)
     if table:
         visits = handed_over(visits, spark)

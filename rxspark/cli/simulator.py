@@ -17,6 +17,8 @@ from rxspark.cohort.on_spark import simulated, simulated_omop
 from rxspark.cohort.simulator import Simulation
 from rxspark.config import Config, as_config, load_config, validated_section, with_overrides
 from rxspark.config.locations import for_spark, is_catalog_name, local_path, redacted, resolve
+from rxspark.engine.delta_tables import PROPERTIES
+from rxspark.engine.destinations import settled
 from rxspark.errors import ConfigError, StorageError, plural
 from rxspark.runtime.translation import explained
 from rxspark.storage.output import Store
@@ -33,13 +35,16 @@ DEMO_SETTINGS = GUARDED | {"model": {"predictor": "pooled", "subsamples": 10}}
 
 def simulate(arguments: Namespace, journal: ConsoleJournal) -> None:
     simulation, output = _simulation(arguments), resolve(arguments.output)
-    if is_catalog_name(output) and arguments.format != "delta":
-        raise ConfigError(f"A catalog takes --format delta only. For a folder, write ./{output}")
+    if arguments.format != "delta":
+        if is_catalog_name(output):
+            raise ConfigError(f"A catalog takes --format delta only. For a folder, write ./{output}")
+        output = str(output)  # so it is a folder
     if arguments.omop is not None:
         return _simulate_records(simulation, output, arguments, journal)
     if simulation.tidy:
         raise ConfigError("--tidy is about records, so it needs --omop.")
     with journal.session(_config(simulation, arguments).spark, output, writes=VISIT_BYTES * simulation.size) as spark:
+        output = settled(spark, output)
         places = _write_cohort(spark, simulation, output, arguments, journal, arguments.overwrite, {})
     summary.say(
         f"Wrote {plural(simulation.size, f'synthetic {simulation.cohort} visit')}.",
@@ -56,7 +61,7 @@ def _simulate_records(simulation: Simulation, output: str, arguments: Namespace,
     settings = {"cohort": {"source": ".", "definition": simulation.cohort}, "input": "./visits", "output": "./out"}
     made = simulation.model_dump(exclude={"visits"}) | {"patients": arguments.omop}
     with journal.session(_config(simulation, arguments).spark, output, writes=PATIENT_BYTES * arguments.omop) as spark:
-        tables = simulated_omop(spark, simulation, arguments.omop)
+        output, tables = settled(spark, output), simulated_omop(spark, simulation, arguments.omop)
         _write_all(tables, made, settings | GUARDED, output, arguments, journal, arguments.overwrite)
     patients = plural(arguments.omop, f"synthetic {simulation.cohort} patient")
     summary.say(f"Wrote OMOP tables for {patients} to {redacted(output)}.")
@@ -123,7 +128,7 @@ def _write_all(
     """Write tables and, in a local folder, `settings` under a note of how they were `made`. Gives their places."""
     store, folder = Store(tables["truth"].sparkSession, output), local_path(output)
     places = {table: store.location(table + _ending(arguments)) for table in tables}
-    store.prepare([])
+    store.prepare([], journal)
     if folder and not overwrite:
         for path in (*(folder / f"{table}{_ending(arguments)}" for table in places), folder / CONFIG_FILE):
             if path.exists():
@@ -141,6 +146,7 @@ def _write_all(
 
 def _write(frame: DataFrame, location: str, form: str, overwrite: bool) -> None:
     writer = frame.write.format(form).mode("overwrite" if overwrite else "errorifexists")
+    writer = writer.options(**PROPERTIES) if form == "delta" else writer
     path = local_path(location)
     if is_catalog_name(location):
         writer.saveAsTable(location)

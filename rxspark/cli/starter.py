@@ -10,7 +10,7 @@ from rxspark.cli import summary
 from rxspark.cli.console import ConsoleJournal
 from rxspark.cli.pipeline import opened_input
 from rxspark.config import as_config, with_overrides
-from rxspark.config.locations import local_path, resolve
+from rxspark.config.locations import local_path, to_read
 from rxspark.errors import ConfigError
 from rxspark.intake.profiles import Profile, profile
 from rxspark.intake.table import ColumnType, Table
@@ -73,7 +73,7 @@ policy:
 
 
 def init(arguments: Namespace, journal: ConsoleJournal) -> None:
-    source, target = resolve(arguments.input), Path(arguments.output)
+    source, target = to_read(arguments.input), Path(arguments.output)
     given = with_overrides({}, arguments.set)
     if unused := given.keys() - {"csv", "spark"}:
         raise ConfigError(f"init takes --set for csv and spark settings only. Edit {min(unused)} in the file.")

@@ -10,7 +10,7 @@ from rxspark.cohort.omop import read_omop
 from rxspark.cohort.records import Records, Tables
 from rxspark.cohort.synthea import read_synthea
 from rxspark.config import CohortSettings, CsvSettings
-from rxspark.config.locations import resolve
+from rxspark.config.locations import to_read
 from rxspark.engine.spark_table import SparkTable
 from rxspark.errors import ConfigError, InputError, quoted
 from rxspark.storage.folders import tables_in
@@ -34,9 +34,9 @@ def _tables(
     }
     if not (tables or settings.source):
         raise ConfigError("cohort.source should be set, to the folder or the schema that holds the records.")
-    found = tables_in(spark, resolve(settings.source), csv) if settings.source else {}
+    found = tables_in(spark, to_read(settings.source), csv) if settings.source else {}
     if settings.vocabulary:
-        apart = tables_in(spark, resolve(settings.vocabulary), csv)
+        apart = tables_in(spark, to_read(settings.vocabulary), csv)
         found |= {name: table for name, table in apart.items() if name in ("concept", "concept_ancestor")}
     return found | tables
 

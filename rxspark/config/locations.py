@@ -11,7 +11,23 @@ from urllib.parse import unquote, urlsplit
 _URI = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:/")
 _PART = r"(?:[^\W\d]\w*|`[^`]+`)"
 _CATALOG_NAME = re.compile(rf"{_PART}(?:\.{_PART}){{1,2}}")
+_LOOSE_PART = r"(?:[\w-]+|`[^`]+`)"
+_LOOSE_NAME = re.compile(rf"{_LOOSE_PART}(?:\.{_LOOSE_PART}){{1,2}}")
 _FILE_ENDINGS = {"csv", "tsv", "txt", "gz", "bz2", "zip", "parquet", "pq", "delta", "json", "xls", "xlsx"}
+_STATISTICAL_ENDINGS = {"dta", "sas7bdat", "xpt", "sav", "zsav"}
+
+
+class Undecided(str):
+    """The path of a folder that does not exist, and whose name, such as my-catalog.rx, could also be a catalog's.
+
+    Only a session can tell which is meant. `parts` are those of the catalog name.
+    """
+
+    parts: tuple[str, ...]
+
+    @property
+    def name(self) -> str:
+        return ".".join(f"`{part}`" for part in self.parts)
 
 
 def is_uri(location: str) -> bool:
@@ -32,9 +48,23 @@ def resolve_path(path: str, base: Path) -> str:
 
 
 def resolve(location: str, base: Path | None = None) -> str:
-    """Make a local path absolute, and leave a URI or a catalog name as it is."""
+    """Make a local path absolute, leave a URI as it is, and write a catalog name as SQL takes it."""
     base = base or Path.cwd()
-    return location if is_uri(location) or is_catalog_name(location, base) else resolve_path(location, base)
+    if isinstance(location, Undecided) or is_uri(location) or is_catalog_name(location, base):
+        return location
+    path, name = resolve_path(location, base), re.sub(r"^`([^`]+)`$", r"\1", location)
+    is_file = location.rpartition(".")[2].lower() in _FILE_ENDINGS | _STATISTICAL_ENDINGS
+    if is_file or not _LOOSE_NAME.fullmatch(name) or Path(path).exists():
+        return path
+    undecided = Undecided(path)
+    undecided.parts = tuple(part.strip("`") for part in re.findall(_LOOSE_PART, name))
+    return undecided.name if "`" in location or undecided.parts[0] == "spark_catalog" else undecided
+
+
+def to_read(location: str) -> str:
+    """Resolve a location that should exist. A name that no file has can then only be the catalog's."""
+    location = resolve(location)
+    return location.name if isinstance(location, Undecided) and not Path(location).exists() else location
 
 
 def local_path(location: str) -> Path | None:
@@ -43,13 +73,17 @@ def local_path(location: str) -> Path | None:
     return None if is_uri(location) or is_catalog_name(location) else Path(location)
 
 
+def on_databricks() -> bool:
+    return "DATABRICKS_RUNTIME_VERSION" in os.environ
+
+
 def for_spark(location: str) -> str:
     """Spark looks for a bare path on its default file system, which on a cluster is not the local one."""
     path = local_path(location)
     if path is None:
         return location
     name = path.absolute().as_posix()
-    if "DATABRICKS_RUNTIME_VERSION" in os.environ and name.startswith(("/Volumes/", "/dbfs/")):
+    if on_databricks() and name.startswith(("/Volumes/", "/dbfs/")):
         return f"dbfs:{name.removeprefix('/dbfs')}"  # these are mounts of what Spark reads from storage
     return f"file:{name}"
 

@@ -5,8 +5,18 @@ from os import PathLike, fspath
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StringConstraints, ValidationError, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    StringConstraints,
+    ValidationError,
+    WrapValidator,
+    model_validator,
+)
 
+from rxspark.config.locations import Undecided
 from rxspark.config.text import explain_invalid
 from rxspark.errors import ConfigError
 
@@ -17,7 +27,11 @@ Name = Annotated[
     BeforeValidator(lambda value: value.item() if isinstance(value, np.generic) else value),
 ]
 Names = Annotated[tuple[Name, ...], BeforeValidator(lambda value: [value] if isinstance(value, str | Real) else value)]
-Location = Annotated[Name, BeforeValidator(lambda value: fspath(value) if isinstance(value, PathLike) else value)]
+Location = Annotated[
+    Name,
+    BeforeValidator(lambda value: fspath(value) if isinstance(value, PathLike) else value),
+    WrapValidator(lambda value, validate: value if isinstance(value, Undecided) else validate(value)),
+]
 Positive = Annotated[float, Field(gt=0)]
 Share = Annotated[float, Field(gt=0, lt=1)]
 

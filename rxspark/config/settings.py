@@ -233,7 +233,7 @@ class Config(Section):
         default=None, description="The table of visits: a file, a folder, a URI or a catalog table."
     )
     output: Location | None = Field(
-        default=None, description="Where the Delta tables go: a folder, a URI or catalog.schema."
+        default=None, description="Where the Delta tables go: a folder, a URI or `catalog.schema`."
     )
     seed: int = Field(
         default=0, ge=0, lt=2**63, description="Decides the folds, the subsamples and the policy's draws."
@@ -278,4 +278,4 @@ class Config(Section):
     def required(self, key: Literal["input", "output"]) -> str:
         if not (value := getattr(self, key)):
             raise ConfigError(f'The configuration has no "{key}". Add it, or pass --set {key}=...')
-        return str(value)
+        return value

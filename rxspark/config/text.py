@@ -31,7 +31,7 @@ def parse_yaml(text: str | bytes, place: str) -> Any:
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise ConfigError(
-            f"{place}{line}: {error.problem}. Indent with spaces, and quote names that hold * : # or a comma."
+            f"{place}{line}: {error.problem}. Indent with spaces, and quote names that hold * : # ` or a comma."
         ) from None
     except yaml.YAMLError:
         raise ConfigError(f"{place} is not UTF-8 or UTF-16 text. Save it as UTF-8.") from None

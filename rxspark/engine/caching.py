@@ -17,6 +17,8 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from rxspark.config.locations import for_spark, is_catalog_name, local_path, redacted, without_globs
+from rxspark.engine.delta_tables import FILE_RETENTION, PROPERTIES, erase
+from rxspark.engine.destinations import check_writable, settled
 from rxspark.errors import StorageError
 from rxspark.runtime.journal import Journal
 from rxspark.runtime.translation import explained
@@ -98,7 +100,7 @@ def releasing() -> Iterator[None]:
 
 def remove_stale(spark: SparkSession, location: str, seconds: float) -> None:
     """Remove the scratch tables that killed runs have left in a schema or a local folder."""
-    if is_catalog_name(location):
+    if is_catalog_name(location := settled(spark, location)):
         names = [table.name for table in spark.catalog.listTables(location)]
     else:
         names = (
@@ -126,13 +128,15 @@ def _stored(frame: DataFrame, name: str, scratch: _Scratch) -> DataFrame:
             "Set output or spark.scratch to a place for scratch tables."
         )
         return frame
+    check_writable(location := settled(spark, location), scratch.journal)
     _held[name] = partial(_drop, spark, location, name)
     atexit.register(_release, name)
     with explained(StorageError, f"Cannot write a scratch table to {redacted(location)}", "See spark.scratch."):
         if is_catalog_name(location):
             if not spark.catalog.databaseExists(location):
                 spark.sql(f"CREATE SCHEMA IF NOT EXISTS {location}")  # names only: see is_catalog_name
-            frame.write.format("delta").saveAsTable(f"{location}.{name}")
+            writer = frame.write.format("delta").options(**PROPERTIES, **{FILE_RETENTION: "interval 0 hours"})
+            writer.saveAsTable(f"{location}.{name}")
             return spark.table(f"{location}.{name}")
         # Parquet, because without the JVM there is no way to delete a Delta table's files at a URI.
         frame.write.parquet(path := for_spark(f"{location.rstrip('/')}/{name}"))
@@ -141,6 +145,10 @@ def _stored(frame: DataFrame, name: str, scratch: _Scratch) -> DataFrame:
 
 def _drop(spark: SparkSession, location: str, name: str) -> None:
     if is_catalog_name(location):
+        # Spark's own catalog deletes a dropped table's files. Unity Catalog keeps them for UNDROP.
+        if not location.lstrip("`").startswith("spark_catalog"):
+            with suppress(Exception):  # the table must be dropped all the same
+                erase(spark, f"{location}.{name}")
         spark.sql(f"DROP TABLE IF EXISTS {location}.{name}")
     elif (folder := local_path(location)) and (folder / name).exists():
         shutil.rmtree(folder / name)

@@ -11,7 +11,6 @@ from math import ceil, inf
 from typing import Any
 
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from rxspark.method.arrays import Flags
 from rxspark.method.rlad.refits import (
@@ -29,6 +28,7 @@ from rxspark.procedure.chance import buckets
 from rxspark.procedure.driver import Driver, Rows
 from rxspark.procedure.learners import Learner, count_fallbacks
 from rxspark.runtime.journal import Journal
+from rxspark.runtime.threads import one_thread
 
 # A few seconds of fitting, in units of about one multiplication.
 WORK_PER_TASK = 3e9
@@ -74,7 +74,7 @@ def fit_groups(
         )
 
     large = [group for group, plan in enumerate(plans) if chunk_count(plan.visits, plan.width) > 1]
-    with threadpool_limits(1):  # as on the executors, so that this machine's cores cannot change the rounding
+    with one_thread():
         done = driver.side_by_side(fit_in_chunks, large)
     fitted = {group: [own] for group, own in zip(large, done, strict=True) if own}
     if len(fitted) < len(large):

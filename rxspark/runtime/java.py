@@ -1,10 +1,10 @@
-"""What an embedded session's JVM needs: Java itself, Delta's jars, its options, and a log."""
+"""What an embedded session's JVM needs: Delta's jars, its options, and a log."""
 
 from __future__ import annotations
 
 import os
-import re
-import shutil
+import ssl
+import struct
 import subprocess
 import sys
 import tempfile
@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rxspark.errors import SetupError
+from rxspark.runtime.cache import cache_folder
 
 if TYPE_CHECKING:
     from rxspark.config import SparkSettings
@@ -78,16 +79,6 @@ def delta_package() -> str:
     return f"io.delta:delta-spark{line}_2.13:{delta}"
 
 
-def cache_folder() -> Path:
-    """Where Delta's jars and Spark's logs are kept."""
-    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "rxspark"
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise SetupError(f"Cannot make {folder}: {error.strerror}. Point XDG_CACHE_HOME elsewhere.") from None
-    return folder
-
-
 def delta_jars(settings: SparkSettings, log_file: Path) -> Path:
     """A folder of Delta's jars: the user's, or one that is filled from Maven once."""
     if given := settings.jars or os.environ.get("RXSPARK_JARS"):
@@ -123,6 +114,9 @@ def _download(scratch: Path, repository: str | None, log_file: Path) -> None:
     environment = os.environ | ({"DEFAULT_ARTIFACT_REPOSITORY": repository} if repository else {})
     with output_to(log_file):
         failed = subprocess.run(command, env=environment, check=False).returncode
+        if failed and b"PKIX" in log_file.read_bytes():  # Java does not know the certificate of this site's proxy
+            options = f'{os.environ.get("SPARK_SUBMIT_OPTS", "")} "-Djavax.net.ssl.trustStore={_trust_store(scratch)}"'
+            failed = subprocess.run(command, env=environment | {"SPARK_SUBMIT_OPTS": options}, check=False).returncode
     if failed:
         raise SetupError(
             f"Could not download {delta_package()}. Set spark.repository to a Maven mirror, or spark.jars to "
@@ -130,19 +124,15 @@ def _download(scratch: Path, repository: str | None, log_file: Path) -> None:
         )
 
 
-def require_java() -> None:
-    import pyspark
-
-    least = 8 if pyspark.__version__.startswith("3.") else 17
-    cure = f"Install Java {least} or later, and put it on PATH or point JAVA_HOME at it."
-    home = os.environ.get("JAVA_HOME")
-    java = shutil.which("java", path=str(Path(home) / "bin") if home else None)
-    if java is None:
-        raise SetupError(f"Spark needs Java, and there is none {'in JAVA_HOME' if home else 'on PATH'}. {cure}")
-    answer = subprocess.run([java, "-version"], capture_output=True, text=True, check=False)
-    version = re.search(r'version "(?:1\.)?(\d+)', answer.stderr)
-    if answer.returncode or (version and int(version[1]) < least):
-        raise SetupError(f"Spark cannot use {java}, which {'is too old' if version else 'does not run'}. {cure}")
+def _trust_store(folder: Path) -> Path:
+    """The certificates that Python trusts, in Java's JKS format. Without a password it needs no digest."""
+    certificates = ssl.create_default_context().get_ca_certs(binary_form=True)
+    entries = [
+        struct.pack(">iH6sqH5si", 2, 6, b"%06d" % number, 0, 5, b"X.509", len(certificate)) + certificate
+        for number, certificate in enumerate(certificates)
+    ]
+    (path := folder / "trusted.jks").write_bytes(struct.pack(">Iii", 0xFEEDFEED, 2, len(entries)) + b"".join(entries))
+    return path
 
 
 @contextmanager

@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING
 
 from rxspark.errors import SetupError
 from rxspark.runtime.interrupts import deferred_interrupts
-from rxspark.runtime.java import class_path, java_options, new_log_file, output_to, require_java
+from rxspark.runtime.java import class_path, java_options, new_log_file, output_to
+from rxspark.runtime.java_home import require_java
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -82,9 +83,10 @@ def _start(conf: dict[str, str]) -> SparkSession:
 
 
 def _small_job_conf(cores: int) -> dict[str, str]:
-    """Spark's and Delta's defaults of 200 and 50 partitions are sized for clusters."""
+    """The defaults of 200 partitions for a shuffle, 50 for Delta's log and 10,000 for VACUUM are for clusters."""
     return {
         "spark.sql.shuffle.partitions": str(2 * cores),
+        "spark.sql.sources.parallelPartitionDiscovery.parallelism": str(cores),
         "spark.databricks.delta.snapshotPartitions": "1",
     }
 

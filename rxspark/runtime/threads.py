@@ -1,10 +1,14 @@
-"""Making calls that mostly wait for Spark at the same time."""
+"""Threads: several for calls that mostly wait for Spark, and one for arithmetic."""
 
+import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager
 from contextvars import ContextVar, copy_context
 from threading import Event
 from typing import TypeVar
+
+import threadpoolctl
 
 Answer = TypeVar("Answer")
 
@@ -23,6 +27,17 @@ def in_threads(calls: Sequence[Callable[[], Answer]], most: int) -> list[Answer]
         pool.shutdown(wait=False, cancel_futures=True)
     pool.shutdown()
     return [future.result() for future in futures if future in done]
+
+
+def one_thread() -> AbstractContextManager[object]:
+    """Let BLAS use one thread, as it does on the executors, so that a machine's cores cannot change the rounding."""
+    # Before version 3, threadpoolctl prints a trace for each OpenBLAS that it does not know, and goes on.
+    hook = sys.unraisablehook
+    sys.unraisablehook = (lambda _: None) if threadpoolctl.__version__.startswith("2.") else hook
+    try:
+        return threadpoolctl.threadpool_limits(1)
+    finally:
+        sys.unraisablehook = hook
 
 
 def stop_if_abandoned() -> None:

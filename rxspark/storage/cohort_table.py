@@ -1,18 +1,57 @@
 """Writing a cohort's visits to the configured input, without ever replacing someone else's data by accident."""
 
+from os import PathLike, fspath
+
 from pyspark.sql import DataFrame, SparkSession
 
 from rxspark.config.definition import VISIT_COLUMNS
 from rxspark.config.locations import for_spark, is_catalog_name, local_path, redacted
+from rxspark.engine.delta_tables import PROPERTIES, end_statistics, properties_of, vacuum
+from rxspark.engine.destinations import check_writable, settled
 from rxspark.errors import StorageError
 from rxspark.runtime.translation import condition, explained
 from rxspark.storage.folders import files_under
 from rxspark.storage.inputs import delta_or_none
+from rxspark.storage.runs import Run
 
 _CURE = "`cohort` writes a Delta table there. Check the name and your rights to it."
 
 
-def check_replaceable(spark: SparkSession, location: str, overwrite: bool) -> None:
+class CohortTable:
+    """The place for a run's visits. Making one fails if they cannot go there."""
+
+    def __init__(self, run: Run, location: str | PathLike[str]) -> None:
+        self.run, self.location = run, settled(run.store.spark, fspath(location), table=True)
+        self.label = redacted(self.location)
+        check_writable(self.location, run.journal)
+        self.replaces = _holds_cohort(run.store.spark, self.location, run.overwrite)
+
+    def write(self, visits: DataFrame) -> None:
+        """In one commit, so that a reader sees the old visits or the new ones."""
+        spark, journal, location = self.run.store.spark, self.run.journal, self.location
+        writer = visits.write.format("delta").mode("overwrite").options(overwriteSchema=True, **PROPERTIES)
+        with (
+            journal.stage("Writing the visits"),
+            explained(StorageError, f"Cannot write the input {self.label}", _CURE),
+        ):
+            if is_catalog_name(location):
+                writer.options(**self._retention()).saveAsTable(location)
+            else:
+                if self.replaces:
+                    end_statistics(spark, location, journal)
+                writer.save(for_spark(location))
+            # VACUUM would take the files of an output within the table's folder for strays.
+            if self.replaces and not f"{self.run.store.output}/".startswith(f"{location.rstrip('/')}/"):
+                vacuum(spark, location, journal)
+
+    def _retention(self) -> dict[str, str]:
+        """How long the owner keeps old versions. Replacing a catalog's table would forget that."""
+        own = properties_of(self.run.store.spark, self.location) if self.replaces else {}
+        return {key: value for key, value in own.items() if key.endswith("RetentionDuration")}
+
+
+def _holds_cohort(spark: SparkSession, location: str, overwrite: bool) -> bool:
+    """Whether there is a table to replace. Anything else that is there is an error."""
     path, label = local_path(location), redacted(location)
     in_the_way = StorageError(f"The input {label} is in the way: `cohort` writes a Delta table there. Choose another.")
     if path and path.exists() and not (path / "_delta_log").exists() and (path.is_file() or any(path.iterdir())):
@@ -28,6 +67,7 @@ def check_replaceable(spark: SparkSession, location: str, overwrite: bool) -> No
         raise StorageError(
             f"The input {label} holds a table that `cohort` did not make. Choose another, or pass --overwrite."
         )
+    return table is not None
 
 
 def _holds_files(spark: SparkSession, uri: str) -> bool:
@@ -37,13 +77,3 @@ def _holds_files(spark: SparkSession, uri: str) -> bool:
         if condition(error) != "PATH_NOT_FOUND":
             raise
         return False
-
-
-def write_visits(visits: DataFrame, location: str) -> None:
-    """In one commit, so that a reader sees the old visits or the new ones."""
-    writer = visits.write.format("delta").mode("overwrite").option("overwriteSchema", True)
-    with explained(StorageError, f"Cannot write the input {redacted(location)}", _CURE):
-        if is_catalog_name(location):
-            writer.saveAsTable(location)
-        else:
-            writer.save(for_spark(location))

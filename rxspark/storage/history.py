@@ -6,7 +6,9 @@ from datetime import datetime, timedelta, timezone
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
+from rxspark.engine.delta_tables import vacuum
 from rxspark.errors import StorageError, did_you_mean, plural, quoted
+from rxspark.runtime.journal import Journal
 from rxspark.storage import schemas
 from rxspark.storage.output import Store
 from rxspark.storage.runs import FITTING_COMMANDS, PRESCRIBING_COMMANDS, finished_runs
@@ -97,8 +99,10 @@ def removable(store: Store, named: Sequence[str], older_than_days: float | None)
     return sorted((old - kept) | set(named)), sorted(kept)
 
 
-def remove_runs(store: Store, ids: Sequence[str]) -> None:
+def remove_runs(store: Store, ids: Sequence[str], journal: Journal) -> None:
     """`runs` goes first, so that an interruption leaves only runs that do not count."""
     with store.locked():
         for name in sorted(schemas.SCHEMAS, key=lambda name: name != "runs"):
             store.remove(name, *ids)
+        for name in filter(store.has_patients, schemas.SCHEMAS if ids else ()):
+            vacuum(store.spark, store.location(name), journal)

@@ -14,11 +14,13 @@ import pandas as pd
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from rxspark.config.locations import for_spark, is_catalog_name, local_path, redacted, resolve
+from rxspark.config.locations import for_spark, is_catalog_name, local_path, redacted
+from rxspark.engine.delta_tables import PROPERTIES, as_sql
+from rxspark.engine.destinations import check_writable, settled
 from rxspark.engine.executors import check_executors
 from rxspark.engine.transfer import from_rows, to_spark
 from rxspark.errors import StorageError
-from rxspark.runtime.journal import log
+from rxspark.runtime.journal import Journal, log
 from rxspark.runtime.translation import explained
 from rxspark.storage import schemas
 from rxspark.storage.inputs import delta_or_none
@@ -32,7 +34,7 @@ _CONFLICT = re.compile(
 
 class Store:
     def __init__(self, spark: SparkSession, output: str | PathLike[str]) -> None:
-        self.spark, self.output = spark, resolve(fspath(output))
+        self.spark, self.output = spark, settled(spark, fspath(output))
         self.in_catalog = is_catalog_name(self.output)
         self.label = redacted(self.output)
 
@@ -55,8 +57,9 @@ class Store:
             raise StorageError(f'{self.label} has no "{table}" table. Restore it, or fit again.')
         return frame.where(F.col(schemas.key(table)) == key)
 
-    def prepare(self, tables: Iterable[str]) -> None:
+    def prepare(self, tables: Iterable[str], journal: Journal) -> None:
         """Fail before any work if the tables cannot go here."""
+        check_writable(self.output, journal)
         if self.in_catalog:
             with self._explained(f"Cannot use the schema {self.output}"):
                 if not self.spark.catalog.databaseExists(self.output):
@@ -87,6 +90,10 @@ class Store:
         if stored is not None and not stored.where(F.col(schemas.key(table)).isin(*keys)).isEmpty():
             self._write(table, keys, self.spark.createDataFrame([], schemas.SCHEMAS[table]).coalesce(1))
 
+    def has_patients(self, table: str) -> bool:
+        """Whether a table exists, and is one with a row for each visit."""
+        return "visit_id" in schemas.columns(table) and self.read(table) is not None
+
     @contextmanager
     def locked(self) -> Iterator[None]:
         """Let one process at a time write to a local folder, where Delta's commits do not exclude each other."""
@@ -111,12 +118,12 @@ class Store:
                 # saveAsTable would replace the table's definition each time, which concurrent runs cannot share.
                 if not self.spark.catalog.tableExists(location):
                     definition = f"({schemas.SCHEMAS[table]}) USING delta PARTITIONED BY ({key_column})"
-                    self.spark.sql(f"CREATE TABLE IF NOT EXISTS {location} {definition}")
+                    self.spark.sql(f"CREATE TABLE IF NOT EXISTS {location} {definition} {as_sql(PROPERTIES)}")
                 rows.writeTo(location).option("mergeSchema", merge).overwrite(F.col(key_column).isin(*keys))
             else:
                 where = f"{key_column} IN ({', '.join(map(_literal, keys))})"
                 writer = rows.write.options(replaceWhere=where, partitionOverwriteMode="static", mergeSchema=merge)
-                writer.save(for_spark(location), format="delta", mode="overwrite", partitionBy=key_column)
+                writer.options(**PROPERTIES).save(for_spark(location), "delta", "overwrite", key_column)
 
         with self._explained(f"Cannot write {redacted(location)}"):
             for attempt in range(1, ATTEMPTS):
@@ -139,7 +146,7 @@ class Store:
     def _explained(self, what: str) -> AbstractContextManager[None]:
         cure = "Check the output's name and your rights to it, and that its tables are rxspark's own."
         if self.in_catalog:
-            cure += f" For a folder, write ./{self.output}"
+            cure += f" For a folder, write ./{self.output.replace('`', '')}"
         return explained(StorageError, what, cure)
 
 

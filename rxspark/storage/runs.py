@@ -19,6 +19,7 @@ from pyspark.sql import functions as F
 
 import rxspark
 from rxspark.config.locations import redacted
+from rxspark.engine.delta_tables import end_statistics
 from rxspark.errors import ConfigError, InputError, StorageError, plural
 from rxspark.runtime.journal import Journal
 from rxspark.runtime.threads import in_threads
@@ -48,7 +49,7 @@ class Run:
 
     def __post_init__(self) -> None:
         self.id = new_id() if self.chosen_id is None else check_id(self.chosen_id)
-        self.store.prepare(SCHEMAS)
+        self.store.prepare(SCHEMAS, self.journal)
 
     def is_finished(self) -> bool:
         return self._earlier() is not None
@@ -77,6 +78,8 @@ class Run:
             self._track(experiment, tables, model_id, provenance)
 
     def _write(self, name: str, rows: Rows) -> None:
+        if self.store.has_patients(name):
+            end_statistics(self.store.spark, self.store.location(name), self.journal)
         if isinstance(rows, list):
             self.store.replace_rows(name, self.id, rows)
         else:
@@ -90,7 +93,7 @@ class Run:
         figures = provenance.counts | {"seconds": self.journal.timings, "gain": gains}
         report = tables["reports"][0]["html"] if "reports" in tables else None
         named = {f"rxspark.{key}": str(value) for key, value in tags.items() if value is not None}
-        log_run(experiment, named, storable(provenance.config), figures, report, self.journal)
+        log_run(experiment, named, storable(provenance.config), figures, report, self.store.spark, self.journal)
 
     def _earlier(self) -> Row | None:
         runs = self.store.read("runs") if self.chosen_id else None

@@ -1,21 +1,27 @@
 """Logging a finished run to MLflow: its settings, its counts and times, and the report. No visit goes there."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Iterator, Mapping
 from importlib import util
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rxspark.config import Config
+from rxspark.config.locations import on_databricks
 from rxspark.errors import SetupError
 from rxspark.runtime.journal import Journal
 from rxspark.runtime.translation import condition
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
 
 LONGEST_PARAMETER = 500
 
 
 def require_mlflow(config: Config) -> None:
     if config.mlflow.experiment and util.find_spec("mlflow") is None:
-        raise SetupError("mlflow.experiment is set, and MLflow is not installed. Run: pip install mlflow-skinny")
+        raise SetupError("mlflow.experiment is set, and MLflow is not installed. Install rxspark's `mlflow` extra.")
 
 
 def log_run(
@@ -24,30 +30,42 @@ def log_run(
     settings: Mapping[str, Any],
     figures: Mapping[str, Any],
     report: str | None,
+    spark: SparkSession,
     journal: Journal,
 ) -> None:
     """The tables are written by now, so a failure here is only a warning."""
     try:
-        from mlflow import MlflowClient
+        from mlflow import MlflowClient, get_tracking_uri
         from mlflow.entities import Metric, Param
 
         client = MlflowClient()
+        if on_databricks() and get_tracking_uri().startswith("databricks"):
+            experiment = in_workspace(experiment, spark)
         known = client.get_experiment_by_name(experiment)
         experiment_id = known.experiment_id if known else client.create_experiment(experiment)
-        run = client.create_run(experiment_id, tags=dict(tags), run_name=tags["rxspark.run_id"]).info
-        metrics = [
-            Metric(key, value, run.start_time, 0) for key, value in _flat(figures) if type(value) in (int, float)
-        ]
+        metrics = [(key, value) for key, value in _flat(figures) if type(value) in (int, float)]
         parameters = [Param(key, str(value)[:LONGEST_PARAMETER]) for key, value in _flat(settings) if value is not None]
-        client.log_batch(run.run_id, metrics, parameters)
-        client.log_dict(run.run_id, dict(settings), "configuration.json")
-        if report:
-            client.log_text(run.run_id, report, "report.html")
-        client.set_terminated(run.run_id)
+        run, status = client.create_run(experiment_id, tags=dict(tags), run_name=tags["rxspark.run_id"]).info, "FAILED"
+        try:
+            client.log_batch(run.run_id, [Metric(*metric, run.start_time, 0) for metric in metrics], parameters)
+            client.log_dict(run.run_id, dict(settings), "configuration.json")
+            if report:
+                client.log_text(run.run_id, report, "report.html")
+            status = "FINISHED"
+        finally:
+            client.set_terminated(run.run_id, status)
     except Exception as error:
         journal.warn(
-            f"The run is stored, but was not logged to MLflow ({condition(error)}). Check MLFLOW_TRACKING_URI."
+            f"The run is stored, but was not logged to MLflow ({condition(error)}). Check MLFLOW_TRACKING_URI. "
+            "It takes a server or a database such as sqlite:///mlflow.db, which needs rxspark's `mlflow` extra."
         )
+
+
+def in_workspace(experiment: str, spark: SparkSession) -> str:
+    """On Databricks an experiment's name is an absolute path. Any other name goes in the user's own folder."""
+    if experiment.startswith("/"):
+        return experiment
+    return f"/Users/{spark.sql('SELECT current_user()').collect()[0][0]}/{experiment}"
 
 
 def _flat(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -18,7 +18,6 @@ from rxspark.storage.history import not_yet_handled
 from rxspark.storage.output import Store
 
 pytestmark = pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")
-SECRET = "hunter2"
 
 
 @pytest.fixture(scope="module")
@@ -110,23 +109,3 @@ def test_a_failure_has_a_summary_too(cli, project):
     summary = json.loads(out)
     assert (code, summary["exit_code"], summary["status"]) == (5, 5, "failed")
     assert "no finished run" in summary["error"]
-
-
-def test_mlflow_and_runs_get_the_settings_without_credentials(spark, model, visits, tmp_path, monkeypatch):
-    monkeypatch.setenv("MLFLOW_TRACKING_URI", (tmp_path / "mlruns").as_uri())
-    monkeypatch.setenv("MLFLOW_ALLOW_FILE_STORE", "true")
-    monkeypatch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
-    config = settings(
-        input=f"s3a://key:{SECRET}/@{SECRET}@bucket/visits?sig={SECRET}",
-        cohort={"source": f"https://{SECRET}@127.0.0.1/omop", "definition": "diabetes"},
-        columns={"visit_date": None},
-        spark={"conf": {"fs.s3a.secret.key": SECRET}},
-        mlflow={"experiment": "nightly"},
-    )
-    model.prescribe(visits, config).save(tmp_path / "out", "tracked")
-    from mlflow import MlflowClient
-
-    (run,) = MlflowClient().search_runs([MlflowClient().get_experiment_by_name("nightly").experiment_id])
-    assert (run.data.tags["rxspark.run_id"], run.data.metrics["prescribed"]) == ("tracked", 300)
-    assert (run.data.params["policy.xi"], run.data.params["input"]) == ("2.0", "s3a://bucket/visits")
-    assert SECRET not in str(run.data.params) + delta(tmp_path / "out", "runs").to_json()

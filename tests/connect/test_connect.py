@@ -37,6 +37,7 @@ def spark(tmp_path_factory):
         "spark.ui.enabled": "false",
         "spark.sql.ansi.enabled": "true",
         "spark.sql.shuffle.partitions": 2,
+        "spark.sql.sources.parallelPartitionDiscovery.parallelism": 2,
         "spark.databricks.delta.snapshotPartitions": 1,
     }
     command = BIN / "spark-submit", "--master", "local[2]", *(f"--conf={key}={value}" for key, value in conf.items())

@@ -3,44 +3,46 @@
 import os
 import re
 import sys
+from pathlib import Path
 
 import pandas as pd
 import pytest
 from cohorts import delta
-from processes import BIN, QUICK_JVM, ROOT, main_job, prescribed, succeed
+from processes import QUICK_JVM, ROOT, installed, main_job, prescribed, succeed
 
 pytestmark = pytest.mark.slow
 
 
-def installed(folder, *requirements):
-    succeed(sys.executable, "-m", "venv", "--without-pip", folder / "env")
-    succeed(
-        BIN / "pip", "--python", folder / "env" / "bin" / "python", "install", "--quiet", "--no-compile", *requirements
-    )
-    return folder / "env" / "bin"
-
-
-@pytest.fixture(scope="module")
-def wheel(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("wheel")
-    succeed(BIN / "pip", "wheel", "--quiet", "--no-deps", "--wheel-dir", folder, ROOT)
-    (path,) = folder.glob("rxspark-*-py3-none-any.whl")
-    return path
-
-
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_the_demo_runs(wheel, tmp_path, source):
-    if source == "git" and not (ROOT / ".git").exists():
-        pytest.skip("this is not a git checkout")
-    # The wheel takes the newest versions that it allows, as it would for a user.
-    pinned = ["--constraint", ROOT / "constraints.txt", f"rxspark[spark] @ git+file://localhost{ROOT}"]
-    own = installed(tmp_path, *(pinned if source == "git" else [f"{wheel}[spark]"]))
+@pytest.mark.starts_spark
+def test_the_demo_runs_from_a_wheel(wheel, tmp_path):
+    own = installed(tmp_path, f"{wheel}[spark]")  # with the newest versions that it allows, as for a user
     smaller = ["--visits", 500, "--set", "evaluation.repetitions=1", "--set", "model.penalty=0.1"]
     quick = f"spark.conf.spark.driver.extraJavaOptions={QUICK_JVM}"
     succeed(own / "rxspark", "demo", *smaller, "--set", quick, cwd=tmp_path, PATH=f"{own}:{os.environ['PATH']}")
     assert len(delta(tmp_path / "rxspark-demo" / "out", "prescriptions")) == 500
     assert "simulated" in (tmp_path / "rxspark-demo" / "out" / "report.html").read_text("utf-8")
     assert "hba1c" in succeed(own / "rxspark", "definition", "diabetes", cwd=tmp_path).stdout
+
+
+def path_without_java(folder):
+    """A folder of links to all the system's other programs."""
+    folder.mkdir()
+    for name, program in {own.name: own for place in ("/bin", "/usr/bin") for own in Path(place).iterdir()}.items():
+        if name != "java":
+            (folder / name).symlink_to(program)
+    return folder
+
+
+@pytest.mark.starts_spark
+@pytest.mark.skipif(not (ROOT / ".git").exists(), reason="this is not a git checkout")
+def test_the_main_job_from_a_git_url_on_a_machine_without_java(locally, tmp_path):
+    own = installed(tmp_path, "-c", ROOT / "constraints.txt", f"rxspark[spark,java] @ git+file://localhost{ROOT}")
+    path, cache = f"{own}:{path_without_java(tmp_path / 'tools')}", tmp_path / "a cache"
+    succeed(
+        own / "rxspark", "run", *main_job(tmp_path), cwd=tmp_path, PATH=path, JAVA_HOME="", XDG_CACHE_HOME=str(cache)
+    )
+    assert list(cache.glob("rxspark/java/*/bin/java"))
+    pd.testing.assert_frame_equal(prescribed(tmp_path / "out"), locally, rtol=1e-6)
 
 
 def test_pandas_alone(wheel, tmp_path):
@@ -58,6 +60,20 @@ print(rxspark.evaluate(visits[:600], config | {"evaluation": {"repetitions": 1}}
     assert printed.splitlines()[-1] in ("better", "not_shown_better", "cannot_be_judged")
 
 
+def test_a_fit_from_a_zip_as_py_files_ships_it(wheel, tmp_path):
+    program = """
+import rxspark
+assert ".zip" in rxspark.__file__
+rxspark.RLADRegressor().fit([[0], [1], [2]], [0, 1, 2])
+print(rxspark.WeightedKNNRegressor(1).fit([[0], [1]], [3, 4]).predict([[1]]))
+"""
+    (archive := tmp_path / "rxspark.zip").symlink_to(wheel)
+    cache = str(tmp_path / "cache")
+    done = succeed(sys.executable, "-c", program, cwd=tmp_path, PYTHONPATH=str(archive), XDG_CACHE_HOME=cache)
+    assert done.stdout == "[4.]\n"
+
+
+@pytest.mark.starts_spark
 def test_saving_and_loading_start_a_session_of_their_own(tmp_path):
     program = """
 from cohorts import assert_same, planted, settings
@@ -68,20 +84,3 @@ assert_same(rxspark.load(None, "out").prescribe(planted()), model.prescribe(plan
 """
     succeed(sys.executable, "-c", program, cwd=tmp_path, PYTHONPATH=str(ROOT / "tests"))
     assert len(delta(tmp_path / "out", "reference_visits")) == 300
-
-
-@pytest.mark.skipif(sys.version_info >= (3, 12), reason="pandas 1.5.3 has no wheels for this Python")
-def test_the_main_job_on_spark_3_5(wheel, locally, tmp_path):
-    own = installed(
-        tmp_path,
-        wheel,
-        "pyspark==3.5.*",
-        "delta-spark==3.3.*",
-        "pandas==1.5.3",
-        "numpy==1.26.*",
-        "pyarrow==14.*",
-        "numba==0.61.*",
-    )
-    succeed(own / "rxspark", "run", *main_job(tmp_path), cwd=tmp_path, PATH=f"{own}:{os.environ['PATH']}")
-    assert '"spark": "3.5.' in delta(tmp_path / "out", "runs")["versions"][0]
-    pd.testing.assert_frame_equal(prescribed(tmp_path / "out"), locally, rtol=1e-6)

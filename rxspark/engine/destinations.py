@@ -1,0 +1,53 @@
+"""Deciding where tables will be written: in a catalog or in a folder, and whether Spark can write there."""
+
+from contextlib import suppress
+from pathlib import Path
+
+from pyspark.sql import SparkSession
+
+from rxspark.config.locations import Undecided, local_path, on_databricks, resolve
+from rxspark.errors import StorageError
+from rxspark.runtime.journal import Journal
+
+WORKSPACE = Path("/Workspace")
+
+
+def settled(spark: SparkSession, location: str, table: bool = False) -> str:
+    """Resolve the place of a schema, or of one `table`. It stays `Undecided` if a new folder is all that it can be."""
+    location = resolve(location)
+    if not isinstance(location, Undecided):
+        return location
+    if Path(location).exists():
+        return str(location)
+    first = location.parts[0]
+    in_schema = table and len(location.parts) == 2
+    return location.name if (_has_schema if in_schema else _has_catalog)(spark, first) else location
+
+
+def check_writable(location: str, journal: Journal) -> None:
+    """Refuse a settled location that Spark cannot write to, and warn if a folder may not be what was meant."""
+    path = local_path(location)
+    if on_databricks() and path and path.is_relative_to(WORKSPACE):
+        raise StorageError(
+            f"{path} is in the Databricks workspace, where Spark cannot write tables. "
+            "Give the name of a catalog and a schema that exist, such as main.rx, or a path under /Volumes."
+        )
+    # With a bare number, as in run_0.5, nobody means a catalog.
+    if isinstance(location, Undecided) and not any(part.isdigit() for part in location.parts):
+        given = ".".join(location.parts)
+        journal.warn(
+            f"{given} is taken as the folder {location}, because this session has no such catalog. "
+            f"If you meant a folder, write ./{given}. If you meant a catalog, check its name, or write {location.name}."
+        )
+
+
+def _has_catalog(spark: SparkSession, name: str) -> bool:
+    """Spark lists a configured catalog only after its first use."""
+    with suppress(Exception):  # serverless compute refuses to be asked for most settings
+        if spark.conf.get(f"spark.sql.catalog.{name}", None):
+            return True
+    return name.lower() in (row[0].lower() for row in spark.sql("SHOW CATALOGS").collect())
+
+
+def _has_schema(spark: SparkSession, name: str) -> bool:
+    return name.lower() in (row[0].strip("`").lower() for row in spark.sql("SHOW SCHEMAS").collect())

@@ -1,0 +1,91 @@
+"""Whether a name means a catalog or a folder, and places that cannot hold tables."""
+
+import pickle
+
+import pytest
+from cohorts import settings
+
+import rxspark
+from rxspark.config import as_config
+from rxspark.config.locations import Undecided, is_catalog_name, resolve, to_read
+from rxspark.engine import destinations
+from rxspark.runtime.journal import SilentJournal
+from rxspark.storage.output import Store
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("given", "name"),
+    [
+        ("main.rx", "main.rx"),
+        ("`my-catalog`.rx", "`my-catalog`.rx"),
+        ("`my-catalog.rx`", "`my-catalog`.`rx`"),
+        ("`my catalog`.rx-prod", "`my catalog`.`rx-prod`"),
+        ("spark_catalog.2024_rx", "`spark_catalog`.`2024_rx`"),
+    ],
+)
+def test_names_that_need_no_session(given, name):
+    assert resolve(given) == resolve(name) == name and is_catalog_name(name)
+
+
+@pytest.mark.parametrize("given", ["./my-catalog.rx", "out", "2024-visits.csv", "my-trial.dta", "a-b/c.d", "a-b;c.d"])
+def test_plain_paths(given, tmp_path):
+    assert resolve(given) == to_read(given) == str(tmp_path / given) and not isinstance(resolve(given), Undecided)
+
+
+def test_a_loaded_configuration_keeps_both_readings(tmp_path):
+    (tmp_path / "conf").mkdir()
+    (tmp_path / "conf" / "c.yaml").write_text(
+        "{columns: {features: a}, input: 2024_study.visits, output: main.rx-prod}"
+    )
+    config = pickle.loads(pickle.dumps(rxspark.load_config("conf/c.yaml")))
+    assert config.model_dump(mode="json")["output"] == str(tmp_path / "conf" / "main.rx-prod")
+    assert config.required("output").name == config.scratch.name == "`main`.`rx-prod`"
+    assert to_read(config.required("input")) == "`2024_study`.`visits`"
+
+
+@pytest.mark.parametrize("given", ["my-catalog.rx", "main.rx-prod", "2024_study.rx"])
+def test_a_name_is_the_catalog_s_only_if_there_is_one_and_no_such_folder(spark, tmp_path, given):
+    (store := Store(spark, given)).prepare([], journal := SilentJournal())
+    assert store.output == str(tmp_path / given)
+    assert f"write ./{given}" in journal.warnings[0]
+
+    catalog, schema = given.split(".")
+    own = spark.newSession()
+    own.conf.set(f"spark.sql.catalog.{catalog}", "org.apache.spark.sql.execution.datasources.v2.jdbc.JDBCTableCatalog")
+    own.conf.set(f"spark.sql.catalog.{catalog}.url", f"jdbc:derby:memory:{catalog};create=true")
+    assert Store(own, given).location("runs") == f"`{catalog}`.`{schema}`.runs"
+
+    (tmp_path / given).mkdir()
+    (store := Store(own, given)).prepare([], journal := SilentJournal())
+    assert (store.output, journal.warnings) == (str(tmp_path / given), [])
+
+
+def test_a_numbered_folder_gets_no_warning(spark):
+    Store(spark, "penalty_0.5").prepare([], journal := SilentJournal())
+    assert journal.warnings == []
+
+
+def test_a_model_and_an_input_in_a_schema_that_needs_backticks(spark, cli, project, model, visits, tmp_path):
+    model.save("spark_catalog.2024_rx")
+    assert rxspark.load(spark, "`spark_catalog.2024_rx`").model_id == model.model_id
+    assert (
+        spark.sql("SHOW TBLPROPERTIES 2024_rx.reference_visits ('delta.dataSkippingNumIndexedCols')").first()[1] == "0"
+    )
+    spark.createDataFrame(visits).write.saveAsTable("2024_rx.visits")
+    assert "are usable" in cli("check", "-c", project, "--set", "input=2024_rx.visits")[1]
+    assert destinations.settled(spark, "2024_rx.cohort", table=True) == "`2024_rx`.`cohort`"
+    assert not list(tmp_path.glob("*2024_rx*"))
+
+
+def test_an_output_in_the_databricks_workspace_is_refused_before_any_work(cli, project, tmp_path, monkeypatch):
+    monkeypatch.setenv("DATABRICKS_RUNTIME_VERSION", "17.3")
+    monkeypatch.setattr(destinations, "WORKSPACE", tmp_path)
+    code, _, err = cli("run", "-c", project)
+    assert (code, "in the Databricks workspace" in err, "Reading visits" in err) == (5, True, False)
+    assert not (tmp_path / "out").exists()
+    destinations.check_writable(as_config(settings(output="/Volumes/main/rx/out")).scratch, SilentJournal())

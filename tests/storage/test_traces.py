@@ -1,0 +1,82 @@
+"""What stays behind of patients' values, and what other readers of Delta can open."""
+
+import shutil
+from pathlib import Path
+
+import pytest
+from cohorts import delta
+from deltalake import DeltaTable
+
+from rxspark.config.definition import VISIT_COLUMNS
+from rxspark.engine.delta_tables import FILE_RETENTION, STATISTICS, erase, properties_of
+from rxspark.runtime.journal import SilentJournal
+from rxspark.storage.cohort_table import CohortTable
+from rxspark.storage.history import remove_runs
+from rxspark.storage.output import Store
+from rxspark.storage.runs import Run
+
+PATIENT = "patient-4711"
+
+
+def holds(folder, pattern, text=PATIENT):
+    return any(text.encode() in path.read_bytes() for path in folder.glob(pattern))
+
+
+def store_a_rejection(spark, output, run_id, result):
+    run = Run(Store(spark, output), "prescribe", SilentJournal(), run_id)
+    run.commit({"rejected": [{"visit_id": PATIENT}]}, None, result.provenance())
+    assert run.journal.warnings == []
+    return run.store
+
+
+@pytest.fixture
+def eager(spark):
+    """A session whose new tables get what a Databricks workspace may turn on."""
+    own = spark.newSession()
+    own.conf.set("spark.databricks.delta.properties.defaults.enableDeletionVectors", "true")
+    own.conf.set("spark.databricks.delta.properties.defaults.checkpointPolicy", "v2")
+    own.conf.set("spark.databricks.delta.properties.defaults.deletedFileRetentionDuration", "interval 0 hours")
+    own.conf.set("spark.sql.parquet.compression.codec", "none")
+    return own
+
+
+def test_a_removed_run_leaves_no_value_and_the_protocol_stays_low(eager, result, tmp_path):
+    store = store_a_rejection(eager, output := tmp_path / "o`ut [1] 5%", "a", result)
+    assert holds(output, "rejected/*/*.parquet") and not holds(output, "*/_delta_log/*.json")
+    assert DeltaTable(str(shutil.copytree(output / "rejected", tmp_path / "copy"))).protocol().min_reader_version == 1
+    remove_runs(store, ["a"], journal := SilentJournal())
+    assert not holds(output, "*/*/*.parquet") and journal.warnings == []
+
+
+def test_a_table_of_the_first_release_stops_logging_values(spark, result, tmp_path):
+    output = shutil.copytree(Path(__file__).parents[1] / "fixtures" / "format_1", tmp_path / "out")
+    store_a_rejection(spark, output, "today", result)
+    assert PATIENT in set(delta(output, "rejected")["visit_id"]) and not holds(output, "*/_delta_log/*.json")
+
+
+@pytest.mark.parametrize("in_catalog", [False, True])
+def test_a_replaced_cohort_is_vacuumed_as_its_owner_says(eager, tmp_path, in_catalog):
+    run, location = Run(Store(eager, tmp_path / "out"), "cohort", SilentJournal()), str(tmp_path / "visits")
+    if in_catalog:
+        eager.sql(f"CREATE SCHEMA replaced LOCATION '{tmp_path}'")
+        location = "replaced.visits"
+
+    def write(patient):
+        CohortTable(run, location).write(eager.createDataFrame([[patient] * len(VISIT_COLUMNS)], VISIT_COLUMNS))
+
+    write(PATIENT)
+    assert holds(tmp_path, "visits/*.parquet") and not holds(tmp_path, "visits/_delta_log/*.json")
+    write("second")
+    assert not holds(tmp_path, "visits/*.parquet")
+    eager.sql(f"ALTER TABLE delta.`{tmp_path / 'visits'}` SET TBLPROPERTIES ('{FILE_RETENTION}' = 'interval 90 days')")
+    write("third")
+    assert holds(tmp_path, "visits/*.parquet", "second") and run.journal.warnings == []
+    assert properties_of(eager, location)[STATISTICS] == "0"
+    assert DeltaTable(str(tmp_path / "visits")).protocol().min_reader_version == 1
+
+
+def test_an_erased_scratch_table_has_no_file_to_undrop(spark, tmp_path):
+    writer = spark.range(5).write.format("delta").option(FILE_RETENTION, "interval 0 hours")
+    writer.saveAsTable("default.erased", path=str(tmp_path))
+    erase(spark, "default.erased")
+    assert not list(tmp_path.glob("*.parquet"))
