@@ -6,13 +6,13 @@ import pytest
 import yaml
 from cohorts import planted, settings
 from processes import BIN, main_job, prescribed, succeed
-from threadpoolctl import threadpool_limits
 
 import rxspark
 from rxspark.cli import main
 from rxspark.config import SparkSettings
 from rxspark.runtime.java_home import require_java
 from rxspark.runtime.session import open_session
+from rxspark.runtime.threads import one_thread
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
 hypothesis.settings.load_profile("seeded")
@@ -27,11 +27,9 @@ def pytest_collection_modifyitems(items):
 
 
 @pytest.fixture(autouse=True, scope="session")
-def one_thread():
+def single_threaded():
     """As on the executors. The matrices here are too small for more threads to help."""
-    import sklearn.ensemble  # noqa: F401  (loads SciPy's BLAS and OpenMP, so that the limit reaches them)
-
-    with threadpool_limits(1):
+    with one_thread(boosting=True):
         yield
 
 

@@ -1,13 +1,14 @@
-"""The reference pages list everything that there is."""
+"""The reference pages list everything that there is, and the examples hold."""
 
 import re
+import runpy
 from pathlib import Path
 
 import pytest
+from processes import BIN, succeed
 
-from rxspark.config import Config
+from rxspark.config import load_config
 from rxspark.config.definition import Definition, load_definition
-from rxspark.config.text import section_in
 from rxspark.method.reasons import Reason
 from rxspark.storage import schemas
 
@@ -19,11 +20,9 @@ def page(name):
 
 
 def test_every_setting_is_documented():
-    names = []
-    for name, field in Config.model_fields.items():
-        section = section_in(field.annotation)
-        names += [f"{name}.{key}" for key in section.model_fields] if section else [name]
-    assert [name for name in names if f"`{name}`" not in page("configuration")] == []
+    generator = runpy.run_path(str(ROOT / "docs" / "settings_page.py"))
+    assert page("settings") == generator["text"](), "run `make docs`"
+    assert [name for name in " ".join(generator["MORE"].values()).split() if f"`{name}`" not in page("settings")] == []
     assert [name for name in Definition.model_fields if not re.search(rf"`{name}`|{name}:", page("cohorts"))] == []
 
 
@@ -44,15 +43,36 @@ def test_the_reasons_are_documented_in_their_order():
 
 
 def test_links_lead_somewhere():
-    for path in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+    for path in (*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")):
         for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", path.read_text("utf-8")):
             linked = path.parent / target if target else path
             assert linked.exists(), (path.name, target)
             if anchor:
                 headings = re.findall(r"^#+ (.+)", linked.read_text("utf-8"), re.MULTILINE)
-                assert anchor in [
-                    heading.lower().replace(" ", "-").replace("'", "").replace("?", "") for heading in headings
-                ], (
-                    path.name,
-                    anchor,
-                )
+                anchors = [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+                assert anchor in anchors, (path.name, anchor)
+
+
+def test_the_example_of_a_configuration_loads(tmp_path):
+    (tmp_path / "c.yaml").write_text(re.search(r"```yaml\n(.*?)```", page("configuration"), re.DOTALL)[1])
+    assert load_config(tmp_path / "c.yaml").columns.features[-1] == "lab_*"
+
+
+@pytest.mark.filterwarnings("error::rxspark.RxSparkWarning")
+def test_the_tutorial_prints_what_it_shows(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    variables, printed = {}, ""
+    for kind, block in re.findall(r"```(python|text)\n(.*?)```", page("tutorial"), re.DOTALL):
+        if kind == "python":
+            exec(block, variables)
+            printed = capsys.readouterr().out
+        else:
+            shown, got = (re.sub(r"^Run .*", "", text, flags=re.MULTILINE).split() for text in (block, printed))
+            assert got[: len(shown)] == shown
+    assert "not shown to help" in (tmp_path / "report.html").read_text("utf-8")
+
+
+@pytest.mark.slow
+def test_the_site_builds_without_a_warning(tmp_path):
+    succeed(BIN / "sphinx-build", "--quiet", "--fail-on-warning", ROOT / "docs", tmp_path)
+    assert 'id="rxspark.Model.prescribe"' in (tmp_path / "api.html").read_text("utf-8")

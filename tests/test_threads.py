@@ -1,6 +1,8 @@
+import sys
 import time
 
 import pytest
+from processes import succeed
 
 from rxspark.runtime.threads import in_threads, stop_if_abandoned
 
@@ -21,3 +23,14 @@ def test_a_failure_is_raised_and_ends_the_other_calls():
     with pytest.raises(ZeroDivisionError):
         in_threads([endless, lambda: 1 / 0, *[endless] * 5], 2)
     assert len(started) <= 2
+
+
+def test_the_limit_reaches_openmp_in_a_new_process():
+    program = """
+import threadpoolctl
+from rxspark.runtime.threads import one_thread
+with one_thread(boosting=True):
+    import sklearn.ensemble
+    print({pool["num_threads"] for pool in threadpoolctl.threadpool_info()})
+"""
+    assert succeed(sys.executable, "-c", program, OMP_NUM_THREADS="4").stdout == "{1}\n"

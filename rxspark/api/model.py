@@ -280,7 +280,7 @@ def fit_visits(visits: Visits, config: Config, journal: Journal, model_id: str) 
 
 
 def fit_training(training: fitting.Training, visits: Visits, config: Config, journal: Journal, model_id: str) -> Model:
-    with one_thread():
+    with one_thread(boosting=config.model.predictor == "pooled" or config.policy.switch == "confident"):
         fitted = fitting.fit(training, config, journal)
     counts = input_counts(visits) | {"trained_on": sum(training.grouping.sizes.values())}
     provenance, rejected = provenance_of(visits, config, counts), visits.labelled(visits.rejected)

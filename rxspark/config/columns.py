@@ -17,7 +17,8 @@ class Columns(Section):
     )
     patient_id: Name | None = Field(
         default=None,
-        description="The column with the patient's id, which keeps her own visits from being her neighbours.",
+        description="The column with the patient's id. It keeps her on one side of each split, and her own visits "
+        "from being her neighbours. Without it, each visit counts as a patient.",
     )
     visit_date: Name | None = Field(
         default=None, description="The column with the visit's date, which tells a patient's latest prescription."
@@ -27,10 +28,13 @@ class Columns(Section):
     )
     current_treatment: Name | None = Field(
         default=None,
-        description="The column with the treatment taken before the visit. Without it, `treatment` stands in.",
+        description="The column with the treatment taken before the visit. Set it if you can, so that a switch is "
+        "judged by those who made it. Without it, `treatment` stands in.",
     )
     current_outcome: Name | None = Field(
-        default=None, description="The column with the outcome's value at the visit. It is always a feature too."
+        default=None,
+        description="The column with the outcome's value at the visit. It is always a feature too. "
+        "Without it there is no threshold, unless the outcome is an event.",
     )
     future_outcome: Name = Field(
         default="future_outcome", description="The column with the outcome measured after the treatment."
@@ -40,7 +44,8 @@ class Columns(Section):
         description="The column that says why a past visit has no future outcome. A table may lack one of this name.",
     )
     features: Annotated[Names, Field(min_length=1)] = Field(
-        description="The columns that describe the patient. List only what is known before the treatment is chosen."
+        description="The columns that describe the patient. List only what is known before the treatment is chosen. "
+        "A name may have `*` and `?` as wildcards."
     )
     optional_features: Names = Field(
         default=(), description="Those of the features that are left out, with a warning, if the table lacks them."
@@ -54,7 +59,7 @@ class Columns(Section):
     )
     ranges: dict[Name, tuple[float | None, float | None]] = Field(
         default={},
-        description="For each column, the least and the most that its values can be. Those outside count as missing, "
+        description="For each column, `[least, most]` that its values can be. Those outside count as missing, "
         "and those inside are believed. Either end may be null.",
     )
     known_before: Names = Field(

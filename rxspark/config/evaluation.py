@@ -19,7 +19,7 @@ class EvaluationSettings(Section):
     max_megabytes: float = Field(
         default=64,
         ge=1,
-        description="So is a cohort whose encoded features take more than this. A task needs ten times as much memory.",
+        description="A cohort whose encoded features take more megabytes than this is evaluated on a sample too.",
     )
     subgroups: Names | None = Field(
         default=None,
@@ -35,4 +35,4 @@ class EvaluationSettings(Section):
     baselines: bool = Field(
         default=True, description="Whether to fit the paper's other predictors and make its tables, which takes longer."
     )
-    tree_depth: int = Field(default=2, ge=1, le=3, description="How many questions the readable rule may ask in a row.")
+    tree_depth: int = Field(default=2, ge=1, le=3, description="How many questions the readable rule may ask, 1 to 3.")

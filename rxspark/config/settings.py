@@ -27,7 +27,9 @@ class Outcome(Section):
         "`auto` tells from the values.",
     )
     event: Name | None = Field(
-        default=None, description="For an outcome written as two labels, the one whose risk is predicted."
+        default=None,
+        description="For an outcome written as two labels, the one whose risk is predicted. "
+        "The default is 1, yes or true.",
     )
 
     @field_validator("event", mode="before")
@@ -55,14 +57,17 @@ class ModelSettings(Section):
     )
     neighbors: Auto | Annotated[int, Field(ge=1)] = Field(
         default="auto",
-        description="How many past visits a prediction averages, the paper's K. `auto` chooses by cross-validation.",
+        description="How many past visits a prediction averages, the paper's K. `auto` chooses by cross-validation. "
+        "It is cut to the size of a smaller treatment group.",
     )
     subsamples: int = Field(
         default=100, ge=2, description="How many times RLAD is refitted to measure its uncertainty (Algorithm 1)."
     )
     subsample_fraction: Share = Field(default=0.9, description="The share of a treatment's visits in each refit.")
     min_group_visits: int = Field(
-        default=20, ge=5, description="A treatment with fewer training visits than this gets no model."
+        default=20,
+        ge=5,
+        description="A treatment with fewer training visits than this, or fewer than 5 patients, gets no model.",
     )
     min_level_visits: int = Field(
         default=10, ge=1, description="The levels of a category with fewer visits than this are pooled into one."
@@ -113,7 +118,9 @@ class PolicySettings(Section):
     costs: dict[Name, float] = Field(
         default={}, description="For each treatment, a burden in outcome units that it must earn back."
     )
-    rules: tuple[Rule, ...] = Field(default=(), description="Contraindications.")
+    rules: tuple[Rule, ...] = Field(
+        default=(), description="Contraindications. Each has a condition, `when`, and the drug classes to `forbid`."
+    )
     classes: dict[Name, Names] = Field(
         default={},
         description="For each treatment, the drug classes that its name does not show. A class may have classes too.",

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager
 from contextvars import ContextVar, copy_context
+from importlib import import_module
 from threading import Event
 from typing import TypeVar
 
@@ -29,8 +30,14 @@ def in_threads(calls: Sequence[Callable[[], Answer]], most: int) -> list[Answer]
     return [future.result() for future in futures if future in done]
 
 
-def one_thread() -> AbstractContextManager[object]:
-    """Let BLAS use one thread, as it does on the executors, so that a machine's cores cannot change the rounding."""
+def one_thread(boosting: bool = False) -> AbstractContextManager[object]:
+    """Let BLAS use one thread, as it does on the executors, so that a machine's cores cannot change the rounding.
+
+    The limit reaches only libraries that are loaded. `boosting` loads scikit-learn's OpenMP first, whose threads wait
+    for each other so often that a busy machine makes them many times slower than one.
+    """
+    if boosting:
+        import_module("sklearn.ensemble")
     # Before version 3, threadpoolctl prints a trace for each OpenBLAS that it does not know, and goes on.
     hook = sys.unraisablehook
     sys.unraisablehook = (lambda _: None) if threadpoolctl.__version__.startswith("2.") else hook

@@ -1,0 +1,86 @@
+"""Writes settings.md from the settings' own defaults and descriptions. `make docs` runs this."""
+
+import json
+from pathlib import Path
+from typing import Literal, get_args, get_origin
+
+from rxspark.config import Config
+from rxspark.config.text import section_in
+
+PAGE = Path(__file__).with_name("settings.md")
+INTRODUCTION = """<!-- Made from the descriptions in rxspark/config. Change those, and run `make docs`. -->
+# Settings
+
+This page lists every setting. A dot stands for a level of the file, so `policy.mode` is the key `mode` under `policy`.
+[Configuration](configuration.md) shows how to write the file, and the [glossary](glossary.md) explains the terms."""
+# Where the manual says more, and about which settings.
+MORE = {
+    "input.md#formats": "input csv.delimiter csv.value_labels",
+    "configuration.md#paths-and-catalog-names": "output",
+    "input.md#outcomes": "outcome.kind",
+    "schedules.md#each-patients-latest-prescription": "columns.visit_date",
+    "guards.md#switching": "columns.current_treatment policy.switch",
+    "input.md#rows": "columns.no_outcome_reason",
+    "input.md#features": "columns.numeric columns.categorical",
+    "input.md#missing-values": "columns.missing_values",
+    "input.md#wild-values": "columns.ranges",
+    "input.md#leaks": "columns.known_before",
+    "guards.md#the-pooled-predictor": "model.predictor",
+    "method.md#tune": "model.penalty model.neighbors policy.xi",
+    "guards.md#small-gains-targets-and-costs": "policy.min_gain policy.target policy.costs",
+    "guards.md#contraindications": "policy.rules",
+    "guards.md#what-a-name-covers": "policy.classes",
+    "guards.md#support": "policy.support",
+    "guards.md#when-every-visit-starts-a-drug": "policy.must_start",
+    "guards.md#treatments-that-are-never-started": "policy.never_recommend",
+    "performance.md#memory": "evaluation.max_megabytes spark.block_megabytes",
+    "evaluation.md#the-checks": "evaluation.negative_controls",
+    "evaluation.md#a-simple-rule": "evaluation.tree_depth",
+    "paper_tables.md": "evaluation.baselines",
+    "schedules.md#drift": "drift.action",
+    "schedules.md#mlflow": "mlflow.experiment",
+    "cohorts.md#sources": "cohort.source",
+    "cohorts.md#definitions": "cohort.definition",
+    "deployment.md#serverless-compute": "spark.scratch",
+    "deployment.md#without-internet-access": "spark.jars spark.repository",
+}
+
+
+def choices(annotation):
+    if get_origin(annotation) is Literal:
+        return list(get_args(annotation))
+    return [choice for own in get_args(annotation) for choice in choices(own)]
+
+
+def default(field):
+    if field.is_required():
+        return "required"
+    if field.default in (None, (), {}):
+        return ""
+    return "`" + json.dumps(field.default).replace('"', "") + "`"
+
+
+def row(name, field):
+    text, words = field.description, choices(field.annotation)
+    if not all(f"`{word}`" in text for word in words if word != field.default):
+        text += " One of " + ", ".join(f"`{word}`" for word in words) + "."
+    text += "".join(f" [More]({page})" for page, names in MORE.items() if name in names.split())
+    return f"| `{name}` | {default(field)} | {text} |"
+
+
+def table(fields, prefix=""):
+    rows = (row(prefix + name, field) for name, field in fields.items())
+    return "\n".join(["| Setting | Default | Meaning |", "|---|---|---|", *rows])
+
+
+def text():
+    fields = Config.model_fields
+    sections = {name: section for name, field in fields.items() if (section := section_in(field.annotation))}
+    parts = [INTRODUCTION, table({name: field for name, field in fields.items() if name not in sections})]
+    for name, section in sections.items():
+        parts += [f"## {name}", fields[name].description, table(section.model_fields, f"{name}.")]
+    return "\n\n".join(parts) + "\n"
+
+
+if __name__ == "__main__":
+    PAGE.write_text(text(), "utf-8")
