@@ -64,7 +64,7 @@ bench-effects: $(READY)  ## Compare each patient's estimated effect with the tru
 bench-switching: $(READY)  ## Count the confident policy's switches where the truth is known
 	$(BIN)/python benchmarks/switching.py
 
-bench-designs: $(READY)  ## Compare both cohort designs with the true effect of a drug
+bench-designs: java  ## Compare both cohort designs with the true effect of a drug
 	$(BIN)/python benchmarks/designs.py
 
 conf/opt.csv: | $(READY)

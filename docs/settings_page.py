@@ -26,6 +26,7 @@ MORE = {
     "input.md#wild-values": "columns.ranges",
     "input.md#leaks": "columns.known_before",
     "guards.md#the-pooled-predictor": "model.predictor",
+    "method.md#how-sure-the-model-is": "model.subsamples",
     "method.md#tune": "model.penalty model.neighbors policy.xi",
     "guards.md#small-gains-targets-and-costs": "policy.min_gain policy.target policy.costs",
     "guards.md#contraindications": "policy.rules",

@@ -14,7 +14,7 @@ from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeEl
 from rich.text import Text
 
 from rxspark.config import SparkSettings
-from rxspark.config.locations import is_catalog_name, size_within
+from rxspark.config.locations import Undecided, is_catalog_name, size_within
 from rxspark.runtime.journal import Journal
 from rxspark.runtime.session import open_session, would_embed
 
@@ -57,7 +57,9 @@ class ConsoleJournal(Journal):
         """
         from rxspark.engine import caching, warming  # they need Spark
 
-        catalog, short = any(map(is_catalog_name, locations)), size_within(reads or locations, SHORT_JOB_BYTES - writes)
+        may_be_schema = Path("metastore_db").exists() and any(isinstance(own, Undecided) for own in locations)
+        catalog = may_be_schema or any(map(is_catalog_name, locations))
+        short = size_within(reads or locations, SHORT_JOB_BYTES - writes)
         with ExitStack() as stack:
             rehearse = stack.enter_context(warming.warming()) if models and would_embed() else None
             # No spinner here: while the JVM starts, this process's own output is diverted to the log.

@@ -99,9 +99,9 @@ def init(arguments: Namespace, journal: ConsoleJournal) -> None:
         return
     target.parent.mkdir(parents=True, exist_ok=True)
     target.write_text(text, encoding="utf-8")
-    unset = [f"columns.{role}" for role, name in roles.items() if name is None and ROLES[role][1]]
-    steps = ", ".join([*unset, "columns.features"])
-    summary.say(f"Wrote {target}. Set {steps} and outcome.better, then: rxspark check -c {target}")
+    unset = [role for role, name in roles.items() if name is None and (ROLES[role][1] or role == "current_outcome")]
+    steps = ", ".join([*(f"columns.{role}" for role in unset), "outcome.better"])
+    summary.say(f"Wrote {target}. Uncomment your columns.features, and set {steps}. Then: rxspark check -c {target}")
 
 
 def _guess_roles(names: list[str]) -> dict[str, str | None]:

@@ -17,8 +17,8 @@ class Columns(Section):
     )
     patient_id: Name | None = Field(
         default=None,
-        description="The column with the patient's id. It keeps her on one side of each split, and her own visits "
-        "from being her neighbours. Without it, each visit counts as a patient.",
+        description="The column with the patient's id. With it, no patient is in both training and test data, and her "
+        "own visits are never her neighbours. Without it, each visit counts as a patient.",
     )
     visit_date: Name | None = Field(
         default=None, description="The column with the visit's date, which tells a patient's latest prescription."

@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Iterable
 from contextlib import suppress
+from difflib import get_close_matches
 from itertools import chain
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
@@ -28,6 +29,11 @@ class Undecided(str):
     @property
     def name(self) -> str:
         return ".".join(f"`{part}`" for part in self.parts)
+
+    @property
+    def is_numbered(self) -> bool:
+        """With a bare number, as in run_0.5 or omop-5.4, hardly anyone means a catalog."""
+        return any(part.isdigit() for part in self.parts)
 
 
 def is_uri(location: str) -> bool:
@@ -62,9 +68,15 @@ def resolve(location: str, base: Path | None = None) -> str:
 
 
 def to_read(location: str) -> str:
-    """Resolve a location that should exist. A name that no file has can then only be the catalog's."""
+    """Resolve a location that should exist. A name that no file has is the catalog's, unless it looks mistyped."""
     location = resolve(location)
-    return location.name if isinstance(location, Undecided) and not Path(location).exists() else location
+    if not isinstance(location, Undecided) or (path := Path(location)).exists() or location.is_numbered:
+        return location
+    return (
+        location
+        if get_close_matches(path.name, [own.name for own in path.parent.glob("*")], 1, 0.85)
+        else location.name
+    )
 
 
 def local_path(location: str) -> Path | None:

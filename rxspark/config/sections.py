@@ -10,6 +10,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    PlainSerializer,
     StringConstraints,
     ValidationError,
     WrapValidator,
@@ -31,6 +32,7 @@ Location = Annotated[
     Name,
     BeforeValidator(lambda value: fspath(value) if isinstance(value, PathLike) else value),
     WrapValidator(lambda value, validate: value if isinstance(value, Undecided) else validate(value)),
+    PlainSerializer(str, str),
 ]
 Positive = Annotated[float, Field(gt=0)]
 Share = Annotated[float, Field(gt=0, lt=1)]

@@ -61,7 +61,7 @@ class ModelSettings(Section):
         "It is cut to the size of a smaller treatment group.",
     )
     subsamples: int = Field(
-        default=100, ge=2, description="How many times RLAD is refitted to measure its uncertainty (Algorithm 1)."
+        default=100, ge=2, description="How many times RLAD is refitted to measure its uncertainty."
     )
     subsample_fraction: Share = Field(default=0.9, description="The share of a treatment's visits in each refit.")
     min_group_visits: int = Field(
@@ -123,12 +123,13 @@ class PolicySettings(Section):
     )
     classes: dict[Name, Names] = Field(
         default={},
-        description="For each treatment, the drug classes that its name does not show. A class may have classes too.",
+        description="For each treatment, the drug classes that its name does not show, as in "
+        "`{glargine: [insulin]}`. A class may have classes too.",
     )
     support: bool = Field(default=False, description="Whether to recommend only moves that similar patients made.")
     must_start: bool = Field(
         default=False,
-        description="Whether each visit starts a treatment that the patient does not take yet, so that nobody stays.",
+        description="Set this if every visit starts a new drug, so that keeping the current treatment is no option.",
     )
     never_recommend: Names = Field(
         default=("other",),
@@ -179,7 +180,7 @@ class DriftSettings(Section):
     )
     max_share: Share = Field(
         default=0.25,
-        description="The share of visits that may have more gaps than in training, or a new treatment or level.",
+        description="How far the share of missing values, new treatments or new levels may rise above training's.",
     )
 
 

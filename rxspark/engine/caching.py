@@ -146,7 +146,7 @@ def _stored(frame: DataFrame, name: str, scratch: _Scratch) -> DataFrame:
 def _drop(spark: SparkSession, location: str, name: str) -> None:
     if is_catalog_name(location):
         # Spark's own catalog deletes a dropped table's files. Unity Catalog keeps them for UNDROP.
-        if not location.lstrip("`").startswith("spark_catalog"):
+        if not location.replace("`", "").startswith("spark_catalog."):
             with suppress(Exception):  # the table must be dropped all the same
                 erase(spark, f"{location}.{name}")
         spark.sql(f"DROP TABLE IF EXISTS {location}.{name}")

@@ -1,5 +1,6 @@
 """The properties of the Delta tables that rxspark makes, and clearing away their old files."""
 
+import re
 from collections.abc import Mapping
 
 from pyspark.sql import SparkSession
@@ -17,6 +18,8 @@ PROPERTIES = {
     "delta.enableDeletionVectors": "false",
     "delta.checkpointPolicy": "classic",
 }
+# A partition, a random prefix, or one of Delta's files.
+_DELTAS_OWN = re.compile(r"(run|model)_id=.*|\w\w|_change_data|(part-\d+|cdc)-.*\.parquet|deletion_vector_.*\.bin")
 
 
 def as_sql(properties: Mapping[str, str]) -> str:
@@ -30,22 +33,33 @@ def properties_of(spark: SparkSession, location: str) -> dict[str, str]:
 def end_statistics(spark: SparkSession, location: str, journal: Journal) -> None:
     """For a table that was made with them. A number that its owner has chosen stands."""
     try:
-        if STATISTICS not in properties_of(spark, location):
+        if _fits_in_sql(location) and STATISTICS not in properties_of(spark, location):
             spark.sql(f"ALTER TABLE {_name(location)} SET {as_sql({STATISTICS: '0'})}")
     except Exception as error:
-        if "Changed" not in condition(error) and "CHANGED" not in condition(error):  # another run was first
+        if "changed" not in condition(error).lower():  # otherwise another run was first
             journal.warn(
-                f"The log of {redacted(location)} keeps some ids and values, and this cannot be turned off from here "
-                f"({condition(error)}). Have its owner set the table property {STATISTICS} to 0."
+                f"The log of {redacted(location)} may keep some ids and values ({condition(error)}). "
+                f"Have its owner set the table property {STATISTICS} to 0."
             )
 
 
 def vacuum(spark: SparkSession, location: str, journal: Journal) -> None:
-    """Delete the files that left the table longer ago than it retains them, which is a week by default."""
+    """Delete the files that left the table longer ago than it retains them, which is a week by default.
+
+    VACUUM would delete any other old file in the table's folder too, so it is first asked what it would take.
+    """
+    stay = f"The old files of {redacted(location)} stay"
+    if not _fits_in_sql(location):
+        return journal.warn(f"{stay}, as its path cannot safely be put into SQL. Run VACUUM on it yourself.")
     try:
+        if not (doomed := [row[0] for row in spark.sql(f"VACUUM {_name(location)} DRY RUN").collect()]):
+            return
+        depth = len(_folders(spark.sql(f"DESCRIBE DETAIL {_name(location)}").collect()[0]["location"]))
+        if not all(_DELTAS_OWN.fullmatch(name) for path in doomed for name in _folders(path)[depth:]):
+            return journal.warn(f"{stay}, as VACUUM would also delete other files in its folder. Move those out.")
         spark.sql(f"VACUUM {_name(location)}").collect()
     except Exception as error:
-        journal.warn(f"The old files of {redacted(location)} stay ({condition(error)}). Have its owner run VACUUM.")
+        journal.warn(f"{stay} ({condition(error)}). Have its owner run VACUUM.")
 
 
 def erase(spark: SparkSession, table: str) -> None:
@@ -54,9 +68,14 @@ def erase(spark: SparkSession, table: str) -> None:
     spark.sql(f"VACUUM {table}").collect()
 
 
+def _fits_in_sql(location: str) -> bool:
+    """A credential would stay in the query history, and Spark would read a variable's value into ${...}."""
+    return redacted(location) == location and "${" not in location
+
+
 def _name(location: str) -> str:
-    if is_catalog_name(location):
-        return location
-    if "${" in location:
-        raise ValueError("Spark would read a variable's value into this path")
-    return f"delta.`{for_spark(location).replace('`', '``')}`"
+    return location if is_catalog_name(location) else f"delta.`{for_spark(location).replace('`', '``')}`"
+
+
+def _folders(path: str) -> list[str]:
+    return [name for name in path.split("/") if name]

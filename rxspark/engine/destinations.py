@@ -1,6 +1,7 @@
 """Deciding where tables will be written: in a catalog or in a folder, and whether Spark can write there."""
 
 from contextlib import suppress
+from os import PathLike, fspath
 from pathlib import Path
 
 from pyspark.sql import SparkSession
@@ -12,12 +13,12 @@ from rxspark.runtime.journal import Journal
 WORKSPACE = Path("/Workspace")
 
 
-def settled(spark: SparkSession, location: str, table: bool = False) -> str:
+def settled(spark: SparkSession, given: str | PathLike[str], table: bool = False) -> str:
     """Resolve the place of a schema, or of one `table`. It stays `Undecided` if a new folder is all that it can be."""
-    location = resolve(location)
+    location = resolve(fspath(given))
     if not isinstance(location, Undecided):
         return location
-    if Path(location).exists():
+    if Path(location).exists() or not isinstance(given, str):
         return str(location)
     first = location.parts[0]
     in_schema = table and len(location.parts) == 2
@@ -32,12 +33,11 @@ def check_writable(location: str, journal: Journal) -> None:
             f"{path} is in the Databricks workspace, where Spark cannot write tables. "
             "Give the name of a catalog and a schema that exist, such as main.rx, or a path under /Volumes."
         )
-    # With a bare number, as in run_0.5, nobody means a catalog.
-    if isinstance(location, Undecided) and not any(part.isdigit() for part in location.parts):
+    if isinstance(location, Undecided) and not location.is_numbered:
         given = ".".join(location.parts)
         journal.warn(
-            f"{given} is taken as the folder {location}, because this session has no such catalog. "
-            f"If you meant a folder, write ./{given}. If you meant a catalog, check its name, or write {location.name}."
+            f"{given} is taken as the folder {location}, because this session has no such catalog or schema. "
+            f"If you meant a folder, write ./{given}. Otherwise check the name, or write {location.name}."
         )
 
 

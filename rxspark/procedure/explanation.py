@@ -210,7 +210,7 @@ def _arithmetic(visit: pd.Series, treatments: pd.DataFrame, config: Config, poli
         cost = f" {'-' if extra[row.name] > 0 else '+'} {abs(extra[row.name]):g} for costs" if extra[row.name] else ""
         steps.append(
             f"Threshold = max(0, {worse:.4g} - {better:.4g} - {deviations:.3g} * {row['subsample_std']:.3g}{cost}) = "
-            f"{visit['threshold']:.4g}, set by {row.name}."
+            f"{visit['threshold']:.4g}, set by the treatment {row.name}."
         )
         if not np.isnan(expected := visit["expected_outcome"]):
             before = " before costs" if costs.any() else ""

@@ -20,6 +20,8 @@ from rxspark.method.rlad.spread import Spread
 class Learner:
     """`fit` takes features, outcomes and one setting from `grid`, and gives something that can `predict`.
 
+    That is a `LinearFit`, unless the learner brings its own `spread`.
+
     With `knn`, the fit's coefficients weigh K-NN's distance, and `neighbors` may fix K. Otherwise the fit itself
     predicts. `spread` turns Algorithm 1's refits into something that gives their mean and deviation `at` a visit.
     Settings are tuned on the mean of the errors' sizes to this `power`: 1 suits a median, and 2 a mean.

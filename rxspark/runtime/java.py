@@ -120,7 +120,8 @@ def _download(scratch: Path, repository: str | None, log_file: Path) -> None:
     if failed:
         raise SetupError(
             f"Could not download {delta_package()}. Set spark.repository to a Maven mirror, or spark.jars to "
-            f"a folder of Delta's jars (or RXSPARK_REPOSITORY, RXSPARK_JARS). See {log_file}"
+            f"a folder of Delta's jars (or RXSPARK_REPOSITORY, RXSPARK_JARS). Behind a proxy, set SSL_CERT_FILE. "
+            f"See {log_file}"
         )
 
 

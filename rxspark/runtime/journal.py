@@ -1,10 +1,13 @@
 """What a run has to say while it works: its stages, their times, and warnings."""
 
 import logging
+import sys
 import time
+import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from itertools import takewhile
 
 from rxspark.errors import RxSparkWarning
 
@@ -40,7 +43,10 @@ class Journal:
         log.info("%s took %.1f s", name, seconds)
 
     def show_warning(self, message: str) -> None:
-        warnings.warn(message, RxSparkWarning, stacklevel=3)
+        """The warning points at the user's own call."""
+        modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe()))
+        own = takewhile(lambda name: name.partition(".")[0] in ("rxspark", "contextlib"), modules)
+        warnings.warn(message, RxSparkWarning, stacklevel=1 + len(list(own)))
 
 
 class SilentJournal(Journal):

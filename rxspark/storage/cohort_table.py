@@ -1,6 +1,6 @@
 """Writing a cohort's visits to the configured input, without ever replacing someone else's data by accident."""
 
-from os import PathLike, fspath
+from os import PathLike
 
 from pyspark.sql import DataFrame, SparkSession
 
@@ -21,7 +21,7 @@ class CohortTable:
     """The place for a run's visits. Making one fails if they cannot go there."""
 
     def __init__(self, run: Run, location: str | PathLike[str]) -> None:
-        self.run, self.location = run, settled(run.store.spark, fspath(location), table=True)
+        self.run, self.location = run, settled(run.store.spark, location, table=True)
         self.label = redacted(self.location)
         check_writable(self.location, run.journal)
         self.replaces = _holds_cohort(run.store.spark, self.location, run.overwrite)
@@ -40,8 +40,7 @@ class CohortTable:
                 if self.replaces:
                     end_statistics(spark, location, journal)
                 writer.save(for_spark(location))
-            # VACUUM would take the files of an output within the table's folder for strays.
-            if self.replaces and not f"{self.run.store.output}/".startswith(f"{location.rstrip('/')}/"):
+            if self.replaces:
                 vacuum(spark, location, journal)
 
     def _retention(self) -> dict[str, str]:

@@ -6,7 +6,7 @@ import re
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
-from os import PathLike, fspath
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +34,7 @@ _CONFLICT = re.compile(
 
 class Store:
     def __init__(self, spark: SparkSession, output: str | PathLike[str]) -> None:
-        self.spark, self.output = spark, settled(spark, fspath(output))
+        self.spark, self.output = spark, settled(spark, output)
         self.in_catalog = is_catalog_name(self.output)
         self.label = redacted(self.output)
 

@@ -7,10 +7,11 @@ the others, and the row in `runs` last. Only a run with that row counts.
 import json
 import platform
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timezone
 from functools import partial, reduce
 from importlib import import_module
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import pandas as pd
@@ -18,7 +19,7 @@ from pyspark.sql import DataFrame, Row
 from pyspark.sql import functions as F
 
 import rxspark
-from rxspark.config.locations import redacted
+from rxspark.config.locations import Undecided, redacted
 from rxspark.engine.delta_tables import end_statistics
 from rxspark.errors import ConfigError, InputError, StorageError, plural
 from rxspark.runtime.journal import Journal
@@ -73,6 +74,7 @@ class Run:
                 in_threads([partial(self._write, *own) for own in tables.items() if own[0] != "prescriptions"], WRITERS)
                 if "prescriptions" in tables:
                     self._write("prescriptions", tables["prescriptions"])
+            provenance = _as_written(provenance)
             store.replace_rows("runs", self.id, [self._record(model_id, provenance)])
         if experiment := provenance.config.mlflow.experiment:
             self._track(experiment, tables, model_id, provenance)
@@ -132,6 +134,13 @@ class Run:
             "timings": json.dumps(self.journal.timings),
             "warnings": self.journal.warnings,
         }
+
+
+def _as_written(provenance: Provenance) -> Provenance:
+    """A name that could have been a folder's, and has not become one, was the catalog's."""
+    given = {key: getattr(provenance.config, key) for key in ("input", "output")}
+    names = {key: own.name for key, own in given.items() if isinstance(own, Undecided) and not Path(own).exists()}
+    return replace(provenance, config=provenance.config.model_copy(update=names))
 
 
 def finished_runs(store: Store) -> DataFrame:

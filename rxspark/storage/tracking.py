@@ -39,7 +39,9 @@ def log_run(
         from mlflow.entities import Metric, Param
 
         client = MlflowClient()
-        if on_databricks() and get_tracking_uri().startswith("databricks"):
+        if get_tracking_uri().startswith("databricks"):
+            if not (on_databricks() or experiment.startswith("/")):
+                return journal.warn("The run was not logged: for Databricks, mlflow.experiment must start with a /.")
             experiment = in_workspace(experiment, spark)
         known = client.get_experiment_by_name(experiment)
         experiment_id = known.experiment_id if known else client.create_experiment(experiment)

@@ -139,3 +139,9 @@ def test_integer_names_in_the_index_and_numpy_s_rarer_types(visits, result):
     assert_same(found, result)
     joined = frame.assign(recommended=found.prescriptions["recommended_treatment"])
     assert joined["recommended"].tolist() == result.prescriptions["recommended_treatment"].tolist()
+
+
+def test_a_warning_points_at_the_user_s_own_call(model, visits):
+    with pytest.warns(rxspark.RxSparkWarning) as caught:
+        model.prescribe(visits.assign(age=visits["age"] * 12))
+    assert {warning.filename for warning in caught if warning.category is rxspark.RxSparkWarning} == {__file__}

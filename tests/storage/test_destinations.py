@@ -1,8 +1,10 @@
 """Whether a name means a catalog or a folder, and places that cannot hold tables."""
 
 import pickle
+from pathlib import Path
 
 import pytest
+import yaml
 from cohorts import settings
 
 import rxspark
@@ -43,7 +45,7 @@ def test_a_loaded_configuration_keeps_both_readings(tmp_path):
         "{columns: {features: a}, input: 2024_study.visits, output: main.rx-prod}"
     )
     config = pickle.loads(pickle.dumps(rxspark.load_config("conf/c.yaml")))
-    assert config.model_dump(mode="json")["output"] == str(tmp_path / "conf" / "main.rx-prod")
+    assert yaml.safe_load(yaml.safe_dump(config.model_dump()))["output"] == str(tmp_path / "conf" / "main.rx-prod")
     assert config.required("output").name == config.scratch.name == "`main`.`rx-prod`"
     assert to_read(config.required("input")) == "`2024_study`.`visits`"
 
@@ -65,8 +67,15 @@ def test_a_name_is_the_catalog_s_only_if_there_is_one_and_no_such_folder(spark, 
     assert (store.output, journal.warnings) == (str(tmp_path / given), [])
 
 
-def test_a_numbered_folder_gets_no_warning(spark):
-    Store(spark, "penalty_0.5").prepare([], journal := SilentJournal())
+def test_a_mistyped_file_is_not_sought_in_the_catalog(tmp_path):
+    (tmp_path / "2024-visits.csv").touch()
+    for name in ("2024-visits.cvs", "omop-5.4"):
+        assert to_read(name) == str(tmp_path / name)
+
+
+@pytest.mark.parametrize("given", ["penalty_0.5", Path("./my-catalog.rx")])
+def test_a_numbered_folder_or_a_path_gets_no_warning(spark, given):
+    Store(spark, given).prepare([], journal := SilentJournal())
     assert journal.warnings == []
 
 

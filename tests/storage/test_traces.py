@@ -1,14 +1,17 @@
 """What stays behind of patients' values, and what other readers of Delta can open."""
 
 import shutil
+from functools import partialmethod
 from pathlib import Path
 
 import pytest
 from cohorts import delta
 from deltalake import DeltaTable
+from pyspark.sql import DataFrameWriter
 
 from rxspark.config.definition import VISIT_COLUMNS
-from rxspark.engine.delta_tables import FILE_RETENTION, STATISTICS, erase, properties_of
+from rxspark.engine import caching
+from rxspark.engine.delta_tables import FILE_RETENTION, STATISTICS, properties_of
 from rxspark.runtime.journal import SilentJournal
 from rxspark.storage.cohort_table import CohortTable
 from rxspark.storage.history import remove_runs
@@ -75,8 +78,22 @@ def test_a_replaced_cohort_is_vacuumed_as_its_owner_says(eager, tmp_path, in_cat
     assert DeltaTable(str(tmp_path / "visits")).protocol().min_reader_version == 1
 
 
-def test_an_erased_scratch_table_has_no_file_to_undrop(spark, tmp_path):
-    writer = spark.range(5).write.format("delta").option(FILE_RETENTION, "interval 0 hours")
-    writer.saveAsTable("default.erased", path=str(tmp_path))
-    erase(spark, "default.erased")
-    assert not list(tmp_path.glob("*.parquet"))
+def test_other_files_in_a_cohort_s_folder_are_never_vacuumed(eager, tmp_path):
+    run = Run(Store(eager, tmp_path / "out"), "cohort", SilentJournal())
+    visits = eager.createDataFrame([[PATIENT] * len(VISIT_COLUMNS)], VISIT_COLUMNS)
+    CohortTable(run, tmp_path / "study").write(visits)
+    (nested := tmp_path / "study" / "out" / "models" / "model_id=a").mkdir(parents=True)
+    (nested / "part-00000-a.parquet").touch()
+    CohortTable(run, tmp_path / "study").write(visits)
+    assert (nested / "part-00000-a.parquet").exists() and "other files in its folder" in run.journal.warnings[0]
+
+
+def test_a_dropped_scratch_table_has_no_file_to_undrop(spark, tmp_path, monkeypatch):
+    """Like Unity Catalog, Spark's own keeps the files of a table that is external to it."""
+    monkeypatch.setattr(DataFrameWriter, "saveAsTable", partialmethod(DataFrameWriter.saveAsTable, path=str(tmp_path)))
+    monkeypatch.setattr(caching, "is_catalog_name", lambda _: True)  # "default" has one part
+    monkeypatch.setattr(caching, "settled", lambda _, location: location)
+    assert caching._stored(spark.range(5), "erased", caching._Scratch("default")).count() == 5
+    caching._release("erased")
+    assert (tmp_path / "_delta_log").exists() and not list(tmp_path.glob("*.parquet"))
+    assert not spark.catalog.tableExists("default.erased")
