@@ -24,8 +24,7 @@ def fit_expectations(design: Floats, given: Ints, values: Floats, groups: int, j
     if len(values) < LEAST_VISITS:
         return np.full((len(design), groups), values.mean() if len(values) else 0.0)
     measured = [len(np.unique(column)) > 2 for column in design[known].T]
-    curved = np.column_stack([design, design[:, measured] ** 2])
-    shared = np.column_stack([curved[known], SPARED * np.eye(groups)[given]])
+    shared = np.column_stack([design[known], design[np.ix_(known, measured)] ** 2, SPARED * np.eye(groups)[given]])
 
     centred = values - np.median(values)
     trimmed = np.clip(centred, *np.quantile(centred, [0.02, 0.98]))  # an outlier should not decide which columns count
@@ -33,12 +32,15 @@ def fit_expectations(design: Floats, given: Ints, values: Floats, groups: int, j
     rough = shared @ coef + intercept
     calm = rough + tamed(values - rough, given) if _is_measurement(values) else values
     coef, intercept = _sparse_fit(shared, calm, calm, (calm - rough).std() / (calm.std() or 1))
-    expected = (curved @ coef[:-groups] + intercept)[:, None] + SPARED * coef[-groups:]
+    left = calm - shared @ coef - intercept
+    del shared  # twice the size of the design
+    straight, bent, by_treatment = np.split(coef, [design.shape[1], -groups])
+    expected = (design @ straight + design[:, measured] ** 2 @ bent + intercept)[:, None] + SPARED * by_treatment
 
-    left, scaled = calm - shared @ coef - intercept, design / np.maximum(design[known].std(axis=0), 1)
+    scaled = design / np.maximum(design[known].std(axis=0), 1)
     for group in range(groups):
         if (rows := given == group).sum() >= LEAST_VISITS:
-            own, start = _sparse_fit(scaled[known][rows], left[rows], left[rows])
+            own, start = _sparse_fit(scaled[np.flatnonzero(known)[rows]], left[rows], left[rows])
             expected[:, group] += scaled @ own + start
     expected += (values - calm).mean()
     if judges is not None:

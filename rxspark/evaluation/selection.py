@@ -102,8 +102,12 @@ def narrowed(
 
 
 def _most_visits(config: Config, width: int) -> tuple[int, str]:
-    """How many visits are evaluated, and the setting that says so. Every task holds them all, several times over."""
-    by_size = int(config.evaluation.max_megabytes * 2**20 / (8 * width + ROW_BYTES))
+    """How many visits are evaluated, and the setting that says so. Every task holds them all, several times over.
+
+    Its regressions also hold square matrices of the features, which take up to half of the allowance.
+    """
+    allowed = config.evaluation.max_megabytes * 2**20
+    by_size = int(max(allowed - 8 * width**2, allowed / 2) / (8 * width + ROW_BYTES))
     return min((config.evaluation.max_visits, "evaluation.max_visits"), (by_size, "evaluation.max_megabytes"))
 
 

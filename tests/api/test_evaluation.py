@@ -187,7 +187,7 @@ def test_a_wide_cohort_is_sampled_by_its_bytes():
     config = settings(columns={"features": ["marker", "noise*"]}, evaluation={"max_megabytes": 1})
     data = planted(3000).join(noise)
     selection = select(InMemory(), as_table(data, as_config(config)), as_config(config), Journal())
-    assert len(selection.visits) == pytest.approx(2**20 / (8 * 101 + 100), rel=0.1)
+    assert len(selection.visits) == pytest.approx((2**20 - 8 * 101**2) / (8 * 101 + 100), rel=0.1)
     assert "(evaluation.max_megabytes)" in selection.notes[0]
 
 
