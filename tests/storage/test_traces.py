@@ -11,7 +11,7 @@ from pyspark.sql import DataFrameWriter
 
 from rxspark.config.definition import VISIT_COLUMNS
 from rxspark.engine import caching
-from rxspark.engine.delta_tables import FILE_RETENTION, STATISTICS, properties_of
+from rxspark.engine.delta_tables import FILE_RETENTION, STATISTICS, as_sql, properties_of
 from rxspark.runtime.journal import SilentJournal
 from rxspark.storage.cohort_table import CohortTable
 from rxspark.storage.history import remove_runs
@@ -71,7 +71,8 @@ def test_a_replaced_cohort_is_vacuumed_as_its_owner_says(eager, tmp_path, in_cat
     assert holds(tmp_path, "visits/*.parquet") and not holds(tmp_path, "visits/_delta_log/*.json")
     write("second")
     assert not holds(tmp_path, "visits/*.parquet")
-    eager.sql(f"ALTER TABLE delta.`{tmp_path / 'visits'}` SET TBLPROPERTIES ('{FILE_RETENTION}' = 'interval 90 days')")
+    longer = dict.fromkeys(["delta.logRetentionDuration", FILE_RETENTION], "interval 90 days")
+    eager.sql(f"ALTER TABLE delta.`{tmp_path / 'visits'}` SET {as_sql(longer)}")
     write("third")
     assert holds(tmp_path, "visits/*.parquet", "second") and run.journal.warnings == []
     assert properties_of(eager, location)[STATISTICS] == "0"
