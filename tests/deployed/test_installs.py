@@ -1,6 +1,5 @@
-"""The package in clean environments outside the checkout."""
+"""The package in clean environments outside the checkout. test_runtimes.py runs the main job from a wheel."""
 
-import os
 import re
 import sys
 from pathlib import Path
@@ -8,20 +7,10 @@ from pathlib import Path
 import pandas as pd
 import pytest
 from cohorts import delta
-from processes import QUICK_JVM, ROOT, installed, main_job, prescribed, succeed
+from processes import ROOT, installed, main_job, prescribed, succeed
 
 pytestmark = pytest.mark.slow
-
-
-@pytest.mark.starts_spark
-def test_the_demo_runs_from_a_wheel(wheel, tmp_path):
-    own = installed(tmp_path, f"{wheel}[spark]")  # with the newest versions that it allows, as for a user
-    smaller = ["--visits", 500, "--set", "evaluation.repetitions=1", "--set", "model.penalty=0.1"]
-    quick = f"spark.conf.spark.driver.extraJavaOptions={QUICK_JVM}"
-    succeed(own / "rxspark", "demo", *smaller, "--set", quick, cwd=tmp_path, PATH=f"{own}:{os.environ['PATH']}")
-    assert len(delta(tmp_path / "rxspark-demo" / "out", "prescriptions")) == 500
-    assert "simulated" in (tmp_path / "rxspark-demo" / "out" / "report.html").read_text("utf-8")
-    assert "hba1c" in succeed(own / "rxspark", "definition", "diabetes", cwd=tmp_path).stdout
+DEFINITION = "from rxspark.config.definition import shipped_text; print(shipped_text('diabetes'))"
 
 
 def path_without_java(folder):
@@ -53,11 +42,14 @@ def test_pandas_alone(wheel, tmp_path):
 import importlib.util
 assert not importlib.util.find_spec("pyspark")
 help(rxspark)
-print(rxspark.evaluate(visits[:600], config | {"evaluation": {"repetitions": 1}}).verdict)
+evaluation = rxspark.evaluate(visits[:600], config | {"evaluation": {"repetitions": 1, "baselines": False}})
+assert "<html" in evaluation.html
+print(evaluation.verdict)
 """
     printed = succeed(own / "python", "-c", example + more, cwd=tmp_path, PATH=str(own), JAVA_HOME="").stdout
     assert "Visit synthetic-v00000007 is on" in printed and "prescribe(self" in printed
     assert printed.splitlines()[-1] in ("better", "not_shown_better", "cannot_be_judged")
+    assert "hba1c" in succeed(own / "python", "-c", DEFINITION, cwd=tmp_path).stdout
 
 
 def test_a_fit_from_a_zip_as_py_files_ships_it(wheel, tmp_path):

@@ -22,8 +22,9 @@ RUNTIMES = {
 BOTH_SOLVERS = """
 import pandas as pd, rxspark
 visits = pd.read_csv("visits.csv", dtype=str)
+quick = "model.penalty=0.1", "model.neighbors=9", "model.subsamples=2", "policy.xi=1"
 ours, theirs = (
-    rxspark.fit(visits, rxspark.load_config("c.yaml", [f"model.solver={name}", "model.penalty=0.1"])).weights
+    rxspark.fit(visits, rxspark.load_config("c.yaml", [f"model.solver={name}", *quick])).weights
     for name in ("interior_point", "cvxpy")
 )
 print((ours["coefficient"] - theirs["coefficient"]).abs().max())
