@@ -2,6 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 HAS_JAVA := $(BIN)/python -c "from rxspark.runtime.java_home import require_java; require_java()" 2>/dev/null
+SLOW ?= slow
 PACK ?= dist/rxspark-env
 
 .PHONY: java docs demo test test-slow example lint pack bench bench-intervals bench-verdicts bench-policies bench-effects bench-switching bench-designs
@@ -12,9 +13,9 @@ demo: java  ## Simulate a cohort, run it and evaluate it
 test: java  ## Run the tests
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup
 
-test-slow: java  ## Run the checks on a cluster, Spark Connect, Spark 3.5, clean installs and faults
-	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m slow tests/deployed tests/connect
-	$(BIN)/pytest -m slow --ignore tests/deployed --ignore tests/connect
+test-slow: java  ## Run the checks on a cluster, Spark Connect, Airflow, clean installs and faults
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m "$(SLOW)" tests/deployed tests/connect
+	$(BIN)/pytest -m "$(SLOW)" --ignore tests/deployed --ignore tests/connect
 
 docs: $(READY)  ## Build the doc site
 	$(BIN)/python docs/settings_page.py

@@ -58,6 +58,11 @@ def test_the_example_of_a_configuration_loads(tmp_path):
     assert load_config(tmp_path / "c.yaml").columns.features[-1] == "lab_*"
 
 
+def words(text):
+    """With numbers as numbers, because their last digits depend on the machine."""
+    return [float(word) if word[-1].isdigit() else word for word in re.findall(r"-?\d+(?:\.\d+)?|[^\d\s]+", text)]
+
+
 @pytest.mark.filterwarnings("error::rxspark.RxSparkWarning")
 def test_the_tutorial_prints_what_it_shows(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -67,8 +72,8 @@ def test_the_tutorial_prints_what_it_shows(tmp_path, monkeypatch, capsys):
             exec(block, variables)
             printed = capsys.readouterr().out
         else:
-            shown, got = (re.sub(r"^Run .*", "", text, flags=re.MULTILINE).split() for text in (block, printed))
-            assert got[: len(shown)] == shown
+            shown, got = (words(re.sub(r"^Run .*", "", text, flags=re.MULTILINE)) for text in (block, printed))
+            assert got[: len(shown)] == pytest.approx(shown, rel=0.02, abs=0.002)
     assert "not shown to help" in (tmp_path / "report.html").read_text("utf-8")
 
 

@@ -23,7 +23,7 @@ def fit_expectations(design: Floats, given: Ints, values: Floats, groups: int, j
     given, values = given[known], values[known]
     if len(values) < LEAST_VISITS:
         return np.full((len(design), groups), values.mean() if len(values) else 0.0)
-    measured = [len(np.unique(column)) > 2 for column in design[known].T]
+    measured = np.flatnonzero([len(np.unique(column)) > 2 for column in design[known].T])
     shared = np.column_stack([design[known], design[np.ix_(known, measured)] ** 2, SPARED * np.eye(groups)[given]])
 
     centred = values - np.median(values)

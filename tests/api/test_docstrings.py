@@ -48,6 +48,7 @@ def test_an_example_in_memory(name, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_the_examples_on_spark(spark, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run_examples(sorted(ON_SPARK, key=lambda name: name != "build_cohort"), spark=spark)

@@ -39,6 +39,7 @@ def test_treatment_is_predicted_better_for_most_women_in_the_opt_trial(in_memory
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_the_example_on_spark_equals_that_in_memory_and_spark_s_noise_goes_to_the_log(trial, in_memory):
     folder, flags = trial
     done = succeed(BIN / "rxspark", "run", *flags)

@@ -152,6 +152,7 @@ def test_what_was_left_out_is_accounted_for(cohort, built):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("design", ["lines", "decisions"])
 def test_as_of_equals_records_that_end_there(spark, tmp_path, design):
     (tmp_path / "mine.yaml").write_text(f"extends: diabetes\ndesign: {design}")
@@ -166,6 +167,7 @@ def test_as_of_equals_records_that_end_there(spark, tmp_path, design):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_records_after_a_visit_change_none_of_its_features(spark, config):
     visits = visits_of(rxspark.build_cohort(spark, config, twins().frames(spark))).reset_index()
     visits[["pair", "cut", "twin"]] = visits["patient_id"].str.split(expand=True)

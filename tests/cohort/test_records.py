@@ -102,12 +102,18 @@ def test_omop_from_csv_with_a_definition_of_ones_own(cli, tmp_path):
         pytest.param(
             {"drug_exposure": (ONE, "9.0072E+18")},
             "drug_exposure.csv has ids that were rounded",
-            marks=pytest.mark.slow,
+            marks=[pytest.mark.slow, pytest.mark.release],
         ),
-        pytest.param({"measurement": ("2020-04-01", "spring")}, "cells that are not dates", marks=pytest.mark.slow),
-        pytest.param({"person": (TWO, ONE)}, "ids that are repeated", marks=pytest.mark.slow),
         pytest.param(
-            {"concept": ("8480-6", "0")}, 'criterion "readings of systolic_bp on 3 days"', marks=pytest.mark.slow
+            {"measurement": ("2020-04-01", "spring")},
+            "cells that are not dates",
+            marks=[pytest.mark.slow, pytest.mark.release],
+        ),
+        pytest.param({"person": (TWO, ONE)}, "ids that are repeated", marks=[pytest.mark.slow, pytest.mark.release]),
+        pytest.param(
+            {"concept": ("8480-6", "0")},
+            'criterion "readings of systolic_bp on 3 days"',
+            marks=[pytest.mark.slow, pytest.mark.release],
         ),
         pytest.param({"measurement": ("value_as_number", "value")}, 'no column "value_as_number"'),
     ],
@@ -160,6 +166,7 @@ def export_visits(cli, folder, output):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_the_omop_export_against_its_raw_rows(cli, tmp_path):
     folder = export("omop_synthea27nj")
     visits, (code, _, err) = export_visits(cli, folder, tmp_path)
@@ -184,6 +191,7 @@ def test_the_omop_export_against_its_raw_rows(cli, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_the_synthea_export_against_its_raw_rows(cli, tmp_path):
     folder = export("synthea")
     visits, (code, _, err) = export_visits(cli, folder, tmp_path)

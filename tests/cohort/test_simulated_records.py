@@ -56,6 +56,7 @@ def test_what_makes_records_untidy(tidy):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_the_true_effect_is_recovered(cli, tmp_path):
     quick = "model.subsamples=5", "model.penalty=0.01", "model.neighbors=50", "evaluation.repetitions=2"
     config = "-c", tmp_path / "rxspark.yaml", *(word for setting in quick for word in ("--set", setting))

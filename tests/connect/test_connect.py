@@ -97,11 +97,13 @@ def test_the_quick_start(spark):
     assert spark.table("quick_start.prescriptions").count() == 600
 
 
+@pytest.mark.release
 def test_the_papers_tables(spark):
     tables = notebook("paper_tables", spark, visits="500", repetitions="1")["evaluation"].tables
     assert "rlad_knn/deterministic" in set(tables["evaluation"]["policy"])
 
 
+@pytest.mark.release
 def test_the_omop_cohort(spark):
     made = notebook("omop_cohort", spark, patients="60")
     assert made["latest"].count() == made["cohort"].counts["up_to_date"] > 40

@@ -21,7 +21,7 @@ from processes import (
 
 from rxspark.runtime.java import SHIPPED_WITH_SPARK, delta_package
 
-pytestmark = [pytest.mark.slow, pytest.mark.starts_spark]
+pytestmark = [pytest.mark.slow, pytest.mark.release, pytest.mark.starts_spark]
 
 
 @pytest.fixture(scope="module")

@@ -66,6 +66,7 @@ print(rxspark.WeightedKNNRegressor(1).fit([[0], [1]], [3, 4]).predict([[1]]))
 
 
 @pytest.mark.starts_spark
+@pytest.mark.release
 def test_saving_and_loading_start_a_session_of_their_own(tmp_path):
     program = """
 from cohorts import assert_same, planted, settings

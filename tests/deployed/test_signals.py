@@ -8,7 +8,7 @@ import pytest
 from cohorts import delta
 from processes import BIN, main_job, prescribed, running, succeed, wait_for
 
-pytestmark = [pytest.mark.slow, pytest.mark.starts_spark]
+pytestmark = [pytest.mark.slow, pytest.mark.release, pytest.mark.starts_spark]
 
 
 def stop(job, number):

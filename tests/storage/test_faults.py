@@ -22,7 +22,7 @@ def together(function, *arguments):
 @pytest.mark.parametrize("output", ["folder", "spark_catalog.racing"])
 def test_delta_conflicts_are_retried_from_the_very_first_write(spark, tmp_path, output):
     store = Store(spark, tmp_path if output == "folder" else output)
-    store.prepare([])
+    store.prepare([], Journal())
     errors = together(lambda run: store.replace_rows("rejected", run, [{"visit_id": run}]), "a", "b", "c")
     assert [str(error.__cause__) for error in errors if error] == []
     assert sorted(row.visit_id for row in store.read("rejected").collect()) == ["a", "b", "c"]

@@ -96,7 +96,7 @@ def test_a_catalog_schema_as_the_output(spark, model):
 
 def test_an_older_table_in_a_catalog_gains_its_columns_and_takes_any_run_id(spark):
     store, first_columns = Store(spark, "spark_catalog.older"), schemas.SCHEMAS["prescriptions"].rsplit(",", 3)[0]
-    store.prepare([])
+    store.prepare([], Journal())
     old = spark.createDataFrame([("old", *[None] * 9)], first_columns)
     old.write.format("delta").partitionBy("run_id").saveAsTable("older.prescriptions")
     for visit in ("replaced", "kept"):
