@@ -73,7 +73,8 @@ def test_the_tutorial_prints_what_it_shows(tmp_path, monkeypatch, capsys):
             printed = capsys.readouterr().out
         else:
             shown, got = (words(re.sub(r"^Run .*", "", text, flags=re.MULTILINE)) for text in (block, printed))
-            assert got[: len(shown)] == pytest.approx(shown, rel=0.02, abs=0.002)
+            near = [word if isinstance(word, str) else pytest.approx(word, rel=0.02, abs=0.002) for word in shown]
+            assert got[: len(shown)] == near
     assert "not shown to help" in (tmp_path / "report.html").read_text("utf-8")
 
 
