@@ -19,6 +19,7 @@ from rxspark.errors import StorageError
 from rxspark.intake.cells import spelled
 from rxspark.intake.table import Table
 from rxspark.procedure import fitting
+from rxspark.procedure.all_groups import needs_shared_model
 from rxspark.procedure.compatibility import check_settings, differences
 from rxspark.procedure.driver import Rows
 from rxspark.procedure.explanation import Explanation
@@ -280,7 +281,7 @@ def fit_visits(visits: Visits, config: Config, journal: Journal, model_id: str) 
 
 
 def fit_training(training: fitting.Training, visits: Visits, config: Config, journal: Journal, model_id: str) -> Model:
-    with one_thread(boosting=config.model.predictor == "pooled" or config.policy.switch == "confident"):
+    with one_thread(boosting=needs_shared_model(config)):
         fitted = fitting.fit(training, config, journal)
     counts = input_counts(visits) | {"trained_on": sum(training.grouping.sizes.values())}
     provenance, rejected = provenance_of(visits, config, counts), visits.labelled(visits.rejected)

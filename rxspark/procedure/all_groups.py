@@ -60,7 +60,7 @@ def fit_all_groups(
         by_class = replace(visits, classes=broadest)
         moves = fit_moves(by_class, counts)
         support = fit_support(features, group, len(classes)) if config.policy.support else None
-        if config.model.predictor != "pooled" and config.policy.switch != "confident":
+        if not needs_shared_model(config):
             return Together(moves, support)
         learned = fit_shared(visits, kind, config.model.solver)
         return Together(moves, support, learned.shared, fit_move_effects(by_class, learned))
@@ -90,3 +90,7 @@ def _visits_per_cell(sizes: list[int], total: int) -> float:
             return total / (len(sizes) - taken)
         total -= size
     return float(max(sizes))
+
+
+def needs_shared_model(config: Config) -> bool:
+    return config.model.predictor == "pooled" or config.policy.switch == "confident"
