@@ -1,13 +1,11 @@
 """What stays behind of patients' values, and what other readers of Delta can open."""
 
 import shutil
-from functools import partialmethod
 from pathlib import Path
 
 import pytest
 from cohorts import delta
 from deltalake import DeltaTable
-from pyspark.sql import DataFrameWriter
 
 from rxspark.config.definition import VISIT_COLUMNS
 from rxspark.engine import caching
@@ -89,12 +87,13 @@ def test_other_files_in_a_cohort_s_folder_are_never_vacuumed(eager, tmp_path):
     assert (nested / "part-00000-a.parquet").exists() and "other files in its folder" in run.journal.warnings[0]
 
 
-def test_a_dropped_scratch_table_has_no_file_to_undrop(spark, tmp_path, monkeypatch):
-    """Like Unity Catalog, Spark's own keeps the files of a table that is external to it."""
-    monkeypatch.setattr(DataFrameWriter, "saveAsTable", partialmethod(DataFrameWriter.saveAsTable, path=str(tmp_path)))
-    monkeypatch.setattr(caching, "is_catalog_name", lambda _: True)  # "default" has one part
-    monkeypatch.setattr(caching, "settled", lambda _, location: location)
-    assert caching._stored(spark.range(5), "erased", caching._Scratch("default")).count() == 5
-    caching._release("erased")
-    assert (tmp_path / "_delta_log").exists() and not list(tmp_path.glob("*.parquet"))
-    assert not spark.catalog.tableExists("default.erased")
+def test_a_dropped_scratch_table_has_no_file_to_undrop(spark, tmp_path):
+    """Like Unity Catalog, Spark's own keeps a table's files if it is external. In capitals it passes for another."""
+    spark.sql(f"CREATE SCHEMA undropped LOCATION '{tmp_path}'")
+    assert caching._stored(spark.range(5), "managed", caching._Scratch("spark_catalog.undropped")).count() == 5
+    spark.sql(f"CREATE TABLE undropped.external USING delta LOCATION '{(folder := tmp_path / 'managed')}'")
+    assert list(folder.glob("*.parquet"))
+    caching._drop(spark, "SPARK_CATALOG.undropped", "external")
+    assert (folder / "_delta_log").exists() and not list(folder.glob("*.parquet"))
+    caching._release("managed")
+    assert spark.catalog.listTables("undropped") == []
