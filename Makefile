@@ -7,8 +7,8 @@ PACK ?= dist/rxspark-env
 
 .PHONY: java docs demo test test-slow example lint pack bench bench-intervals bench-verdicts bench-policies bench-effects bench-switching bench-designs
 
-demo: java  ## Simulate a cohort, run it and evaluate it
-	$(BIN)/rxspark demo
+demo: java  ## Simulate a cohort, run it and evaluate it, without the paper's tables
+	$(BIN)/rxspark demo --set evaluation.baselines=false
 
 test: java  ## Run the tests
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup

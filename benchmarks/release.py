@@ -13,6 +13,7 @@ from rxspark.cohort.simulator import Simulation
 
 COMMIT, HERE = "c0c200f", Path(__file__).absolute().parents[1]
 EARLIER = BENCH / COMMIT
+VERDICT_ALONE = "--set", "evaluation.baselines=false"
 # Each commit's own benchmark knows how to call its join.
 JOIN = """
 import sys, join
@@ -53,11 +54,12 @@ def join():
 def demo():
     """As after an install: no loop has been compiled yet."""
 
-    def measure(tree):
+    def measure(tree, *more):
         with tempfile.TemporaryDirectory() as folder:
-            return command("demo", "--output", Path(folder) / "demo", **within(tree, NUMBA_CACHE_DIR=folder))
+            return command("demo", "--output", Path(folder) / "demo", *more, **within(tree, NUMBA_CACHE_DIR=folder))
 
-    report("demo", measure(EARLIER), measure(HERE))
+    report("make demo", earlier := measure(EARLIER), measure(HERE, *VERDICT_ALONE))
+    report("demo with baselines", earlier, measure(HERE))
 
 
 def fit():
@@ -69,8 +71,7 @@ def evaluate():
     config = project(BENCH / "evaluated", Simulation(cohort="hypertension"))
     earlier = on_cohort(EARLIER, config, "evaluate", *GUARDS)
     report("evaluate", earlier, on_cohort(HERE, config, "evaluate", *GUARDS))
-    alone = "--set", "evaluation.baselines=false"
-    report("evaluate without baselines", earlier, on_cohort(HERE, config, "evaluate", *GUARDS, *alone))
+    report("evaluate without baselines", earlier, on_cohort(HERE, config, "evaluate", *GUARDS, *VERDICT_ALONE))
 
 
 if __name__ == "__main__":
