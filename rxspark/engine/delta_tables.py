@@ -18,8 +18,10 @@ PROPERTIES = {
     "delta.enableDeletionVectors": "false",
     "delta.checkpointPolicy": "classic",
 }
-# A partition, a random prefix, or one of Delta's files.
-_DELTAS_OWN = re.compile(r"(run|model)_id=.*|\w\w|_change_data|(part-\d+|cdc)-.*\.parquet|deletion_vector_.*\.bin")
+# A dry run of VACUUM lists no more files than this.
+MOST_LISTED = 1_000
+# A partition, or one of Delta's files.
+_DELTAS_OWN = re.compile(r"(run|model)_id=.*|_change_data|(part-\d+|cdc)-.*\.parquet|deletion_vector_.*\.bin")
 
 
 def as_sql(properties: Mapping[str, str]) -> str:
@@ -47,6 +49,7 @@ def vacuum(spark: SparkSession, location: str, journal: Journal) -> None:
     """Delete the files that left the table longer ago than it retains them, which is a week by default.
 
     VACUUM would delete any other old file in the table's folder too, so it is first asked what it would take.
+    In doubt, LITE takes only the files that the log names. That needs Delta 3.3.
     """
     stay = f"The old files of {redacted(location)} stay"
     if not _fits_in_sql(location):
@@ -55,11 +58,11 @@ def vacuum(spark: SparkSession, location: str, journal: Journal) -> None:
         if not (doomed := [row[0] for row in spark.sql(f"VACUUM {_name(location)} DRY RUN").collect()]):
             return
         depth = len(_folders(spark.sql(f"DESCRIBE DETAIL {_name(location)}").collect()[0]["location"]))
-        if not all(_DELTAS_OWN.fullmatch(name) for path in doomed for name in _folders(path)[depth:]):
-            return journal.warn(f"{stay}, as VACUUM would also delete other files in its folder. Move those out.")
-        spark.sql(f"VACUUM {_name(location)}").collect()
+        names = (name for path in doomed for name in _folders(path)[depth:])
+        is_safe = len(doomed) < MOST_LISTED and all(map(_DELTAS_OWN.fullmatch, names))
+        spark.sql(f"VACUUM {_name(location)} {'' if is_safe else 'LITE'}").collect()
     except Exception as error:
-        journal.warn(f"{stay} ({condition(error)}). Have its owner run VACUUM.")
+        journal.warn(f"{stay} ({condition(error)}). Move any other files out of its folder, and run VACUUM on it.")
 
 
 def erase(spark: SparkSession, table: str) -> None:

@@ -8,7 +8,7 @@ from cohorts import delta
 from deltalake import DeltaTable
 
 from rxspark.config.definition import VISIT_COLUMNS
-from rxspark.engine import caching
+from rxspark.engine import caching, delta_tables
 from rxspark.engine.delta_tables import FILE_RETENTION, STATISTICS, as_sql, properties_of
 from rxspark.runtime.journal import SilentJournal
 from rxspark.storage.cohort_table import CohortTable
@@ -28,6 +28,10 @@ def store_a_rejection(spark, output, run_id, result):
     run.commit({"rejected": [{"visit_id": PATIENT}]}, None, result.provenance())
     assert run.journal.warnings == []
     return run.store
+
+
+def write_cohort(run, location, patient):
+    CohortTable(run, location).write(run.store.spark.createDataFrame([[patient] * len(VISIT_COLUMNS)], VISIT_COLUMNS))
 
 
 @pytest.fixture
@@ -62,29 +66,27 @@ def test_a_replaced_cohort_is_vacuumed_as_its_owner_says(eager, tmp_path, in_cat
         eager.sql(f"CREATE SCHEMA replaced LOCATION '{tmp_path}'")
         location = "replaced.visits"
 
-    def write(patient):
-        CohortTable(run, location).write(eager.createDataFrame([[patient] * len(VISIT_COLUMNS)], VISIT_COLUMNS))
-
-    write(PATIENT)
+    write_cohort(run, location, PATIENT)
     assert holds(tmp_path, "visits/*.parquet") and not holds(tmp_path, "visits/_delta_log/*.json")
-    write("second")
+    write_cohort(run, location, "second")
     assert not holds(tmp_path, "visits/*.parquet")
     longer = dict.fromkeys(["delta.logRetentionDuration", FILE_RETENTION], "interval 90 days")
     eager.sql(f"ALTER TABLE delta.`{tmp_path / 'visits'}` SET {as_sql(longer)}")
-    write("third")
+    write_cohort(run, location, "third")
     assert holds(tmp_path, "visits/*.parquet", "second") and run.journal.warnings == []
     assert properties_of(eager, location)[STATISTICS] == "0"
     assert DeltaTable(str(tmp_path / "visits")).protocol().min_reader_version == 1
 
 
-def test_other_files_in_a_cohort_s_folder_are_never_vacuumed(eager, tmp_path):
+@pytest.mark.parametrize(("folder", "listed"), [("out/models/model_id=a", 1_000), ("v1", 1_000), ("", 2)])
+def test_other_files_in_a_cohort_s_folder_are_never_vacuumed(eager, tmp_path, monkeypatch, folder, listed):
+    monkeypatch.setattr(delta_tables, "MOST_LISTED", listed)
     run = Run(Store(eager, tmp_path / "out"), "cohort", SilentJournal())
-    visits = eager.createDataFrame([[PATIENT] * len(VISIT_COLUMNS)], VISIT_COLUMNS)
-    CohortTable(run, tmp_path / "study").write(visits)
-    (nested := tmp_path / "study" / "out" / "models" / "model_id=a").mkdir(parents=True)
-    (nested / "part-00000-a.parquet").touch()
-    CohortTable(run, tmp_path / "study").write(visits)
-    assert (nested / "part-00000-a.parquet").exists() and "other files in its folder" in run.journal.warnings[0]
+    write_cohort(run, study := tmp_path / "study", PATIENT)
+    (study / folder).mkdir(parents=True, exist_ok=True)
+    (other := study / folder / "part-00000-a.parquet").touch()
+    write_cohort(run, study, "second")
+    assert other.exists() and not holds(study, "*.parquet") and run.journal.warnings == []
 
 
 def test_a_dropped_scratch_table_has_no_file_to_undrop(spark, tmp_path):
