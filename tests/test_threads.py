@@ -22,7 +22,7 @@ def test_a_failure_is_raised_and_ends_the_other_calls():
 
     with pytest.raises(ZeroDivisionError):
         in_threads([endless, lambda: 1 / 0, *[endless] * 5], 2)
-    assert len(started) <= 2
+    assert len(started) <= 1
 
 
 def test_the_limit_reaches_openmp_in_a_new_process():

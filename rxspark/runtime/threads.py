@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Sequence
-from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager
 from contextvars import ContextVar, copy_context
 from importlib import import_module
@@ -19,15 +19,27 @@ _abandoned: ContextVar[Event] = ContextVar("abandoned")
 def in_threads(calls: Sequence[Callable[[], Answer]], most: int) -> list[Answer]:
     """After a failure no further call starts, and those under way end before it is raised. Ctrl-C does not wait."""
     pool, token = ThreadPoolExecutor(most, "rxspark"), _abandoned.set(abandoned := Event())
+    failures: list[Exception] = []
+
+    def attempt(call: Callable[[], Answer]) -> Answer:
+        try:
+            stop_if_abandoned()
+            return call()
+        except Exception as error:
+            failures.append(error)
+            abandoned.set()
+            raise
+
     try:
-        futures = [pool.submit(copy_context().run, call) for call in calls]
-        done, _ = wait(futures, return_when=FIRST_EXCEPTION)
+        futures = [pool.submit(copy_context().run, attempt, call) for call in calls]
+        wait(futures)
     finally:
         abandoned.set()
         _abandoned.reset(token)
         pool.shutdown(wait=False, cancel_futures=True)
-    pool.shutdown()
-    return [future.result() for future in futures if future in done]
+    if failures:
+        raise failures[0]
+    return [future.result() for future in futures]
 
 
 def one_thread(boosting: bool = False) -> AbstractContextManager[object]:

@@ -21,6 +21,7 @@ from rxspark.engine.executors import check_executors
 from rxspark.engine.transfer import from_rows, to_spark
 from rxspark.errors import StorageError
 from rxspark.runtime.journal import Journal, log
+from rxspark.runtime.threads import stop_if_abandoned
 from rxspark.runtime.translation import explained
 from rxspark.storage import schemas
 from rxspark.storage.inputs import delta_or_none
@@ -113,6 +114,7 @@ class Store:
         typed = [F.col(name).cast(kind).alias(name) for name, kind in schemas.columns(table).items()]
 
         def write() -> None:
+            stop_if_abandoned()  # after Ctrl-C, a retry could replace the rows of the run's repeat
             rows, merge = frame.select(*typed), str(self._is_older(table)).lower()
             if self.in_catalog:
                 # saveAsTable would replace the table's definition each time, which concurrent runs cannot share.
