@@ -25,11 +25,14 @@ exec {java} "$@"
 
 
 def require_java() -> None:
-    """The user's Java comes first. If it will not do, JAVA_HOME is pointed at one from this Python environment."""
+    """Take the first that will do: the Java in JAVA_HOME, the one on the path, or this Python environment's."""
     import pyspark
 
     least = 8 if pyspark.__version__.startswith("3.") else 17
     if (fault := _fault(os.environ.get("JAVA_HOME"), least)) is None:
+        return
+    if os.environ.get("JAVA_HOME") and _fault(None, least) is None:
+        del os.environ["JAVA_HOME"]
         return
     for home in _spare_homes():
         if _fault(str(home), least) is None:

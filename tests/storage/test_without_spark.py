@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from cohorts import assert_same, collect, planted, read, settings
-from processes import succeed
+from processes import NO_SPARE_JAVA, succeed
 
 import rxspark
 from rxspark.api.drivers import handed_over
@@ -143,4 +143,5 @@ def test_check_and_init_need_no_java(project):
         (("check", "-c", project), "are usable"),
         (("init", project.parent / "visits.csv", "-o", "-"), "marker"),
     ):
-        assert said in succeed(sys.executable, "-m", "rxspark", *arguments, JAVA_HOME="/no/java/here").stdout
+        program = f"{NO_SPARE_JAVA}\nfrom rxspark.cli import main; main()"
+        assert said in succeed(sys.executable, "-c", program, *arguments, JAVA_HOME="", PATH="").stdout
