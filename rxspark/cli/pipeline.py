@@ -14,7 +14,8 @@ from rxspark.api.model import fit_training
 from rxspark.cli import summary
 from rxspark.cli.console import ConsoleJournal
 from rxspark.config import Config, load_config
-from rxspark.config.locations import local_path, to_read
+from rxspark.config.locations import Undecided, local_path, to_read
+from rxspark.engine.destinations import refuse_workspace
 from rxspark.errors import ConfigError, plural
 from rxspark.intake.table import Table
 from rxspark.procedure.checking import check_table
@@ -39,6 +40,8 @@ def check(arguments: Namespace, journal: ConsoleJournal) -> None:
             journal.outcome["counts"] = api.input_counts(checked.visits)
         summary.show_check(checked, config)
         checked.problems.raise_any()
+        if config.output and not isinstance(output := config.required("output"), Undecided):
+            refuse_workspace(output)
         warned = f", with {plural(len(journal.warnings), 'warning')} to read first" if journal.warnings else ""
         summary.say("", f"The configuration and the input are usable{warned}.")
 

@@ -32,8 +32,8 @@ class Undecided(str):
 
     @property
     def is_numbered(self) -> bool:
-        """With a bare number, as in run_0.5 or omop-5.4, hardly anyone means a catalog."""
-        return any(part.isdigit() for part in self.parts)
+        """With a decimal at its end, as in run_0.5 or omop-5.4, hardly anyone means a catalog."""
+        return self.parts[-2][-1].isdigit() and self.parts[-1].isdigit()
 
 
 def is_uri(location: str) -> bool:
@@ -58,7 +58,8 @@ def resolve(location: str, base: Path | None = None) -> str:
     base = base or Path.cwd()
     if isinstance(location, Undecided) or is_uri(location) or is_catalog_name(location, base):
         return location
-    path, name = resolve_path(location, base), re.sub(r"^`([^`]+)`$", r"\1", location)
+    path = resolve_path(location, base)
+    name = location.replace(".", "`.`") if re.fullmatch(r"`[^`/]+`", location) else location
     is_file = location.rpartition(".")[2].lower() in _FILE_ENDINGS | _STATISTICAL_ENDINGS
     if is_file or not _LOOSE_NAME.fullmatch(name) or Path(path).exists():
         return path

@@ -27,17 +27,23 @@ def settled(spark: SparkSession, given: str | PathLike[str], table: bool = False
 
 def check_writable(location: str, journal: Journal) -> None:
     """Refuse a settled location that Spark cannot write to, and warn if a folder may not be what was meant."""
-    path = local_path(location)
-    if on_databricks() and path and path.is_relative_to(WORKSPACE):
-        raise StorageError(
-            f"{path} is in the Databricks workspace, where Spark cannot write tables. "
-            "Give the name of a catalog and a schema that exist, such as main.rx, or a path under /Volumes."
-        )
+    refuse_workspace(location)
+    if (path := local_path(location)) and path.name[:1] == path.name[-1:] == "`" and not path.exists():
+        journal.warn(f"{path} is taken as a folder. A name in a catalog has two or three parts, such as main.rx.")
     if isinstance(location, Undecided) and not location.is_numbered:
         given = ".".join(location.parts)
         journal.warn(
             f"{given} is taken as the folder {location}, because this session has no such catalog or schema. "
             f"If you meant a folder, write ./{given}. Otherwise check the name, or write {location.name}."
+        )
+
+
+def refuse_workspace(location: str) -> None:
+    path = local_path(location)
+    if on_databricks() and path and path.is_relative_to(WORKSPACE):
+        raise StorageError(
+            f"{path} is in the Databricks workspace, where Spark cannot write tables. "
+            "Give the name of a catalog and a schema that exist, such as main.rx, or a path under /Volumes."
         )
 
 

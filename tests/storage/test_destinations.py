@@ -26,6 +26,7 @@ def in_an_empty_folder(tmp_path, monkeypatch):
         ("main.rx", "main.rx"),
         ("`my-catalog`.rx", "`my-catalog`.rx"),
         ("`my-catalog.rx`", "`my-catalog`.`rx`"),
+        ("`my catalog.rx`", "`my catalog`.`rx`"),
         ("`my catalog`.rx-prod", "`my catalog`.`rx-prod`"),
         ("spark_catalog.2024_rx", "`spark_catalog`.`2024_rx`"),
     ],
@@ -50,7 +51,7 @@ def test_a_loaded_configuration_keeps_both_readings(tmp_path):
     assert to_read(config.required("input")) == "`2024_study`.`visits`"
 
 
-@pytest.mark.parametrize("given", ["my-catalog.rx", "main.rx-prod", "2024_study.rx"])
+@pytest.mark.parametrize("given", ["my-catalog.rx", "main.rx-prod", "2024_study.rx", "study.2024"])
 def test_a_name_is_the_catalog_s_only_if_there_is_one_and_no_such_folder(spark, tmp_path, given):
     (store := Store(spark, given)).prepare([], journal := SilentJournal())
     assert store.output == str(tmp_path / given)
@@ -79,6 +80,15 @@ def test_a_numbered_folder_or_a_path_gets_no_warning(spark, given):
     assert journal.warnings == []
 
 
+def test_a_year_can_name_a_schema():
+    assert to_read("main.2024.visits") == "`main`.`2024`.`visits`"
+
+
+def test_half_a_name_in_backticks_gets_a_warning():
+    destinations.check_writable(resolve("`rx-prod`"), journal := SilentJournal())
+    assert "two or three parts" in journal.warnings[0]
+
+
 def test_a_model_and_an_input_in_a_schema_that_needs_backticks(spark, cli, project, model, visits, tmp_path):
     model.save("spark_catalog.2024_rx")
     assert rxspark.load(spark, "`spark_catalog.2024_rx`").model_id == model.model_id
@@ -96,5 +106,5 @@ def test_an_output_in_the_databricks_workspace_is_refused_before_any_work(cli, p
     monkeypatch.setattr(destinations, "WORKSPACE", tmp_path)
     code, _, err = cli("run", "-c", project)
     assert (code, "in the Databricks workspace" in err, "Reading visits" in err) == (5, True, False)
-    assert not (tmp_path / "out").exists()
+    assert cli("check", "-c", project)[0] == 5 and not (tmp_path / "out").exists()
     destinations.check_writable(as_config(settings(output="/Volumes/main/rx/out")).scratch, SilentJournal())
