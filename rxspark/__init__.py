@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from rxspark.method.estimators import RLADRegressor, WeightedKNNRegressor
     from rxspark.procedure.explanation import Explanation
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Cohort",
