@@ -1,7 +1,7 @@
 """The driver for Spark: each step runs on the executors, inside `mapInArrow` or `applyInPandas`."""
 
 import pickle
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import accumulate
 from typing import Any, TypeAlias
@@ -95,16 +95,18 @@ class OnSpark(Driver):
         answers = unpacked(by_task(copies, sum(calls), task).applyInPandas(call, RESULT))
         return [_in_order([pair for pair in answers if pair[0][0] == group]) for group in range(len(calls))]
 
-    def in_chunks(self, rows: DataFrame, count: int, as_chunk: Callable[[Batch], Chunk]) -> EachChunk:
+    def in_chunks(self, rows: DataFrame, count: int, as_chunk: Callable[[Batch], Chunk], at_once: int) -> EachChunk:
         chunks = materialise(_per_bucket(rows, count, as_chunk))
 
-        def each(function: Callable[[Chunk], Any]) -> list[Any]:
+        def each(function: Callable[[Chunk], Any]) -> Iterator[Any]:
             def apply(batches: Batches) -> Batches:
                 for number, chunk in (pickle.loads(cell.as_buffer()) for batch in batches for cell in batch["result"]):
                     yield as_result(pickle.dumps((number, function(chunk))))
 
-            stop_if_abandoned()
-            return _in_order(unpacked(chunks.mapInArrow(apply, RESULT)))
+            for first in range(0, count, at_once):
+                stop_if_abandoned()
+                some = chunks.where(F.col("bucket").between(first, first + at_once - 1))
+                yield from _in_order(unpacked(some.mapInArrow(apply, RESULT)))
 
         return each
 
@@ -118,9 +120,14 @@ def _drawn(draw: Draw, share: float | Sequence[float]) -> Column:
 
 
 def _per_bucket(rows: DataFrame, count: int, function: Callable[[Batch], Any]) -> DataFrame:
-    """Each bucket's number and answer, packed."""
+    """Each bucket's number and answer, packed, beside the number alone."""
+
+    def call(own: Batch) -> Batch:
+        number = int(own["bucket"].iloc[0])
+        return packed((number, function(own))).assign(bucket=number)
+
     buckets = by_task(rows.withColumn("bucket", bucket(count, "visit_id")), count, "bucket")
-    return buckets.applyInPandas(lambda own: packed((int(own["bucket"].iloc[0]), function(own))), RESULT)
+    return buckets.applyInPandas(call, f"{RESULT}, bucket int")
 
 
 def _in_order(numbered: list[tuple[Any, Answer]]) -> list[Answer]:

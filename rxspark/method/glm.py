@@ -4,10 +4,11 @@ It minimises mean(loss)/v + r·‖β‖²/2, where v is the link's slope at the 
 meaning for a rare event as for a common one. All work is done in passes over chunks, so no group has to fit in memory.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from itertools import compress
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from scipy.optimize import minimize
 from rxspark.errors import RxSparkError
 from rxspark.method.arrays import Floats
 from rxspark.method.links import Link, loss, mean_of, score_of, slope_at
-from rxspark.method.rlad.refits import Chunk, EachChunk, Plan, in_memory
+from rxspark.method.rlad.refits import Chunk, EachChunk, Plan, in_memory, sum_over
 from rxspark.method.rlad.regression import LinearFit
 
 # These keep the fit finite where a feature separates the events from the rest, and where there is no event at all.
@@ -49,7 +50,7 @@ def fit_glm_subsets(each: EachChunk, plan: Plan, link: Link) -> dict[int, Linear
 
     def value_and_gradient(point: Floats) -> tuple[float, Floats]:
         weights = weights_at(point)
-        sums = np.sum(each(partial(_subset_sums, link, plan, weights, whole)), axis=0)
+        sums = sum_over(each, partial(_subset_sums, link, plan, weights, whole))
         means = sums[:, 1:] / (sums[:, :1] * objective.slope)
         value = means[:, 0].sum() + objective.cost(weights).sum() - len(weights) * objective.cost(whole)
         gradient = solve_triangular(root, (means[:, 1:] + objective.pull(weights)).T, trans="T")
@@ -77,7 +78,7 @@ class _Objective:
 
     @classmethod
     def of(cls, each: EachChunk, width: int, penalty: float, link: Link) -> "_Objective":
-        visits, total, squares = np.sum(each(_moments), axis=0)
+        visits, total, squares = sum_over(each, _moments)
         mean = total / visits
         if link != "identity":  # half an event stands in for none, and for all
             mean = min(mean or 0.5 / visits, 1 - 0.5 / visits if link == "logit" else np.inf)
@@ -97,7 +98,7 @@ class _Objective:
         weights, step, least, root = self.start, np.zeros(len(self.start)), np.inf, np.eye(len(self.start))
         for _ in range(MOST_STEPS):
             tried = weights - step
-            visits, *sums = map(sum, zip(*each(partial(_newton_sums, self.link, tried)), strict=True))
+            visits, *sums = reduce(_added, each(partial(_newton_sums, self.link, tried)))
             value, gradient, curvature = (own / (visits * self.slope) for own in sums)
             if (total := float(value + self.cost(tried))) > least + 1e-12 * abs(least):
                 step /= 2
@@ -112,7 +113,7 @@ class _Objective:
         return weights, root
 
 
-def _on_members(each: EachChunk, plan: Plan, function: Callable[[Chunk], Any]) -> list[Any]:
+def _on_members(each: EachChunk, plan: Plan, function: Callable[[Chunk], Any]) -> Iterator[Any]:
     """`each`, on the rows of a plan's one fit."""
 
     def call(chunk: Chunk) -> Any:
@@ -120,6 +121,10 @@ def _on_members(each: EachChunk, plan: Plan, function: Callable[[Chunk], Any]) -
         return function(Chunk(chunk.number, chunk.features[rows], chunk.outcome[rows], chunk.held_out[rows]))
 
     return each(call)
+
+
+def _added(sums: tuple[Any, ...], more: tuple[Any, ...]) -> tuple[Any, ...]:
+    return tuple(map(add, sums, more))
 
 
 def _as_fit(weights: Floats, link: Link) -> LinearFit:
@@ -130,8 +135,8 @@ def _design(features: Floats) -> Floats:
     return np.column_stack([features, np.ones(len(features))])
 
 
-def _moments(chunk: Chunk) -> tuple[float, ...]:
-    return len(chunk.outcome), chunk.outcome.sum(), float(chunk.outcome @ chunk.outcome)
+def _moments(chunk: Chunk) -> Floats:
+    return np.array([len(chunk.outcome), chunk.outcome.sum(), chunk.outcome @ chunk.outcome])
 
 
 def _newton_sums(link: Link, weights: Floats, chunk: Chunk) -> tuple[int, float, Floats, Floats]:

@@ -81,8 +81,11 @@ class Driver(Protocol):
     ) -> list[list[Answer]]:
         """For each group, its `calls` of function(its rows, the group, the call's number)."""
 
-    def in_chunks(self, rows: Rows, count: int, as_chunk: Callable[[pd.DataFrame], Chunk]) -> EachChunk:
-        """Make a chunk of each of the `chance.buckets`, and keep them for many passes."""
+    def in_chunks(self, rows: Rows, count: int, as_chunk: Callable[[pd.DataFrame], Chunk], at_once: int) -> EachChunk:
+        """Make a chunk of each of the `chance.buckets`, and keep them for many passes.
+
+        A pass fetches the answers of no more than `at_once` chunks at a time.
+        """
 
     def side_by_side(self, function: Callable[[int], Answer], numbers: Sequence[int]) -> list[Answer]:
         """Call, in this process, a function that itself uses the driver. The calls may overlap."""

@@ -32,6 +32,8 @@ from rxspark.runtime.threads import one_thread
 
 # A few seconds of fitting, in units of about one multiplication.
 WORK_PER_TASK = 3e9
+# By default, Spark ends a job whose results exceed four times this.
+FETCHED_BYTES = 2**28
 
 # Fits by number and, where that on all visits is among them, its `residual_sizes`.
 Share = tuple[dict[int, Any], tuple[float, float] | None]
@@ -68,10 +70,9 @@ def fit_groups(
 
     def fit_in_chunks(group: int) -> Share | None:
         plan, own = plans[group], references[references["group"] == group]
-        count = chunk_count(plan.visits, plan.width)
-        return _fit(
-            learner, driver.in_chunks(own, count, partial(_as_chunk, count, is_held_out)), plan, plan.most_near_rows
-        )
+        count, at_once = chunk_count(plan.visits, plan.width), ceil(FETCHED_BYTES / plan.answer_bytes)
+        each = driver.in_chunks(own, count, partial(_as_chunk, count, is_held_out), at_once)
+        return _fit(learner, each, plan, plan.most_near_rows)
 
     large = [group for group, plan in enumerate(plans) if chunk_count(plan.visits, plan.width) > 1]
     with one_thread():

@@ -105,7 +105,7 @@ class InMemory(Driver):
             for group, own in enumerate(parts)
         ]
 
-    def in_chunks(self, rows: Frame, count: int, as_chunk: Callable[[Frame], Chunk]) -> EachChunk:
+    def in_chunks(self, rows: Frame, count: int, as_chunk: Callable[[Frame], Chunk], at_once: int) -> EachChunk:
         return in_memory(self.each_bucket(rows, count, as_chunk))
 
     def side_by_side(self, function: Callable[[int], Answer], numbers: Sequence[int]) -> list[Answer]:

@@ -5,10 +5,13 @@ from pyspark.sql import functions as F
 from references import brute_force
 
 from rxspark.config import ModelSettings
+from rxspark.engine import on_spark
+from rxspark.engine.cluster import unpacked
 from rxspark.engine.on_spark import OnSpark
 from rxspark.method.knn.shortlists import Metric
 from rxspark.method.rlad import refits
 from rxspark.method.rlad.regression import fit_rlad
+from rxspark.procedure import group_fits
 from rxspark.procedure.group_fits import fit_groups
 from rxspark.procedure.in_memory import InMemory
 from rxspark.procedure.learners import own_learner
@@ -72,8 +75,17 @@ def test_predictions_equal_brute_force(spark, block_rows, k, grid):
     assert dict(found) == pytest.approx(expected, abs=1e-12)
 
 
+def test_the_answers_of_many_chunks_are_fetched_a_few_at_a_time(spark, monkeypatch):
+    fetched = []
+    monkeypatch.setattr(on_spark, "unpacked", lambda results: fetched.append(unpacked(results)) or fetched[-1])
+    rows = spark.range(200).selectExpr("string(id) AS visit_id")
+    sizes = OnSpark().in_chunks(rows, 5, len, 2)(lambda size: size)
+    assert next(sizes) + sum(sizes) == 200 and list(map(len, fetched)) == [2, 2, 1]
+
+
 def test_a_group_in_chunks_on_the_cluster_equals_the_fit_in_memory(spark, monkeypatch):
     monkeypatch.setattr(refits, "CHUNK_VALUES", 1500)
+    monkeypatch.setattr(group_fits, "FETCHED_BYTES", 40_000)  # three of the four chunks at a time
     rng, sizes = np.random.default_rng(0), [1400, 100]
     X = rng.normal(size=(sum(sizes), WIDTH))
     y, group = X @ [1, -2, 0, 0.5] + rng.standard_t(3, len(X)), np.repeat([0, 1], sizes)

@@ -5,9 +5,9 @@ fit. One pass gathers the rows near that, and folds the others into two sums for
 The small problems are solved, and another pass verifies that no folded row has changed sides.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from math import ceil, inf, sqrt
 from typing import Any
 
@@ -36,12 +36,16 @@ class Chunk:
     held_out: Flags
 
 
-# Calls a function on each chunk, and gives the results in the chunks' order.
-EachChunk = Callable[[Callable[[Chunk], Any]], list[Any]]
+# Calls a function on each chunk, and gives the results in the chunks' order. They need not all be in memory at once.
+EachChunk = Callable[[Callable[[Chunk], Any]], Iterator[Any]]
 
 
 def in_memory(chunks: Sequence[Chunk]) -> EachChunk:
-    return lambda function: list(map(function, chunks))
+    return lambda function: map(function, chunks)
+
+
+def sum_over(each: EachChunk, function: Callable[[Chunk], np.ndarray]) -> np.ndarray:
+    return reduce(np.add, each(function))
 
 
 def chunk_count(visits: int, width: int) -> int:
@@ -80,6 +84,12 @@ class Plan:
     def most_near_rows(self) -> float:
         """A bound that only a mass of outcomes that lie exactly on the fit should reach."""
         return max(3 * CHUNK_VALUES / self.width, 3 * WIDTHS[0] * self.visits * sqrt(self.movement * (self.width + 1)))
+
+    @property
+    def answer_bytes(self) -> float:
+        """About the most that a pass brings back from a chunk: a square matrix, or the near rows and the sums."""
+        near = self.most_near_rows / chunk_count(self.visits, self.width)
+        return 8 * (self.width + 2) * max(self.width, near + 2 * len(self.numbers))
 
 
 @dataclass(frozen=True)
@@ -132,12 +142,12 @@ def fit_subsets(each: EachChunk, plan: Plan, most_rows: float = inf) -> dict[int
     done: dict[int, LinearFit] = {}
     for width in widths:
         band = replace(band, width=width)
-        parts = each(partial(_fold, band, plan, most_rows / plan.visits))
+        parts = list(each(partial(_fold, band, plan, most_rows / plan.visits)))
         if any(part is None for part in parts):
             return None
         fits = _solve(band, plan, parts)
         weights = [band.weights_of(fit) for fit in fits]
-        wrong = np.any(each(partial(_verify, band, plan, weights)), axis=0) if width < inf else [False] * len(fits)
+        wrong = sum_over(each, partial(_verify, band, plan, weights)) if width < inf else [False] * len(fits)
         done |= {number: fit for number, fit, bad in zip(plan.numbers, fits, wrong, strict=True) if not bad}
         plan = replace(plan, numbers=[number for number in plan.numbers if number not in done])
         band = replace(band, failed=(*band.failed, *(own for own, bad in zip(weights, wrong, strict=True) if bad)))
@@ -148,7 +158,7 @@ def fit_subsets(each: EachChunk, plan: Plan, most_rows: float = inf) -> dict[int
 
 def residual_sizes(each: EachChunk, fit: LinearFit) -> tuple[float, float]:
     """The residuals' median size (over several chunks, the median of theirs) and standard deviation."""
-    counts, medians, means, squares = np.transpose(each(partial(_summarise, fit)))
+    counts, medians, means, squares = np.transpose(list(each(partial(_summarise, fit))))
     between = counts @ (means - np.average(means, weights=counts)) ** 2
     return float(np.median(medians)), sqrt((squares.sum() + between) / (counts.sum() - 1))
 
@@ -171,16 +181,14 @@ def _rough_fit(each: EachChunk, plan: Plan) -> _Band:
     sizes = np.sort(np.abs(outcome - fit.predict(features)))[plan.width + 1 :]  # less those that the fit runs through
     density = 0.1 / max(sizes[len(sizes) // 10], 1e-10 * reach if reach < inf else 1e-10)
 
-    gram = np.sum(each(partial(_gram, band)), axis=0) / plan.visits
+    gram = sum_over(each, partial(_gram, band)) / plan.visits
     inverse = np.linalg.pinv(density * gram + penalty_slopes(band.weights, plan.penalty, 1)[1], 1e-13, hermitian=True)
     values, vectors = np.linalg.eigh(gram)
     band = replace(band, root=inverse @ vectors * np.sqrt(values.clip(0) * plan.movement))
 
     best, least, whiten = band, inf, np.linalg.pinv(gram, 1e-13, hermitian=True)
     for _ in range(NEWTON_PASSES if share < 1 else 0):
-        pull = (
-            np.sum(each(partial(_pull, band)), axis=0) / plan.visits - penalty_slopes(band.weights, plan.penalty, 1)[0]
-        )
+        pull = sum_over(each, partial(_pull, band)) / plan.visits - penalty_slopes(band.weights, plan.penalty, 1)[0]
         distance = pull @ whiten @ pull / (plan.movement * len(pull))
         if distance >= least:
             return best
