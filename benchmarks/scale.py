@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 import pandas as pd
-from measuring import BENCH, command, project
+from measuring import BENCH, GUARDS, command, project
 
 from rxspark.cohort.simulator import Simulation
 
@@ -45,15 +45,19 @@ def wide():
     measure("the same visits", "prescribe", "-c", config)
 
 
+def pooled():
+    measure("300,000 visits, pooled", "fit", "-c", widened("pooled", 300_000, 70), *GUARDS)
+
+
 def evaluate_long():
-    measure("100,000 visits", "evaluate", "-c", widened("evaluated", 100_000, 0))
+    measure("100,000 visits", "evaluate", "-c", widened("evaluated", 100_000, 0), *GUARDS)
 
 
 def evaluate_wide():
-    measure("10,000 visits with 1,990 features", "evaluate", "-c", widened("evaluated", 10_000, 1_990))
+    measure("10,000 visits with 1,990 features", "evaluate", "-c", widened("evaluated", 10_000, 1_990), *GUARDS)
 
 
 if __name__ == "__main__":
-    cases = {case.__name__: case for case in (long, wide, evaluate_long, evaluate_wide)}
+    cases = {case.__name__: case for case in (long, wide, pooled, evaluate_long, evaluate_wide)}
     for name in sys.argv[1:] or cases:
         cases[name]()

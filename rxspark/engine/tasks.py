@@ -6,6 +6,7 @@ from functools import reduce
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
@@ -34,6 +35,7 @@ def _run_stage(rows: DataFrame, tasks: Sequence[Task], numbers: Mapping[Task, in
     first, works = numbers[tasks[0]], [task.work for task in tasks]
 
     def run(own: pd.DataFrame, given: pd.DataFrame | None = None) -> pd.DataFrame:
+        pa.default_memory_pool().release_unused()  # what the rows took in transit
         task = int(own["task"].iloc[0])
         earlier = [] if given is None else [pickle.loads(result) for result in given.sort_values("place")["result"]]
         answer = works[task](own.drop(columns=["task", SLOT]), earlier)

@@ -26,6 +26,9 @@ from rxspark.method.tuning import FOLDS
 from rxspark.procedure.driver import Task
 from rxspark.runtime.journal import Journal
 
+# In a task, each cell of these columns would be an array of its own.
+UNUSED = ("notes", "watched")
+
 
 def evaluate_selection(selection: Selection, journal: Journal) -> Findings:
     study = selection.study
@@ -46,7 +49,8 @@ def evaluate_selection(selection: Selection, journal: Journal) -> Findings:
         ],
         "Drawing conclusions": [Task(partial(_findings, study), [*nuisance, *scores, *comparisons])],
     }
-    findings = selection.everything.driver.run_tasks(selection.visits, stages, journal)
+    visits = selection.visits[[name for name in selection.visits.columns if name not in UNUSED]]
+    findings = selection.everything.driver.run_tasks(visits, stages, journal)
     flow = replace(findings.flow, rows=selection.everything.census.rows, left_out=selection.left_out)
     return replace(findings, notes=selection.notes + findings.notes, flow=flow)
 

@@ -146,8 +146,10 @@ class Encoder:
         for index, category in enumerate(self.categories):
             indicators, new[:, index] = category.indicate(labels[:, index])
             parts.append(indicators)
-        dimensions = self.dimensions
-        return (np.hstack(parts) - [d.center for d in dimensions]) / [d.scale for d in dimensions], new
+        features, dimensions = np.hstack(parts, dtype=float), self.dimensions
+        features -= [d.center for d in dimensions]
+        features /= [d.scale for d in dimensions]
+        return features, new
 
 
 def summarise(numbers: Floats) -> Floats:

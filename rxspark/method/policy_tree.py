@@ -12,6 +12,7 @@ from rxspark.method.arrays import Flags, Floats, Ints
 
 # A question is kept if it gains this many standard errors. It is the best of hundreds, so fewer would often be chance.
 CLEAR_GAIN = 3.0
+ROWS_AT_ONCE = 10_000
 
 
 @dataclass(frozen=True)
@@ -50,10 +51,14 @@ def fit_policy_tree(answers: Flags, rewards: Floats, depth: int, least: int, cle
 
 def _first_questions(answers: Flags, rewards: Floats, depth: int, least: int) -> list[int]:
     """The best question on its own and, if there is room for more, the best to begin with."""
-    marks = answers.astype(float)
     # The last column counts the rows.
     columns = np.column_stack([rewards, np.ones(len(rewards))]).T
-    yes = columns @ marks
+    yes, both = np.zeros((len(columns), count := answers.shape[1])), np.zeros((len(columns), count, count))
+    for start in range(0, len(answers), ROWS_AT_ONCE):
+        marks, own = answers[start : start + ROWS_AT_ONCE].astype(float), columns[:, start : start + ROWS_AT_ONCE]
+        yes += own @ marks
+        if depth > 1:
+            both += [(marks.T * column) @ marks for column in own]
     no = columns.sum(axis=1)[:, None] - yes
 
     def value(sums: Floats) -> Floats:
@@ -61,7 +66,6 @@ def _first_questions(answers: Flags, rewards: Floats, depth: int, least: int) ->
 
     totals = [value(yes) + value(no)]
     if depth > 1:
-        both = np.array([(marks.T * column) @ marks for column in columns])
         second_only = yes[:, None, :] - both
         after_yes = value(both) + value(yes[:, :, None] - both)
         after_no = value(second_only) + value(no[:, :, None] - second_only)

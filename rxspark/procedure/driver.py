@@ -20,7 +20,7 @@ from rxspark.procedure.chance import Draw
 from rxspark.procedure.search import Search
 from rxspark.runtime.journal import Journal
 
-# A pandas or a Spark DataFrame. Steps use only what both can do: `rows[names]` and `rows[condition]`.
+# A pandas or a Spark DataFrame. Steps use only what both can do: `rows.columns`, `rows[names]` and `rows[condition]`.
 Rows = Any
 Answer = TypeVar("Answer")
 

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from rxspark.method import policy_tree
 from rxspark.method.policy_tree import fit_policy_tree
 
 
@@ -45,3 +46,11 @@ def test_no_question_is_asked_for_the_sake_of_noise():
     assert not fit_policy_tree(answers, noise + np.array([0, 0.1]), 2, 50).branches
     tree = fit_policy_tree(answers, noise + np.eye(2)[answers[:, 7] * 1], 2, 50)
     assert tree.question == 7 and [branch.action for branch in tree.branches] == [0, 1]
+
+
+def test_rows_taken_a_few_at_a_time_give_the_same_tree(monkeypatch):
+    rng = np.random.default_rng(0)
+    answers, rewards = rng.random((500, 12)) < 0.5, rng.normal(size=(500, 3))
+    whole = fit_policy_tree(answers, rewards, 2, 10, clear_gain=0)
+    monkeypatch.setattr(policy_tree, "ROWS_AT_ONCE", 70)
+    assert whole.branches and fit_policy_tree(answers, rewards, 2, 10, clear_gain=0) == whole

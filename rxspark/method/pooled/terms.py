@@ -1,8 +1,9 @@
 """The functions of the features on which a treatment's effect may depend, and the search for them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, islice, product
+from math import prod
 from typing import Literal
 
 import numpy as np
@@ -41,11 +42,10 @@ class Factor:
 Term = tuple[Factor, ...]
 
 
-def design(features: Floats, terms: Sequence[Term]) -> Floats:
-    columns = np.ones((len(features), len(terms)))
+def design(features: Floats, terms: Sequence[Term], dtype: type = float) -> Floats:
+    columns: Floats = np.empty((len(features), len(terms)), dtype)
     for index, term in enumerate(terms):
-        for factor in term:
-            columns[:, index] *= factor(features)
+        columns[:, index] = prod(factor(features) for factor in term)
     return columns
 
 
@@ -87,22 +87,24 @@ def curved_terms(problem: Problem, most: int, inflation: float = 1.0) -> list[Te
     `inflation` widens the test for residuals that are not independent.
     """
     features, lines = problem.features, [term[0] for term in linear_terms(problem, MOST_SEARCHED)]
-    singles: list[Term] = []
-    halves = []
+    bends, steps, halves = list[Term](), list[Term](), []
     for line in lines:
         values = line(features)
         middle, knots = float(np.median(values)), np.unique(np.quantile(values, STEP_QUANTILES)).tolist()
         halves.append(Factor(line.feature, "step", middle))
         if len(np.unique(values)) > 2:
-            singles += [(line, line), (Factor(line.feature, "vee", middle),)]
-            singles += [(Factor(line.feature, "step", knot),) for knot in knots]
+            bends += [(line, line), (Factor(line.feature, "vee", middle),)]
+            steps += [(Factor(line.feature, "step", knot),) for knot in knots]
 
     first, second = np.triu_indices(len(lines), 1)
-    terms = singles + [
-        (factors[i], factors[j]) for factors in (lines, halves) for i, j in zip(first, second, strict=True)
+    pairs = [(factors[i], factors[j]) for factors in (lines, halves) for i, j in zip(first, second, strict=True)]
+    terms = [*bends, *steps, *pairs]
+    searches = [  # a step fits in a byte
+        _Slopes(design(features, bends), problem),
+        _Slopes(design(features, steps, np.int8), problem),
+        _Products(design(features, [(line,) for line in lines]), problem),
+        _Products(design(features, [(half,) for half in halves], np.int8), problem),
     ]
-    searches = [_Slopes(design(features, singles), problem)]
-    searches += [_Products(design(features, [(f,) for f in factors]), problem) for factors in (lines, halves)]
     left, found, root = problem.residuals.copy(), list[Term](), np.sqrt(problem.weights)
     bars = inflation * chdtri([[1], [max(len(searches[0].rows) - 1, 1)]], FALSE_ALARM / max(2 * len(terms), 1))
     while terms and len(found) < min(most, MOST_CURVED):
@@ -137,14 +139,18 @@ def _refined(term: Term, problem: Problem, residuals: Floats) -> Term:
             shares = ((values <= factor.knot).mean() + NEARBY).clip(0.01, 0.99) if nearby else FINE_QUANTILES
             knots = np.unique([factor.knot, *np.quantile(values, shares)]).tolist()
             options = [(*term[:index], replace(factor, knot=knot), *term[index + 1 :]) for knot in knots]
-            # A pair of steps is scored as each of its four corners.
-            forms = [design(features, options)]
-            if len(term) == 2:
-                a, b = (design(features, [option[i : i + 1] for option in options]) for i in (0, 1))
-                forms += [(1 + i * a) * (1 + j * b) for i in (-1, 1) for j in (-1, 1)]
-            scores = np.max([_Slopes(form, problem).explained(residuals).sum(axis=0) for form in forms], axis=0)
-            term = options[scores.argmax()]
+            scores = [_Slopes(form, problem).explained(residuals).sum(axis=0) for form in _forms(features, options)]
+            term = options[np.max(scores, axis=0).argmax()]
     return term
+
+
+def _forms(features: Floats, options: Sequence[Term]) -> Iterator[Floats]:
+    """The options' columns. A pair of steps is also scored as each of its four corners."""
+    dtype = np.int8 if all(factor.shape == "step" for factor in options[0]) else float
+    yield design(features, options, dtype)
+    if len(options[0]) == 2:
+        a, b = (design(features, [option[i : i + 1] for option in options], dtype) for i in (0, 1))
+        yield from ((1 + i * a) * (1 + j * b) for i in (-1, 1) for j in (-1, 1))
 
 
 class _Slopes:
@@ -156,7 +162,7 @@ class _Slopes:
         self.spreads = 1 + np.array([self.sums(c**2, w) - self.sums(c, w) ** 2 / w.sum() for c, w in self.parts])
 
     def sums(self, columns: Floats, weights: Floats) -> Floats:
-        return weights @ columns
+        return np.asarray(np.einsum("i,ij->j", weights, columns))  # @ would first copy bytes to floats
 
     def explained(self, residuals: Floats) -> Floats:
         """Two rows: the squared error that one slope for all explains, and what a slope per group adds."""
