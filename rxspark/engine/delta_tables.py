@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from pyspark.sql import SparkSession
 
-from rxspark.config.locations import for_spark, is_catalog_name, redacted
+from rxspark.config.locations import for_spark, is_catalog_name, local_path, redacted
 from rxspark.runtime.journal import Journal
 from rxspark.runtime.translation import condition
 
@@ -49,7 +49,7 @@ def vacuum(spark: SparkSession, location: str, journal: Journal) -> None:
     """Delete the files that left the table longer ago than it retains them, which is a week by default.
 
     VACUUM would delete any other old file in the table's folder too, so it is first asked what it would take.
-    In doubt, LITE takes only the files that the log names. That needs Delta 3.3.
+    In doubt, LITE takes only the files that the log names. That needs Delta 3.3, and may fail on a trimmed log.
     """
     stay = f"The old files of {redacted(location)} stay"
     if not _fits_in_sql(location):
@@ -57,12 +57,24 @@ def vacuum(spark: SparkSession, location: str, journal: Journal) -> None:
     try:
         if not (doomed := [row[0] for row in spark.sql(f"VACUUM {_name(location)} DRY RUN").collect()]):
             return
-        depth = len(_folders(spark.sql(f"DESCRIBE DETAIL {_name(location)}").collect()[0]["location"]))
-        names = (name for path in doomed for name in _folders(path)[depth:])
-        is_safe = len(doomed) < MOST_LISTED and all(map(_DELTAS_OWN.fullmatch, names))
-        spark.sql(f"VACUUM {_name(location)} {'' if is_safe else 'LITE'}").collect()
+        spark.sql(
+            f"VACUUM {_name(location)} {'' if _takes_only_its_own(spark, location, doomed) else 'LITE'}"
+        ).collect()
     except Exception as error:
         journal.warn(f"{stay} ({condition(error)}). Move any other files out of its folder, and run VACUUM on it.")
+
+
+def _takes_only_its_own(spark: SparkSession, location: str, doomed: list[str]) -> bool:
+    """A managed table's folder is the catalog's. Where the list was cut off, only a local folder can be checked."""
+    if is_catalog_name(location) and spark.catalog.getTable(location).tableType == "MANAGED":
+        return True
+    if len(doomed) < MOST_LISTED:
+        depth = len(_folders(spark.sql(f"DESCRIBE DETAIL {_name(location)}").collect()[0]["location"]))
+        return all(_DELTAS_OWN.fullmatch(name) for path in doomed for name in _folders(path)[depth:])
+    if (folder := local_path(location)) is None:
+        return False
+    entries = (path.relative_to(folder).parts for path in folder.rglob("*"))
+    return all(_DELTAS_OWN.fullmatch(own[-1]) or any(name[0] in "._" for name in own) for own in entries)
 
 
 def erase(spark: SparkSession, table: str) -> None:

@@ -49,7 +49,8 @@ def _fault(home: str | None, least: int) -> str | None:
     java = shutil.which("java", path=str(Path(home) / "bin") if home else None)
     if java is None:
         return f"Spark needs Java, and there is none {'in JAVA_HOME' if home else 'on PATH'}"
-    answer = subprocess.run([java, "-version"], capture_output=True, text=True, check=False)
+    others = {name: value for name, value in os.environ.items() if name != "JAVA_HOME"}  # a launcher may follow it
+    answer = subprocess.run([java, "-version"], capture_output=True, text=True, check=False, env=others)
     version = re.search(r'version "(?:1\.)?(\d+)', answer.stderr)
     if answer.returncode or (version and int(version[1]) < least):
         return f"Spark cannot use {java}, which {'is too old' if version else 'does not run'}"

@@ -78,15 +78,23 @@ def test_a_replaced_cohort_is_vacuumed_as_its_owner_says(eager, tmp_path, in_cat
     assert DeltaTable(str(tmp_path / "visits")).protocol().min_reader_version == 1
 
 
-@pytest.mark.parametrize(("folder", "listed"), [("out/models/model_id=a", 1_000), ("v1", 1_000), ("", 2)])
+@pytest.mark.parametrize(("folder", "listed"), [("out/models/model_id=a", 1_000), ("v1", 1_000), ("v1", 1)])
 def test_other_files_in_a_cohort_s_folder_are_never_vacuumed(eager, tmp_path, monkeypatch, folder, listed):
     monkeypatch.setattr(delta_tables, "MOST_LISTED", listed)
     run = Run(Store(eager, tmp_path / "out"), "cohort", SilentJournal())
     write_cohort(run, study := tmp_path / "study", PATIENT)
-    (study / folder).mkdir(parents=True, exist_ok=True)
+    (study / folder).mkdir(parents=True)
     (other := study / folder / "part-00000-a.parquet").touch()
     write_cohort(run, study, "second")
     assert other.exists() and not holds(study, "*.parquet") and run.journal.warnings == []
+
+
+def test_a_killed_write_s_file_is_vacuumed_though_the_dry_run_is_cut_off(eager, tmp_path, monkeypatch):
+    monkeypatch.setattr(delta_tables, "MOST_LISTED", 1)
+    write_cohort(run := Run(Store(eager, tmp_path / "out"), "cohort", SilentJournal()), tmp_path / "study", PATIENT)
+    (orphan := tmp_path / "study" / "part-00000-a.parquet").touch()
+    write_cohort(run, tmp_path / "study", "second")
+    assert not orphan.exists() and run.journal.warnings == []
 
 
 def test_a_dropped_scratch_table_has_no_file_to_undrop(spark, tmp_path):
