@@ -6,7 +6,7 @@ import sys
 import pandas as pd
 import pytest
 from cohorts import delta
-from processes import BIN, installed, main_job, prescribed, succeed
+from processes import BIN, installed, main_job, prescribed, start, succeed
 
 pytestmark = pytest.mark.slow
 
@@ -49,7 +49,10 @@ def installed_over(runtime, wheel, folder, *more):
 @pytest.mark.skipif(sys.version_info >= (3, 12), reason="pandas 1.5.3 has no wheels for this Python")
 def test_16_4_with_the_main_job_on_spark_3_5(wheel, locally, tmp_path):
     own = installed_over("16.4", wheel, tmp_path, "pyspark==3.5.*", "delta-spark==3.3.*")
-    succeed(own / "rxspark", "run", *main_job(tmp_path), cwd=tmp_path, PATH=f"{own}:{os.environ['PATH']}")
+    done = start(own / "rxspark", "run", *main_job(tmp_path), cwd=tmp_path, PATH=f"{own}:{os.environ['PATH']}")
+    if "too new for this Spark" in " ".join(done.stderr.split()):
+        pytest.skip("this machine's Java is too new for Spark 3.5")
+    assert done.returncode == 0, done.stderr[-3000:]
     assert '"spark": "3.5.' in delta(tmp_path / "out", "runs")["versions"][0]
     pd.testing.assert_frame_equal(prescribed(tmp_path / "out"), locally, rtol=1e-6)
 
