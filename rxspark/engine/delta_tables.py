@@ -22,6 +22,8 @@ PROPERTIES = {
 MOST_LISTED = 1_000
 # A partition, or one of Delta's files.
 _DELTAS_OWN = re.compile(r"(run|model)_id=.*|_change_data|(part-\d+|cdc)-.*\.parquet|deletion_vector_.*\.bin")
+# VACUUM does not look at these, nor into them.
+_HIDDEN = re.compile(r"[._](?!change_data|delta_index).*")
 
 
 def as_sql(properties: Mapping[str, str]) -> str:
@@ -57,9 +59,8 @@ def vacuum(spark: SparkSession, location: str, journal: Journal) -> None:
     try:
         if not (doomed := [row[0] for row in spark.sql(f"VACUUM {_name(location)} DRY RUN").collect()]):
             return
-        spark.sql(
-            f"VACUUM {_name(location)} {'' if _takes_only_its_own(spark, location, doomed) else 'LITE'}"
-        ).collect()
+        kind = "" if _takes_only_its_own(spark, location, doomed) else "LITE"
+        spark.sql(f"VACUUM {_name(location)} {kind}").collect()
     except Exception as error:
         journal.warn(f"{stay} ({condition(error)}). Move any other files out of its folder, and run VACUUM on it.")
 
@@ -74,7 +75,7 @@ def _takes_only_its_own(spark: SparkSession, location: str, doomed: list[str]) -
     if (folder := local_path(location)) is None:
         return False
     entries = (path.relative_to(folder).parts for path in folder.rglob("*"))
-    return all(_DELTAS_OWN.fullmatch(own[-1]) or any(name[0] in "._" for name in own) for own in entries)
+    return all(_DELTAS_OWN.fullmatch(own[-1]) or any(map(_HIDDEN.fullmatch, own)) for own in entries)
 
 
 def erase(spark: SparkSession, table: str) -> None:

@@ -78,7 +78,9 @@ def test_a_replaced_cohort_is_vacuumed_as_its_owner_says(eager, tmp_path, in_cat
     assert DeltaTable(str(tmp_path / "visits")).protocol().min_reader_version == 1
 
 
-@pytest.mark.parametrize(("folder", "listed"), [("out/models/model_id=a", 1_000), ("v1", 1_000), ("v1", 1)])
+@pytest.mark.parametrize(
+    ("folder", "listed"), [("out/models/model_id=a", 1_000), ("v1", 1_000), ("v1", 1), ("_change_data_2024", 1)]
+)
 def test_other_files_in_a_cohort_s_folder_are_never_vacuumed(eager, tmp_path, monkeypatch, folder, listed):
     monkeypatch.setattr(delta_tables, "MOST_LISTED", listed)
     run = Run(Store(eager, tmp_path / "out"), "cohort", SilentJournal())
