@@ -53,7 +53,9 @@ def _first_questions(answers: Flags, rewards: Floats, depth: int, least: int) ->
     """The best question on its own and, if there is room for more, the best to begin with."""
     # The last column counts the rows.
     columns = np.column_stack([rewards, np.ones(len(rewards))]).T
-    yes, both = np.zeros((len(columns), count := answers.shape[1])), np.zeros((len(columns), count, count))
+    yes = np.zeros((len(columns), answers.shape[1]))
+    pairs = answers.shape[1] if depth > 1 else 0
+    both = np.zeros((len(columns), pairs, pairs))
     for start in range(0, len(answers), ROWS_AT_ONCE):
         marks, own = answers[start : start + ROWS_AT_ONCE].astype(float), columns[:, start : start + ROWS_AT_ONCE]
         yes += own @ marks
