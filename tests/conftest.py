@@ -5,7 +5,7 @@ import hypothesis
 import pytest
 import yaml
 from cohorts import planted, settings
-from processes import BIN, main_job, prescribed, succeed
+from processes import BIN, LASTING_JVM, main_job, prescribed, succeed
 
 import rxspark
 from rxspark.cli import main
@@ -52,10 +52,7 @@ def locally(tmp_path_factory):
 def spark(tmp_path_factory):
     conf = {
         "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),
-        # Hundreds of tiny jobs gain nothing from the optimising compiler, or from a class loader each.
-        "spark.sql.artifact.isolation.enabled": "false",
-        "spark.sql.ui.explainMode": "simple",
-        "spark.driver.extraJavaOptions": "-XX:+UseParallelGC -XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=512m",
+        "spark.driver.extraJavaOptions": LASTING_JVM,
     }
     with open_session(SparkSettings(cores=2, memory="3g", conf=conf)) as (session, _):
         yield session
