@@ -56,7 +56,7 @@ def test_a_java_of_the_user_s_comes_first(chosen_among, in_home, on_path, chosen
     [
         (SPARK_3_5, "21.0.1", "lib/jvm"),
         (SPARK_4_0, "21.0.1", "home"),
-        (SPARK_4_0, "25.0.1", "lib/jvm"),
+        (SPARK_4_0, "23.0.2", "lib/jvm"),
         (SPARK_4_2, "25.0.1", "home"),
     ],
 )
