@@ -100,9 +100,12 @@ def removable(store: Store, named: Sequence[str], older_than_days: float | None)
 
 
 def remove_runs(store: Store, ids: Sequence[str], journal: Journal) -> None:
-    """`runs` goes first, so that an interruption leaves only runs that do not count."""
+    """`runs` goes first, so that an interruption leaves only runs that do not count.
+
+    The tables are vacuumed even with no ids, as the files of an earlier removal may have come of age.
+    """
     with store.locked():
         for name in sorted(schemas.SCHEMAS, key=lambda name: name != "runs"):
             store.remove(name, *ids)
-        for name in filter(store.has_patients, schemas.SCHEMAS if ids else ()):
+        for name in filter(store.has_patients, schemas.SCHEMAS):
             vacuum(store.spark, store.location(name), journal)

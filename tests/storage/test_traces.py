@@ -53,6 +53,14 @@ def test_a_removed_run_leaves_no_value_and_the_protocol_stays_low(eager, result,
     assert not holds(output, "*/*/*.parquet") and journal.warnings == []
 
 
+def test_a_removal_of_nothing_clears_what_an_earlier_one_left(eager, result, tmp_path):
+    store = store_a_rejection(eager, tmp_path, "a", result)
+    store.remove("rejected", "a")
+    assert holds(tmp_path, "rejected/*/*.parquet")
+    remove_runs(store, [], SilentJournal())
+    assert not holds(tmp_path, "rejected/*/*.parquet")
+
+
 def test_a_table_of_the_first_release_stops_logging_values(spark, result, tmp_path):
     output = shutil.copytree(Path(__file__).parents[1] / "fixtures" / "format_1", tmp_path / "out")
     store_a_rejection(spark, output, "today", result)
