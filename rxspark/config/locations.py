@@ -70,14 +70,16 @@ def resolve(location: str, base: Path | None = None) -> str:
 
 def to_read(location: str) -> str:
     """Resolve a location that should exist. A name that no file has is the catalog's, unless it looks mistyped."""
-    location = resolve(location)
-    if not isinstance(location, Undecided) or (path := Path(location)).exists() or location.is_numbered:
+    path = Path(location := resolve(location))
+    if is_catalog_name(location) and path.suffix[1:].lower() in _STATISTICAL_ENDINGS:
+        return str(path.absolute()) if _looks_mistyped(path, f"*{path.suffix}") else location
+    if not isinstance(location, Undecided) or path.exists() or location.is_numbered:
         return location
-    return (
-        location
-        if get_close_matches(path.name, [own.name for own in path.parent.glob("*")], 1, 0.85)
-        else location.name
-    )
+    return location if _looks_mistyped(path, "*") else location.name
+
+
+def _looks_mistyped(path: Path, among: str) -> bool:
+    return bool(get_close_matches(path.name, [own.name for own in path.parent.glob(among)], 1, 0.85))
 
 
 def local_path(location: str) -> Path | None:

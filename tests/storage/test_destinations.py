@@ -40,6 +40,12 @@ def test_plain_paths(given, tmp_path):
     assert resolve(given) == to_read(given) == str(tmp_path / given) and not isinstance(resolve(given), Undecided)
 
 
+def test_a_table_may_end_like_a_stata_file_unless_it_looks_mistyped(tmp_path):
+    (tmp_path / "visits.dta").touch()
+    assert to_read("vists.dta") == str(tmp_path / "vists.dta")
+    assert [to_read(name) for name in ("main.dta", "visits.sav")] == ["main.dta", "visits.sav"]
+
+
 def test_a_loaded_configuration_keeps_both_readings(tmp_path):
     (tmp_path / "conf").mkdir()
     (tmp_path / "conf" / "c.yaml").write_text(
