@@ -1,5 +1,6 @@
-"""The package in clean environments outside the checkout. test_runtimes.py runs the main job from a wheel."""
+"""The package in clean environments outside the checkout."""
 
+import os
 import re
 import sys
 from pathlib import Path
@@ -31,6 +32,14 @@ def test_the_main_job_from_a_git_url_on_a_machine_without_java(locally, tmp_path
         own / "rxspark", "run", *main_job(tmp_path), cwd=tmp_path, PATH=path, JAVA_HOME="", XDG_CACHE_HOME=str(cache)
     )
     assert list(cache.glob("rxspark/java/*/bin/java"))
+    pd.testing.assert_frame_equal(prescribed(tmp_path / "out"), locally, rtol=1e-6)
+
+
+@pytest.mark.starts_spark
+@pytest.mark.release
+def test_the_main_job_from_a_wheel(wheel, locally, tmp_path):
+    own = installed(tmp_path, "-c", ROOT / "constraints.txt", f"{wheel}[spark]")
+    succeed(own / "rxspark", "run", *main_job(tmp_path), cwd=tmp_path, PATH=f"{own}:{os.environ['PATH']}")
     pd.testing.assert_frame_equal(prescribed(tmp_path / "out"), locally, rtol=1e-6)
 
 
