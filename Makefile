@@ -2,20 +2,25 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 HAS_JAVA := $(BIN)/python -c "from rxspark.runtime.java_home import require_java; require_java()" 2>/dev/null
+TESTS ?= not slow
 SLOW ?= slow
+# These tests start Spark in other ways, so they cannot share the session of the rest.
+DEPLOYED := tests/deployed tests/connect
 PACK ?= dist/rxspark-env
 
-.PHONY: java docs demo test test-slow example lint pack bench bench-intervals bench-verdicts bench-policies bench-effects bench-switching bench-designs
+.PHONY: java docs demo test test-deployed test-slow example lint pack bench bench-intervals bench-verdicts bench-policies bench-effects bench-switching bench-designs
 
 demo: java  ## Simulate a cohort, run it and evaluate it, without the paper's tables
 	$(BIN)/rxspark demo --set evaluation.baselines=false
 
 test: java  ## Run the tests
-	$(BIN)/pytest --numprocesses 2 --dist loadgroup
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m "$(TESTS)" $(DEPLOYED:%=--ignore %)
 
-test-slow: java  ## Run the checks on a cluster, Spark Connect, Airflow, clean installs and faults
-	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m "$(SLOW)" tests/deployed tests/connect
-	$(BIN)/pytest -m "$(SLOW)" --ignore tests/deployed --ignore tests/connect
+test-deployed: java  ## Run the checks on a cluster, Spark Connect, Airflow and clean installs
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m "$(SLOW)" $(DEPLOYED)
+
+test-slow: test-deployed  ## Run those, and the other slow tests
+	$(BIN)/pytest -m "$(SLOW)" $(DEPLOYED:%=--ignore %)
 
 docs: $(READY)  ## Build the doc site
 	$(BIN)/python docs/settings_page.py
