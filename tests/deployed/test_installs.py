@@ -24,6 +24,7 @@ def path_without_java(folder):
 
 
 @pytest.mark.starts_spark
+@pytest.mark.release
 @pytest.mark.skipif(not (ROOT / ".git").exists(), reason="this is not a git checkout")
 def test_the_main_job_from_a_git_url_on_a_machine_without_java(locally, tmp_path):
     own = installed(tmp_path, "-c", ROOT / "constraints.txt", f"rxspark[spark,java] @ git+file://localhost{ROOT}")

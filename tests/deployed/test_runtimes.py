@@ -57,6 +57,7 @@ def test_16_4_with_the_main_job_on_spark_3_5(wheel, locally, tmp_path):
     pd.testing.assert_frame_equal(prescribed(tmp_path / "out"), locally, rtol=1e-6)
 
 
+@pytest.mark.release
 @pytest.mark.skipif(sys.version_info >= (3, 14), reason="these versions have no wheels for this Python")
 def test_17_3(wheel, tmp_path):
     installed_over("17.3", wheel, tmp_path)
