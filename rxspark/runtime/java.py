@@ -56,10 +56,14 @@ def java_options(short: bool) -> str:
     return " ".join(f"-XX:{option}" for option in (*common, *compiler))
 
 
-def class_path(settings: SparkSettings, log_file: Path) -> str:
+def spark_home() -> Path:
     from pyspark.find_spark_home import _find_spark_home
 
-    own = Path(_find_spark_home()) / "jars"
+    return Path(_find_spark_home())
+
+
+def class_path(settings: SparkSettings, log_file: Path) -> str:
+    own = spark_home() / "jars"
     busiest = [jar for start in BUSIEST_JARS for jar in sorted(own.glob(f"{start}*.jar"))]
     return os.pathsep.join(map(str, [delta_jars(settings, log_file) / "*", *busiest]))
 
@@ -101,11 +105,9 @@ def delta_jars(settings: SparkSettings, log_file: Path) -> Path:
 
 def _download(scratch: Path, repository: str | None, log_file: Path) -> None:
     """Have spark-submit resolve Delta for an empty job."""
-    from pyspark.find_spark_home import _find_spark_home
-
     (scratch / "empty.py").touch()
     command = [
-        str(Path(_find_spark_home()) / "bin" / ("spark-submit.cmd" if os.name == "nt" else "spark-submit")),
+        str(spark_home() / "bin" / ("spark-submit.cmd" if os.name == "nt" else "spark-submit")),
         *("--master", "local", "--conf", f"spark.jars.ivy={scratch}", "--packages", delta_package()),
         *("--exclude-packages", ",".join(SHIPPED_WITH_SPARK)),
         str(scratch / "empty.py"),

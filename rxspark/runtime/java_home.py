@@ -13,6 +13,7 @@ from pathlib import Path
 
 from rxspark.errors import SetupError
 from rxspark.runtime.cache import cache_folder
+from rxspark.runtime.java import spark_home
 
 # A jar of Spark's, the first Java on which it fails, and the version of the jar that mends this.
 _BROKEN_BY_JAVA = (("arrow-memory-core", 21, (13,)), ("hadoop-client-api", 23, (3, 4, 3)))
@@ -47,9 +48,8 @@ def require_java() -> None:
 def _usable_versions() -> range:
     """The newest Java depends on Spark's jars, which a site may have replaced with later ones."""
     import pyspark
-    from pyspark.find_spark_home import _find_spark_home
 
-    jars = Path(_find_spark_home()) / "jars"
+    jars = spark_home() / "jars"
     too_new = [
         java
         for name, java, mended in _BROKEN_BY_JAVA
