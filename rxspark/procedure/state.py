@@ -1,0 +1,120 @@
+"""The parts of a model as versioned plain data, which JSON can hold and any store can write.
+
+`LAYOUTS` is the stored format. Its keys never change. To rename an attribute, change the name that its key points to.
+To add one, give it a key, raise `VERSION`, and say in `ADDED` what the states of earlier versions should get.
+"""
+
+from dataclasses import fields
+from functools import cache
+from types import NoneType, UnionType
+from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
+
+from pydantic import TypeAdapter
+
+from rxspark.errors import StorageError
+from rxspark.intake.usual import Usual, UsualNumbers
+from rxspark.method.encoding import Category, Encoder, Number
+from rxspark.method.moves.effects import MoveEffects
+from rxspark.method.moves.seen import Moves
+from rxspark.method.pooled.curves import Curves
+from rxspark.method.pooled.interactions import Interactions
+from rxspark.method.pooled.shared import Clipping, Shared
+from rxspark.method.pooled.terms import Factor
+from rxspark.method.support import Support
+from rxspark.method.trees import Boosted, Tree
+from rxspark.method.tuning import NeighborLine
+
+State = dict[str, Any]
+Part = TypeVar("Part")
+
+# A state that names no version has version 0.
+VERSION = 1
+
+
+def _keys(same: str, **renamed: str) -> dict[str, str]:
+    """Stored keys and their attributes: those of the `same` name, and then key="attribute"."""
+    return {key: key for key in same.split()} | renamed
+
+
+LAYOUTS: dict[type, dict[str, str]] = {
+    Encoder: _keys("numbers categories"),
+    Number: _keys("column kind fill center scale observed low high highest"),
+    Category: _keys("column levels rare shares observed of_treatments"),
+    Usual: _keys("numbers labels abbreviated missing event"),
+    UsualNumbers: _keys("codes least most wild low high split odd_zeros median center scale filled"),
+    NeighborLine: _keys("intercept slope"),
+    Tree: _keys("feature threshold left right value"),
+    Boosted: _keys("trees"),
+    Factor: _keys("feature shape knot"),
+    Interactions: _keys("terms slopes draws"),
+    Clipping: _keys("centers reach"),
+    Curves: _keys("coef curves"),
+    Shared: _keys(
+        "coef intercept prognosis_trees interactions clipping effect_trees classes offsets curves link ceiling"
+    ),
+    Support: _keys("rates lowest highest joint center whitening"),
+    Moves: _keys("seen counts rates"),
+    MoveEffects: _keys("center level slope level_error slope_error link"),
+}
+# By version: the keys that an earlier state may lack, and what stands in for them.
+ADDED: dict[int, dict[type, State]] = {
+    1: {
+        Number: {"low": None, "high": None, "highest": None},
+        Category: {"observed": None, "of_treatments": False},
+        Usual: {"event": None},
+        Shared: {"offsets": [0.0], "curves": None, "link": "identity", "ceiling": None},
+    }
+}
+
+
+def to_state(part: Any) -> State:
+    return {"version": VERSION} | _plain(part)
+
+
+def from_state(kind: type[Part], state: State) -> Part:
+    """A damaged state raises a LookupError, a TypeError or a ValueError."""
+    return _built(kind, state, version_of(state))
+
+
+def version_of(state: State) -> int:
+    if (version := state.get("version", 0)) > VERSION:
+        raise StorageError(
+            f"A part of the model has state version {version}, and this rxspark reads up to {VERSION}. Upgrade rxspark."
+        )
+    return int(version)
+
+
+def _plain(value: Any) -> Any:
+    if type(value) in LAYOUTS:
+        return {key: _plain(getattr(value, name)) for key, name, _ in _entries(type(value))}
+    return list(map(_plain, value)) if isinstance(value, tuple) else value
+
+
+def _built(kind: Any, value: Any, version: int) -> Any:
+    if not _holds_parts(kind):
+        return _validator(kind).validate_python(value)
+    if kind in LAYOUTS:
+        for later in range(version + 1, VERSION + 1):
+            value = ADDED[later].get(kind, {}) | value
+        return kind(**{name: _built(hint, value[key], version) for key, name, hint in _entries(kind)})
+    inner = next(argument for argument in get_args(kind) if argument is not NoneType)
+    if get_origin(kind) in (Union, UnionType):
+        return None if value is None else _built(inner, value, version)
+    return tuple(_built(inner, item, version) for item in value)
+
+
+@cache
+def _entries(kind: type) -> list[tuple[str, str, Any]]:
+    """Each key with its attribute and type. An attribute without a key would be lost in silence."""
+    hints, layout = get_type_hints(kind), LAYOUTS[kind]
+    if set(layout.values()) != {field.name for field in fields(kind)}:
+        raise RuntimeError(f"The attributes of {kind.__name__} are not those of its entry in LAYOUTS.")
+    return [(key, name, hints[name]) for key, name in layout.items()]
+
+
+@cache
+def _holds_parts(kind: Any) -> bool:
+    return kind in LAYOUTS or any(map(_holds_parts, get_args(kind)))
+
+
+_validator = cache(TypeAdapter)
