@@ -16,11 +16,11 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import rxspark
-from rxspark.cohort.simulated.records import CHUNK_PATIENTS, FIRST_PERSON, TABLES, simulate_table
-from rxspark.cohort.simulated.vocabulary import Vocabulary
-from rxspark.cohort.simulator import Simulation
 from rxspark.config import SparkSettings
 from rxspark.runtime.session import open_session
+from rxspark.simulation.records import CHUNK_PATIENTS, FIRST_PERSON, TABLES, simulate_table
+from rxspark.simulation.visits import Simulation
+from rxspark.simulation.vocabulary import Vocabulary
 
 FOLDER, DESIGNS = Path("out/bench/designs"), ("decisions", "lines")
 WORLDS = [(records, effect) for effect in (1, 0) for records in ("tidy", "untidy")]

@@ -7,9 +7,9 @@ from statistics import median
 
 from measuring import BENCH, command, project, python
 
-from rxspark.cohort.simulator import Simulation
 from rxspark.config import SparkSettings
 from rxspark.runtime.java import delta_jars
+from rxspark.simulation.visits import Simulation
 
 FOLDER, TURNS, QUIET = BENCH / "fixed", 3, {"stderr": subprocess.DEVNULL}
 

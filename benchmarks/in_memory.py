@@ -10,7 +10,7 @@ from deltalake import DeltaTable
 from measuring import command, timed
 
 import rxspark
-from rxspark.cohort.simulator import Simulation
+from rxspark.simulation.visits import Simulation
 
 FOLDER = Path("out/bench/in_memory").absolute()
 SINGLE_VISITS = 200

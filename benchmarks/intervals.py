@@ -15,16 +15,16 @@ import pandas as pd
 from simulated import prepared
 from threadpoolctl import threadpool_limits
 
-from rxspark.cohort.simulator import Simulation, simulate
-from rxspark.evaluation.findings import conclude
-from rxspark.evaluation.nuisance import assemble, fit_nuisance
-from rxspark.evaluation.repetition import Split, fixed_policies, score_predictor
-from rxspark.evaluation.simple_policies import BEST_SINGLE, TREE, SimplePolicies
-from rxspark.evaluation.split import try_predictor
-from rxspark.evaluation.stages import marks, training_visits
-from rxspark.evaluation.tested import Tested
-from rxspark.evaluation.values import of_given
+from rxspark.evaluation.aipw.scores import of_given
+from rxspark.evaluation.nuisance.models import assemble, fit_nuisance
+from rxspark.evaluation.pipeline import marks, training_visits
+from rxspark.evaluation.policies.cross_fitting import Split, fixed_policies, score_predictor
+from rxspark.evaluation.policies.fold_fit import try_predictor
+from rxspark.evaluation.policies.out_of_fold import Tested
+from rxspark.evaluation.policies.reference_policies import BEST_SINGLE, TREE, SimplePolicies
+from rxspark.evaluation.results.verdict import conclude
 from rxspark.method.tuning import FOLDS
+from rxspark.simulation.visits import Simulation, simulate
 
 # Fixed settings keep a seed to seconds.
 QUICK = {"model": {"penalty": 0.1, "neighbors": 30, "subsamples": 3}, "policy": {"xi": 10}}

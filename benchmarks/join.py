@@ -20,7 +20,7 @@ from rxspark.engine.caching import materialise
 from rxspark.engine.search import with_neighbor_means
 from rxspark.method.knn.neighbors import nearest
 from rxspark.method.knn.shortlists import Metric
-from rxspark.procedure.search import Search
+from rxspark.procedure.backend.search import Search
 from rxspark.runtime.session import open_session
 
 COEF, REFERENCES, QUERIES = WEIGHTS["diabetes"], 200_000, 40_000

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rxspark.cohort.simulator import simulate_chunk
+from rxspark.simulation.visits import simulate_chunk
 
 BENCH = Path("out/bench").absolute()
 GUARDS = ["--set", "model.predictor=pooled", "--set", "policy.switch=confident", "--set", "policy.support=true"]

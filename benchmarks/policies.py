@@ -16,11 +16,11 @@ from scipy import stats
 from simulated import prepared
 from threadpoolctl import threadpool_limits
 
-from rxspark.cohort.diseases import FEATURES, MEASURES
-from rxspark.cohort.simulator import Simulation, simulate
-from rxspark.evaluation.sample import is_test
-from rxspark.evaluation.split import try_predictor
+from rxspark.evaluation.design.sample import is_test
+from rxspark.evaluation.policies.fold_fit import try_predictor
 from rxspark.method.labels import positions
+from rxspark.simulation.diseases import FEATURES, MEASURES
+from rxspark.simulation.visits import Simulation, simulate
 
 COHORTS = {
     "diabetes": {"outliers": 0},

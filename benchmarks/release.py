@@ -9,7 +9,7 @@ from pathlib import Path
 
 from measuring import BENCH, GUARDS, command, project, python
 
-from rxspark.cohort.simulator import Simulation
+from rxspark.simulation.visits import Simulation
 
 COMMIT, HERE = "c0c200f", Path(__file__).absolute().parents[1]
 EARLIER = BENCH / COMMIT

@@ -7,7 +7,7 @@ import numpy as np
 from measuring import timed
 from threadpoolctl import threadpool_limits
 
-from rxspark.method.rlad.refits import Chunk, Plan, chunk_count, fit_subsets, in_memory
+from rxspark.method.rlad.refits import Chunk, RefitSpec, chunk_count, fit_subsets, in_memory
 from rxspark.method.rlad.regression import fit_rlad, objective
 
 ROWS, FEATURES, PENALTY, REPEATS = 20_000, 63, 0.01, 5
@@ -28,7 +28,7 @@ def refits(rows):
     X, y = data(rows)
     count, cold = chunk_count(rows, FEATURES), cold_fit(X, y)[0]
     chunks = [Chunk(i, X[i::count].copy(), y[i::count].copy(), np.zeros(1, bool)) for i in range(count)]
-    seconds, fits = timed(fit_subsets, in_memory(chunks), Plan(range(100), rows, FEATURES, PENALTY, 0.9, 0))
+    seconds, fits = timed(fit_subsets, in_memory(chunks), RefitSpec(range(100), rows, FEATURES, PENALTY, 0.9, 0))
     gap = max(fit.gap for fit in fits.values())
     print(f"100 refits, {rows:,} rows: {seconds:.2f} s, {seconds / cold:.1f} cold fits of {cold:.2f} s; gap {gap:.0e}")
 
@@ -40,7 +40,7 @@ def against_cvxpy():
     start = time.perf_counter()
     coef, intercept = cp.Variable(FEATURES), cp.Variable()
     cost = cp.norm1(y - X @ coef - intercept) / ROWS + PENALTY * cp.norm2(cp.hstack([np.ones(1), coef]))
-    problem = cp.Problem(cp.Minimize(cost))
+    problem = cp.WlsData(cp.Minimize(cost))
     problem.solve(solver=cp.CLARABEL, max_threads=1)
     theirs = time.perf_counter() - start
 

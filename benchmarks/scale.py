@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from measuring import BENCH, GUARDS, command, project
 
-from rxspark.cohort.simulator import Simulation
+from rxspark.simulation.visits import Simulation
 
 SPARK, OWN_FEATURES = {"memory": "8g"}, 63
 # Further penalties, refits and splits repeat the same tasks. They would add hours here, and no memory.

@@ -4,10 +4,10 @@ import pandas as pd
 
 from rxspark.api import as_table
 from rxspark.config import as_config
-from rxspark.evaluation.sample import Sample
-from rxspark.evaluation.selection import select
+from rxspark.evaluation.design.sample import Sample
+from rxspark.evaluation.population.selection import select
 from rxspark.method.labels import positions
-from rxspark.procedure.in_memory import InMemory
+from rxspark.procedure.backend.in_memory import InMemory
 from rxspark.runtime.journal import SilentJournal
 
 
@@ -15,7 +15,7 @@ def prepared(simulation, cohort, **settings):
     """The study, the cleaned visits, their sample, and the sample's true outcomes under each treatment."""
     config = as_config(simulation.settings() | {"seed": simulation.seed} | settings)
     selection = select(InMemory(), as_table(cohort.visits, config), config, SilentJournal())
-    study, sample = selection.study, Sample.of(selection.study, selection.visits)
+    study, sample = selection.study, Sample.from_rows(selection.study, selection.visits)
     rows = pd.Index(cohort.visits["visit_id"]).get_indexer(sample.rows["visit_id"])
     truth = cohort.true_outcomes[rows][:, positions(study.treatments, cohort.treatments)]
     return study, selection.visits, sample, truth

@@ -14,10 +14,10 @@ if TYPE_CHECKING:
     from rxspark.api import Model, Result, explain, fit, latest_prescriptions, load
     from rxspark.api.cohort import Cohort, build_cohort
     from rxspark.api.evaluation import Evaluation, evaluate
-    from rxspark.cohort.simulator import simulated_visits
     from rxspark.config import Config, load_config
     from rxspark.method.estimators import RLADRegressor, WeightedKNNRegressor
-    from rxspark.procedure.explanation import Explanation
+    from rxspark.procedure.explain.explanation import Explanation
+    from rxspark.simulation.visits import simulated_visits
 
 __version__ = "0.2.0"
 
@@ -52,8 +52,8 @@ _HOMES = {
     "rxspark.api": ("Model", "Result", "explain", "fit", "latest_prescriptions", "load"),
     "rxspark.api.cohort": ("Cohort", "build_cohort"),
     "rxspark.api.evaluation": ("Evaluation", "evaluate"),
-    "rxspark.procedure.explanation": ("Explanation",),
-    "rxspark.cohort.simulator": ("simulated_visits",),
+    "rxspark.procedure.explain.explanation": ("Explanation",),
+    "rxspark.simulation.visits": ("simulated_visits",),
     "rxspark.config": ("Config", "load_config"),
     "rxspark.method.estimators": ("RLADRegressor", "WeightedKNNRegressor"),
 }

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 
-MOST_PROBLEMS = 100
+MAX_PROBLEMS = 100
 
 
 class RxSparkError(Exception):
@@ -78,7 +78,7 @@ class Problems:
         """Several problems become one error, of the first one's kind."""
         found = list(self._found.values())
         if len(found) > 1:
-            shown = [f"- {own}" for own in found[:MOST_PROBLEMS]] + ["- and more"] * (len(found) > MOST_PROBLEMS)
+            shown = [f"- {own}" for own in found[:MAX_PROBLEMS]] + ["- and more"] * (len(found) > MAX_PROBLEMS)
             error = type(found[0])("\n".join([f"There are {len(found)} problems:", *shown]))
             error.problems = tuple(found)
             raise error

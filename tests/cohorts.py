@@ -6,7 +6,7 @@ from deltalake import DeltaTable
 
 from rxspark.api import as_table, read_training
 from rxspark.config import as_config
-from rxspark.intake.table import Table
+from rxspark.intake.tables.table import Table
 from rxspark.runtime.journal import Journal
 
 COLUMNS = {

@@ -7,7 +7,7 @@ import rxspark
 from rxspark.cli.arguments import make_parser
 from rxspark.config.definition import Definition, load_definition
 from rxspark.config.text import section_in
-from rxspark.method.reasons import Reason
+from rxspark.method.policy.reasons import Reason
 from rxspark.storage import schemas
 
 METHODS = {

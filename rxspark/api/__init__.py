@@ -1,15 +1,15 @@
 """What users call. `rxspark` itself offers the same functions, with those of `evaluation` and `cohort`."""
 
-from rxspark.api.drivers import Output, as_table, working
+from rxspark.api.backends import Output, as_table, working
 from rxspark.api.model import Model, fit, fit_visits, read_training
 from rxspark.api.origins import input_counts, provenance_of
 from rxspark.api.result import Result
 from rxspark.api.stored import explain, latest_prescriptions, load
 from rxspark.config import Config, as_config
 from rxspark.errors import ConfigError, InputError, StorageError
-from rxspark.intake.table import Table
-from rxspark.procedure.explanation import Explanation
-from rxspark.procedure.visits import Visits
+from rxspark.intake.tables.table import Table
+from rxspark.procedure.data.visits import Visits
+from rxspark.procedure.explain.explanation import Explanation
 from rxspark.runtime.journal import Journal
 from rxspark.storage.provenance import Provenance, new_id
 

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from rxspark.api.backends import Output
 from rxspark.api.curated import Curated
-from rxspark.api.drivers import Output
 from rxspark.config import CohortSettings, Config, ConfigLike, as_config
 from rxspark.config.definition import load_definition
 from rxspark.errors import ConfigError
@@ -161,7 +161,7 @@ def build_with(
 ) -> Cohort:
     require_spark()
     from rxspark.cohort.builder import build_visits
-    from rxspark.cohort.sources import open_records
+    from rxspark.cohort.sources.formats import open_records
     from rxspark.engine.caching import scratch_in
 
     settings = cohort_settings(config)

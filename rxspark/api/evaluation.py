@@ -11,16 +11,16 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from rxspark.api.backends import Output, as_table, backend_for, opened, session_of, working
 from rxspark.api.curated import Curated
-from rxspark.api.drivers import Output, as_table, driver_for, opened, session_of, working
 from rxspark.api.origins import input_counts, provenance_of
 from rxspark.config import Config, ConfigLike, as_config
-from rxspark.evaluation.findings import Findings
-from rxspark.evaluation.selection import Selection, select
-from rxspark.evaluation.stages import evaluate_selection
-from rxspark.evaluation.trained_on import SEEN
-from rxspark.intake.table import Table
-from rxspark.procedure.driver import Rows
+from rxspark.evaluation.pipeline import evaluate_selection
+from rxspark.evaluation.population.selection import Selection, select
+from rxspark.evaluation.population.trained_on import SEEN
+from rxspark.evaluation.results.verdict import Findings
+from rxspark.intake.tables.table import Table
+from rxspark.procedure.backend.base import Rows
 from rxspark.report import page, words
 from rxspark.runtime.journal import Journal
 from rxspark.runtime.threads import one_thread
@@ -177,7 +177,7 @@ class Evaluation(Curated):
 
 
 def evaluate_table(table: Table, config: Config, journal: Journal) -> Evaluation:
-    return evaluate_chosen(partial(select, driver_for(table.frame), table, config, journal), table, config, journal)
+    return evaluate_chosen(partial(select, backend_for(table.frame), table, config, journal), table, config, journal)
 
 
 def evaluate_chosen(

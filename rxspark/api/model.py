@@ -9,24 +9,24 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from rxspark.api.backends import Output, as_table, backend_for, checked, opened, session_of, working
 from rxspark.api.curated import Curated
-from rxspark.api.drivers import Output, as_table, checked, driver_for, opened, session_of, working
 from rxspark.api.origins import input_counts, provenance_of
 from rxspark.api.references import References
 from rxspark.api.result import Result
 from rxspark.config import Config, ConfigLike, as_config
 from rxspark.errors import StorageError
-from rxspark.intake.cells import spelled
-from rxspark.intake.table import Table
-from rxspark.procedure import fitting
-from rxspark.procedure.all_groups import needs_shared_model
-from rxspark.procedure.compatibility import check_settings, differences
-from rxspark.procedure.driver import Rows
-from rxspark.procedure.explanation import Explanation
-from rxspark.procedure.parameters import Parameters
-from rxspark.procedure.prescribing import prescribe
-from rxspark.procedure.retracing import explain_visit
-from rxspark.procedure.visits import Visits, read_visits
+from rxspark.intake.parsing.cells import spelled
+from rxspark.intake.tables.table import Table
+from rxspark.procedure.backend.base import Rows
+from rxspark.procedure.data.visits import Visits, read_visits
+from rxspark.procedure.explain.explanation import Explanation
+from rxspark.procedure.explain.recompute import explain_visit
+from rxspark.procedure.fit import fitting
+from rxspark.procedure.fit.joint_fit import needs_pooled_model
+from rxspark.procedure.model.compatibility import check_settings, differences
+from rxspark.procedure.model.fitted_model import FittedModel
+from rxspark.procedure.prescribe.prescribing import prescribe
 from rxspark.runtime.journal import Journal
 from rxspark.runtime.threads import one_thread
 from rxspark.storage.provenance import Provenance, new_id
@@ -90,7 +90,7 @@ class Model(Curated):
 
     model_id: str
     config: Config
-    parameters: Parameters
+    parameters: FittedModel
     references: Rows
     provenance: Provenance
     journal: Journal
@@ -226,19 +226,19 @@ class Model(Curated):
 
         def rows(name: str) -> list[dict[str, Any]]:
             table = tables[name]
-            return driver_for(table).collect(table[table["visit_id"] == wanted])
+            return backend_for(table).collect(table[table["visit_id"] == wanted])
 
         with checked(session_of(references)):
-            return explain_visit(rows, driver_for(references), self.parameters, references, self.config, neighbors)
+            return explain_visit(rows, backend_for(references), self.parameters, references, self.config, neighbors)
 
     def read(
         self, table: Table, journal: Journal, select: Callable[[Rows], Rows] | None = None, extras: Sequence[str] = ()
     ) -> Visits:
         for message in differences(self.parameters, self.model_id, self.provenance.config, self.config):
             journal.warn(message)
-        driver = driver_for(table.frame) if session_of(table.frame) else self._references.in_memory
-        known = self.parameters.encoder.kinds, self.parameters.usual
-        return read_visits(driver, table, self.config, journal, *known, extras, select)
+        backend = backend_for(table.frame) if session_of(table.frame) else self._references.in_memory
+        known = self.parameters.encoder.kinds, self.parameters.column_stats
+        return read_visits(backend, table, self.config, journal, *known, extras, select)
 
     def prescribe_visits(self, visits: Visits, journal: Journal) -> Result:
         references = self._references.on(session_of(visits.frame)) if self.parameters.uses_neighbors else None
@@ -249,7 +249,7 @@ class Model(Curated):
     def evaluate_table(self, table: Table, journal: Journal) -> Evaluation:
         # These are slow to import, and prescribing does not need them.
         from rxspark.api.evaluation import evaluate_chosen
-        from rxspark.evaluation.new_visits import select_new
+        from rxspark.evaluation.population.external_validation import select_new
 
         config = self.config.model_copy(update={"model": self.provenance.config.model})
         read, references = partial(self.read, table, journal, None), self._references.on(session_of(table.frame))
@@ -273,15 +273,15 @@ class Model(Curated):
 
 
 def read_training(table: Table, config: Config, journal: Journal) -> Visits:
-    return read_visits(driver_for(table.frame), table, config, journal)
+    return read_visits(backend_for(table.frame), table, config, journal)
 
 
 def fit_visits(visits: Visits, config: Config, journal: Journal, model_id: str) -> Model:
-    return fit_training(fitting.Training.of(visits, config, journal), visits, config, journal, model_id)
+    return fit_training(fitting.Training.from_visits(visits, config, journal), visits, config, journal, model_id)
 
 
 def fit_training(training: fitting.Training, visits: Visits, config: Config, journal: Journal, model_id: str) -> Model:
-    with one_thread(boosting=needs_shared_model(config)):
+    with one_thread(boosting=needs_pooled_model(config)):
         fitted = fitting.fit(training, config, journal)
     counts = input_counts(visits) | {"trained_on": sum(training.grouping.sizes.values())}
     provenance, rejected = provenance_of(visits, config, counts), visits.labelled(visits.rejected)

@@ -3,8 +3,8 @@
 from typing import Any
 
 from rxspark.config import Config
-from rxspark.intake import assumptions
-from rxspark.procedure.visits import Visits
+from rxspark.intake.cleaning import assumptions
+from rxspark.procedure.data.visits import Visits
 from rxspark.storage.provenance import Provenance
 
 

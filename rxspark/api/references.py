@@ -1,4 +1,4 @@
-"""A model's past visits, wherever a driver needs them."""
+"""A model's past visits, wherever a backend needs them."""
 
 from __future__ import annotations
 
@@ -7,19 +7,19 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from rxspark.api.drivers import checked
+from rxspark.api.backends import checked
 from rxspark.errors import InputError, StorageError
-from rxspark.procedure.deciding import REPLACED
-from rxspark.procedure.driver import Rows
-from rxspark.procedure.in_memory import InMemory
-from rxspark.procedure.parameters import REFERENCES, Parameters
+from rxspark.procedure.backend.base import Rows
+from rxspark.procedure.backend.in_memory import InMemory
+from rxspark.procedure.model.fitted_model import REFERENCES, FittedModel
+from rxspark.procedure.prescribe.deciding import REPLACED
 from rxspark.runtime.session import memory_bytes
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
 # Spark lets a job return 1 GB by default.
-MOST_BYTES = 900 << 20
+MAX_BYTES = 900 << 20
 # While they are fetched and indexed, the references are in memory about this many times.
 COPIES = 6
 ID_BYTES = 100
@@ -30,7 +30,7 @@ class References:
     """`rows` are where the model was fitted or loaded. `in_memory` keeps their index from one call to the next."""
 
     rows: Rows
-    parameters: Parameters
+    parameters: FittedModel
     in_memory: InMemory = field(default_factory=InMemory)
     _fetched: pd.DataFrame | None = None
 
@@ -56,10 +56,10 @@ class References:
         visits = sum(group.visits for group in self.parameters.groups)
         size = visits * (8 * len(self.parameters.encoder.dimensions) + ID_BYTES)
         refusal = InputError(
-            f"The model's {visits:,} past visits take {size / 2**20:,.0f} MB, too much to bring to the driver. "
+            f"The model's {visits:,} past visits take {size / 2**20:,.0f} MB, too much to bring to the backend. "
             "Work on Spark: pass the session to rxspark.load, and the visits as spark.createDataFrame(visits)."
         )
-        if size > min(MOST_BYTES, memory_bytes() / COPIES):
+        if size > min(MAX_BYTES, memory_bytes() / COPIES):
             raise refusal
         try:
             with checked(self.rows.sparkSession):

@@ -5,14 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+from rxspark.api.backends import Output, opened, session_of
 from rxspark.api.curated import Curated
-from rxspark.api.drivers import Output, opened, session_of
 from rxspark.api.origins import input_counts, provenance_of
-from rxspark.intake.cells import spelled
-from rxspark.procedure.driver import Rows
-from rxspark.procedure.explanation import Explanation
-from rxspark.procedure.prescribing import Decisions
-from rxspark.procedure.visits import Visits
+from rxspark.intake.parsing.cells import spelled
+from rxspark.procedure.backend.base import Rows
+from rxspark.procedure.data.visits import Visits
+from rxspark.procedure.explain.explanation import Explanation
+from rxspark.procedure.prescribe.prescribing import Decisions
 from rxspark.runtime.journal import Journal
 from rxspark.storage import schemas
 from rxspark.storage.provenance import Provenance
@@ -158,6 +158,6 @@ class Result(Curated):
         return replace(provenance, synthetic=provenance.synthetic or self.model.provenance.synthetic)
 
     def _table(self, name: str, rows: Rows) -> Rows:
-        rows = self.visits.driver.with_constants(rows, run_id=self.run_id, model_id=self.model.model_id)
+        rows = self.visits.backend.with_constants(rows, run_id=self.run_id, model_id=self.model.model_id)
         rows = rows[list(schemas.columns(name))]
         return rows if name == "predictions" else self.visits.labelled(rows)

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from rxspark.api.drivers import Output, opened
+from rxspark.api.backends import Output, opened
 from rxspark.api.model import Model
 from rxspark.api.references import References
 from rxspark.config import Config
-from rxspark.intake.cells import spelled
-from rxspark.procedure.driver import Rows
-from rxspark.procedure.explanation import Explanation
+from rxspark.intake.parsing.cells import spelled
+from rxspark.procedure.backend.base import Rows
+from rxspark.procedure.explain.explanation import Explanation
 from rxspark.runtime.journal import Journal
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from rxspark.config import load_config
 from rxspark.config.definition import shipped_text
 from rxspark.config.locations import to_read
 from rxspark.errors import plural
-from rxspark.evaluation.privacy import LEAST_COUNT
+from rxspark.evaluation.design.privacy import MIN_COUNT
 from rxspark.storage.cohort_table import CohortTable
 from rxspark.storage.inputs import require_present
 
@@ -48,8 +48,8 @@ def _show(cohort: Cohort) -> None:
     summary.say(added + " (synthetic data)" * cohort.built.synthetic)
     # A rare name, or one without a code, may be free text about one patient.
     drugs, readings = (cohort.built.tables[f"unclassified_{kind}"][:SHOWN] for kind in ("drugs", "measurements"))
-    if lines := [f"  {own['exposures']:>7,}  {own['drug']}" for own in drugs if own["patients"] >= LEAST_COUNT]:
+    if lines := [f"  {own['exposures']:>7,}  {own['drug']}" for own in drugs if own["patients"] >= MIN_COUNT]:
         summary.say("", "The commonest drugs in no class:", *lines)
-    if coded := [own for own in readings if own["code"] and own["readings"] >= LEAST_COUNT]:
+    if coded := [own for own in readings if own["code"] and own["readings"] >= MIN_COUNT]:
         lines = [f"  {own['readings']:>7,}  {own['code']}, which may be {own['measurement']}" for own in coded]
         summary.say("", "Codes of measurements that were not used:", *lines)

@@ -9,7 +9,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from rxspark import api
-from rxspark.api.drivers import driver_for, handed_over
+from rxspark.api.backends import backend_for, handed_over
 from rxspark.api.model import fit_training
 from rxspark.cli import summary
 from rxspark.cli.console import ConsoleJournal
@@ -17,10 +17,10 @@ from rxspark.config import Config, load_config
 from rxspark.config.locations import Undecided, local_path, to_read
 from rxspark.engine.destinations import refuse_workspace
 from rxspark.errors import ConfigError, plural
-from rxspark.intake.table import Table
-from rxspark.procedure.checking import check_table
-from rxspark.procedure.fitting import Training
-from rxspark.procedure.visits import Visits
+from rxspark.intake.tables.table import Table
+from rxspark.procedure.data.visits import Visits
+from rxspark.procedure.fit.dry_run import check_table
+from rxspark.procedure.fit.fitting import Training
 from rxspark.runtime.threads import one_thread
 from rxspark.storage.history import not_yet_handled
 from rxspark.storage.inputs import read_table, require_present
@@ -35,7 +35,7 @@ SMALL_FILE_CELLS = 3_000_000
 def check(arguments: Namespace, journal: ConsoleJournal) -> None:
     config = load_config(arguments.config, arguments.set)
     with opened_input(to_read(config.required("input")), config, journal) as table:
-        checked = check_table(driver_for(table.frame), table, config, journal)
+        checked = check_table(backend_for(table.frame), table, config, journal)
         if checked.visits:
             journal.outcome["counts"] = api.input_counts(checked.visits)
         summary.show_check(checked, config)
@@ -163,10 +163,10 @@ def trained(attempt: Run, config: Config, journal: ConsoleJournal) -> tuple[Visi
     table = read_in_process(location, config.csv, SMALL_FILE_CELLS) if journal.log_file else None
     visits = api.read_training(table or read_table(spark, location, config.csv), config, journal)
     with one_thread():
-        training = Training.of(visits, config, journal)
+        training = Training.from_visits(visits, config, journal)
     if table:
         visits = handed_over(visits, spark)
-        training = replace(training, driver=visits.driver, visits=visits.training)
+        training = replace(training, backend=visits.backend, visits=visits.training)
     return visits, fit_training(training, visits, config, journal, attempt.id)
 
 

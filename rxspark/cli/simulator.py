@@ -13,14 +13,14 @@ from pyspark.sql import DataFrame, SparkSession
 from rxspark.api import working
 from rxspark.cli import evaluation, pipeline, summary
 from rxspark.cli.console import ConsoleJournal
-from rxspark.cohort.on_spark import simulated, simulated_omop
-from rxspark.cohort.simulator import Simulation
 from rxspark.config import Config, as_config, load_config, validated_section, with_overrides
 from rxspark.config.locations import for_spark, is_catalog_name, local_path, redacted, resolve
 from rxspark.engine.delta_tables import PROPERTIES
 from rxspark.engine.destinations import settled
 from rxspark.errors import ConfigError, StorageError, plural
 from rxspark.runtime.translation import explained
+from rxspark.simulation.on_spark import simulated, simulated_omop
+from rxspark.simulation.visits import Simulation
 from rxspark.storage.output import Store
 from rxspark.storage.runs import Run
 

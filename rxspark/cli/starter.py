@@ -12,8 +12,8 @@ from rxspark.cli.pipeline import opened_input
 from rxspark.config import as_config, with_overrides
 from rxspark.config.locations import local_path, to_read
 from rxspark.errors import ConfigError
-from rxspark.intake.profiles import Profile, profile
-from rxspark.intake.table import ColumnType, Table
+from rxspark.intake.profiling.profiles import Profile, profile
+from rxspark.intake.tables.table import ColumnType, Table
 from rxspark.storage.inputs import require_present
 
 # For each part: the names that suggest it, whether it is required, and its comment.

@@ -11,12 +11,12 @@ from rxspark.api import Model, Result
 from rxspark.cli.console import plain_console
 from rxspark.config import Config
 from rxspark.errors import plural
-from rxspark.intake import assumptions
+from rxspark.intake.cleaning import assumptions
 from rxspark.method.links import OutcomeKind
-from rxspark.method.reasons import MEANINGS, Reason
-from rxspark.procedure.checking import Checked
-from rxspark.procedure.deciding import configured_policy
-from rxspark.procedure.visits import Visits
+from rxspark.method.policy.reasons import MEANINGS, Reason
+from rxspark.procedure.data.visits import Visits
+from rxspark.procedure.fit.dry_run import DryRun
+from rxspark.procedure.prescribe.deciding import configured_policy
 from rxspark.rules.classes import coverage, recommendable
 from rxspark.storage.runs import Run
 
@@ -46,7 +46,7 @@ def show_rows(visits: Visits) -> None:
 
 def show_input(visits: Visits) -> None:
     show_rows(visits)
-    for column in visits.cleaner.screens:
+    for column in visits.cleaner.readers:
         say(*(f"  {column}: {words}" for words in assumptions.of_column(visits.cleaner, visits.notes, column)))
 
 
@@ -57,7 +57,7 @@ def show_rules(visits: Visits, treatments: list[str], config: Config) -> None:
         say(f"  It forbids {', '.join(compress(treatments, flags))}")
 
 
-def show_check(checked: Checked, config: Config) -> None:
+def show_check(checked: DryRun, config: Config) -> None:
     visits, grouping = checked.visits, checked.grouping
     if visits is None or grouping is None:
         return

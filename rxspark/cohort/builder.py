@@ -9,13 +9,13 @@ from typing import Any
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from rxspark.cohort import attrition, features
-from rxspark.cohort.classing import Classed, class_records
-from rxspark.cohort.decisions import at_decisions
-from rxspark.cohort.histories import Histories, class_bits, regimen_name
-from rxspark.cohort.lines import along_lines
-from rxspark.cohort.records import Records
-from rxspark.cohort.screening import screen
+from rxspark.cohort.designs import attrition, features
+from rxspark.cohort.designs.decisions import at_decisions
+from rxspark.cohort.designs.lines import along_lines
+from rxspark.cohort.sources.records import Records
+from rxspark.cohort.timelines.classing import Classed, class_records
+from rxspark.cohort.timelines.histories import Histories, class_bits, regimen_name
+from rxspark.cohort.timelines.record_quality import screen
 from rxspark.config.definition import OTHER_REGIMEN, Definition
 from rxspark.engine.caching import materialise
 from rxspark.engine.cluster import look_up

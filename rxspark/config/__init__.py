@@ -13,12 +13,14 @@ from rxspark.config.settings import (
     DriftSettings,
     MlflowSettings,
     ModelSettings,
-    Outcome,
+    OutcomeSettings,
     PolicySettings,
     Rule,
     SparkSettings,
 )
 from rxspark.errors import ConfigError
+
+Outcome = OutcomeSettings  # programs may import it by this name
 
 __all__ = [
     "PENALTIES",
@@ -38,6 +40,7 @@ __all__ = [
     "Name",
     "Names",
     "Outcome",
+    "OutcomeSettings",
     "PolicySettings",
     "Positive",
     "Rule",

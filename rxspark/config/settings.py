@@ -17,7 +17,7 @@ from rxspark.errors import ConfigError
 PENALTIES = tuple(float(f"{10 ** (power / 2):.3g}") for power in range(-8, 1))
 
 
-class Outcome(Section):
+class OutcomeSettings(Section):
     better: Literal["lower", "higher"] = Field(
         default="lower", description="Whether a lower or a higher outcome is better for the patient."
     )
@@ -38,7 +38,7 @@ class Outcome(Section):
         return str(value).lower() if isinstance(value, bool) else value
 
     @model_validator(mode="after")
-    def _event_is_binary(self) -> "Outcome":
+    def _event_is_binary(self) -> "OutcomeSettings":
         if self.event is not None and self.kind not in ("auto", "binary"):
             raise ConfigError(f"outcome.event is for a binary outcome, and outcome.kind is {self.kind}. Remove one.")
         return self
@@ -247,7 +247,7 @@ class Config(Section):
         default=0, ge=0, lt=2**63, description="Decides the folds, the subsamples and the policy's draws."
     )
     columns: Columns = Field(description="Which column plays which part.")
-    outcome: Outcome = Field(default=Outcome(), description="What the outcome means.")
+    outcome: OutcomeSettings = Field(default=OutcomeSettings(), description="What the outcome means.")
     model: ModelSettings = Field(default=ModelSettings(), description="How outcomes are predicted.")
     policy: PolicySettings = Field(default=PolicySettings(), description="How predictions become prescriptions.")
     evaluation: EvaluationSettings = Field(

@@ -26,14 +26,14 @@ from rxspark.engine.streams import Steps, in_lots, keyed, stream
 from rxspark.engine.transfer import Batches, as_arrow, from_rows
 from rxspark.method.arrays import Floats
 from rxspark.method.knn.neighbors import Means
-from rxspark.method.knn.routing import HOME_BLOCKS, LEAST_TASK_VISITS, Home, Way, plan_homes, plan_routes
+from rxspark.method.knn.routing import HOME_BLOCKS, MIN_TASK_VISITS, Home, Way, plan_homes, plan_routes
 from rxspark.method.knn.shortlists import PLACE_BYTES, Block, IndexedBlock, Metric, Shortlists
-from rxspark.procedure.search import Search
+from rxspark.procedure.backend.search import Search
 
 # A task's lists of neighbours may take this many blocks' memory.
 LIST_BLOCKS = 6
 # Equal points cannot be parted, so a region can be of any size. A task takes in no more than this many blocks.
-MOST_BLOCKS = 1.25 * HOME_BLOCKS
+MAX_BLOCKS = 1.25 * HOME_BLOCKS
 MEANS = "visit_id string, group int, predicted array<double>"
 # An unsettled visit has no `predicted`. Between them, a region's rows list the regions that they have `reached`.
 _FIRST_ROUND = f"{MEANS}, patient long, features array<double>, region int, bound double, reached array<int>"
@@ -45,8 +45,8 @@ def joined_means(visits: DataFrame, references: DataFrame, search: Search) -> tu
     `visits` has visit_id, patient and features, and `references` has group, tie, patient, outcome and features.
     """
     metrics, rows, count = search.metrics, search.block_rows, search.visits
-    ways = [Way.of(metric.visits, rows, count, _room(search, metric)) for metric in metrics]
-    atlas, sizes = Atlas.of(references, metrics, ways, rows), [metric.visits for metric in metrics]
+    ways = [Way.from_size(metric.visits, rows, count, _room(search, metric)) for metric in metrics]
+    atlas, sizes = Atlas.from_references(references, metrics, ways, rows), [metric.visits for metric in metrics]
     homes = plan_homes(sizes, ways, list(map(len, atlas.regions)), rows, count, cores(visits.sparkSession))
     join, references = _Join(search, ways, atlas, homes), atlas.locate(references)
     first = join.at_home(visits, references)
@@ -90,7 +90,7 @@ class _Join:
         }
         if not demand:
             return None
-        even_share = max(LEAST_TASK_VISITS, sum(asked for asked, _ in demand.values()) / (2 * cores(spark)))
+        even_share = max(MIN_TASK_VISITS, sum(asked for asked, _ in demand.values()) / (2 * cores(spark)))
         routes = plan_routes(
             demand, self.atlas.groups, np.minimum(even_share, [_room(search, own) for own in search.metrics])
         )
@@ -117,7 +117,7 @@ class _Join:
         is_cut, held, is_whole = self.ways[groups[0]] == Way.CUT, dict[int, IndexedBlock](), True
         for step, batches in steps:
             if step == 0:
-                most = MOST_BLOCKS * self.search.block_rows if is_cut else np.inf
+                most = MAX_BLOCKS * self.search.block_rows if is_cut else np.inf
                 held, is_whole = self._indexed(next(in_lots(batches, most))), next(batches, None) is None
                 continue
             for asking in map(_as_one, in_lots(batches, self.search.block_rows)):

@@ -11,15 +11,15 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame, GroupedData, SparkSession
 from pyspark.sql import functions as F
 
-from rxspark.intake.table import Total
-from rxspark.procedure.chance import Draw
+from rxspark.intake.tables.table import Total
+from rxspark.procedure.backend.hash_sampling import Draw
 
 # Assumed where the session does not tell, as under Spark Connect.
 DEFAULT_CORES = 16
 RESULT = "result binary"
 SLOT = "slot"
 # So many tasks keep the cores busy wherever they fall.
-MOST_SLOTS = 256
+MAX_SLOTS = 256
 
 
 def cores(spark: SparkSession) -> int:
@@ -40,7 +40,7 @@ def spread(frame: DataFrame, tasks: int, task: Column | str) -> DataFrame:
     An explicit count stops adaptive execution from merging small but slow groups. Spark places a row by its key's hash,
     which would put some tasks together and leave cores idle, so each task gets a key that hashes to its own number.
     """
-    slot = pick(_slots(tasks), task) if tasks <= MOST_SLOTS else F.col(task) if isinstance(task, str) else task
+    slot = pick(_slots(tasks), task) if tasks <= MAX_SLOTS else F.col(task) if isinstance(task, str) else task
     return frame.withColumn(SLOT, slot).repartition(tasks, SLOT)
 
 
@@ -64,7 +64,7 @@ def bucket(count: int | Column, *values: Column | str) -> Column:
 
 
 def uniform(draw: Draw) -> Column:
-    """What `Draw.of` gives, for Spark to filter by."""
+    """What `Draw.uniform` gives, for Spark to filter by."""
     return F.shiftrightunsigned(F.xxhash64(F.lit(draw.salt), draw.column), 11) / float(2**53)
 
 

@@ -7,7 +7,7 @@ from importlib import import_module
 
 PRELOADED = (
     *("pyspark.worker", "numba", "sklearn.tree"),
-    *("rxspark.engine.on_spark", "rxspark.procedure.fitting", "rxspark.procedure.prescribing"),
+    *("rxspark.engine.on_spark", "rxspark.procedure.fit.fitting", "rxspark.procedure.prescribe.prescribing"),
 )
 
 

@@ -19,7 +19,7 @@ PROPERTIES = {
     "delta.checkpointPolicy": "classic",
 }
 # A dry run of VACUUM lists no more files than this.
-MOST_LISTED = 1_000
+MAX_LISTED = 1_000
 # A partition, or one of Delta's files.
 _DELTAS_OWN = re.compile(r"(run|model)_id=.*|_change_data|(part-\d+|cdc)-.*\.parquet|deletion_vector_.*\.bin")
 # VACUUM does not look at these, nor into them.
@@ -69,7 +69,7 @@ def _takes_only_its_own(spark: SparkSession, location: str, doomed: list[str]) -
     """A managed table's folder is the catalog's. Where the list was cut off, only a local folder can be checked."""
     if is_catalog_name(location) and spark.catalog.getTable(location).tableType == "MANAGED":
         return True
-    if len(doomed) < MOST_LISTED:
+    if len(doomed) < MAX_LISTED:
         depth = len(_folders(spark.sql(f"DESCRIBE DETAIL {_name(location)}").collect()[0]["location"]))
         return all(_DELTAS_OWN.fullmatch(name) for path in doomed for name in _folders(path)[depth:])
     if (folder := local_path(location)) is None:

@@ -15,17 +15,17 @@ from rxspark.engine.caching import materialise
 from rxspark.engine.cluster import RESULT, as_result, bucket, by_task, each_of, packed, pick, summed, uniform, unpacked
 from rxspark.engine.spark_table import SparkTable
 from rxspark.engine.transfer import Batches, as_arrow, in_slices
-from rxspark.intake.cleaning import Cleaner
-from rxspark.intake.table import Table, Total
+from rxspark.intake.cleaning.cleaner import Cleaner
+from rxspark.intake.tables.table import Table, Total
 from rxspark.method.rlad.refits import Chunk, EachChunk
-from rxspark.procedure.chance import Draw
-from rxspark.procedure.driver import Answer, Driver
+from rxspark.procedure.backend.base import Answer, Backend
+from rxspark.procedure.backend.hash_sampling import Draw
 from rxspark.runtime.threads import in_threads, stop_if_abandoned
 
 Batch: TypeAlias = pd.DataFrame
 
 
-class OnSpark(Driver):
+class OnSpark(Backend):
     """A step's closure, with the weights in it, is broadcast: Spark sends it to each executor once."""
 
     overview = staticmethod(reading.overview)

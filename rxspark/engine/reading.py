@@ -11,10 +11,10 @@ from pyspark.sql import functions as F
 from rxspark.engine.caching import materialise
 from rxspark.engine.spark_table import SparkTable, raw_batches
 from rxspark.engine.transfer import Batches, as_arrow
-from rxspark.intake.cells import UNREADABLE
-from rxspark.intake.cleaning import Cleaner
-from rxspark.intake.identity import AS_WRITTEN, DIGEST_LENGTH, FINGERPRINTED, KNOWN_BEFORE
-from rxspark.procedure.census import Overview, Stratum
+from rxspark.intake.cleaning.cleaner import Cleaner
+from rxspark.intake.ids.identity import AS_WRITTEN, DIGEST_LENGTH, FINGERPRINTED, KNOWN_BEFORE
+from rxspark.intake.parsing.cells import UNREADABLE
+from rxspark.procedure.backend.census import Overview, Stratum
 from rxspark.rules.states import HOLDS, UNKNOWN
 
 _MEASURED = "current_outcome", "future_outcome", "numbers", "written_outcome", "written_numbers"

@@ -14,7 +14,7 @@ from rxspark.method.arrays import Ints
 from rxspark.method.knn.boxes import AXES, Regions
 from rxspark.method.knn.routing import Way
 from rxspark.method.knn.shortlists import Metric
-from rxspark.procedure.batches import matrix
+from rxspark.procedure.backend.batches import matrix
 
 SAMPLE_PER_REGION = 100
 
@@ -27,7 +27,9 @@ class Atlas:
     axes: list[Ints]
 
     @classmethod
-    def of(cls, references: DataFrame, metrics: Sequence[Metric], ways: Sequence[Way], rows: int) -> "Atlas":
+    def from_references(
+        cls, references: DataFrame, metrics: Sequence[Metric], ways: Sequence[Way], rows: int
+    ) -> "Atlas":
         """Regions of about this many rows. Only a sample's values on a few features come to the driver."""
         axes = [np.argsort(-np.abs(metric.coef), kind="stable")[:AXES] for metric in metrics]
         counts = [ceil(own.visits / rows) if way == Way.CUT else 1 for own, way in zip(metrics, ways, strict=True)]

@@ -14,7 +14,7 @@ from rxspark.engine.cluster import bucket
 from rxspark.engine.streams import Steps, keyed, stream
 from rxspark.engine.transfer import Batches, as_arrow
 from rxspark.method.arrays import Floats
-from rxspark.procedure.search import Search
+from rxspark.procedure.backend.search import Search
 
 _MEANS = "visit_id", "first_group", "group_means"
 _CHANGED = "The input changed while it was being read."
@@ -27,7 +27,7 @@ def with_neighbor_means(
     finish: Callable[[pd.DataFrame, Floats], pd.DataFrame],
     schema: str,
 ) -> DataFrame:
-    """See `Driver.with_neighbor_means`."""
+    """See `Backend.with_neighbor_means`."""
     batch, columns, held = bucket(search.batches, "visit_id"), visits.columns, None
     rows = keyed(visits, batch, 0)
     if references is not None:

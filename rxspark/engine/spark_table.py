@@ -10,7 +10,7 @@ from pyspark.sql import types as T
 
 from rxspark.engine.cluster import summed
 from rxspark.engine.transfer import in_slices
-from rxspark.intake.table import ColumnType, RawBatch, Table, Total
+from rxspark.intake.tables.table import ColumnType, RawBatch, Table, Total
 
 MALFORMED = "malformed"
 
@@ -22,7 +22,7 @@ class SparkTable(Table):
     frame: DataFrame
 
     @classmethod
-    def of(cls, frame: DataFrame, label: str, date_order: str | None = None) -> "SparkTable":
+    def from_frame(cls, frame: DataFrame, label: str, date_order: str | None = None) -> "SparkTable":
         names = frame.columns
         return cls(
             frame.toDF(*aliases(len(names))).withColumn(MALFORMED, F.lit(False)), names, label, date_order=date_order

@@ -13,7 +13,7 @@ from pyspark.sql import functions as F
 from rxspark.engine.caching import materialise
 from rxspark.engine.cluster import SLOT, by_task, each_of
 from rxspark.engine.transfer import from_rows
-from rxspark.procedure.driver import Task
+from rxspark.procedure.backend.base import Task
 from rxspark.runtime.journal import Journal
 
 _ANSWERS = "number int, result binary"

@@ -11,7 +11,7 @@ import pyspark
 from pyspark.sql import DataFrame, SparkSession
 
 from rxspark.engine.cluster import RESULT, as_result
-from rxspark.procedure.batches import column_types
+from rxspark.procedure.backend.batches import column_types
 
 # Rows go to Spark in pieces of about this size, far below the 128 MiB of a Spark Connect message.
 PIECE_BYTES = 4 << 20

@@ -18,12 +18,12 @@ from scipy.optimize import minimize
 from rxspark.errors import RxSparkError
 from rxspark.method.arrays import Floats
 from rxspark.method.links import Link, loss, mean_of, score_of, slope_at
-from rxspark.method.rlad.refits import Chunk, EachChunk, Plan, in_memory, sum_over
+from rxspark.method.rlad.refits import Chunk, EachChunk, RefitSpec, in_memory, sum_over
 from rxspark.method.rlad.regression import LinearFit
 
 # These keep the fit finite where a feature separates the events from the rest, and where there is no event at all.
-LEAST_PENALTY, INTERCEPT_PENALTY = 1e-6, 1e-4
-MOST_STEPS = 100
+MIN_PENALTY, INTERCEPT_PENALTY = 1e-6, 1e-4
+MAX_STEPS = 100
 # Newton's method stops at this decrement, and the refits at this gradient, in units of the outcome's spread.
 DECREMENT, REFIT_GRADIENT = 1e-14, 1e-6
 # Where rounding keeps them from that, a gradient up to this is accepted.
@@ -33,16 +33,16 @@ ROWS_AT_ONCE = 10_000
 
 def fit_glm(features: Floats, outcome: Floats, penalty: float, link: Link) -> LinearFit:
     each = in_memory([Chunk(0, features, outcome, np.zeros(len(outcome), bool))])
-    return _as_fit(_Objective.of(each, features.shape[1], penalty, link).solve(each)[0], link)
+    return _as_fit(_Objective.from_chunks(each, features.shape[1], penalty, link).solve(each)[0], link)
 
 
-def fit_glm_subsets(each: EachChunk, plan: Plan, link: Link) -> dict[int, LinearFit]:
+def fit_glm_subsets(each: EachChunk, plan: RefitSpec, link: Link) -> dict[int, LinearFit]:
     """A plan's fits by number.
 
     They all lie near the fit on all visits, and have nearly its curvature. In coordinates that undo that curvature,
     L-BFGS solves them together in a few passes.
     """
-    objective = _Objective.of(each, plan.width, plan.penalty, link)
+    objective = _Objective.from_chunks(each, plan.width, plan.penalty, link)
     whole, root = objective.solve(each)
 
     def weights_at(point: Floats) -> Floats:
@@ -56,7 +56,7 @@ def fit_glm_subsets(each: EachChunk, plan: Plan, link: Link) -> dict[int, Linear
         gradient = solve_triangular(root, (means[:, 1:] + objective.pull(weights)).T, trans="T")
         return float(value) / objective.spread**2, gradient.ravel() / objective.spread
 
-    options = {"maxiter": 5 * MOST_STEPS, "gtol": REFIT_GRADIENT, "ftol": 0}
+    options = {"maxiter": 5 * MAX_STEPS, "gtol": REFIT_GRADIENT, "ftol": 0}
     start = np.zeros(len(whole) * len(plan.numbers))
     found = minimize(value_and_gradient, start, jac=True, method="L-BFGS-B", options=options)
     fits = dict(zip(plan.numbers, weights_at(found.x), strict=True))
@@ -77,13 +77,13 @@ class _Objective:
     spread: float
 
     @classmethod
-    def of(cls, each: EachChunk, width: int, penalty: float, link: Link) -> "_Objective":
+    def from_chunks(cls, each: EachChunk, width: int, penalty: float, link: Link) -> "_Objective":
         visits, total, squares = sum_over(each, _moments)
         mean = total / visits
         if link != "identity":  # half an event stands in for none, and for all
             mean = min(mean or 0.5 / visits, 1 - 0.5 / visits if link == "logit" else np.inf)
         spread = np.sqrt(max(squares / visits - mean**2, 0)) or 1.0 if link == "identity" else 1.0
-        penalties = np.append(np.full(width, max(penalty, LEAST_PENALTY)), INTERCEPT_PENALTY)
+        penalties = np.append(np.full(width, max(penalty, MIN_PENALTY)), INTERCEPT_PENALTY)
         start = np.append(np.zeros(width), score_of(link, mean))
         return cls(link, start, penalties, float(slope_at(link, np.array(mean))), float(spread))
 
@@ -96,7 +96,7 @@ class _Objective:
     def solve(self, each: EachChunk) -> tuple[Floats, Floats]:
         """Newton's method. Gives the weights, and the Cholesky factor of the curvature there."""
         weights, step, least, root = self.start, np.zeros(len(self.start)), np.inf, np.eye(len(self.start))
-        for _ in range(MOST_STEPS):
+        for _ in range(MAX_STEPS):
             tried = weights - step
             visits, *sums = reduce(_added, each(partial(_newton_sums, self.link, tried)))
             value, gradient, curvature = (own / (visits * self.slope) for own in sums)
@@ -113,7 +113,7 @@ class _Objective:
         return weights, root
 
 
-def _on_members(each: EachChunk, plan: Plan, function: Callable[[Chunk], Any]) -> Iterator[Any]:
+def _on_members(each: EachChunk, plan: RefitSpec, function: Callable[[Chunk], Any]) -> Iterator[Any]:
     """`each`, on the rows of a plan's one fit."""
 
     def call(chunk: Chunk) -> Any:
@@ -147,7 +147,7 @@ def _newton_sums(link: Link, weights: Floats, chunk: Chunk) -> tuple[int, float,
     return len(design), float(loss(link, score, chunk.outcome).sum()), gradient, design.T @ design
 
 
-def _subset_sums(link: Link, plan: Plan, weights: Floats, whole: Floats, chunk: Chunk) -> Floats:
+def _subset_sums(link: Link, plan: RefitSpec, weights: Floats, whole: Floats, chunk: Chunk) -> Floats:
     """For each fit: its rows, by how much their loss exceeds that under `whole`, and their gradient."""
     members, sums = plan.members(chunk), np.zeros((len(weights), len(whole) + 2))
     for start in range(0, len(chunk.outcome), ROWS_AT_ONCE):

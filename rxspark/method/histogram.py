@@ -6,7 +6,7 @@ import numpy as np
 
 from rxspark.method.arrays import Floats, Ints
 
-MOST_BINS = 2_048
+MAX_BINS = 2_048
 _MANTISSA_BITS = 52
 
 
@@ -19,7 +19,7 @@ class Histogram:
     dropped: int = 0
 
     @classmethod
-    def of(cls, values: Floats, counts: Ints | None = None, dropped: int = 0) -> "Histogram":
+    def from_values(cls, values: Floats, counts: Ints | None = None, dropped: int = 0) -> "Histogram":
         order = np.argsort(values)
         ordered = np.asarray(values, np.float64)[order]
 
@@ -28,17 +28,17 @@ class Histogram:
             short = (ordered.view(np.int64) >> bits << bits).view(np.float64) + 0.0
             return short, np.flatnonzero(np.diff(short, prepend=-np.inf))
 
-        least, most = dropped, dropped if len(ordered) <= MOST_BINS else _MANTISSA_BITS
+        least, most = dropped, dropped if len(ordered) <= MAX_BINS else _MANTISSA_BITS
         while least < most:
             middle = (least + most) // 2
-            least, most = (least, middle) if len(cut(middle)[1]) <= MOST_BINS else (middle + 1, most)
+            least, most = (least, middle) if len(cut(middle)[1]) <= MAX_BINS else (middle + 1, most)
         short, starts = cut(least)
         weights = np.ones(len(ordered), np.int64) if counts is None else np.asarray(counts, np.int64)[order]
         return cls(short[starts], np.add.reduceat(weights, starts), least)
 
     def __add__(self, other: "Histogram") -> "Histogram":
         values, counts = np.append(self.values, other.values), np.append(self.counts, other.counts)
-        return Histogram.of(values, counts, max(self.dropped, other.dropped))
+        return Histogram.from_values(values, counts, max(self.dropped, other.dropped))
 
     @property
     def total(self) -> int:

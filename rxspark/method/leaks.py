@@ -12,7 +12,7 @@ from rxspark.method.arrays import Floats, Ints
 
 Leak = tuple[int, ...]
 
-LEAST_VISITS = 30
+MIN_VISITS = 30
 # A leak leaves this share, or less, of the squared error that the current outcome leaves. Without a current outcome,
 # an honest feature may be the same measurement taken earlier, so the limit is lower.
 OUTCOME_LEFT, OUTCOME_LEFT_WITHOUT_CURRENT = 0.05, 0.02
@@ -22,16 +22,16 @@ TRIMMED = 0.02
 ORDERED = 0.998
 # A leak leaves this share, or less, of the mistakes that the current treatment leaves.
 TREATMENT_LEFT = 0.08
-LEAST_MISTAKES = 20
-MOST_CELLS = 64
-MOST_TREATMENTS = 8
+MIN_MISTAKES = 20
+MAX_CELLS = 64
+MAX_TREATMENTS = 8
 
 
 def outcome_leaks(features: Floats, outcome: Floats, now: Floats | None) -> list[Leak]:
     """`now` is the current outcome, which may rightly be strong, and is not among the features."""
     known = np.ones(len(outcome), bool) if now is None else ~np.isnan(now)
     features, outcome, now = features[known], outcome[known], None if now is None else now[known]
-    if len(outcome) < LEAST_VISITS:
+    if len(outcome) < MIN_VISITS:
         return []
     # As they are, and by rank, which straightens a logarithm or a square.
     views = [(features, outcome, now), (_by_rank(features), _by_rank(outcome), None if now is None else _by_rank(now))]
@@ -61,7 +61,7 @@ def treatment_leaks(features: Floats, given: Ints, current: Ints) -> list[Leak]:
     if singles or features.shape[1] < 2:
         return [(column,) for column in singles]
     filled, base = np.nan_to_num(features), np.eye(before.max() + 1)[before]
-    for treatment in np.argsort(-np.bincount(given), kind="stable")[:MOST_TREATMENTS]:
+    for treatment in np.argsort(-np.bincount(given), kind="stable")[:MAX_TREATMENTS]:
         target = (given == treatment) * 1.0
         pair = _best_pair(filled, target, base)
         weights = np.linalg.lstsq(np.column_stack([filled[:, pair], base]), target, rcond=None)[0][:2]
@@ -75,7 +75,7 @@ def _explains(values: Floats, outcome: Floats, now: Floats | None) -> bool:
     rows, base = ~np.isnan(values).any(axis=1), _with_constant(now, len(outcome))
     values, outcome, base = values[rows], outcome[rows], base[rows]
     distinct, counts = np.unique(outcome, return_counts=True)
-    if len(outcome) - counts.max(initial=0) < LEAST_VISITS / 2 or len(outcome) < LEAST_VISITS:
+    if len(outcome) - counts.max(initial=0) < MIN_VISITS / 2 or len(outcome) < MIN_VISITS:
         return False
     trimmed = TRIMMED if len(distinct) > 10 else 0
     terms = np.column_stack([base, values, *([] if now is None else [values * base[:, 1:]])])
@@ -111,7 +111,7 @@ def _ordered(flag: Floats, values: Floats) -> float:
     """The share of the pairs across a flag that the values put in one order. It is 0 unless the flag has two sides."""
     rows = ~np.isnan(flag)
     levels, counts = np.unique(flag[rows], return_counts=True)
-    if len(levels) != 2 or counts.min() < LEAST_MISTAKES:
+    if len(levels) != 2 or counts.min() < MIN_MISTAKES:
         return 0
     share = (pd.Series(values[rows]).rank().to_numpy()[flag[rows] == levels[1]].mean() - (counts[1] + 1) / 2) / counts[
         0
@@ -155,13 +155,13 @@ def _is_settled(values: Floats, before: Ints, after: Ints) -> bool:
 
     # Each further cell gets its own majority right for nothing, which counts as half a mistake.
     without, left = mistakes(before), mistakes(after) + (after.max() - before.max()) / 2
-    return bool(((without >= LEAST_MISTAKES) & (left <= TREATMENT_LEFT * without)).any())
+    return bool(((without >= MIN_MISTAKES) & (left <= TREATMENT_LEFT * without)).any())
 
 
 def _commonest(cells: Ints) -> Ints:
     """The cells numbered by their size. The rarest share the last number."""
     _, places, counts = np.unique(cells, return_inverse=True, return_counts=True)
-    return np.minimum(np.argsort(np.argsort(-counts, kind="stable"))[places], MOST_CELLS - 1)
+    return np.minimum(np.argsort(np.argsort(-counts, kind="stable"))[places], MAX_CELLS - 1)
 
 
 def _with_constant(now: Floats | None, rows: int) -> Floats:

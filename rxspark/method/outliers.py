@@ -14,33 +14,33 @@ from rxspark.method.arrays import Flags
 from rxspark.method.histogram import Histogram
 
 # No more than this share of a column can be wild. More would be a second kind of patient, or a second unit.
-MOST_WILD = 0.1
+MAX_WILD = 0.1
 # More than this share must also look like one error, repeated. Otherwise they are the sickest patients.
-MOST_STRAYS = 0.02
+MAX_STRAYS = 0.02
 # Two groups of values are far apart if this ratio lies between them.
 SPLIT = 6
 # A gap is a ratio of two distances. These are the least that count: in general, after fewer than FEW distinct
 # distances (a flag or a small count), and after fewer than FEW cells.
-LEAST_GAP, DISCRETE_GAP, SPARSE_GAP, FEW = 6, 20, 1000, 10
+MIN_GAP, DISCRETE_GAP, SPARSE_GAP, FEW = 6, 20, 1000, 10
 # In a tail of index γ, a last gap above exp(SURPRISE·γ) has the chance exp(−SURPRISE).
 SURPRISE = 7
 TAIL_SHARE = 0.05
 # Errors of every size leave no gap. Against them, the tail's growth from the 80th to the 96th percentile is carried on,
-# with each such step five times as rare as the last. A normal tail grows by a little less than LEAST_GROWTH.
-LEAST_GROWTH, STEPS, LEAST_TO_EXTRAPOLATE = 1.7, 6, 200
+# with each such step five times as rare as the last. A normal tail grows by a little less than MIN_GROWTH.
+MIN_GROWTH, STEPS, MIN_TO_EXTRAPOLATE = 1.7, 6, 200
 # Far out, this many times the cells that the tail should have there are too many, if they are this unlikely.
 EXCESS, UNLIKELY = 4, 1e-3
 
 
-def fences(column: Histogram) -> tuple[float, float]:
+def outlier_bounds(column: Histogram) -> tuple[float, float]:
     """The least and the most that a value may be without being wild."""
     median = column.quantile(0.5)
     differs = column.values != median
-    distances = Histogram.of(np.abs(column.values[differs] - median), column.counts[differs])
+    distances = Histogram.from_values(np.abs(column.values[differs] - median), column.counts[differs])
     if not distances.total:
         return -inf, inf
-    reach = min(_before_the_gap(distances, MOST_WILD * column.total), _extrapolated(distances))
-    beyond, few = np.abs(column.values - median) > reach, max(FEW, MOST_STRAYS * column.total)
+    reach = min(_before_the_gap(distances, MAX_WILD * column.total), _extrapolated(distances))
+    beyond, few = np.abs(column.values - median) > reach, max(FEW, MAX_STRAYS * column.total)
     if column.counts[beyond].sum() > few and not _is_one_error(column, beyond):
         reach = _before_the_gap(distances, few)
     return median - reach, median + reach
@@ -49,7 +49,7 @@ def fences(column: Histogram) -> tuple[float, float]:
 def is_split(column: Histogram) -> bool:
     """Whether a measurement's positive values form two sizeable groups far apart, as two units would."""
     positive = column.within(np.nextafter(0, 1), inf)
-    below, few = positive.counts.cumsum()[:-1], max(FEW, MOST_STRAYS * column.total)
+    below, few = positive.counts.cumsum()[:-1], max(FEW, MAX_STRAYS * column.total)
     wide = (positive.values[1:] > SPLIT * positive.values[:-1]) & (np.minimum(below, positive.total - below) > few)
     return len(positive.values) > 2 * FEW and bool(wide.any())
 
@@ -57,7 +57,7 @@ def is_split(column: Histogram) -> bool:
 def _is_one_error(column: Histogram, beyond: Flags) -> bool:
     """Dates and values in another unit are all of about one size. They stand out from a measurement that keeps well
     above zero, and from any other if they are larger by far."""
-    rest, group = (Histogram.of(np.abs(column.values[own]), column.counts[own]) for own in (~beyond, beyond))
+    rest, group = (Histogram.from_values(np.abs(column.values[own]), column.counts[own]) for own in (~beyond, beyond))
     is_compact = rest.quantile(0.05) > rest.quantile(0.95) / 5
     is_alike = group.quantile(0.75) <= 2 * group.quantile(0.25)
     return is_alike and (is_compact or group.quantile(0.5) > SPARSE_GAP * rest.values[-1])
@@ -67,7 +67,7 @@ def _before_the_gap(distances: Histogram, most_wild: float) -> float:
     """A distance within the first gap that is too wide. Without one, the distance that would leave such a gap."""
     values, nearer = distances.values, distances.counts.cumsum()
     further = distances.total - nearer
-    wide = np.append(values[1:] > LEAST_GAP * values[:-1], False) & (further <= np.minimum(most_wild, nearer))
+    wide = np.append(values[1:] > MIN_GAP * values[:-1], False) & (further <= np.minimum(most_wild, nearer))
     for place in np.flatnonzero(wide):
         before, edge, beyond = distances.within(0, values[place]), values[place], values[place + 1]
         if beyond > edge * _widest_gap(before, further[place]):
@@ -86,17 +86,17 @@ def _widest_gap(distances: Histogram, beyond: int) -> float:
     start = distances.quantile(max(0, 1 - size / distances.total))
     tail = distances.within(start, inf)
     index = float(np.log(tail.values / start) @ tail.counts) / size  # Hill's estimate
-    least = DISCRETE_GAP if len(distances.values) < FEW else LEAST_GAP
+    least = DISCRETE_GAP if len(distances.values) < FEW else MIN_GAP
     return max(least, exp(min(SURPRISE * index / beyond**0.25, 100)))
 
 
 def _extrapolated(distances: Histogram) -> float:
     """STEPS steps out. A long tail ends sooner where too many cells lie beyond, but never before a normal one would."""
-    if distances.total < LEAST_TO_EXTRAPOLATE:
+    if distances.total < MIN_TO_EXTRAPOLATE:
         return inf
     start = distances.quantile(0.96)
-    growth = min(max(start / distances.quantile(0.8), LEAST_GROWTH), 1e6)
-    for steps in np.arange(STEPS * log(LEAST_GROWTH, growth), STEPS, 0.25):
+    growth = min(max(start / distances.quantile(0.8), MIN_GROWTH), 1e6)
+    for steps in np.arange(STEPS * log(MIN_GROWTH, growth), STEPS, 0.25):
         found, expected = distances.within(start * growth**steps, inf).total, 0.04 * distances.total / 5**steps
         if found >= max(2, EXCESS * expected) and pdtrc(found - 1, expected) < UNLIKELY:
             return float(start * growth**steps)

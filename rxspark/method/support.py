@@ -13,12 +13,12 @@ from rxspark.method.trees import Tree, fit_rate_tree
 EXPECTED_RECIPIENTS = 15
 LARGEST_LEAF = 0.25
 # It also has this many visits, or this share of all, so that a common treatment's low rate is not mistaken for none.
-LEAST_VISITS, SMALL_LEAF = 100, 0.05
+MIN_VISITS, SMALL_LEAF = 100, 0.05
 # A treatment is unsupported in a leaf where it is rarer than this share of its overall rate.
-LEAST_RATE = 0.05
+MIN_RATE = 0.05
 DEPTH = 5
 TAIL = 0.001
-MOST_JOINT = 200
+MAX_JOINT = 200
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Support:
     whitening: tuple[tuple[float, ...], ...]
 
     def supported(self, features: Floats) -> Flags:
-        return np.column_stack([tree.predict(features) >= LEAST_RATE for tree in self.rates])
+        return np.column_stack([tree.predict(features) >= MIN_RATE for tree in self.rates])
 
     def far(self, features: Floats) -> Flags:
         """Whether a visit is unlike all training visits, in one feature or in their combination."""
@@ -56,7 +56,7 @@ def fit_support(features: Floats, group: Ints, groups: int) -> Support:
     low, high = np.quantile(features, [TAIL, 1 - TAIL], axis=0)
     low, high = np.where(low == high, [features.min(axis=0), features.max(axis=0)], [low, high])
     margin = np.where(low == high, 1, high - low) / 2
-    joint = [j for j, column in enumerate(features.T) if len(np.unique(column)) > 2][:MOST_JOINT]
+    joint = [j for j, column in enumerate(features.T) if len(np.unique(column)) > 2][:MAX_JOINT]
     center, whitening = _ellipsoid(features.clip(low, high)[:, joint])
     limits = tuple((low - margin).tolist()), tuple((high + margin).tolist())
     return Support(tuple(rates), *limits, tuple(joint), tuple(center.tolist()), tuple(map(tuple, whitening.tolist())))
@@ -64,7 +64,7 @@ def fit_support(features: Floats, group: Ints, groups: int) -> Support:
 
 def fit_rates(features: Floats, received: Flags) -> Tree:
     """A tree of how often a treatment is received, relative to its overall rate."""
-    share = max(EXPECTED_RECIPIENTS / max(received.sum(), 1), min(LEAST_VISITS / len(received), SMALL_LEAF))
+    share = max(EXPECTED_RECIPIENTS / max(received.sum(), 1), min(MIN_VISITS / len(received), SMALL_LEAF))
     return fit_rate_tree(features, received, DEPTH, ceil(min(share, LARGEST_LEAF) * len(received)))
 
 

@@ -22,7 +22,7 @@ class Tree:
     value: tuple[float, ...]
 
     @classmethod
-    def of(cls, is_leaf: Any, feature: Any, threshold: Any, left: Any, right: Any, value: Any) -> "Tree":
+    def from_nodes(cls, is_leaf: Any, feature: Any, threshold: Any, left: Any, right: Any, value: Any) -> "Tree":
         feature = np.where(is_leaf, LEAF, np.asarray(feature, dtype=int))
         return cls(*(tuple(np.asarray(part).tolist()) for part in (feature, threshold, left, right, value)))
 
@@ -59,7 +59,7 @@ def fit_rate_tree(features: Floats, flags: Flags, depth: int, leaf: int) -> Tree
 
 def _copied(tree: Any, values: Floats) -> Tree:
     children = tree.children_left, tree.children_right
-    return Tree.of(children[0] < 0, tree.feature, tree.threshold, *children, values)
+    return Tree.from_nodes(children[0] < 0, tree.feature, tree.threshold, *children, values)
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ def fit_boosted(features: Floats, outcome: Floats, rounds: int, weights: Floats,
     model.fit(features, outcome, None if (weights == 1).all() else weights)
     # scikit-learn has no public way to these trees, so the copy is checked against the original.
     fields = "is_leaf", "feature_idx", "num_threshold", "left", "right", "value"
-    boosted = Boosted(tuple(Tree.of(*(tree.nodes[name] for name in fields)) for (tree,) in model._predictors))
+    boosted = Boosted(tuple(Tree.from_nodes(*(tree.nodes[name] for name in fields)) for (tree,) in model._predictors))
     difference = model.predict(features[:100]) - np.average(outcome, weights=weights) - boosted.predict(features[:100])
     if np.abs(difference).max() > 1e-6 * np.abs(outcome).max():
         raise RuntimeError("This version of scikit-learn lays out its trees in an unknown way.")

@@ -12,7 +12,7 @@ from rxspark.method.rlad.regression import LinearFit
 
 FOLDS = 5
 # A larger group is tuned on a sample of this many visits, and the line of K against sqrt(N) does the rest.
-MOST_VISITS = 10_000
+MAX_VISITS = 10_000
 # K is searched from 1 to this multiple of sqrt(N), by the power of the errors. An event says less than a measurement.
 WIDEST = {1: 5, 2: 15}
 # Penalties whose K-NN error is within this share of the best count as equally good.

@@ -1,1 +1,1 @@
-"""The steps of fitting and prescribing, in order. A driver decides where each one runs."""
+"""The steps of fitting and prescribing, in order. A backend decides where each one runs."""

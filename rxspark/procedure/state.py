@@ -12,13 +12,13 @@ from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
 from pydantic import TypeAdapter
 
 from rxspark.errors import StorageError
-from rxspark.intake.usual import Usual, UsualNumbers
+from rxspark.intake.profiling.column_stats import ColumnStats, NumericStats
 from rxspark.method.encoding import Category, Encoder, Number
-from rxspark.method.moves.effects import MoveEffects
-from rxspark.method.moves.seen import Moves
-from rxspark.method.pooled.curves import Curves
+from rxspark.method.moves.positivity import MoveSupport
+from rxspark.method.moves.r_learner import MoveEffects
 from rxspark.method.pooled.interactions import Interactions
-from rxspark.method.pooled.shared import Clipping, Shared
+from rxspark.method.pooled.pooled_model import Clipping, PooledModel
+from rxspark.method.pooled.single_index import SingleIndex
 from rxspark.method.pooled.terms import Factor
 from rxspark.method.support import Support
 from rxspark.method.trees import Boosted, Tree
@@ -40,20 +40,20 @@ LAYOUTS: dict[type, dict[str, str]] = {
     Encoder: _keys("numbers categories"),
     Number: _keys("column kind fill center scale observed low high highest"),
     Category: _keys("column levels rare shares observed of_treatments"),
-    Usual: _keys("numbers labels abbreviated missing event"),
-    UsualNumbers: _keys("codes least most wild low high split odd_zeros median center scale filled"),
+    ColumnStats: _keys("numbers labels abbreviated missing event"),
+    NumericStats: _keys("codes least most low high split odd_zeros median center scale filled", wild="outlier_share"),
     NeighborLine: _keys("intercept slope"),
     Tree: _keys("feature threshold left right value"),
     Boosted: _keys("trees"),
     Factor: _keys("feature shape knot"),
     Interactions: _keys("terms slopes draws"),
     Clipping: _keys("centers reach"),
-    Curves: _keys("coef curves"),
-    Shared: _keys(
+    SingleIndex: _keys("coef curves"),
+    PooledModel: _keys(
         "coef intercept prognosis_trees interactions clipping effect_trees classes offsets curves link ceiling"
     ),
     Support: _keys("rates lowest highest joint center whitening"),
-    Moves: _keys("seen counts rates"),
+    MoveSupport: _keys("seen counts rates"),
     MoveEffects: _keys("center level slope level_error slope_error link"),
 }
 # By version: the keys that an earlier state may lack, and what stands in for them.
@@ -61,8 +61,8 @@ ADDED: dict[int, dict[type, State]] = {
     1: {
         Number: {"low": None, "high": None, "highest": None},
         Category: {"observed": None, "of_treatments": False},
-        Usual: {"event": None},
-        Shared: {"offsets": [0.0], "curves": None, "link": "identity", "ceiling": None},
+        ColumnStats: {"event": None},
+        PooledModel: {"offsets": [0.0], "curves": None, "link": "identity", "ceiling": None},
     }
 }
 
@@ -86,7 +86,7 @@ def version_of(state: State) -> int:
 
 def _plain(value: Any) -> Any:
     if type(value) in LAYOUTS:
-        return {key: _plain(getattr(value, name)) for key, name, _ in _entries(type(value))}
+        return {key: _plain(getattr(value, name)) for key, name, _ in _entries(value.__class__)}
     return list(map(_plain, value)) if isinstance(value, tuple) else value
 
 
@@ -104,7 +104,7 @@ def _built(kind: Any, value: Any, version: int) -> Any:
 
 
 @cache
-def _entries(kind: type) -> list[tuple[str, str, Any]]:
+def _entries(kind: Any) -> list[tuple[str, str, Any]]:
     """Each key with its attribute and type. An attribute without a key would be lost in silence."""
     hints, layout = get_type_hints(kind), LAYOUTS[kind]
     if set(layout.values()) != {field.name for field in fields(kind)}:

@@ -2,7 +2,7 @@
 
 from math import floor, isfinite, log10
 
-from rxspark.evaluation.simple_policies import BEST_SINGLE, TREE
+from rxspark.evaluation.policies.reference_policies import BEST_SINGLE, TREE
 
 PREDICTORS = {
     **{"ols": "OLS", "lasso": "LASSO", "huber": "Huber", "rlad": "RLAD", "knn": "K-NN"},

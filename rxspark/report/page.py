@@ -9,12 +9,12 @@ from jinja2 import Environment, FunctionLoader, StrictUndefined
 
 import rxspark
 from rxspark.config import Config
-from rxspark.evaluation.balance import MOST_IMBALANCE
-from rxspark.evaluation.findings import Findings
-from rxspark.evaluation.privacy import LEAST_COUNT
-from rxspark.evaluation.simple_policies import BEST_SINGLE, KEEP, TREE
-from rxspark.evaluation.study import MODES
-from rxspark.evaluation.values import least_propensity
+from rxspark.evaluation.aipw.scores import least_propensity
+from rxspark.evaluation.design.privacy import MIN_COUNT
+from rxspark.evaluation.design.study import MODES
+from rxspark.evaluation.diagnostics.balance import MAX_IMBALANCE
+from rxspark.evaluation.policies.reference_policies import BEST_SINGLE, KEEP, TREE
+from rxspark.evaluation.results.verdict import Findings
 from rxspark.report import figures
 from rxspark.report.names import PREDICTORS, number, percent, policy_name
 from rxspark.report.words import CHECKS, HEADLINES, Words
@@ -110,7 +110,7 @@ def _model_figures(findings: Findings, tables: Mapping[str, pd.DataFrame]) -> di
     unequal = balance.loc[size.sort_values(ascending=False).index[:FEATURES_SHOWN]]
     predicted = "risk" if findings.kind == "binary" else "outcome"
     return {
-        "balance": figures.balance(unequal, MOST_IMBALANCE) if len(unequal) else None,
+        "balance": figures.balance(unequal, MAX_IMBALANCE) if len(unequal) else None,
         "weights": figures.weights(heaviest, score) if len(heaviest) else None,
         "calibration": figures.calibration(calibration, predicted) if len(calibration) > 1 else None,
         "overlap": figures.overlap(tables["overlap"], least_propensity(len(tables["overlap"]))),
@@ -144,4 +144,4 @@ def _group_weights(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _count(value: float) -> str:
-    return "·" if pd.isna(value) else f"{value:,.0f}" if value >= LEAST_COUNT or not value else f"<{LEAST_COUNT}"
+    return "·" if pd.isna(value) else f"{value:,.0f}" if value >= MIN_COUNT or not value else f"<{MIN_COUNT}"

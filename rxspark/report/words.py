@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from math import isnan
 
 from rxspark.config import Config
-from rxspark.evaluation.findings import BETTER, CANNOT_JUDGE, NOT_SHOWN, Findings
-from rxspark.evaluation.measures import Measure
-from rxspark.evaluation.privacy import LEAST_COUNT
+from rxspark.evaluation.design.privacy import MIN_COUNT
+from rxspark.evaluation.results.measures import Measure
+from rxspark.evaluation.results.verdict import BETTER, CANNOT_JUDGE, NOT_SHOWN, Findings
 from rxspark.report.names import alike, percent
 
 HEADLINES = {
@@ -74,7 +74,7 @@ class Words:
             return ""
         visits = measures["visits_changed"].value
         if isnan(patients.value):
-            return f"Either fewer than {LEAST_COUNT} patients would change treatment, or all but so few."
+            return f"Either fewer than {MIN_COUNT} patients would change treatment, or all but so few."
         if self.config.policy.must_start:
             text = f"A treatment is recommended at {percent(visits)} of the visits."
         elif not patients.value:

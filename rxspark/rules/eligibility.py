@@ -9,7 +9,7 @@ import pandas as pd
 from rxspark.config import PolicySettings
 from rxspark.method.arrays import Flags, Floats, Ints
 from rxspark.method.labels import treatment_positions
-from rxspark.method.moves.seen import Moves
+from rxspark.method.moves.positivity import MoveSupport
 from rxspark.method.support import Support
 from rxspark.rules.classes import already_taken, coverage, recommendable
 from rxspark.rules.states import DOES_NOT_HOLD
@@ -36,7 +36,7 @@ def eligibility(
     settings: PolicySettings,
     treatments: Sequence[str],
     support: Support | None,
-    moves: Moves | None,
+    moves: MoveSupport | None,
     features: Floats,
     rules: Ints,
     current: pd.Series,

@@ -31,7 +31,7 @@ class Operand:
     key: Key = label_key
 
     @classmethod
-    def of(cls, label: str | None, number: float) -> "Operand":
+    def from_literal(cls, label: str | None, number: float) -> "Operand":
         return cls(np.array([label], object), np.array([number]), np.array([number]))
 
 
@@ -62,11 +62,15 @@ def _compare(comparison: Comparison, columns: Mapping[str, Operand], number_in: 
     if how == "missing":
         return np.where(left.doubtful, _MAYBE, pd.isna(left.labels))
     if isinstance(value, bool):  # any number but 0 is true
-        return _compare_numbers("ne" if (how == "eq") == value else "eq", left, Operand.of(None, 0))
+        return _compare_numbers("ne" if (how == "eq") == value else "eq", left, Operand.from_literal(None, 0))
     if isinstance(value, float):
-        return _compare_numbers(how, left, Operand.of(None, value))
+        return _compare_numbers(how, left, Operand.from_literal(None, value))
 
-    right = columns[value.name] if isinstance(value, ColumnName) else Operand.of(left.key(value), number_in(value))
+    right = (
+        columns[value.name]
+        if isinstance(value, ColumnName)
+        else Operand.from_literal(left.key(value), number_in(value))
+    )
     as_numbers = _compare_numbers(how, left, right)
     if how not in ("eq", "ne") or (isinstance(value, str) and label_key(value) in TRUE + FALSE):
         return as_numbers

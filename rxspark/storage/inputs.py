@@ -35,12 +35,12 @@ def _read(spark: SparkSession, location: str, settings: CsvSettings) -> SparkTab
         if is_catalog_name(location):
             if not spark.catalog.tableExists(location):
                 raise InputError(f"The catalog has no table {location}, and there is no such file. Check the name.")
-            return SparkTable.of(spark.table(location), label)
+            return SparkTable.from_frame(spark.table(location), label)
         if _CSV_NAME.search(label):
             return csv_files.read_remote(spark, location, settings, label)
         if _LOCAL_ONLY.search(label):
             raise InputError(f"A file such as {label} can only be read from a local path. Copy it to one.")
-        return SparkTable.of(delta_or_none(spark, location) or _parquet(spark, location, merge=False), label)
+        return SparkTable.from_frame(delta_or_none(spark, location) or _parquet(spark, location, merge=False), label)
 
 
 def delta_or_none(spark: SparkSession, location: str) -> DataFrame | None:
@@ -94,11 +94,11 @@ def reading(label: str) -> AbstractContextManager[None]:
 
 def _read_local(spark: SparkSession, path: Path, settings: CsvSettings) -> SparkTable:
     if (found := LocalInput.at(path, settings)) is None:
-        return SparkTable.of(spark.read.format("delta").load(for_spark(str(path))), path.name)
+        return SparkTable.from_frame(spark.read.format("delta").load(for_spark(str(path))), path.name)
     if found.cells is not None:
         return _from_driver(spark, found.cells, path.name)
     if found.is_parquet:
-        return SparkTable.of(_parquet(spark, without_globs(for_spark(str(path))), merge=True), path.name)
+        return SparkTable.from_frame(_parquet(spark, without_globs(for_spark(str(path))), merge=True), path.name)
     return csv_files.read_local(spark, found.files, settings, path.name)
 
 
@@ -114,7 +114,7 @@ def _from_driver(spark: SparkSession, cells: pd.DataFrame, label: str) -> SparkT
     names = aliases(cells.shape[1])
     rows = cells.set_axis(names, axis=1) if len(cells) else []
     frame = spark.createDataFrame(rows, ", ".join(f"{name} string" for name in names))
-    return SparkTable(SparkTable.of(frame, label).frame, list(cells.columns), label)
+    return SparkTable(SparkTable.from_frame(frame, label).frame, list(cells.columns), label)
 
 
 def _parquet(spark: SparkSession, location: str, merge: bool) -> DataFrame:

@@ -5,15 +5,15 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from rxspark.config import Config
-from rxspark.procedure.model_state import model_from_state, model_to_state
-from rxspark.procedure.parameters import Parameters
+from rxspark.procedure.model.fitted_model import FittedModel
+from rxspark.procedure.model.model_state import model_from_state, model_to_state
 from rxspark.storage.provenance import storable
 from rxspark.storage.schemas import FORMAT_VERSION
 
 Row = Mapping[str, Any]
 
 
-def model_to_rows(model: Parameters, config: Config) -> dict[str, list[dict[str, Any]]]:
+def model_to_rows(model: FittedModel, config: Config) -> dict[str, list[dict[str, Any]]]:
     """`models` has a row per group, each with the model's `definition`. The groups' coefficients go to `weights`."""
     state = model_to_state(model)
     groups, parts = state.pop("groups"), state["parts"]
@@ -27,7 +27,7 @@ def model_to_rows(model: Parameters, config: Config) -> dict[str, list[dict[str,
     return {"weights": model.weights, "models": models} | ({"shared_models": shared} if shared else {})
 
 
-def model_from_rows(read: Callable[[str], Sequence[Row]]) -> tuple[Parameters, Config]:
+def model_from_rows(read: Callable[[str], Sequence[Row]]) -> tuple[FittedModel, Config]:
     """`read` gives one model's rows of a table. Damage raises a LookupError, a TypeError or a ValueError."""
     models, weights = sorted(read("models"), key=lambda row: row["position"]), read("weights")
     definition = json.loads(models[0]["definition"])

@@ -8,7 +8,7 @@ from pyspark.sql import functions as F
 
 from rxspark.config import Config
 from rxspark.errors import StorageError, did_you_mean
-from rxspark.procedure.parameters import Parameters
+from rxspark.procedure.model.fitted_model import FittedModel
 from rxspark.runtime.translation import explained
 from rxspark.storage.model_rows import model_from_rows, model_to_rows
 from rxspark.storage.output import Store
@@ -17,7 +17,7 @@ from rxspark.storage.runs import FITTING_COMMANDS, Rows, finished_runs
 from rxspark.storage.schemas import FORMAT_VERSION
 
 
-def model_tables(parameters: Parameters, references: DataFrame, config: Config) -> dict[str, Rows]:
+def model_tables(parameters: FittedModel, references: DataFrame, config: Config) -> dict[str, Rows]:
     """`references` has the columns of REFERENCES."""
     names = F.array(*map(F.lit, parameters.treatments))
     visits = references.withColumns(
@@ -34,7 +34,7 @@ def model_tables(parameters: Parameters, references: DataFrame, config: Config) 
     return {"reference_visits": visits, **model_to_rows(parameters, config)}
 
 
-def load_model(store: Store, model_id: str | None) -> tuple[str, Parameters, DataFrame, Provenance]:
+def load_model(store: Store, model_id: str | None) -> tuple[str, FittedModel, DataFrame, Provenance]:
     """A finished model, by default the latest: its id, parameters, references and provenance."""
     run = _fitting_run(store, model_id)
     model_id = run.model_id

@@ -1,6 +1,6 @@
 """The Delta tables. Users' queries depend on these names: columns may be added, never changed."""
 
-from rxspark.procedure.batches import column_types
+from rxspark.procedure.backend.batches import column_types
 
 FORMAT_VERSION = 2
 

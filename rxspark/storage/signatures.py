@@ -4,7 +4,7 @@ import re
 
 START_BYTES = 512
 # A file whose start has more control characters than this, and is not UTF-16 or UTF-32, is no text.
-MOST_CONTROLS = 0.02
+MAX_CONTROLS = 0.02
 
 STATA, SAS, SAS_TRANSPORT, SPSS = "a Stata file", "a SAS data set", "a SAS transport file", "an SPSS file"
 PARQUET, ZIP = "a Parquet file", "a workbook or a ZIP archive"
@@ -44,7 +44,7 @@ def format_of(start: bytes) -> str | None:
         text = start[: len(start) // 4 * 4 or None].decode(encoding, "replace")
         if encoding != "latin-1" and sum(own.isascii() for own in text) < len(text) / 10:
             return False  # any bytes can be read as UTF-16, but a table has ASCII between its cells
-        return len(re.findall(r"[\x00-\x08\x0e-\x19\x1c-\x1e]", text)) <= max(1, MOST_CONTROLS * len(text))
+        return len(re.findall(r"[\x00-\x08\x0e-\x19\x1c-\x1e]", text)) <= max(1, MAX_CONTROLS * len(text))
 
     return (
         None if any(map(is_text, ("latin-1", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"))) else "a binary file"

@@ -10,7 +10,7 @@ import pandas as pd
 
 from rxspark.config import CsvSettings
 from rxspark.errors import InputError
-from rxspark.intake.cells import spelled
+from rxspark.intake.parsing.cells import spelled
 from rxspark.storage.signatures import SAS, SAS_TRANSPORT, SPSS, STATA
 
 READERS = {STATA: "read_dta", SAS: "read_sas7bdat", SAS_TRANSPORT: "read_xport", SPSS: "read_sav"}

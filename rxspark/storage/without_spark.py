@@ -16,9 +16,9 @@ from pyspark.sql.pandas.types import from_arrow_type
 from rxspark.config import CsvSettings
 from rxspark.config.locations import local_path, redacted
 from rxspark.engine.spark_table import aliases, as_column_type
-from rxspark.intake.held import ArrowTable
-from rxspark.intake.pandas_table import TEXT
-from rxspark.intake.table import ColumnType
+from rxspark.intake.tables.local_table import ArrowTable
+from rxspark.intake.tables.pandas_table import TEXT
+from rxspark.intake.tables.table import ColumnType
 from rxspark.runtime.session import memory_bytes
 from rxspark.storage.csv_files import require_decodable
 from rxspark.storage.dialect import Dialect, inspect_files, read_rows

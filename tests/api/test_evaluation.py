@@ -12,12 +12,12 @@ from cohorts import GUARDED, collect, delta, demanding, planted, settings
 import rxspark
 from rxspark.api import as_table
 from rxspark.config import as_config
-from rxspark.evaluation.sample import Sample, is_test
-from rxspark.evaluation.selection import select
-from rxspark.evaluation.split import try_predictor
-from rxspark.evaluation.stages import training_visits
-from rxspark.intake.hashing import hash_ids
-from rxspark.procedure.in_memory import InMemory
+from rxspark.evaluation.design.sample import Sample, is_test
+from rxspark.evaluation.pipeline import training_visits
+from rxspark.evaluation.policies.fold_fit import try_predictor
+from rxspark.evaluation.population.selection import select
+from rxspark.intake.ids.hashing import hash_ids
+from rxspark.procedure.backend.in_memory import InMemory
 from rxspark.runtime.journal import Journal
 
 pytestmark = pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")
@@ -120,7 +120,7 @@ def test_the_evaluated_policy_is_fit_then_prescribe(predictor, policy):
 
     selection = select(InMemory(), as_table(data, config), config, Journal())
     study = selection.study
-    sample = Sample.of(study, selection.visits)
+    sample = Sample.from_rows(study, selection.visits)
     test = sample[is_test(sample.patient, 0, config.seed)]
     trial = try_predictor(study, predictor, training_visits(study, 0, selection.visits), test)
     assert (trial.parameters.digest, trial.parameters.xi) == (model.parameters.digest, model.parameters.xi)

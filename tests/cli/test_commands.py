@@ -6,7 +6,7 @@ import pytest
 from cohorts import assert_explained, collect, delta, planted, versions
 
 import rxspark
-from rxspark.cohort.simulator import Simulation, simulate
+from rxspark.simulation.visits import Simulation, simulate
 
 
 def test_run_equals_fit_then_prescribe_and_the_api(spark, cli, project, stored_model, result):

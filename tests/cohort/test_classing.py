@@ -3,8 +3,8 @@
 from functools import reduce
 from operator import or_
 
-from rxspark.cohort import classing
-from rxspark.cohort.records import undescribed
+from rxspark.cohort.sources.records import undescribed
+from rxspark.cohort.timelines import classing
 from rxspark.config.definition import load_definition
 
 

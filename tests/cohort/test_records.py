@@ -8,9 +8,9 @@ import pytest
 import yaml
 from cohorts import delta
 
-from rxspark.cohort.hospital import open_stays
-from rxspark.cohort.omop import read_omop
-from rxspark.cohort.synthea import read_synthea
+from rxspark.cohort.sources.omop import read_omop
+from rxspark.cohort.sources.synthea import read_synthea
+from rxspark.cohort.timelines.hospital import open_stays
 from rxspark.config import CsvSettings
 from rxspark.engine.spark_table import SparkTable
 from rxspark.runtime.journal import SilentJournal
@@ -215,6 +215,6 @@ def test_synthea_stops_a_drug_on_the_day_that_its_successor_starts(spark):
         "observations": spark.createDataFrame([], "PATIENT string, DATE date, CODE string, VALUE string, UNITS string"),
         "conditions": spark.createDataFrame([], "PATIENT string, START date, CODE string, DESCRIPTION string"),
     }
-    records = read_synthea({name: partial(SparkTable.of, frame, name) for name, frame in frames.items()})
+    records = read_synthea({name: partial(SparkTable.from_frame, frame, name) for name, frame in frames.items()})
     assert records.persons.first()[:5] == ("p", 1, None, "female", "white")
     assert [min(row.last - row.day, 9999) for row in records.drugs.collect()] == [9, 9999]

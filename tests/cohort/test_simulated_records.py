@@ -6,8 +6,8 @@ import pytest
 from cohorts import delta
 
 import rxspark
-from rxspark.cohort.simulated.records import simulate_table
-from rxspark.cohort.simulator import Simulation
+from rxspark.simulation.records import simulate_table
+from rxspark.simulation.visits import Simulation
 
 
 def tables(*names, patients=1000, **settings):

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from rxspark.cohort.diseases import FEATURES
-from rxspark.cohort.simulator import Simulation, simulate
+from rxspark.simulation.diseases import FEATURES
+from rxspark.simulation.visits import Simulation, simulate
 
 
 def given_column(cohort):

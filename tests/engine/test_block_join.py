@@ -11,11 +11,11 @@ from rxspark.engine.on_spark import OnSpark
 from rxspark.method.knn.shortlists import Metric
 from rxspark.method.rlad import refits
 from rxspark.method.rlad.regression import fit_rlad
-from rxspark.procedure import group_fits
-from rxspark.procedure.group_fits import fit_groups
-from rxspark.procedure.in_memory import InMemory
-from rxspark.procedure.learners import own_learner
-from rxspark.procedure.search import ROW_BYTES, Search
+from rxspark.procedure.backend.in_memory import InMemory
+from rxspark.procedure.backend.search import ROW_BYTES, Search
+from rxspark.procedure.predictors import group_fits
+from rxspark.procedure.predictors.group_fits import fit_groups
+from rxspark.procedure.predictors.learners import own_learner
 from rxspark.runtime.journal import Journal
 
 WIDTH = 4
@@ -90,7 +90,7 @@ def test_a_group_in_chunks_on_the_cluster_equals_the_fit_in_memory(spark, monkey
     X = rng.normal(size=(sum(sizes), WIDTH))
     y, group = X @ [1, -2, 0, 0.5] + rng.standard_t(3, len(X)), np.repeat([0, 1], sizes)
     rows = pd.DataFrame({"group": group, "visit_id": map(str, range(len(X))), "outcome": y, "features": X.tolist()})
-    plans = [refits.Plan(range(-2, 5), size, WIDTH, r, 0.9, 0) for size, r in zip(sizes, (0.01, 0.1), strict=True)]
+    plans = [refits.RefitSpec(range(-2, 5), size, WIDTH, r, 0.9, 0) for size, r in zip(sizes, (0.01, 0.1), strict=True)]
     learner = own_learner(ModelSettings(), "continuous")
     how = plans, learner, lambda own: own["visit_id"].str.endswith("7").to_numpy(), Journal()
     fits = fit_groups(OnSpark(), spark.createDataFrame(rows), *how)

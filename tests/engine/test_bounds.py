@@ -29,7 +29,7 @@ def test_each_task_has_a_partition_of_its_own(spark, tasks):
 
 @given(st.lists(st.integers(1, 2_000), min_size=1, max_size=9), st.integers(1, 10**7), st.integers(1, 64))
 def test_each_region_has_one_home_and_no_home_holds_too_much(sizes, visits, cores):
-    ways = [Way.of(size, 100, visits, 50) for size in sizes]
+    ways = [Way.from_size(size, 100, visits, 50) for size in sizes]
     regions = [-(-size // 100) if way == Way.CUT else 1 for size, way in zip(sizes, ways, strict=True)]
     homes, groups = plan_homes(sizes, ways, regions, 100, visits, cores), np.repeat(range(len(sizes)), regions)
     assert [region for home in homes for region in home.served] == list(range(sum(regions)))

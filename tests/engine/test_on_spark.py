@@ -13,13 +13,13 @@ from worlds import configured, strokes
 
 import rxspark
 from rxspark.api import references
-from rxspark.cohort import fields
+from rxspark.cohort.sources import fields
 from rxspark.engine.cluster import bucket, uniform
 from rxspark.engine.spark_table import SparkTable
-from rxspark.intake import cells
+from rxspark.intake.parsing import cells
 from rxspark.method.rlad import refits
-from rxspark.procedure import all_groups
-from rxspark.procedure.chance import Draw, buckets
+from rxspark.procedure.backend.hash_sampling import Draw, buckets
+from rxspark.procedure.fit import joint_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")
 
@@ -64,7 +64,7 @@ def test_untidy_visits_under_every_guard(spark, predictor, tmp_path):
 
 def test_a_large_group_with_events_in_two_labels(spark, monkeypatch):
     monkeypatch.setattr(refits, "CHUNK_VALUES", 1000)
-    monkeypatch.setattr(all_groups, "MOST_VISITS", 700)
+    monkeypatch.setattr(joint_fit, "MAX_VISITS", 700)
     data = strokes(800).assign(after=lambda rows: rows["after"].map({0: "well", 1: "ill"}))
     config = configured(outcome={"event": "ill"}, policy={"switch": "confident"})
     (expected, said), (result, spark_said) = run(data, config), run(spark.createDataFrame(data), config)
@@ -106,7 +106,7 @@ def test_a_stored_model_s_evaluation(spark, stored, visits):
 
 
 def test_references_that_are_too_large_stay_on_spark(spark, stored, visits, monkeypatch):
-    monkeypatch.setattr(references, "MOST_BYTES", 10_000)
+    monkeypatch.setattr(references, "MAX_BYTES", 10_000)
     with pytest.raises(rxspark.InputError, match=r"300 past visits .* too much .* spark\.createDataFrame"):
         rxspark.load(spark, stored).prescribe(visits)
 
@@ -116,7 +116,7 @@ def test_draws_and_buckets(spark):
     ids = pd.DataFrame({"visit_id": ["".join(rng.choice(list("a7é表𝔘"), size)) for size in range(80)]})
     draw = Draw("held out", 2**63 - 1, "visit_id")
     found = spark.createDataFrame(ids).select(uniform(draw), bucket(7, "visit_id")).collect()
-    assert [tuple(row) for row in found] == list(zip(draw.of(ids), buckets(ids, 7), strict=True))
+    assert [tuple(row) for row in found] == list(zip(draw.uniform(ids), buckets(ids, 7), strict=True))
 
 
 @pytest.mark.parametrize("dated", [False, True])
@@ -150,7 +150,9 @@ def test_typed_cells_read_as_spark_writes_them(spark):
         "string": [*AWKWARD[:5], " 1e3\xa0", "−.5", "1d", "1_0", "١", "N/A"],
     }
     rows = [[own[row] if row < len(own) else None for own in columns.values()] for row in range(11)]
-    table = SparkTable.of(spark.createDataFrame(rows, ", ".join(f"c{i} {own}" for i, own in enumerate(columns))), "t")
+    table = SparkTable.from_frame(
+        spark.createDataFrame(rows, ", ".join(f"c{i} {own}" for i, own in enumerate(columns))), "t"
+    )
     texts = [fields.text_of(table, name) for name in table.names]
     found = table.frame.select(*texts, fields.written_number(texts[-1], ".")).collect()
     for place, (kind, values) in enumerate(columns.items()):

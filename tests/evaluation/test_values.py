@@ -8,14 +8,14 @@ from scipy.stats import ttest_1samp
 
 from rxspark.api import as_table
 from rxspark.config import as_config
-from rxspark.evaluation.diagnostics import subgroup_levels
-from rxspark.evaluation.intervals import estimate, interval, noise_inflation, plain_interval
-from rxspark.evaluation.nuisance import assemble, fit_nuisance
-from rxspark.evaluation.privacy import suppressed
-from rxspark.evaluation.sample import Sample, is_held_out, is_test
-from rxspark.evaluation.selection import select
-from rxspark.evaluation.values import Plan, Scores, Target, score
-from rxspark.procedure.in_memory import InMemory
+from rxspark.evaluation.aipw.intervals import estimate, interval, noise_inflation, plain_interval
+from rxspark.evaluation.aipw.scores import AipwScores, Endpoint, PolicyShift, score
+from rxspark.evaluation.design.privacy import suppressed
+from rxspark.evaluation.design.sample import Sample, is_held_out, is_test
+from rxspark.evaluation.diagnostics.descriptive import subgroup_levels
+from rxspark.evaluation.nuisance.models import assemble, fit_nuisance
+from rxspark.evaluation.population.selection import select
+from rxspark.procedure.backend.in_memory import InMemory
 from rxspark.runtime.journal import Journal
 
 
@@ -23,11 +23,14 @@ def target(given, observed, expected, propensity, known=1.0):
     """The same models for every visit."""
     ones = np.ones((len(given), len(propensity)))
     models = expected * ones, known * ones, propensity * ones, ones
-    return Target(np.array(given), np.array(observed, float), *models, ones[:, 0] > 0, ones[:, 0])
+    return Endpoint(np.array(given), np.array(observed, float), *models, ones[:, 0] > 0, ones[:, 0])
 
 
 def scored(probabilities, own):
-    return score(Plan.of(np.broadcast_to(probabilities, own.propensity.shape), own.given, own.propensity), own)
+    return score(
+        PolicyShift.from_probabilities(np.broadcast_to(probabilities, own.propensity.shape), own.given, own.propensity),
+        own,
+    )
 
 
 def test_a_score_by_hand():
@@ -47,14 +50,14 @@ def test_either_model_may_be_wrong(seed, wrong):
     moves, shares = rng.dirichlet(np.ones(3), 3), np.append(chances * followed, chances * (1 - followed))
 
     assert shares @ scored(moves[0], own).difference == pytest.approx((moves[0] - chances) @ truth)
-    modified = score(Plan.modifying(lambda start: moves[[start] * 6], own.given, own.propensity), own)
+    modified = score(PolicyShift.modifying(lambda start: moves[[start] * 6], own.given, own.propensity), own)
     assert shares @ modified.difference == pytest.approx((chances @ moves - chances) @ truth)
 
 
 def test_keeping_the_treatment_given_gains_exactly_nothing():
     own = target([0, 1], [3, 4], [1, 1], [1e-9, 1])
     assert not score(
-        Plan.modifying(lambda start: np.eye(2)[[start] * 2], own.given, own.propensity), own
+        PolicyShift.modifying(lambda start: np.eye(2)[[start] * 2], own.given, own.propensity), own
     ).difference.any()
 
 
@@ -114,7 +117,7 @@ def test_only_the_part_of_a_policy_that_may_be_noise_widens_its_interval():
 )
 def test_thin_evidence_gets_a_note_in_place_of_a_number(patients, weight, clipped, note):
     ones = np.ones(patients)
-    found = estimate(Scores(*[ones] * 5, weight * ones, clipped * ones / 10, ones / 10), np.arange(patients), 1)
+    found = estimate(AipwScores(*[ones] * 5, weight * ones, clipped * ones / 10, ones / 10), np.arange(patients), 1)
     assert note in found.note and np.isnan(found.gain)
 
 
@@ -146,7 +149,7 @@ def estimated(X, given, outcome, probabilities):
     data = pd.DataFrame(X).assign(id=range(len(X)), treatment=given, future_outcome=outcome)
     config = as_config({"columns": {"visit_id": "id", "features": list(range(X.shape[1]))}})
     selection = select(InMemory(), as_table(data, config), config, Journal())
-    study, sample = selection.study, Sample.of(selection.study, selection.visits)
+    study, sample = selection.study, Sample.from_rows(selection.study, selection.visits)
     nuisance = assemble(study, sample, [fit_nuisance(study, sample, fold) for fold in range(5)])
     return estimate(scored(probabilities, nuisance.outcome(study, sample)), sample.patient, 1)
 

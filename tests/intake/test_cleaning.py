@@ -7,8 +7,8 @@ import pytest
 from cohorts import planted, read
 
 import rxspark
-from rxspark.intake import cells
-from rxspark.intake.hashing import hash_numbers, hash_rows
+from rxspark.intake.ids.hashing import hash_numbers, hash_rows
+from rxspark.intake.parsing import cells
 
 pytestmark = pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")
 

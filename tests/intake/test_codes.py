@@ -5,10 +5,10 @@ from cohorts import assert_same
 from worlds import configured, for_review, gains, heard, run, trial, with_cells
 
 import rxspark
-from rxspark.intake import cells
-from rxspark.intake.pandas_table import PandasTable
-from rxspark.intake.profiles import profile
-from rxspark.intake.usual import Usual
+from rxspark.intake.parsing import cells
+from rxspark.intake.profiling.column_stats import ColumnStats
+from rxspark.intake.profiling.profiles import profile
+from rxspark.intake.tables.pandas_table import PandasTable
 
 pytestmark = pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")
 
@@ -19,8 +19,8 @@ RNG = np.random.default_rng(0)
 
 
 def codes_in(*parts):
-    table = PandasTable.of(pd.DataFrame({"x": np.concatenate(parts)}), "t")
-    return list(Usual.learn(profile(table, {"x": ()})["x"], None, (None, None)).numbers.codes)
+    table = PandasTable.from_frame(pd.DataFrame({"x": np.concatenate(parts)}), "t")
+    return list(ColumnStats.learn(profile(table, {"x": ()})["x"], None, (None, None)).numbers.codes)
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ from sklearn.linear_model import LogisticRegression, PoissonRegressor, Ridge
 
 from rxspark.errors import RxSparkError
 from rxspark.method import glm
-from rxspark.method.rlad.refits import WITHOUT_HELD_OUT, Chunk, Plan, in_memory
+from rxspark.method.rlad.refits import WITHOUT_HELD_OUT, Chunk, RefitSpec, in_memory
 
 N, PENALTY = 1500, 0.03
 RNG = np.random.default_rng(0)
@@ -43,7 +43,7 @@ def test_the_fit_is_scikit_learn_s(link):
 def test_refits_over_chunks_are_the_fits_to_their_rows(link, gradient, monkeypatch):
     monkeypatch.setattr(glm, "REFIT_GRADIENT", gradient)
     chunks = [Chunk(k, X[k::3], OUTCOMES[link][k::3], X[k::3, 5] > 1) for k in range(3)]
-    plan = Plan(range(WITHOUT_HELD_OUT, 4), N, 6, PENALTY, 0.8, seed=0)
+    plan = RefitSpec(range(WITHOUT_HELD_OUT, 4), N, 6, PENALTY, 0.8, seed=0)
     fits = glm.fit_glm_subsets(in_memory(chunks), plan, link)
     order = np.concatenate([np.arange(N)[k::3] for k in range(3)])
     for number, members in zip(plan.numbers, np.hstack([plan.members(chunk) for chunk in chunks]), strict=True):
@@ -51,7 +51,7 @@ def test_refits_over_chunks_are_the_fits_to_their_rows(link, gradient, monkeypat
 
 
 def test_a_fit_that_does_not_converge_is_an_error(monkeypatch):
-    monkeypatch.setattr(glm, "MOST_STEPS", 1)
+    monkeypatch.setattr(glm, "MAX_STEPS", 1)
     with pytest.raises(RxSparkError, match="did not converge"):
         glm.fit_glm(X, OUTCOMES["logit"], PENALTY, "logit")
 
@@ -61,7 +61,7 @@ def test_a_fit_that_does_not_converge_is_an_error(monkeypatch):
 def test_degenerate_groups_stay_finite(link, events):
     features = X[np.argsort(-X[:200, 0])]
     outcome = (np.arange(200) < events) * 1.0
-    plan = Plan(range(WITHOUT_HELD_OUT, 20), 200, 6, 0.0, 0.9, seed=0)
+    plan = RefitSpec(range(WITHOUT_HELD_OUT, 20), 200, 6, 0.0, 0.9, seed=0)
     fits = glm.fit_glm_subsets(in_memory([Chunk(0, features, outcome, np.arange(200) < 5)]), plan, link)
     assert all(np.isfinite(fit.predict(3 * X)).all() for fit in fits.values())
     assert fits[-1].predict(features).mean() == pytest.approx(outcome.mean(), abs=0.002)

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rxspark.method.histogram import MOST_BINS, Histogram
-from rxspark.method.outliers import fences
+from rxspark.method.histogram import MAX_BINS, Histogram
+from rxspark.method.outliers import outlier_bounds
 
 HONEST = {
     "weight": lambda rng, n: rng.lognormal(4.35, 0.22, n).round(1),
@@ -24,7 +24,7 @@ HONEST = {
 
 
 def wild(values):
-    least, most = fences(Histogram.of(values))
+    least, most = outlier_bounds(Histogram.from_values(values))
     return (values < least) | (values > most)
 
 
@@ -61,7 +61,10 @@ def test_a_second_unit_in_a_long_tail_is_found_by_its_numbers():
 def test_a_histogram_is_the_same_however_it_is_added_up(seed, parts):
     rng = np.random.default_rng(seed)
     values = rng.standard_t(2, 5000).round(rng.integers(0, 6))
-    whole, summed = Histogram.of(values), sum(map(Histogram.of, np.array_split(values, parts)), Histogram())
+    whole, summed = (
+        Histogram.from_values(values),
+        sum(map(Histogram.from_values, np.array_split(values, parts)), Histogram()),
+    )
     assert (whole.values.tolist(), whole.counts.tolist()) == (summed.values.tolist(), summed.counts.tolist())
-    assert whole.total == 5000 and len(whole.values) <= MOST_BINS
+    assert whole.total == 5000 and len(whole.values) <= MAX_BINS
     assert whole.quantile(0.9) == pytest.approx(np.quantile(values, 0.9, method="inverted_cdf"), rel=0.02)

@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import chisquare
 
-from rxspark.method.bound import outcome_bound
-from rxspark.method.greediness import xi_grid, xi_scores
-from rxspark.method.policy import Forecast, Policy, Situation, draw_from
+from rxspark.method.policy.bound import outcome_bound
+from rxspark.method.policy.switch_rule import Forecast, Policy, Situation, draw_from
+from rxspark.method.policy.temperature import xi_grid, xi_scores
 
 # With ξ = log 2, predictions 7, 8 and 9 have probabilities 4/7, 2/7 and 1/7, and the expectation 53/7.
 RANDOMIZED = Policy(randomized=True, xi=log(2), epsilon=3 * exp(-4.5))  # sqrt(−2·log(ε̄/3)) = 3

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rxspark.method import policy_tree
-from rxspark.method.policy_tree import fit_policy_tree
+from rxspark.method.policy import policy_tree
+from rxspark.method.policy.policy_tree import fit_policy_tree
 
 
 def best_by_trying_all(answers, rewards, depth, least):

@@ -58,6 +58,6 @@ def test_subsamples_are_distinct_rows_and_always_leave_one_out():
 def test_mean_and_covariance_give_algorithm_1_as_printed(refits):
     fits = [fit_rlad(X[rows], Y[rows], 0.01) for rows in (subsample_rows(100, 0.9, 0, i) for i in range(refits))]
     predictions = np.array([fit.predict(X) for fit in fits])
-    mean, std = Spread.of_fits(fits).at(X)
+    mean, std = Spread.from_fits(fits).at(X)
     np.testing.assert_allclose(mean, predictions.mean(axis=0))
     np.testing.assert_allclose(std, predictions.std(axis=0, ddof=1))

@@ -5,8 +5,8 @@ from worlds import configured, trial, with_cells
 import rxspark
 from rxspark.api import as_table
 from rxspark.config import as_config
-from rxspark.procedure.checking import check_table
-from rxspark.procedure.in_memory import InMemory
+from rxspark.procedure.backend.in_memory import InMemory
+from rxspark.procedure.fit.dry_run import check_table
 from rxspark.runtime.journal import SilentJournal
 
 DATA = trial()

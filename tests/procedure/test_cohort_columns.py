@@ -6,7 +6,7 @@ from worlds import configured, heard, trial
 
 import rxspark
 from rxspark.config.definition import load_definition
-from rxspark.intake.losses import reason_for_loss
+from rxspark.intake.parsing.missingness_reasons import reason_for_loss
 
 QUICK = {"cohort": {"definition": "diabetes"}, "model": {"penalty": 0.01, "neighbors": 9, "subsamples": 2}}
 ADDED = ["latest_hba1c", "previous_hba1c", "days_since_start", "egfr", "dx_pregnancy"]

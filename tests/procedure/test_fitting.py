@@ -6,7 +6,7 @@ from scipy.stats import kstest
 
 import rxspark
 from rxspark.config import PENALTIES
-from rxspark.procedure.chance import Draw
+from rxspark.procedure.backend.hash_sampling import Draw
 
 TUNED = settings(model={"penalty": "auto", "neighbors": "auto"}, policy={"xi": "auto"})
 
@@ -61,7 +61,7 @@ def test_the_tables_follow_theorem_2_2(result):
 
 def test_draws_are_uniform_and_follow_the_stored_probabilities(result):
     ids = pd.DataFrame({"visit_id": map(str, range(20_000))})
-    draws = pd.DataFrame({"a": Draw("draw", 0, "visit_id").of(ids), "b": Draw("draw", 1, "visit_id").of(ids)})
+    draws = pd.DataFrame({"a": Draw("draw", 0, "visit_id").uniform(ids), "b": Draw("draw", 1, "visit_id").uniform(ids)})
     assert kstest(draws["a"], "uniform").pvalue > 0.01
     assert abs(draws["a"].corr(draws["b"])) < 0.03
 

@@ -6,11 +6,11 @@ from worlds import configured, heard, trial
 
 import rxspark
 from rxspark.api import as_table
-from rxspark.cohort.simulator import Simulation, simulate
 from rxspark.config import as_config
-from rxspark.procedure.checking import check_table
-from rxspark.procedure.in_memory import InMemory
+from rxspark.procedure.backend.in_memory import InMemory
+from rxspark.procedure.fit.dry_run import check_table
 from rxspark.runtime.journal import SilentJournal
+from rxspark.simulation.visits import Simulation, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")
 

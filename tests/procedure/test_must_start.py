@@ -7,7 +7,7 @@ from scipy.special import softmax
 from worlds import configured, heard
 
 import rxspark
-from rxspark.method.policy import draw_from
+from rxspark.method.policy.switch_rule import draw_from
 
 CLASSES = ["dpp4", "glp1", "sglt2", "sulfonylurea"]
 COLUMNS = {"current_treatment": "current", "features": ["weight", "egfr", "on_*"]}

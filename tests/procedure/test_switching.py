@@ -6,7 +6,7 @@ import pytest
 from worlds import configured, heard, run
 
 import rxspark
-from rxspark.procedure import all_groups
+from rxspark.procedure.fit import joint_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")
 
@@ -69,7 +69,7 @@ def test_explain_counts_the_patients_who_made_the_move(helped):
 
 
 def test_a_large_table_is_thinned_without_losing_its_movers(helped, monkeypatch):
-    monkeypatch.setattr(all_groups, "MOST_VISITS", 2500)
+    monkeypatch.setattr(joint_fit, "MAX_VISITS", 2500)
     result = run(ladder(effect=5), COLUMNS, model={"predictor": "pooled"}, policy=CONFIDENT)[0]
     thinned, whole = (np.diagonal(own.model.parameters.effects.level_error, 1) for own in (result, helped))
     assert (thinned != whole).all() and (thinned < 1.3 * whole).all() and steps_taken(result).mean() > 0.6

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from rxspark import ConfigError
 from rxspark.config import PolicySettings
 from rxspark.config.conditions import ColumnName, Comparison, Logic, parse_condition
-from rxspark.method.policy import NO_MODEL, NOTHING, Forecast, Policy, Situation
+from rxspark.method.policy.switch_rule import NO_MODEL, NOTHING, Forecast, Policy, Situation
 from rxspark.method.support import fit_support
 from rxspark.rules.classes import check_names, class_matrix, coverage
 from rxspark.rules.eligibility import prohibitions

@@ -13,8 +13,8 @@ from worlds import configured, heard, run, trial
 import rxspark
 from rxspark.config import PolicySettings, as_config
 from rxspark.method.labels import contains, treatment_key
-from rxspark.method.policy import Forecast
-from rxspark.procedure.deciding import decide
+from rxspark.method.policy.switch_rule import Forecast
+from rxspark.procedure.prescribe.deciding import decide
 from rxspark.rules.classes import check_names, coverage
 
 pytestmark = pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")
@@ -71,7 +71,7 @@ def test_a_model_that_keeps_spellings_apart_still_prescribes():
     names, data = {"a": "ace+ccb", "b": "ccb+ace"}, trial(treatments=("a", "b", "none"))
     before = run(data)[0]
     groups = [replace(own, treatment=names.get(own.treatment, "none")) for own in before.model.parameters.groups]
-    model = replace(before.model, parameters=replace(before.model.parameters, groups=tuple(groups), usual={}))
+    model = replace(before.model, parameters=replace(before.model.parameters, groups=tuple(groups), column_stats={}))
     result, said = heard(model.prescribe, data.replace(names))
     pd.testing.assert_frame_equal(collect(result.prescriptions), collect(before.prescriptions).replace(names))
     assert "Fit again" in said

@@ -4,12 +4,12 @@ import pytest
 from cohorts import read
 
 
-@pytest.mark.parametrize("driver", ["pandas", pytest.param("spark", marks=pytest.mark.starts_spark)])
-def test_rules_read_cells_as_people_write_them(driver, request):
+@pytest.mark.parametrize("backend", ["pandas", pytest.param("spark", marks=pytest.mark.starts_spark)])
+def test_rules_read_cells_as_people_write_them(backend, request):
     rows = [("6", " Female", "Yes", True, 1.0), ("5", "male", "0", False, 9.0), ("high", None, "?", None, None)]
     frame = pd.DataFrame(rows, columns=["k", "the sex", "preg", "flag", "n"])
     frame = frame.assign(visit_id=[1, 2, 3], treatment="A", future_outcome=1.0, dose=np.float32([5.1, 5.2, np.nan]))
-    if driver == "spark":
+    if backend == "spark":
         frame = request.getfixturevalue("spark").createDataFrame(frame)
     expected = {
         "k > 5.5": [1, 0, 2],
@@ -29,5 +29,5 @@ def test_rules_read_cells_as_people_write_them(driver, request):
     columns = dict.fromkeys(["patient_id", "current_treatment", "current_outcome"])
     columns |= {"future_outcome": "future_outcome", "features": "n"}
     visits = read(frame, columns=columns, policy={"rules": [{"when": text, "forbid": "x"} for text in expected]})
-    states = [row["rules"] for row in visits.driver.collect(visits.frame)]
+    states = [row["rules"] for row in visits.backend.collect(visits.frame)]
     assert dict(zip(expected, np.transpose(states).tolist(), strict=True)) == expected

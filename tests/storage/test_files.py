@@ -9,7 +9,7 @@ import pytest
 from cohorts import planted, read
 
 import rxspark
-from rxspark.api.drivers import handed_over
+from rxspark.api.backends import handed_over
 from rxspark.config import CsvSettings
 from rxspark.storage.csv_files import read_remote
 from rxspark.storage.inputs import read_table

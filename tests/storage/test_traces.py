@@ -90,7 +90,7 @@ def test_a_replaced_cohort_is_vacuumed_as_its_owner_says(eager, tmp_path, in_cat
     ("folder", "listed"), [("out/models/model_id=a", 1_000), ("v1", 1_000), ("v1", 1), ("_change_data_2024", 1)]
 )
 def test_other_files_in_a_cohort_s_folder_are_never_vacuumed(eager, tmp_path, monkeypatch, folder, listed):
-    monkeypatch.setattr(delta_tables, "MOST_LISTED", listed)
+    monkeypatch.setattr(delta_tables, "MAX_LISTED", listed)
     run = Run(Store(eager, tmp_path / "out"), "cohort", SilentJournal())
     write_cohort(run, study := tmp_path / "study", PATIENT)
     (study / folder).mkdir(parents=True)
@@ -100,7 +100,7 @@ def test_other_files_in_a_cohort_s_folder_are_never_vacuumed(eager, tmp_path, mo
 
 
 def test_a_killed_write_s_file_is_vacuumed_though_the_dry_run_is_cut_off(eager, tmp_path, monkeypatch):
-    monkeypatch.setattr(delta_tables, "MOST_LISTED", 1)
+    monkeypatch.setattr(delta_tables, "MAX_LISTED", 1)
     write_cohort(run := Run(Store(eager, tmp_path / "out"), "cohort", SilentJournal()), tmp_path / "study", PATIENT)
     (orphan := tmp_path / "study" / "part-00000-a.parquet").touch()
     write_cohort(run, tmp_path / "study", "second")

@@ -13,9 +13,9 @@ from cohorts import assert_same, collect, planted, read, settings
 from processes import NO_SPARE_JAVA, succeed
 
 import rxspark
-from rxspark.api.drivers import handed_over
+from rxspark.api.backends import handed_over
 from rxspark.config import CsvSettings
-from rxspark.intake.cells import texts
+from rxspark.intake.parsing.cells import texts
 from rxspark.runtime.journal import Journal
 from rxspark.storage import without_spark
 from rxspark.storage.inputs import read_table

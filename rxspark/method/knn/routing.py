@@ -11,9 +11,9 @@ from rxspark.method.arrays import Floats, Ints
 # A task of the first round holds this many blocks of references.
 HOME_BLOCKS = 4
 # Streaming a group is the work of one task, whatever the cores. These keep it to some seconds.
-MOST_STREAMED_BLOCKS, MOST_STREAMED_VISITS = 30, 10_000
+MAX_STREAMED_BLOCKS, MAX_STREAMED_VISITS = 30, 10_000
 # A task is worth starting for the first of these numbers of visits, and is given no more than the second.
-LEAST_TASK_VISITS, MOST_TASK_VISITS = 2_000, 500_000
+MIN_TASK_VISITS, MAX_TASK_VISITS = 2_000, 500_000
 
 
 @dataclass(frozen=True)
@@ -35,10 +35,10 @@ class Way(Enum):
     WHOLE, CUT, STREAMED = range(3)
 
     @classmethod
-    def of(cls, references: int, block_rows: int, visits: int, room: float) -> "Way":
+    def from_size(cls, references: int, block_rows: int, visits: int, room: float) -> "Way":
         if references <= HOME_BLOCKS * block_rows:
             return cls.WHOLE
-        is_quick = references <= MOST_STREAMED_BLOCKS * block_rows and visits <= min(room, MOST_STREAMED_VISITS)
+        is_quick = references <= MAX_STREAMED_BLOCKS * block_rows and visits <= min(room, MAX_STREAMED_VISITS)
         return cls.STREAMED if is_quick else cls.CUT
 
 
@@ -59,7 +59,7 @@ def plan_homes(
     homes, task = [], 0
     for held, served, asking, searches in runs:
         even = ceil(cores * min(len(runs), 2) * searches / len(sizes))
-        count = max(1, min(even, int(asking // LEAST_TASK_VISITS)), ceil(asking / MOST_TASK_VISITS))
+        count = max(1, min(even, int(asking // MIN_TASK_VISITS)), ceil(asking / MAX_TASK_VISITS))
         homes.append(Home(held, served, range(task, task := task + count)))
     return homes
 

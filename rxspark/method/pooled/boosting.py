@@ -3,11 +3,11 @@
 import numpy as np
 
 from rxspark.method.arrays import Floats, Ints
-from rxspark.method.pooled.problem import Problem
+from rxspark.method.pooled.wls_data import WlsData
 from rxspark.method.trees import Boosted, fit_boosted
 from rxspark.method.tuning import FOLDS
 
-MOST_ROUNDS = 150
+MAX_ROUNDS = 150
 # Trees are kept if they lower the out-of-fold squared error by this share.
 WORTH_ADDING = 0.005
 
@@ -15,13 +15,13 @@ WORTH_ADDING = 0.005
 CrossFitted = tuple[Boosted, ...]
 
 
-def fit_trees(problem: Problem, inputs: Floats, ridge: float = 0.0) -> CrossFitted:
+def fit_trees(problem: WlsData, inputs: Floats, ridge: float = 0.0) -> CrossFitted:
     """Trees for the problem's residuals, cut to the best number of rounds, if they are worth adding."""
     residuals, weights = problem.residuals, problem.weights
     if not problem.folds:
         return ()
     # Most outcomes need few rounds or none, so the full number is tried only while the error still falls.
-    for limit in (MOST_ROUNDS // 5, MOST_ROUNDS):
+    for limit in (MAX_ROUNDS // 5, MAX_ROUNDS):
         terms, errors = [], np.zeros(limit + 1)
         for test in problem.folds:
             terms.append(fit_boosted(inputs[~test], residuals[~test], limit, weights[~test], ridge))

@@ -16,13 +16,13 @@ import numpy as np
 
 from rxspark.method.arrays import Floats, Ints, Matrix, as_tuples
 from rxspark.method.pooled.posterior import UPDATES, Posterior
-from rxspark.method.pooled.problem import Problem
 from rxspark.method.pooled.terms import Factor, Term, curved_terms, design, first_splines, linear_terms
+from rxspark.method.pooled.wls_data import WlsData
 
-# Terms are screened so that treatments × terms stays near this, unless that leaves fewer than LEAST_TERMS.
-MOST_SLOPES = 700
-LEAST_TERMS = 4
-MOST_SPLINES = 4
+# Terms are screened so that treatments × terms stays near this, unless that leaves fewer than MIN_TERMS.
+MAX_SLOPES = 700
+MIN_TERMS = 4
+MAX_SPLINES = 4
 RESEMBLANCES = (0.0, 0.6, 0.95)
 # Where the data cannot tell, classes are taken to add up. These are the prior log odds of that.
 RESEMBLANCE_ODDS = 3.0
@@ -80,13 +80,13 @@ class Fit:
     prior: Prior
     evidence: float
 
-    def predict(self, problem: Problem) -> Floats:
-        return self.interactions.predict(problem.features) + self.offsets[problem.origin, None]
+    def predict(self, problem: WlsData) -> Floats:
+        return self.interactions.predict(problem.features) + self.offsets[problem.prior_treatment, None]
 
-    def predict_given(self, problem: Problem) -> Floats:
-        return self.interactions.predict_given(problem.features, problem.group) + self.offsets[problem.origin]
+    def predict_given(self, problem: WlsData) -> Floats:
+        return self.interactions.predict_given(problem.features, problem.group) + self.offsets[problem.prior_treatment]
 
-    def held_out(self, problem: Problem) -> Floats:
+    def held_out(self, problem: WlsData) -> Floats:
         """`predict`, by fits that did not see the patient. They learn their variances anew."""
         predicted = self.predict(problem)
         for fold in problem.folds:
@@ -94,10 +94,10 @@ class Fit:
         return predicted
 
 
-def fit_interactions(problem: Problem) -> Fit:
+def fit_interactions(problem: WlsData) -> Fit:
     """Search for terms, and fit their slopes under the prior that the data favour."""
     features, group, groups = problem.features, problem.group, problem.groups
-    most = max(LEAST_TERMS, MOST_SLOPES // groups)
+    most = max(MIN_TERMS, MAX_SLOPES // groups)
     terms = [(), *linear_terms(problem, most)]
     resemblances = RESEMBLANCES if (problem.classes.sum(axis=0) > 1).any() else (0.0,)
     fits = (fit_slopes(problem, Prior.sparse(terms, groups, own)) for own in resemblances)
@@ -112,7 +112,7 @@ def fit_interactions(problem: Problem) -> Fit:
     uneven = [Factor(feature) for feature in np.argsort(-imbalance).tolist()]
     strongest = [terms[j][0] for j in np.argsort(-np.std(first.interactions.slopes, axis=0)) if terms[j]]
     lines = dict.fromkeys(chain.from_iterable(zip(uneven, strongest, strict=False)))
-    terms += first_splines(features, lines, min(MOST_SPLINES, most // 10))
+    terms += first_splines(features, lines, min(MAX_SPLINES, most // 10))
     terms += (found := curved_terms(left, most // 2, inflation))
     sparse = fit_slopes(problem, Prior.sparse(list(dict.fromkeys(terms)), groups, first.prior.resemblance, inflation))
 
@@ -124,17 +124,17 @@ def fit_interactions(problem: Problem) -> Fit:
     return max(sparse, dense, key=lambda fit: fit.evidence - VARIANCE_COST * len(np.unique(fit.prior.blocks)))
 
 
-def fit_slopes(problem: Problem, prior: Prior, updates: int = UPDATES) -> Fit:
+def fit_slopes(problem: WlsData, prior: Prior, updates: int = UPDATES) -> Fit:
     """The slopes are root·U, where U's rows are those of the prior's blocks."""
-    group, origin, weights, groups = problem.group, problem.origin, problem.weights, problem.groups
+    group, prior_treatment, weights, groups = problem.group, problem.prior_treatment, problem.weights, problem.groups
     unit = float(np.sqrt(np.mean(weights * problem.residuals**2))) or 1.0
     columns, outcome = design(problem.features, prior.terms), problem.residuals / unit
-    grams, moments, by_origin = [], [], []
+    grams, moments, by_prior_treatment = [], [], []
     for rows in (group == m for m in range(groups)):
         weighted = columns[rows].T * weights[rows]
         grams.append(weighted @ columns[rows])
         moments.append(weighted @ outcome[rows])
-        by_origin.append(weighted @ (origin[rows, None] == np.arange(problem.origins)))
+        by_prior_treatment.append(weighted @ (prior_treatment[rows, None] == np.arange(problem.prior_treatments)))
 
     common = problem.classes @ problem.classes.T
     common /= max(common.diagonal().mean(), 1)
@@ -145,11 +145,13 @@ def fit_slopes(problem: Problem, prior: Prior, updates: int = UPDATES) -> Fit:
 
     # The offsets come last. They can add up over classes just as effects can, or the effects would be the simpler
     # explanation of them.
-    by_class = np.vstack([np.zeros_like(problem.classes[:1]), problem.classes])[: problem.origins]
-    offsets = np.hstack([np.eye(problem.origins), by_class])
-    crossed = np.tensordot(root.T, by_origin, 1).reshape(len(moment), -1) @ offsets
-    gram = np.block([[gram, crossed], [crossed.T, offsets.T * np.bincount(origin, weights, len(offsets)) @ offsets]])
-    moment = np.append(moment, np.bincount(origin, weights * outcome, len(offsets)) @ offsets)
+    by_class = np.vstack([np.zeros_like(problem.classes[:1]), problem.classes])[: problem.prior_treatments]
+    offsets = np.hstack([np.eye(problem.prior_treatments), by_class])
+    crossed = np.tensordot(root.T, by_prior_treatment, 1).reshape(len(moment), -1) @ offsets
+    gram = np.block(
+        [[gram, crossed], [crossed.T, offsets.T * np.bincount(prior_treatment, weights, len(offsets)) @ offsets]]
+    )
+    moment = np.append(moment, np.bincount(prior_treatment, weights * outcome, len(offsets)) @ offsets)
     blocks = np.append(prior.blocks, prior.blocks.max() + np.repeat([1, 2], by_class.shape))
     _, first, blocks = np.unique(blocks, return_index=True, return_inverse=True)
     families = np.searchsorted([len(prior.terms), prior.blocks.size], first, "right")

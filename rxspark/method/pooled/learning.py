@@ -14,10 +14,10 @@ from rxspark.method.arrays import Floats, as_tuples
 from rxspark.method.glm import fit_glm
 from rxspark.method.links import LINKS, Link, OutcomeKind, mean_of, slope_at
 from rxspark.method.pooled.boosting import CrossFitted, fit_trees, out_of_fold
-from rxspark.method.pooled.curves import CurveFit, fit_curves
 from rxspark.method.pooled.interactions import Fit, fit_interactions, fit_slopes
-from rxspark.method.pooled.problem import Problem
-from rxspark.method.pooled.shared import Clipping, Shared, with_classes, with_origins
+from rxspark.method.pooled.pooled_model import Clipping, PooledModel, with_classes, with_prior_treatments
+from rxspark.method.pooled.single_index import CurveFit, fit_curves
+from rxspark.method.pooled.wls_data import WlsData
 from rxspark.method.rlad.regression import LinearFit, Solver, fit_rlad
 from rxspark.method.tuning import own_error
 
@@ -31,23 +31,23 @@ REFITS, SETTLED = 3, 0.05
 # With a link, a score moves by at most this between two fits.
 LONGEST_STEP = 1.5
 # Curves are pursued if they lower the linear fit's error by this share, and by this share of what the slopes do.
-LEAST_GAIN, RIVAL_SHARE = 0.01, 0.6
+MIN_GAIN, RIVAL_SHARE = 0.01, 0.6
 INDEX_STEPS, SWEEPS = 8, 3
 # No visit's weight is below this share of the mean.
-LEAST_WEIGHT = 0.02
+MIN_WEIGHT = 0.02
 
 
 @dataclass(frozen=True)
-class Learned:
+class CrossFitResult:
     """For each training visit: every treatment's score from parts that did not see the patient, and her outcome,
     clipped as it was for the fit."""
 
-    shared: Shared
+    shared: PooledModel
     scores: Floats
     outcome: Floats
 
 
-def fit_shared(visits: Problem, kind: OutcomeKind = "continuous", solver: Solver = "interior_point") -> Learned:
+def fit_pooled(visits: WlsData, kind: OutcomeKind = "continuous", solver: Solver = "interior_point") -> CrossFitResult:
     """The problem's residuals are the outcomes themselves."""
     is_lumpy = np.unique(visits.residuals, return_counts=True)[1].max() > MOSTLY_ONE_VALUE * len(visits)
     outcomes = _Outcomes(visits, LINKS[kind], robust=kind == "continuous" and not is_lumpy)
@@ -58,7 +58,7 @@ def fit_shared(visits: Problem, kind: OutcomeKind = "continuous", solver: Solver
 
     # The effects are fitted before the trees, which would otherwise take part of them for prognosis, and
     # again after, on the quieter residuals.
-    inputs = with_origins(visits.features, visits.origin, visits.origins)
+    inputs = with_prior_treatments(visits.features, visits.prior_treatment, visits.prior_treatments)
     if trees := _fit_trees(outcomes, inputs, stage.scores):
         stage = _Stage.fit(
             outcomes, stage.base + out_of_fold(trees, inputs, visits.patients), stage.fitted, stage.along
@@ -66,7 +66,7 @@ def fit_shared(visits: Problem, kind: OutcomeKind = "continuous", solver: Solver
     effect_trees = _fit_trees(outcomes, with_classes(visits.features, visits.group, visits.classes), stage.scores)
 
     clipping = outcomes.clipping(stage.scores)
-    shared = Shared(
+    shared = PooledModel(
         coef=tuple(linear.coef.tolist()),
         intercept=linear.intercept,
         prognosis_trees=trees,
@@ -84,12 +84,12 @@ def fit_shared(visits: Problem, kind: OutcomeKind = "continuous", solver: Solver
         inputs = with_classes(visits.features, np.full(len(visits), group), visits.classes)
         scores[:, group] += out_of_fold(effect_trees, inputs, visits.patients)
     believed = stage.scores + clipping(visits.residuals - stage.scores, visits.group) if clipping else visits.residuals
-    return Learned(shared, shared.capped(scores), believed)
+    return CrossFitResult(shared, shared.capped(scores), believed)
 
 
 @dataclass(frozen=True)
 class _Outcomes:
-    visits: Problem
+    visits: WlsData
     link: Link
     robust: bool
 
@@ -97,13 +97,13 @@ class _Outcomes:
         visits = self.visits
         return Clipping.learn(visits.residuals - scores, visits.group, visits.groups) if self.robust else None
 
-    def left_by(self, scores: Floats) -> Problem:
+    def left_by(self, scores: Floats) -> WlsData:
         """The least-squares problem of improving on these scores."""
         mean = mean_of(self.link, scores)
         left, slope = self.visits.residuals - mean, slope_at(self.link, mean)
         if clipping := self.clipping(scores):
             left = clipping(left, self.visits.group)
-        slope = np.maximum(slope, LEAST_WEIGHT * slope.mean())
+        slope = np.maximum(slope, MIN_WEIGHT * slope.mean())
         return replace(self.visits, residuals=left / slope, weights=slope / slope.mean())
 
 
@@ -115,7 +115,7 @@ class _Stage:
     """
 
     base: Floats
-    problem: Problem
+    problem: WlsData
     slopes: Fit
     along: CurveFit | None = None
 
@@ -154,7 +154,7 @@ def _fit_linear(outcomes: _Outcomes, solver: Solver) -> tuple[LinearFit, Floats]
     visits, width = outcomes.visits, outcomes.visits.features.shape[1]
     indicators = (
         np.eye(count)[own] * np.sqrt(count)
-        for count, own in ((visits.origins, visits.origin), (visits.groups, visits.group))
+        for count, own in ((visits.prior_treatments, visits.prior_treatment), (visits.groups, visits.group))
     )
     design = np.column_stack([visits.features, *(SPARED * (own - own.mean(axis=0)) for own in indicators)])
     regress = partial(fit_rlad, solver=solver) if outcomes.robust else partial(fit_glm, link=outcomes.link)
@@ -179,7 +179,7 @@ def _with_curves(outcomes: _Outcomes, linear: LinearFit, levels: Floats, plain: 
         return float(np.minimum(sizes, 10 * np.median(sizes)).mean())
 
     before = error(plain.base + levels)
-    worth_trying = before - max(LEAST_GAIN * before, RIVAL_SHARE * (before - error(plain.scores)))
+    worth_trying = before - max(MIN_GAIN * before, RIVAL_SHARE * (before - error(plain.scores)))
     along = fit_curves(visits, linear.coef, plain.base + levels - linear.intercept, 1)
     if not along or error(linear.intercept + along.fitted) > worth_trying:
         return plain

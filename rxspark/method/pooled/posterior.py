@@ -6,7 +6,7 @@ from scipy.linalg.lapack import dtrtri
 
 from rxspark.method.arrays import Floats, Ints
 
-LEAST_NOISE = 1e-6
+MIN_NOISE = 1e-6
 UPDATES = 15
 # Each variance is pulled to the mean of its family by this share of one coefficient's evidence.
 PULL = 0.02
@@ -50,7 +50,7 @@ class Posterior:
             squares = np.bincount(blocks, self.mean**2) + pull * family_mean(variances)
             variances = np.clip(squares / (learned + pull + 1e-12), 1e-12, 1e3)
             left = visits - 2 * self.mean @ moment + self.mean @ gram @ self.mean
-            unexplained = float(np.clip(left / max(visits - learned.sum(), 1), LEAST_NOISE, 1))
+            unexplained = float(np.clip(left / max(visits - learned.sum(), 1), MIN_NOISE, 1))
         misfit = (visits - self.mean @ moment) / self.noise + visits / inflation * np.log(self.noise)
         self.evidence = float(-misfit / 2 + np.log(self.root.diagonal()).sum())
 

@@ -11,7 +11,7 @@ from scipy.special import chdtri
 
 from rxspark.method.arrays import Floats
 from rxspark.method.encoding import Dimension
-from rxspark.method.pooled.problem import Problem
+from rxspark.method.pooled.wls_data import WlsData
 
 # Standardised features are clipped here, so that a wild value cannot promise a wild effect.
 REACH = 5.0
@@ -19,8 +19,8 @@ STEP_QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
 FINE_QUANTILES = np.linspace(0.025, 0.975, 39)
 NEARBY = np.linspace(-0.02, 0.02, 41)
 SPLINE_QUANTILES = (0.03, 0.15, 0.32, 0.5, 0.68, 0.85, 0.97)
-MOST_CURVED = 30
-MOST_SEARCHED = 100
+MAX_CURVED = 30
+MAX_SEARCHED = 100
 # The chance that the search admits any curved term when there is none.
 FALSE_ALARM = 0.05
 
@@ -61,7 +61,7 @@ def term_name(term: Term, dimensions: Sequence[Dimension]) -> str:
     return " with ".join(map(name, term)) or "(every patient)"
 
 
-def linear_terms(problem: Problem, most: int) -> list[Term]:
+def linear_terms(problem: WlsData, most: int) -> list[Term]:
     """The features whose slopes, taken one at a time, differ most between the groups. The strongest is first."""
     terms: list[Term] = [(Factor(feature),) for feature in range(problem.features.shape[1])]
     scores = _Slopes(design(problem.features, terms), problem).explained(problem.residuals)[1]
@@ -80,13 +80,13 @@ def first_splines(features: Floats, lines: Iterable[Factor], most: int) -> list[
     return list(chain.from_iterable(islice(filter(None, (spline(features, line) for line in lines)), most)))
 
 
-def curved_terms(problem: Problem, most: int, inflation: float = 1.0) -> list[Term]:
+def curved_terms(problem: WlsData, most: int, inflation: float = 1.0) -> list[Term]:
     """Steps, bends and products of two features that have a clear slope, or clearly different ones by group.
 
     They are taken one at a time, for as long as the best passes a chi-squared test corrected for the search.
     `inflation` widens the test for residuals that are not independent.
     """
-    features, lines = problem.features, [term[0] for term in linear_terms(problem, MOST_SEARCHED)]
+    features, lines = problem.features, [term[0] for term in linear_terms(problem, MAX_SEARCHED)]
     bends, steps, halves = list[Term](), list[Term](), []
     for line in lines:
         values = line(features)
@@ -107,7 +107,7 @@ def curved_terms(problem: Problem, most: int, inflation: float = 1.0) -> list[Te
     ]
     left, found, root = problem.residuals.copy(), list[Term](), np.sqrt(problem.weights)
     bars = inflation * chdtri([[1], [max(len(searches[0].rows) - 1, 1)]], FALSE_ALARM / max(2 * len(terms), 1))
-    while terms and len(found) < min(most, MOST_CURVED):
+    while terms and len(found) < min(most, MAX_CURVED):
         scores = (np.hstack([search.explained(left) for search in searches]) / bars).max(axis=0)
         if not scores.max() > (root * left).var():
             break
@@ -127,7 +127,7 @@ def curved_terms(problem: Problem, most: int, inflation: float = 1.0) -> list[Te
     return found
 
 
-def _refined(term: Term, problem: Problem, residuals: Floats) -> Term:
+def _refined(term: Term, problem: WlsData, residuals: Floats) -> Term:
     """Move each knot in turn to where the term explains most: twice among all quantiles, then among those nearby.
 
     A guideline's cut-off has to be hit closely, or the patients between it and the knot would pass for an effect.
@@ -156,7 +156,7 @@ def _forms(features: Floats, options: Sequence[Term]) -> Iterator[Floats]:
 class _Slopes:
     """Scores candidate columns."""
 
-    def __init__(self, columns: Floats, problem: Problem) -> None:
+    def __init__(self, columns: Floats, problem: WlsData) -> None:
         self.rows = [np.flatnonzero(problem.group == m) for m in np.unique(problem.group)]
         self.parts = [(columns[rows], problem.weights[rows]) for rows in self.rows]
         self.spreads = 1 + np.array([self.sums(c**2, w) - self.sums(c, w) ** 2 / w.sum() for c, w in self.parts])

@@ -24,7 +24,7 @@ CHUNK_VALUES = 3_200_000
 # The rows within this many standard deviations of a refit's movement are kept, in each attempt.
 WIDTHS = (4.5, 7, 14, 28, inf)
 # Folding pays from this many rows on, if there are so many for each weight. A rough fit sees at least as many.
-LEAST_ROWS, LEAST_ROWS_PER_WEIGHT = 600, 9
+MIN_ROWS, MIN_ROWS_PER_WEIGHT = 600, 9
 NEWTON_PASSES = 8
 
 
@@ -54,7 +54,7 @@ def chunk_count(visits: int, width: int) -> int:
 
 
 @dataclass(frozen=True)
-class Plan:
+class RefitSpec:
     """Which fits to make of a group of `visits` visits with `width` features."""
 
     numbers: Sequence[int]
@@ -134,9 +134,9 @@ class _Band:
         return LinearFit(self.weights[:-1], float(self.weights[-1] - self.origin @ self.weights[:-1]))
 
 
-def fit_subsets(each: EachChunk, plan: Plan, most_rows: float = inf) -> dict[int, LinearFit] | None:
+def fit_subsets(each: EachChunk, plan: RefitSpec, most_rows: float = inf) -> dict[int, LinearFit] | None:
     """The fits by number, or None if that would take more than `most_rows` rows in memory."""
-    worth_folding = plan.visits >= max(LEAST_ROWS, LEAST_ROWS_PER_WEIGHT * (plan.width + 1))
+    worth_folding = plan.visits >= max(MIN_ROWS, MIN_ROWS_PER_WEIGHT * (plan.width + 1))
     everything = _Band(np.zeros(plan.width), np.zeros(plan.width + 1), np.empty(0), inf)
     band, widths = (_rough_fit(each, plan), WIDTHS) if worth_folding else (everything, WIDTHS[-1:])
     done: dict[int, LinearFit] = {}
@@ -168,9 +168,9 @@ def _summarise(fit: LinearFit, chunk: Chunk) -> tuple[float, ...]:
     return len(residuals), float(np.median(np.abs(residuals))), residuals.mean(), residuals.var() * len(residuals)
 
 
-def _rough_fit(each: EachChunk, plan: Plan) -> _Band:
+def _rough_fit(each: EachChunk, plan: RefitSpec) -> _Band:
     """A fit on a sample, and Newton steps on all rows until it is as close to the optimum as a refit is."""
-    share = min(1.0, max(CHUNK_VALUES / plan.width, LEAST_ROWS_PER_WEIGHT * (plan.width + 1)) / plan.visits)
+    share = min(1.0, max(CHUNK_VALUES / plan.width, MIN_ROWS_PER_WEIGHT * (plan.width + 1)) / plan.visits)
     features, outcome = map(np.concatenate, zip(*each(partial(_sample, share)), strict=True))
     fit, origin, reach = (
         fit_rlad(features, outcome, plan.penalty),
@@ -213,7 +213,7 @@ def _pull(band: _Band, chunk: Chunk) -> Floats:
     return np.sign(chunk.outcome - design @ band.weights) @ design
 
 
-def _fold(band: _Band, plan: Plan, most_share: float, chunk: Chunk) -> tuple[Floats, Floats, Flags, Floats] | None:
+def _fold(band: _Band, plan: RefitSpec, most_share: float, chunk: Chunk) -> tuple[Floats, Floats, Flags, Floats] | None:
     """The near rows and their fits, and for each side and fit the far rows' summed design and residuals."""
     design, residuals, near = band.split(chunk)
     if near.mean() > most_share:
@@ -225,7 +225,7 @@ def _fold(band: _Band, plan: Plan, most_share: float, chunk: Chunk) -> tuple[Flo
     return chunk.features[near], chunk.outcome[near], members[:, near], np.stack(sums, axis=1)
 
 
-def _solve(band: _Band, plan: Plan, parts: list[tuple[Floats, Floats, Flags, Floats]]) -> list[LinearFit]:
+def _solve(band: _Band, plan: RefitSpec, parts: list[tuple[Floats, Floats, Flags, Floats]]) -> list[LinearFit]:
     features, outcome = (np.concatenate([part[place] for part in parts]) for place in (0, 1))
     fits, start = [], band.fit if band.width < inf else None
     for rows, sums in zip(
@@ -240,7 +240,7 @@ def _solve(band: _Band, plan: Plan, parts: list[tuple[Floats, Floats, Flags, Flo
     return fits
 
 
-def _verify(band: _Band, plan: Plan, weights: list[Floats], chunk: Chunk) -> Flags:
+def _verify(band: _Band, plan: RefitSpec, weights: list[Floats], chunk: Chunk) -> Flags:
     """For each fit, whether one of its folded rows has changed sides."""
     design, residuals, near = band.split(chunk)
     crossed = band.crossed(design, residuals, weights) & ~near

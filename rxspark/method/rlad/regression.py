@@ -16,7 +16,7 @@ Solver = Literal["interior_point", "cvxpy"]
 
 CERTIFIED_GAP = 1e-7
 # A penalty of zero is solved at this one, which picks the shortest β among the LAD optima.
-LEAST_PENALTY = 1e-10
+MIN_PENALTY = 1e-10
 # Outcomes further than this many median deviations from the median are pulled in before solving.
 FAR_OUTCOME = 1e4
 
@@ -85,7 +85,7 @@ def _fit(
     response = (outcome - middle) / spread
     if penalty == 0:
         deviations = centred.std(axis=0)
-        fit = _fit(centred / deviations, response, LEAST_PENALTY, None, counts, solver)
+        fit = _fit(centred / deviations, response, MIN_PENALTY, None, counts, solver)
         fit = replace(fit, coef=fit.coef / deviations)
     else:
         start = start and LinearFit(start.coef[varying] / spread, float(start.predict(means) - middle) / spread)
@@ -151,7 +151,7 @@ def _fit_with_cvxpy(features: Floats, outcome: Floats, counts: Floats, penalty: 
 
     coef, intercept = cp.Variable(features.shape[1]), cp.Variable()
     loss = counts @ cp.abs(outcome - features @ coef - intercept) / counts.sum()
-    problem = cp.Problem(cp.Minimize(loss + penalty * cp.norm2(cp.hstack([np.array([offset]), coef]))))
+    problem = cp.WlsData(cp.Minimize(loss + penalty * cp.norm2(cp.hstack([np.array([offset]), coef]))))
     try:
         problem.solve(solver=cp.CLARABEL)
         status = problem.status

@@ -26,7 +26,7 @@ class Spread:
     link: Link = "identity"
 
     @classmethod
-    def of_fits(cls, fits: Sequence[LinearFit]) -> "Spread":
+    def from_fits(cls, fits: Sequence[LinearFit]) -> "Spread":
         refits = np.array([[*fit.coef, fit.intercept] for fit in fits])
         mean = refits.mean(axis=0)
         return cls(mean, np.asarray(np.linalg.qr((refits - mean) / sqrt(len(refits) - 1), mode="r")), fits[0].link)

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from rxspark.method.moves.effects import fit_move_effects
+from rxspark.method.moves.positivity import fit_move_support, stretch
 from rxspark.method.moves.propensity import fit_propensities
-from rxspark.method.moves.seen import fit_moves, stretch
-from rxspark.method.pooled.learning import fit_shared
-from rxspark.method.pooled.problem import Problem
+from rxspark.method.moves.r_learner import fit_move_effects
+from rxspark.method.pooled.learning import fit_pooled
+from rxspark.method.pooled.wls_data import WlsData
 
 N = 4000
 RNG = np.random.default_rng(0)
@@ -17,17 +17,17 @@ WITH_D = np.column_stack([np.tile(np.eye(3), (2, 1)), np.repeat([0, 1], 3)])
 
 def problem(group, outcome, current=None, classes=None, patients=None):
     patients = np.arange(N) if patients is None else patients
-    return Problem.of(X, patients, group * 1, outcome, np.eye(2) if classes is None else classes, current)
+    return WlsData.from_visits(X, patients, group * 1, outcome, np.eye(2) if classes is None else classes, current)
 
 
 def effects(visits, current, kind="continuous"):
-    learned = fit_shared(visits, kind)
+    learned = fit_pooled(visits, kind)
     return fit_move_effects(visits, learned).at(learned.shared.scores(X, current)[0], current)
 
 
 def moves(counts, classes):
     visits = problem(np.zeros(N, int), NOISE, np.zeros(N, int), classes)
-    return np.array(fit_moves(visits, np.vstack([np.zeros(len(counts), int), counts])).seen)
+    return np.array(fit_move_support(visits, np.vstack([np.zeros(len(counts), int), counts])).seen)
 
 
 def test_in_a_trial_it_is_the_difference_of_means_with_its_standard_error():
@@ -40,7 +40,7 @@ def test_in_a_trial_it_is_the_difference_of_means_with_its_standard_error():
 
 def test_repeating_a_patient_s_visit_adds_no_certainty():
     rows = np.arange(N) % 800
-    visits = Problem.of(X[rows], rows, (DRAW[rows] < 0.5) * 1, NOISE[rows], np.eye(2))
+    visits = WlsData.from_visits(X[rows], rows, (DRAW[rows] < 0.5) * 1, NOISE[rows], np.eye(2))
     assert np.median(effects(visits, np.zeros(N, int))[1][:, 1]) == pytest.approx(np.sqrt(4 / 800), rel=0.2)
 
 
@@ -72,7 +72,7 @@ def test_an_error_in_the_prognosis_does_not_pass_for_an_effect():
     """The shared model is made to know nothing of a curved confounder, and to credit the treatment with it."""
     given = expit(2 * np.abs(X[:, 0]) - 1.5) > DRAW
     visits = problem(given, 2 * np.abs(X[:, 0]) + NOISE)
-    learned = fit_shared(Problem.of(X[:, 1:], visits.patients, visits.group, visits.residuals, np.eye(2)))
+    learned = fit_pooled(WlsData.from_visits(X[:, 1:], visits.patients, visits.group, visits.residuals, np.eye(2)))
     assert np.diff(learned.scores).mean() > 0.6
     change, error = fit_move_effects(visits, learned).at(learned.scores, np.zeros(N, int))
     assert abs(np.median(change[:, 1])) < 2 * np.median(error[:, 1]) < 0.15
@@ -102,7 +102,7 @@ def test_support_and_standard_errors_follow_who_made_the_move():
     current = np.arange(N) % 2
     given = current ^ (np.where(current, 0.3, np.select([X[:, 0] > 1, X[:, 0] < -1], [0, 1], 0.4)) > DRAW)
     counts = np.array([[0, 0], *(np.bincount(given[current == own]) for own in (0, 1))])
-    found = fit_moves(problem(given, NOISE, current), counts)
+    found = fit_move_support(problem(given, NOISE, current), counts)
     rates = found.relative_rates(X, current)
     supported = found.supported(rates, current)[np.arange(N), 1 - current]
     unseen, seen = (current == 0) & (np.abs(X[:, 0]) > 1.1), (current == 1) | (np.abs(X[:, 0]) < 0.9)

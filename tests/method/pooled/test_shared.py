@@ -9,10 +9,10 @@ from scipy.stats import multivariate_normal
 from sklearn.tree import DecisionTreeRegressor
 
 from rxspark.method.pooled.interactions import fit_interactions
-from rxspark.method.pooled.learning import fit_shared
+from rxspark.method.pooled.learning import fit_pooled
+from rxspark.method.pooled.pooled_model import PooledModel, agreement, knn_share
 from rxspark.method.pooled.posterior import Posterior
-from rxspark.method.pooled.problem import Problem
-from rxspark.method.pooled.shared import Shared, agreement, knn_share
+from rxspark.method.pooled.wls_data import WlsData
 from rxspark.method.trees import fit_tree
 
 N = 3000
@@ -22,7 +22,7 @@ GROUP = (X[:, 0] + RNG.normal(size=N) > 0) * 1  # confounded by the first featur
 
 
 def fit(outcome, kind="continuous", group=GROUP, current=None, features=X):
-    return fit_shared(Problem.of(features, PATIENTS, group, outcome, np.eye(2), current), kind).shared
+    return fit_pooled(WlsData.from_visits(features, PATIENTS, group, outcome, np.eye(2), current), kind).shared
 
 
 def effect(shared):
@@ -46,7 +46,7 @@ def test_a_curved_confounder_is_not_taken_for_an_effect(curve):
 def test_trees_are_added_where_they_help_and_are_stored_as_data():
     shared = fit(np.sin(6 * X).sum(axis=1) + NOISE)
     assert shared.prognosis_trees
-    reloaded = TypeAdapter(Shared).validate_python(json.loads(json.dumps(asdict(shared))))
+    reloaded = TypeAdapter(PooledModel).validate_python(json.loads(json.dumps(asdict(shared))))
     np.testing.assert_array_equal(reloaded.predict(X, GROUP), shared.predict(X, GROUP))
 
 
@@ -86,7 +86,7 @@ def test_an_effect_that_follows_a_curved_prognosis_is_found_from_a_small_group()
     outcome[7::100] += 1e3
     shared = fit(outcome, group=group)
     assert shared.curves and np.sqrt(np.mean((effect(shared) - under + without) ** 2)) < 0.2
-    reloaded = TypeAdapter(Shared).validate_python(json.loads(json.dumps(asdict(shared))))
+    reloaded = TypeAdapter(PooledModel).validate_python(json.loads(json.dumps(asdict(shared))))
     np.testing.assert_array_equal(reloaded.predict(X, GROUP), shared.predict(X, GROUP))
 
 
@@ -121,7 +121,7 @@ def test_repeating_a_patient_s_visit_adds_no_certainty():
         rows = np.arange(600).repeat(copies)
         outcome = GROUP * X[:, 1] + NOISE
         return (
-            fit_interactions(Problem.of(X[rows], rows, GROUP[rows], outcome[rows], np.eye(2)))
+            fit_interactions(WlsData.from_visits(X[rows], rows, GROUP[rows], outcome[rows], np.eye(2)))
             .interactions.variance(X)
             .mean()
         )

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rxspark.method.rlad import folding, refits
-from rxspark.method.rlad.refits import ALL_VISITS, Chunk, Plan, fit_subsets, in_memory, residual_sizes
+from rxspark.method.rlad.refits import ALL_VISITS, Chunk, RefitSpec, fit_subsets, in_memory, residual_sizes
 from rxspark.method.rlad.regression import CERTIFIED_GAP, fit_rlad, objective
 
 KINDS = ["plain", "rare", "collinear", "uneven noise", "wild", "ties", "constant", "offset", "no features"]
@@ -56,7 +56,7 @@ def test_folding_reaches_the_unfolded_optimum(kind, seed, penalty):
 def test_fits_in_passes_equal_fits_in_memory(monkeypatch, kind, seed, penalty, fraction):
     monkeypatch.setattr(refits, "CHUNK_VALUES", 3000)  # so that the rough fit sees a twelfth of the rows
     X, y = group(kind, seed)
-    chunks, plan = chunks_of(X, y, 12), Plan(range(-2, 3), *X.shape, penalty, fraction, seed)
+    chunks, plan = chunks_of(X, y, 12), RefitSpec(range(-2, 3), *X.shape, penalty, fraction, seed)
     fits = fit_subsets(in_memory(chunks), plan)
     X, y = np.vstack([chunk.features for chunk in chunks]), np.concatenate([chunk.outcome for chunk in chunks])
     members = np.hstack([plan.members(chunk) for chunk in chunks])
@@ -72,5 +72,5 @@ def test_fits_in_passes_equal_fits_in_memory(monkeypatch, kind, seed, penalty, f
 @pytest.mark.parametrize(("kind", "fits"), [("plain", True), ("ties", False)])
 def test_only_a_mass_of_ties_needs_many_rows_in_memory(kind, fits):
     X, y = group(kind, 0, n=30_000)
-    found = fit_subsets(in_memory(chunks_of(X, y, 3)), Plan(range(-2, 3), *X.shape, 0.01, 0.9, 0), most_rows=3000)
+    found = fit_subsets(in_memory(chunks_of(X, y, 3)), RefitSpec(range(-2, 3), *X.shape, 0.01, 0.9, 0), most_rows=3000)
     assert (found is not None) == fits

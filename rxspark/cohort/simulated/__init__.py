@@ -1,1 +1,0 @@
-"""Simulated health records, with a known truth."""

@@ -1,0 +1,1 @@
+"""Reading records in each format into one long form."""

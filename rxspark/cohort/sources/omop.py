@@ -1,0 +1,185 @@
+"""OMOP CDM 5.3 and 5.4 in the long form. Only fields that both versions have are read."""
+
+from functools import partial
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from rxspark.cohort.sources.fields import date_from
+from rxspark.cohort.sources.records import DISPENSED, GIVEN, LISTED, ORDERED, Reader, Records, Tables, says_hospital
+from rxspark.engine.cluster import look_up
+
+SEXES = {"8507": "male", "8532": "female"}
+RACES = {"8527": "white", "8516": "black", "8515": "asian", "8657": "native", "8557": "hawaiian"}
+# Inpatient, the same by way of emergency or as a place of service, and intensive care.
+ADMISSIONS = ("9201", "262", "8717", "32037")
+# With emergency visits. Their descendants count too.
+HOSPITAL_VISITS = (*ADMISSIONS, "9203", "8870")
+# Inpatient administration, an emergency or inpatient note, and the three kinds of inpatient claim.
+HOSPITAL_TYPES = ("38000180", "32826", "32829", "32853", "32854", "32855")
+# Drug types, in the vocabularies from before 2020 and since.
+KINDS = {
+    **dict.fromkeys(("38000177", "32833", "32838"), ORDERED),
+    **dict.fromkeys(("38000175", "38000176", "32825", "32839", "32857", "32869"), DISPENSED),
+    **dict.fromkeys(("38000179", "38000180", "43542356", "43542357", "43542358", "32818"), GIVEN),
+    **dict.fromkeys(("38000178", "44787730", "32830", "32865"), LISTED),
+}
+# For an export whose vocabulary lacks the routes.
+ROUTES = {
+    "4132161": "oral",
+    "4142048": "subcutaneous",
+    "4171047": "intravenous",
+    "4184451": "ophthalmic",
+    "4263689": "topical",
+    "4302612": "intramuscular",
+}
+
+
+def read_omop(tables: Tables) -> Records:
+    def reader(name: str) -> Reader:
+        return Reader(tables, name, "OMOP")
+
+    reading, drug, condition, concept = map(reader, ("measurement", "drug_exposure", "condition_occurrence", "concept"))
+    concepts = concept.select(
+        id=_code(concept.id("concept_id")),
+        label=concept.text("concept_name"),
+        vocabulary=concept.text("vocabulary_id"),
+        own_code=concept.text("concept_code"),
+        kind=concept.text("concept_class_id"),
+        domain=concept.text("domain_id", optional=True),
+    )
+    ancestors, periods = None, None
+    if "concept_ancestor" in tables:
+        link = reader("concept_ancestor")
+        ancestors = link.select(code=_code(link.id("descendant_concept_id")), id=_code(link.id("ancestor_concept_id")))
+    if "observation_period" in tables:
+        period = reader("observation_period")
+        first, last = (period.day(f"observation_period_{end}_date") for end in ("start", "end"))
+        periods = period.select(person_id=period.id("person_id"), first=first, last=last)
+
+    measurements = reading.select(
+        **_event(reading, "measurement", "measurement_date"),
+        **_setting(reading, "measurement"),
+        value=reading.number("value_as_number"),
+        unit_id=_code(reading.id("unit_concept_id", optional=True)),
+        unit=reading.text("unit_source_value", optional=True),
+    )
+    units = (
+        concepts.where(F.col("vocabulary") == "UCUM")
+        .groupBy(F.col("id").alias("unit_id"))
+        .agg(F.max("own_code").alias("ucum"))
+    )
+    return Records(
+        persons=_persons(reader("person"), reader("death") if "death" in tables else None),
+        periods=None if periods is None or periods.isEmpty() else periods,
+        measurements=measurements.join(F.broadcast(units), "unit_id", "left").withColumn(
+            "unit", F.coalesce("ucum", "unit", "unit_id")
+        ),
+        drugs=_drugs(drug, concepts),
+        diagnoses=condition.select(**_event(condition, "condition", "condition_start_date")),
+        describe=partial(_describe, concepts, ancestors),
+        stays=partial(_stays, tables, ancestors) if "visit_occurrence" in tables else None,
+    )
+
+
+def _code(concept_id: Column) -> Column:
+    """Concept 0 means that there is none."""
+    return F.concat(F.lit("OMOP:"), F.nullif(concept_id, F.lit("0")))
+
+
+def _event(table: Reader, domain: str, date: str) -> dict[str, Column]:
+    """A record that is not mapped to a standard concept goes by its source concept, or by its source's text."""
+    standard, source = table.id(f"{domain}_concept_id"), table.id(f"{domain}_source_concept_id", optional=True)
+    code, name = F.coalesce(_code(standard), _code(source)), table.text(f"{domain}_source_value", optional=True)
+    return {
+        "person_id": table.id("person_id"),
+        "day": table.day(date),
+        "code": code,
+        "name": F.when(code.isNull(), name) if domain == "measurement" else name,
+    }
+
+
+def _setting(table: Reader, domain: str) -> dict[str, Column]:
+    hospital = table.link(f"{domain}_type_concept_id").isin(*HOSPITAL_TYPES).eqNullSafe(True)
+    return {"visit_id": table.link("visit_occurrence_id"), "hospital": hospital}
+
+
+def _drugs(drug: Reader, concepts: DataFrame) -> DataFrame:
+    route = drug.link("route_concept_id")
+    drugs = drug.select(
+        **_event(drug, "drug", "drug_exposure_start_date"),
+        **_setting(drug, "drug"),
+        last=drug.day("drug_exposure_end_date", optional=True),
+        stopped=F.lit(False),
+        days_supply=drug.number("days_supply", optional=True),
+        refills=drug.number("refills", optional=True),
+        kind=look_up(KINDS, drug.link("drug_type_concept_id")),
+        id=_code(route),
+        route=F.coalesce(look_up(ROUTES, route), drug.text("route_source_value", optional=True)),
+    )
+    routes = concepts.where(F.col("domain") == "Route").groupBy("id").agg(F.max("label").alias("label"))
+    named = drugs.join(F.broadcast(routes), "id", "left").withColumn("route", F.coalesce("label", "route"))
+    return named.drop("id", "label")
+
+
+def _stays(tables: Tables, ancestors: DataFrame | None) -> DataFrame:
+    """Only an admission can still be open. Any other visit without an end took one day."""
+    visit = Reader(tables, "visit_occurrence", "OMOP")
+    first = visit.day("visit_start_date")
+    kind, roots = visit.link("visit_concept_id"), [f"OMOP:{number}" for number in HOSPITAL_VISITS]
+    visits = visit.select(
+        person_id=visit.id("person_id"),
+        visit_id=visit.link("visit_occurrence_id"),
+        first=first,
+        last=F.coalesce(visit.day("visit_end_date", True), F.when(~kind.isin(*ADMISSIONS).eqNullSafe(True), first)),
+        code=_code(kind),
+        hospital=F.coalesce(kind.isin(*HOSPITAL_VISITS), says_hospital(visit.text("visit_source_value", True))),
+    )
+    if ancestors is None:
+        return visits.where("hospital")
+    below = ancestors.where(F.col("id").isin(roots)).select("code", F.lit(True).alias("below")).distinct()
+    return visits.join(F.broadcast(below), "code", "left").where(F.col("hospital") | F.col("below"))
+
+
+def _persons(person: Reader, death: Reader | None) -> DataFrame:
+    def named(field: str, names: dict[str, str]) -> Column:
+        source = F.lower(person.text(f"{field}_source_value", optional=True))
+        return F.coalesce(look_up(names, person.id(f"{field}_concept_id", optional=True)), source)
+
+    # An unknown birthday is put in the middle of its month or year.
+    year, month, day = person.id("year_of_birth"), *(person.id(f"{part}_of_birth", True) for part in ("month", "day"))
+    spellings = (year, month, day), (year, month, F.lit("15")), (year, F.lit("7"), F.lit("1"))
+    born = F.coalesce(*(date_from(*parts) for parts in spellings))
+    sex = named("gender", SEXES)
+    persons = person.select(
+        person_id=person.id("person_id"),
+        born=F.unix_date(born),
+        sex=F.coalesce(look_up({"m": "male", "f": "female"}, sex), sex),
+        race=named("race", RACES),
+        synthetic=person.text("person_source_value", optional=True).startswith("synthetic-").eqNullSafe(True),
+    )
+    if death is None:
+        return persons.withColumn("died", F.lit(None).cast("int"))
+    deaths = death.select(person_id=death.id("person_id"), died=death.day("death_date"))
+    deaths = deaths.groupBy("person_id").agg(F.min("died").alias("died"), F.max("fatal").alias("also"))
+    return persons.join(deaths, "person_id", "left").withColumn("fatal", F.coalesce("fatal", "also")).drop("also")
+
+
+def _describe(concepts: DataFrame, ancestors: DataFrame | None, terms: DataFrame) -> DataFrame:
+    """Only ancestors that are ingredients class a drug: ATC's combination classes list unrelated ones."""
+    used = terms.select("code").where(F.col("code").isNotNull()).distinct()
+    links = used.withColumn("id", F.col("code"))
+    if ancestors is not None:
+        links = links.union(ancestors.join(F.broadcast(used), "code", "left_semi").select("code", "id"))
+    itself = F.col("id") == F.col("code")
+    known = (
+        links.join(concepts, "id", "left")
+        .groupBy("code")
+        .agg(
+            F.max(F.when(itself, F.col("label"))).alias("label"),
+            F.concat(F.collect_set("id"), F.collect_set(F.concat("vocabulary", F.lit(":"), "own_code"))).alias("codes"),
+            F.collect_set(F.when(F.col("kind") == "Ingredient", F.col("label"))).alias("ingredients"),
+            F.bool_or(~itself).alias("placed"),
+        )
+    )
+    return terms.join(known, "code", "left").withColumn("label", F.coalesce("label", "name"))

@@ -1,0 +1,1 @@
+"""Doubly robust scores, by augmented inverse propensity weighting (AIPW), and the intervals made from them."""

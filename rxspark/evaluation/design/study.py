@@ -1,0 +1,160 @@
+"""What an evaluation compares: its predictors, and the policies on each."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from math import inf
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from rxspark.config import Config, PolicySettings
+from rxspark.evaluation.design.follow_up import days, is_recent
+from rxspark.intake.cleaning.readers import ColumnReader
+from rxspark.intake.parsing import cells
+from rxspark.method.arrays import Flags, Floats
+from rxspark.method.encoding import Kind
+from rxspark.method.labels import treatment_positions
+from rxspark.method.tuning import FOLDS
+from rxspark.procedure.backend.batches import stacked
+from rxspark.procedure.data.leaks import Leak
+from rxspark.procedure.data.tallies import current_is_given
+from rxspark.procedure.data.visits import OutcomeSummary
+from rxspark.procedure.model.fitted_model import FittedModel
+from rxspark.rules.classes import already_taken, recommendable
+
+MODES = ("deterministic", "randomized")
+PAPER_PREDICTORS = ("lasso", "cart", "ols_knn", "rlad_knn")
+# The predictor that fills in the paper's counterfactuals.
+IMPUTER = "rlad_knn"
+
+
+@dataclass(frozen=True)
+class Extras:
+    """The columns that only an evaluation reads. A visit's `extras` holds them as text, in this order.
+
+    `propensities` has the column and its decimal mark, by treatment. `controls` has how to read each negative
+    control, and whether it is written as yes and no.
+    """
+
+    subgroups: Sequence[str] = ()
+    propensities: Mapping[str, tuple[str, str]] = field(default_factory=dict)
+    controls: Mapping[str, tuple[ColumnReader, bool]] = field(default_factory=dict)
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.subgroups, *(name for name, _ in self.propensities.values()), *self.controls]
+
+    def column(self, rows: pd.DataFrame, name: str) -> np.ndarray:
+        return stacked(rows["extras"])[:, self.names.index(name)]
+
+    def control_values(self, rows: pd.DataFrame) -> Floats:
+        values = np.empty((len(rows), len(self.controls)))
+        for column, (name, (reader, is_flag)) in zip(values.T, self.controls.items(), strict=True):
+            column[:] = reader.numbers(pa.array(self.column(rows, name), pa.string(), from_pandas=True), is_flag).values
+        return np.where(np.isfinite(values), values, np.nan)
+
+
+@dataclass(frozen=True)
+class Study:
+    """A stored `model` is judged as it is. Without one, each split fits its own.
+
+    A visit after the day `horizon` is too recent to be judged.
+    """
+
+    config: Config
+    kinds: dict[str, Kind]
+    outcome: OutcomeSummary
+    treatments: list[str]
+    extras: Extras
+    leaks: Sequence[Leak] = ()
+    horizon: float = inf
+    model: FittedModel | None = None
+
+    @property
+    def groups(self) -> int:
+        return len(self.treatments)
+
+    @property
+    def has_baselines(self) -> bool:
+        return self.config.evaluation.baselines and not self.model
+
+    @property
+    def predictors(self) -> list[str]:
+        return list(dict.fromkeys([*PAPER_PREDICTORS * self.has_baselines, self.config.model.predictor]))
+
+    @property
+    def splits(self) -> int:
+        """A stored model is tested on every visit once."""
+        return FOLDS if self.model else self.config.evaluation.repetitions
+
+    @property
+    def policy(self) -> str:
+        """The name of the policy that `run` would follow."""
+        return self._name(self.config.model.predictor, self.config.policy.mode, self.config.policy.guarded)
+
+    @property
+    def candidates(self) -> Flags:
+        return recommendable(self.treatments, self.config.policy.never_recommend)
+
+    @property
+    def sign(self) -> int:
+        return -1 if self.config.outcome.better == "higher" else 1
+
+    @property
+    def current_is_given(self) -> bool:
+        return current_is_given(self.config)
+
+    def settings_to_fit(self, predictor: str) -> Config:
+        """The user's own for her predictor. Any other goes without the guards, and without the shared model."""
+        if predictor == self.config.model.predictor:
+            return self.config
+        model = self.config.model.model_copy(update={"predictor": "pooled" if predictor == "pooled" else "rlad_knn"})
+        return self.config.model_copy(update={"model": model, "policy": self._papers_policy})
+
+    def policies(self, predictor: str) -> dict[str, Config]:
+        """The paper's two policies on a predictor and, on the configured predictor, the two with the guards."""
+        if not self.has_baselines:
+            return {self.policy: self.config}
+        variants = {False: self._papers_policy}
+        if predictor == self.config.model.predictor and self.config.policy.guarded:
+            variants[True] = self.config.policy
+        return {
+            self._name(predictor, mode, guarded): self.config.model_copy(
+                update={"policy": policy.model_copy(update={"mode": mode})}
+            )
+            for guarded, policy in variants.items()
+            for mode in MODES
+        }
+
+    def judged(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """The visits whose treatment has a model, and whose outcome was due."""
+        recent = is_recent(days(rows), rows["no_outcome_reason"], self.horizon)
+        return rows[(treatment_positions(rows["treatment"], self.treatments) >= 0) & ~recent]
+
+    def can_be_given(self, rows: pd.DataFrame) -> Flags:
+        """For each visit and treatment. Where one must start, those that she takes already cannot."""
+        return ~already_taken(self.config.policy, self.treatments, rows["current_treatment"])
+
+    def known_propensities(self, rows: pd.DataFrame) -> Floats:
+        """A column for each entry of `evaluation.propensities`."""
+        known = self.config.evaluation.propensities
+        chances = np.empty((len(rows), len(known)))
+        for column, (treatment, value) in zip(chances.T, known.items(), strict=True):
+            if isinstance(value, float):
+                column[:] = value
+            else:
+                name, decimal = self.extras.propensities[treatment]
+                column[:] = [cells.number(own, decimal) for own in self.extras.column(rows, name)]
+        return chances
+
+    @property
+    def _papers_policy(self) -> PolicySettings:
+        own = self.config.policy
+        return PolicySettings(
+            **{key: getattr(own, key) for key in ("mode", "xi", "epsilon", "never_recommend", "must_start")}
+        )
+
+    @staticmethod
+    def _name(predictor: str, mode: str, guarded: bool) -> str:
+        return f"{predictor}/{mode}{'/guarded' * guarded}"

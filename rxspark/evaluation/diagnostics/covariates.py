@@ -1,0 +1,38 @@
+"""The visits' standardised features under names that a report may show."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rxspark.evaluation.design.sample import Sample
+from rxspark.evaluation.design.study import Study
+from rxspark.evaluation.diagnostics.descriptive import rare_levels
+from rxspark.evaluation.nuisance.models import REACH
+from rxspark.method.arrays import Floats
+
+CURRENT = "current treatment"
+# A current treatment's indicator is divided by no less than this, so that a rare one cannot outweigh all the rest.
+MIN_SCALE = 0.3
+
+
+@dataclass(frozen=True)
+class Described:
+    """`values` has a column for each of the `names`, and `sources` has the feature that each comes from."""
+
+    values: Floats
+    names: list[str]
+    sources: list[str]
+
+    @classmethod
+    def from_sample(cls, study: Study, sample: Sample) -> "Described":
+        """Without the levels that few patients have. The current treatment is among them if it has its own column."""
+        encoder, rare = sample.learn_encoder(study), rare_levels(study, sample)
+        rare |= {dimension.name for own in encoder.categories if own.of_treatments for dimension in own.dimensions}
+        names, columns = [dimension.name for dimension in encoder.dimensions], list(encoder.kinds)
+        sources = [columns[place] for place in encoder.sources] + [CURRENT] * study.groups
+        names += [f"{CURRENT}: {name}" for name in study.treatments]
+        current = sample.known_current(study)[:, None] == np.arange(study.groups)
+        scaled = (current - current.mean(axis=0)) / np.maximum(current.std(axis=0), MIN_SCALE)
+        values = np.column_stack([sample.features(encoder).clip(-REACH, REACH), scaled])
+        kept = [place for place, name in enumerate(names) if name not in rare and np.ptp(values[:, place]) > 0]
+        return cls(values[:, kept], [names[place] for place in kept], [sources[place] for place in kept])

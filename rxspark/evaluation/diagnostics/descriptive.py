@@ -1,0 +1,119 @@
+"""The tables that describe a policy and the data, beside the estimates."""
+
+from collections import Counter
+from itertools import pairwise
+from math import nan
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rxspark.evaluation.aipw.intervals import estimate
+from rxspark.evaluation.aipw.scores import PolicyShift, least_propensity, score
+from rxspark.evaluation.design.privacy import MIN_COUNT, suppressed
+from rxspark.evaluation.design.sample import Sample
+from rxspark.evaluation.design.study import Study
+from rxspark.evaluation.nuisance.models import Nuisance
+from rxspark.method.arrays import Flags, Floats, Ints
+from rxspark.method.labels import label_key, merge_spellings, positions
+from rxspark.method.policy.switch_rule import NO_MODEL, NOTHING
+from rxspark.procedure.backend.batches import stacked
+
+BINS = 10
+MAX_LEVELS = 12
+
+
+def overlap(study: Study, sample: Sample, nuisance: Nuisance) -> list[dict[str, Any]]:
+    """Each treatment's propensity over all visits: the 5th, 50th and 95th percentile, and the share clipped."""
+    groups = len(study.treatments)
+    counts = suppressed(np.bincount(sample.given, minlength=groups)[None])[0]
+    low, median, high = np.quantile(nuisance.propensity, [0.05, 0.5, 0.95], axis=0)
+    # To whole percents, or a small cohort's share would give a small count away.
+    clipped = (nuisance.propensity < least_propensity(groups)).mean(axis=0).round(2)
+    columns = "treatment", "visits", "propensity_low", "propensity_median", "propensity_high", "clipped_share"
+    return [
+        dict(zip(columns, row, strict=True))
+        for row in zip(study.treatments, counts, low, median, high, clipped, strict=True)
+    ]
+
+
+def losses(study: Study, sample: Sample, nuisance: Nuisance) -> list[dict[str, Any]]:
+    """Each treatment's visits that were lost, and that were followed by death.
+
+    Beside each count is the share that it would be if all had the treatment, unless it stands for a few visits.
+    """
+    visits = suppressed(np.bincount(sample.given, minlength=study.groups)[None])[0]
+    columns: dict[str, Any] = {"treatment": study.treatments, "visits": visits}
+    for name, target in (("lost", nuisance.loss(sample)), ("died", nuisance.death(sample))):
+        counts = np.bincount(sample.given[target.observed == 1], minlength=study.groups)
+        columns[name], columns[f"adjusted_{name}"] = shown, shares = np.zeros((2, study.groups))
+        shown[counts > 0], shares[counts > 0] = suppressed(counts[None, counts > 0])[0], nan
+        for group in np.flatnonzero(counts >= MIN_COUNT):
+            everyone = (np.arange(study.groups) == group) * study.can_be_given(sample.rows) * 1.0
+            found = estimate(
+                score(PolicyShift.from_probabilities(everyone, sample.given, nuisance.propensity), target),
+                sample.patient,
+                -1,
+            )
+            shares[group] = np.clip(np.nanmean(target.observed) + found.gain, 0, 1).round(3)
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def transitions(study: Study, current: Ints, choice: Ints) -> list[dict[str, Any]]:
+    names = dict(enumerate(study.treatments)) | {NO_MODEL: "(no model)", NOTHING: "(nothing)"}
+    starts, ends = ([number for number in names if number >= 0 or number in seen] for seen in (current, choice))
+    counts = Counter(zip(current.tolist(), choice.tolist(), strict=True))
+    shown = suppressed(np.array([[counts[start, end] for end in ends] for start in starts]))
+    return [
+        {"current_treatment": names[start], "recommended_treatment": names[end], "visits": shown[row, column]}
+        for row, start in enumerate(starts)
+        for column, end in enumerate(ends)
+    ]
+
+
+def calibration(predicted: Floats, observed: Floats) -> list[dict[str, Any]]:
+    """Mean predicted and observed outcome, in tenths of the visits by prediction, or in fewer if they are few."""
+    order = np.argsort(predicted, kind="stable")[: (~np.isnan(predicted)).sum()]
+    bins = min(BINS, len(order) // MIN_COUNT)
+    return [
+        {"bin": number + 1, "visits": len(rows), "predicted": predicted[rows].mean(), "observed": observed[rows].mean()}
+        for number, rows in enumerate(np.array_split(order, bins) if bins else [])
+    ]
+
+
+def rare_levels(study: Study, sample: Sample) -> set[str]:
+    """The dimensions of levels that fewer than 11 patients have, which could name one of them."""
+    rare = set()
+    for name, column in zip(
+        (name for name, kind in study.kinds.items() if kind == "categorical"),
+        stacked(sample.rows["labels"]).T,
+        strict=True,
+    ):
+        keys = pd.Series(column, dtype=object).map(label_key, na_action="ignore")
+        patients = pd.Series(sample.patient).groupby(keys).nunique()
+        rare |= {f"{name}={level}" for level in column[keys.isin(patients.index[patients < MIN_COUNT])]}
+    return rare
+
+
+def subgroup_levels(values: np.ndarray, patients: Ints) -> dict[str, Flags]:
+    """The visits of each level of a column. A measurement is cut at its quartiles, and rare labels are pooled."""
+    missing = pd.isna(values)
+    numbers = pd.to_numeric(pd.Series(values, dtype="string").str.replace(",", "."), errors="coerce").to_numpy(
+        float, na_value=np.nan
+    )
+    known = np.isfinite(numbers)
+    levels: dict[str, Flags] = {}
+    if len(np.unique(numbers[known])) > MAX_LEVELS and known.sum() > 0.9 * (~missing).sum():
+        cuts = sorted({float(f"{cut:.3g}") for cut in np.quantile(numbers[known], [0.25, 0.5, 0.75])})
+        labels = [f"up to {cuts[0]:g}", *(f"over {a:g} to {b:g}" for a, b in pairwise(cuts)), f"over {cuts[-1]:g}"]
+        levels = {label: known & (np.searchsorted(cuts, numbers) == place) for place, label in enumerate(labels)}
+        missing = ~known
+    else:
+        spellings = merge_spellings(Counter(values[~missing]))
+        commonest = sorted(sorted(spellings, key=lambda label: -spellings[label].total())[:MAX_LEVELS])
+        place = positions(values, commonest)
+        for index, label in enumerate(commonest):
+            if len(np.unique(patients[place == index])) >= MIN_COUNT:
+                levels[label] = place == index
+        levels["(rare)"] = ~np.any([missing, *levels.values()], axis=0)
+    return {label: rows for label, rows in (levels | {"(missing)": missing}).items() if rows.any()}

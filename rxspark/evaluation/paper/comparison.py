@@ -1,0 +1,96 @@
+"""The paper's comparison of ten predictors, on ungrouped visits with the treatment as one more feature."""
+
+from dataclasses import dataclass, replace
+from math import sqrt
+from typing import Any
+
+import numpy as np
+
+from rxspark.evaluation.design.sample import Sample, is_held_out
+from rxspark.evaluation.design.study import Study
+from rxspark.method import tuning
+from rxspark.method.arrays import Flags, Floats
+from rxspark.method.baselines import fit_linear
+from rxspark.method.knn.neighbors import mean_outcome, nearest
+from rxspark.method.links import possible
+from rxspark.method.rlad.regression import LinearFit
+from rxspark.procedure.predictors.learners import BASELINES, Learner, own_learner, tuned_for
+
+METRICS = ("r2", "mse", "mean_ae", "median_ae")
+HUBER_GRID = (1.1, 1.35, 2.0)
+MAX_JUDGES = 2_000
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Each predictor's METRICS on the test visits, and ungrouped RLAD's coefficients."""
+
+    scores: dict[str, list[float]]
+    importance: dict[str, float]
+
+
+def compare_predictors(study: Study, training: Sample, test: Sample) -> Comparison:
+    """Each is tuned on a held-out fifth of the training patients, then fitted to all of them."""
+    from sklearn import metrics
+
+    config, groups = study.config, np.arange(len(study.treatments))
+    held_out = is_held_out(training.patient, config.seed)
+    if held_out.sum() < 2 or (~held_out).sum() < 2 or len(test) < 2:
+        return Comparison({}, {})
+    encoder = training.learn_encoder(study)
+    shares = (training.given[:, None] == groups).mean(axis=0)
+    spreads = np.sqrt(shares * (1 - shares))
+    known, asked = (
+        np.column_stack(
+            [part.features(encoder), ((part.given[:, None] == groups) - shares) / (spreads + (spreads == 0))]
+        )
+        for part in (training, test)
+    )
+    kind, paper = study.outcome.kind, config.model.model_copy(update={"predictor": "rlad_knn"})
+    learners = {
+        "ols": BASELINES["ols_knn"],
+        "lasso": replace(BASELINES["lasso"], knn=True),
+        "huber": Learner(_fit_huber, HUBER_GRID, knn=True),
+        "rlad": own_learner(paper, kind),
+        "plain": Learner(lambda features, *_: LinearFit(np.ones(features.shape[1]), 0.0), [None], knn=True),
+        "cart": BASELINES["cart"],
+    }
+    predictions, importance = {}, {}
+    for name, own in learners.items():
+        fit, metric, neighbors = _tuned(tuned_for(own, kind), known, training.outcome, held_out)
+        if name != "plain":
+            predictions[name] = possible(kind, fit.predict(asked))
+        if own.knn:
+            found = nearest(asked, known, metric.coef, neighbors)
+            predictions[f"{name}_knn".removeprefix("plain_")] = mean_outcome(found.outcomes(training.outcome))
+        if name == "rlad":
+            names = [d.name for d in encoder.dimensions] + [f"treatment={label}" for label in study.treatments]
+            importance = dict(zip(names, fit.coef.tolist(), strict=True))
+
+    measures = metrics.r2_score, metrics.mean_squared_error, metrics.mean_absolute_error, metrics.median_absolute_error
+    return Comparison(
+        {name: [measure(test.outcome, p) for measure in measures] for name, p in predictions.items()}, importance
+    )
+
+
+def _tuned(learner: Learner, features: Floats, outcome: Floats, held_out: Flags) -> tuple[Any, Any, int]:
+    """The best fit on its own, the best as a metric, and K for that."""
+    fits = [learner.fit(features[~held_out], outcome[~held_out], setting) for setting in learner.grid]
+    own = int(np.argmin([tuning.own_error(fit, features[held_out], outcome[held_out], learner.power) for fit in fits]))
+    as_metric, neighbors = own, 0
+    if learner.knn:
+        rows = ~held_out | (held_out.cumsum() <= MAX_JUDGES)
+        most = tuning.most_neighbors(int((~held_out).sum()), power=learner.power)
+        errors = tuning.fold_errors(features[rows], outcome[rows], held_out[rows], fits, most, learner.power)[:, 1:]
+        as_metric, column = divmod(int(errors.argmin()), most)
+        neighbors = round((column + 1) / sqrt(1 - held_out.mean()))
+    refits = {index: learner.fit(features, outcome, learner.grid[index]) for index in {own, as_metric}}
+    return refits[own], refits[as_metric], neighbors
+
+
+def _fit_huber(features: Floats, outcome: Floats, epsilon: float) -> LinearFit:
+    from sklearn.linear_model import HuberRegressor
+
+    center, scale = float(np.median(outcome)), float(outcome.std()) or 1.0
+    fit = fit_linear(HuberRegressor(epsilon=epsilon), features, (outcome - center) / scale)
+    return LinearFit(fit.coef * scale, center + fit.intercept * scale)

@@ -1,0 +1,110 @@
+"""An evaluation as three stages of tasks. Each task works in memory, and only the last one's tables leave them.
+
+1. Each fold's nuisance models. With the baselines, also each split's RLAD+K-NN and the paper's ten predictors.
+2. For each split and predictor, its fit and the scores of its policies.
+3. The checks and the tables.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from rxspark.evaluation.design.sample import Sample, is_echo, is_test
+from rxspark.evaluation.design.study import IMPUTER, Study
+from rxspark.evaluation.nuisance.models import Nuisance, assemble, fit_nuisance
+from rxspark.evaluation.paper.comparison import Comparison, compare_predictors
+from rxspark.evaluation.policies.cross_fitting import Repetition, Split, score_predictor
+from rxspark.evaluation.policies.fold_fit import FoldFit, try_predictor
+from rxspark.evaluation.policies.out_of_fold import OutOfFoldScores
+from rxspark.evaluation.population.selection import Selection
+from rxspark.evaluation.results.verdict import Findings, conclude
+from rxspark.intake.ids.hashing import hash_ids
+from rxspark.method.arrays import Flags
+from rxspark.method.tuning import FOLDS
+from rxspark.procedure.backend.base import Task
+from rxspark.runtime.journal import Journal
+
+# In a task, each cell of these columns would be an array of its own.
+UNUSED = ("notes", "watched")
+
+
+def evaluate_selection(selection: Selection, journal: Journal) -> Findings:
+    study = selection.study
+    splits, of_paper = range(study.splits), range(study.splits * study.has_baselines)
+    nuisance = [Task(partial(_nuisance, study, fold)) for fold in range(FOLDS)]
+    imputers = [Task(partial(_imputer, study, split)) for split in of_paper]
+    comparisons = [Task(partial(_comparison, study, split)) for split in of_paper]
+    scores = [
+        Task(partial(_scores, study, split, name), [*nuisance, *imputers[split : split + 1]])
+        for split in splits
+        for name in study.predictors
+    ]
+    each, longest_first = len(study.predictors), study.predictors[::-1]  # so that no long task is left to run alone
+    stages = {
+        "Fitting predictors and propensities": [*imputers, *comparisons, *nuisance],
+        "Scoring the policies": [
+            task for name in longest_first for task in scores[study.predictors.index(name) :: each]
+        ],
+        "Drawing conclusions": [Task(partial(_findings, study), [*nuisance, *scores, *comparisons])],
+    }
+    visits = selection.visits[[name for name in selection.visits.columns if name not in UNUSED]]
+    findings = selection.everything.backend.run_tasks(visits, stages, journal)
+    flow = replace(findings.flow, rows=selection.everything.census.rows, left_out=selection.left_out)
+    return replace(findings, notes=selection.notes + findings.notes, flow=flow)
+
+
+def training_visits(study: Study, split: int, rows: pd.DataFrame) -> pd.DataFrame:
+    """As for `fit`, those of rare treatments are among them."""
+    return rows[rows["trains"] & ~is_test(hash_ids(rows["patient_id"]), split, study.config.seed)]
+
+
+def marks(study: Study, split: int, sample: Sample) -> tuple[Flags, Flags]:
+    """The visits that are tested, and those that give an echo. A single split is tied to no other, and needs none."""
+    seed = study.config.seed
+    return is_test(sample.patient, split, seed), is_echo(sample.patient, split, seed) & (study.splits > 1)
+
+
+def _trial(
+    study: Study, split: int, name: str, rows: pd.DataFrame, sample: Sample, imputer: FoldFit | None
+) -> FoldFit | None:
+    tested, echo = marks(study, split, sample)
+    if not tested.any() or not sample.has_outcome[~tested].any():
+        return None
+    training = training_visits(study, split, rows)
+    return try_predictor(study, name, training, sample[tested | echo], imputer.imputers if imputer else None)
+
+
+def _nuisance(study: Study, fold: int, rows: pd.DataFrame, _: list[Any]) -> Nuisance:
+    return fit_nuisance(study, Sample.from_rows(study, rows), fold)
+
+
+def _imputer(study: Study, split: int, rows: pd.DataFrame, _: list[Any]) -> FoldFit | None:
+    return _trial(study, split, IMPUTER, rows, Sample.from_rows(study, rows), None)
+
+
+def _comparison(study: Study, split: int, rows: pd.DataFrame, _: list[Any]) -> Comparison | None:
+    sample = Sample.from_rows(study, rows[rows["trains"]])
+    tested = is_test(sample.patient, split, study.config.seed)
+    return None if tested.all() or not tested.any() else compare_predictors(study, sample[~tested], sample[tested])
+
+
+def _scores(study: Study, split: int, name: str, rows: pd.DataFrame, earlier: list[Any]) -> Repetition | None:
+    sample, imputer = Sample.from_rows(study, rows), earlier[FOLDS] if study.has_baselines else None
+    if study.has_baselines and not imputer:
+        return None
+    trial = imputer if imputer and name == IMPUTER else _trial(study, split, name, rows, sample, imputer)
+    if not trial:
+        return None
+    outcome = assemble(study, sample, earlier[:FOLDS]).outcome(study, sample)
+    return score_predictor(name, trial, imputer, Split(split, sample, outcome, *marks(study, split, sample)))
+
+
+def _findings(study: Study, rows: pd.DataFrame, earlier: list[Any]) -> Findings:
+    sample, each = Sample.from_rows(study, rows), len(study.predictors)
+    folds, rest = earlier[:FOLDS], earlier[FOLDS:]
+    parts = {split: rest[split * each : (split + 1) * each] for split in range(study.splits)}
+    repetitions = {split: Repetition.merged(own) for split, own in parts.items() if all(own)}
+    tested = OutOfFoldScores(study, sample, assemble(study, sample, folds), repetitions)
+    return conclude(tested, list(filter(None, rest[study.splits * each :])))

@@ -1,0 +1,150 @@
+"""One predictor on one split: the procedure is fitted to the training patients, and forecasts for the test patients."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from rxspark.config import Config
+from rxspark.errors import InputError
+from rxspark.evaluation.aipw.scores import PolicyShift
+from rxspark.evaluation.design.sample import Sample
+from rxspark.evaluation.design.study import Study
+from rxspark.method.arrays import Flags, Floats, Ints
+from rxspark.method.knn.shortlists import Metric
+from rxspark.method.labels import treatment_positions
+from rxspark.method.policy.switch_rule import NO_MODEL, Forecast
+from rxspark.procedure.backend.batches import matrix
+from rxspark.procedure.backend.census import by_treatment
+from rxspark.procedure.backend.in_memory import InMemory
+from rxspark.procedure.backend.search import Neighborhoods, Search, blocks_of
+from rxspark.procedure.data.groups import Grouping
+from rxspark.procedure.data.visits import MAX_STRATA
+from rxspark.procedure.fit.fitting import Training, fit
+from rxspark.procedure.model.fitted_model import FittedModel
+from rxspark.procedure.predictors.learners import BASELINES
+from rxspark.procedure.prescribe.deciding import ENCODED, decide, eligibility_of
+from rxspark.procedure.prescribe.prescribing import as_encoded, predict
+from rxspark.runtime.journal import SilentJournal
+
+# A policy's choice and probabilities for each visit: as things are or, given a treatment, as if all were on that.
+Advice = Callable[[int | None], tuple[Ints, Floats]]
+
+
+def plan_of(study: Study, advice: Advice, visits: Sample, propensity: Floats) -> PolicyShift:
+    if study.current_is_given:
+        return PolicyShift.modifying(lambda start: advice(start)[1], visits.given, propensity)
+    choice, probabilities = advice(None)
+    if study.config.policy.must_start:  # a start that the policy declines is the clinician's
+        return PolicyShift.from_probabilities(probabilities * study.can_be_given(visits.rows), visits.given, propensity)
+    return PolicyShift.from_probabilities(probabilities, visits.given, propensity, (choice == NO_MODEL) * 1.0)
+
+
+@dataclass(frozen=True)
+class FoldFit:
+    """A fitted model, with the encoded test `visits` and its `forecast` for them.
+
+    The model may lack treatments that had too few training patients. Its methods answer in the study's columns.
+    """
+
+    study: Study
+    parameters: FittedModel
+    imputers: Sequence[Metric]
+    visits: pd.DataFrame
+    forecast: Forecast
+
+    @classmethod
+    def from_model(
+        cls, study: Study, parameters: FittedModel, imputers: Sequence[Metric], visits: pd.DataFrame
+    ) -> "FoldFit":
+        """`visits` have the columns of ENCODED, and the neighbours' `means`."""
+        current = treatment_positions(visits["current_treatment"], parameters.treatments)
+        forecast = parameters.forecast(matrix(visits["features"]), current, matrix(visits["means"]))
+        return cls(study, parameters, imputers, visits.drop(columns="means"), forecast)
+
+    def __getitem__(self, rows: Flags) -> "FoldFit":
+        parts: list = [None if values is None else values[rows] for values in vars(self.forecast).values()]
+        return replace(self, visits=self.visits[rows].reset_index(drop=True), forecast=Forecast(*parts))
+
+    @property
+    def columns(self) -> Ints:
+        """The study's column for each of the model's treatments."""
+        return treatment_positions(self.parameters.treatments, self.study.treatments)
+
+    @property
+    def predicted(self) -> Floats:
+        return self._widened(self.forecast.predicted, np.nan)
+
+    def prescribe(self, config: Config, start: int | None = None) -> tuple[Ints, Floats]:
+        """Each visit's choice and probabilities under a policy. With a `start`, as if all were on that treatment."""
+        treatments = self.study.treatments
+        visits = self.visits if start is None else self.visits.assign(current_treatment=treatments[start])
+        decision, _ = decide(self.parameters, config, visits, self.forecast)
+        current, stays = treatment_positions(visits["current_treatment"], treatments), decision.choice == NO_MODEL
+        choice = np.select(
+            [decision.choice >= 0, stays], [self.columns[decision.choice.clip(0)], current], decision.choice
+        )
+        staying = stays[:, None] & (np.arange(len(treatments)) == current[:, None])
+        return choice, self._widened(decision.probabilities, 0) + staying
+
+    def options(self, visits: Sample, starts: Iterable[int | None]) -> dict[int | None, tuple[Flags, Flags]]:
+        """For any visits and each start: what the configured guards let a patient be moved to, and if she may stay."""
+        study, settings, features = self.study, self.study.config.policy, visits.features(self.parameters.encoder)
+        at_target = np.zeros(len(visits), bool)
+        if settings.target is not None:
+            at_target = study.sign * visits.now <= study.sign * settings.target
+
+        def from_start(start: int | None) -> tuple[Flags, Flags]:
+            rows = visits.rows if start is None else visits.rows.assign(current_treatment=study.treatments[start])
+            eligible = eligibility_of(self.parameters, study.config, rows, features)
+            allowed = eligible.allowed & (eligible.must_stop | ~at_target)[:, None]
+            return self._widened(allowed.astype(float), 0) > 0, ~eligible.must_stop & (not settings.must_start)
+
+        return {start: from_start(start) for start in starts}
+
+    def impute(self, test: Sample) -> Floats:
+        """The paper's counterfactuals: neighbours from the test visits themselves, and the observed outcome where
+        it is known. NaN where a treatment has no other test patient."""
+        parameters, group = self.parameters, treatment_positions(test.rows["treatment"], self.parameters.treatments)
+        group = np.where(test.has_outcome, group, -1)
+        metrics = [own.on_part((group == m).sum() / own.visits) for m, own in enumerate(parameters.metrics)]
+        search = Search(len(test), len(metrics[0].coef), len(metrics), metrics, self.study.config.spark.block_bytes)
+        references = self.visits.assign(group=group, outcome=test.outcome)[group >= 0]
+        imputed = self._widened(Neighborhoods(blocks_of(references), search).means(self.visits), np.nan)
+        imputed[np.arange(len(test)), test.given] = test.outcome
+        return imputed
+
+    def _widened(self, values: Floats, fill: float) -> Floats:
+        wide = np.full((len(values), len(self.study.treatments)), fill, float)
+        wide[:, self.columns] = values
+        return wide
+
+
+def try_predictor(
+    study: Study, name: str, training: pd.DataFrame, test: Sample, imputers: Sequence[Metric] | None = None
+) -> FoldFit | None:
+    """Do what `fit` and `prescribe` do. None where `fit` would refuse the training visits.
+
+    A stored model is not fitted again, and its visits bring their neighbours' `means` with them.
+    """
+    rows = test.rows.reset_index(drop=True)
+    if study.model and len(rows):
+        visits = as_encoded(study.model.encoder, study.config.seed, rows)
+        return FoldFit.from_model(study, study.model, (), visits.assign(means=rows["means"]))
+    backend, config, journal = InMemory(), study.settings_to_fit(name), SilentJournal()
+    grouping = Grouping.from_counts(*by_treatment(backend.strata(training, MAX_STRATA)), config.model.min_group_visits)
+    if len(grouping.sizes) < 2 or not len(test):
+        return None
+    try:
+        encoded = Training.encoded(backend, training, grouping, study.kinds, study.outcome, config, journal)
+    except InputError:
+        return None
+    model = fit(encoded, config, journal, BASELINES.get(name), imputers if name in BASELINES else None)
+    schema = f"{ENCODED}, means array<double>"
+    visits = predict(backend, rows, len(rows), model.parameters, model.references, config, with_means, schema)
+    return FoldFit.from_model(study, model.parameters, model.imputers, visits)
+
+
+def with_means(batch: pd.DataFrame, means: Floats) -> pd.DataFrame:
+    return batch.assign(means=list(means))

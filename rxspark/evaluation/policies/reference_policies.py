@@ -1,0 +1,124 @@
+"""Two policies that anyone could follow from a sheet of paper: one treatment for all, and a small tree.
+
+Both are learned from the doubly robust scores of a split's training visits, and keep to the configured guards.
+An action is a treatment's column, or one more than the last for keeping things as they are.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from rxspark.evaluation.aipw.scores import Endpoint, of_given, score
+from rxspark.evaluation.design.sample import Sample
+from rxspark.evaluation.nuisance.models import design_of
+from rxspark.evaluation.nuisance.outcome_model import fit_expectations, tamed
+from rxspark.evaluation.policies.candidate_splits import best_questions
+from rxspark.evaluation.policies.fold_fit import Advice, FoldFit, plan_of
+from rxspark.method.arrays import Flags, Floats, Ints
+from rxspark.method.policy.policy_tree import Node, fit_policy_tree
+from rxspark.method.policy.switch_rule import NOTHING
+from rxspark.rules.classes import costs_of
+
+TREE, BEST_SINGLE = "tree", "best_single"
+KEEP = "(keep)"
+# A leaf holds at least this many visits, and this share of them.
+MIN_LEAF, MIN_LEAF_SHARE = 50, 0.02
+# A move on which the records are silent counts as a loss of this many standard deviations.
+BLIND_MOVE = 0.25
+
+
+@dataclass(frozen=True)
+class FittedTree:
+    """The best single treatment's column, the tree's action for each visit, and the tree as the rows of its table."""
+
+    single: int
+    actions: Ints
+    nodes: list[dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class SimplePolicies:
+    """For all visits of the `sample`, with the guards as the `trial`'s model applies them."""
+
+    trial: FoldFit
+    sample: Sample
+    target: Endpoint
+
+    def advice(self, actions: Ints, rows: Any = slice(None)) -> Advice:
+        """A patient who may not be given her action's treatment stays on the current one. If she cannot stay, she
+        gets the commonest treatment that she may have, unless the action leaves a start to the clinician."""
+        study, columns = self.trial.study, np.arange(self.trial.study.groups)
+        wanted, counts = actions[rows, None] == columns, np.bincount(self.sample.given, minlength=study.groups) + 1
+        is_left = ~wanted.any(axis=1) & study.config.policy.must_start
+
+        def advise(start: int | None) -> tuple[Ints, Floats]:
+            allowed, may_stay = (own[rows] for own in self._options[start])
+            current = self.sample.current[rows] if start is None else np.full(len(allowed), start)
+            holds = [(wanted & allowed).any(axis=1), may_stay, allowed.any(axis=1) & ~is_left]
+            choice = np.select(holds, [actions[rows], current, (allowed * counts).argmax(axis=1)], NOTHING)
+            return choice, (choice[:, None] == columns) * 1.0
+
+        return advise
+
+    def learn(self, learned: Flags) -> FittedTree:
+        """No outcome but those of the `learned` visits plays a part."""
+        study, learned = self.trial.study, learned & self.target.counted
+        gains, burdens = self._gains_and_burdens(learned)
+        # The single treatment is a yardstick for the outcome, so its costs play no part in its choice.
+        offered = study.candidates & self._options[None][0].any(axis=0)
+        rewards, totals = gains - burdens, np.where(offered, gains[:, :-1].sum(axis=0), -np.inf)
+
+        # Keeping comes first, and so wins a tie with a treatment that nobody in a leaf may be given.
+        actions = np.append(study.groups, np.flatnonzero(study.candidates))
+        questions = best_questions(study, self.sample, self.trial.parameters.encoder, rewards[:, actions], learned)
+        answers = np.array(list(questions.values()), bool).reshape(-1, len(self.sample)).T
+        least = max(MIN_LEAF, round(MIN_LEAF_SHARE * learned.sum()))
+        tree = fit_policy_tree(answers[learned], rewards[:, actions], study.config.evaluation.tree_depth, least)
+        names = np.array([*study.treatments, KEEP], object)[actions].tolist()
+        nodes = list(_nodes(tree, 1, answers[learned], list(questions), names))
+        return FittedTree(int(totals.argmax()), actions[tree.actions(answers)], nodes)
+
+    @cached_property
+    def _options(self) -> dict[int | None, tuple[Flags, Flags]]:
+        study = self.trial.study
+        return self.trial.options(self.sample, [None, *range(study.groups * study.current_is_given)])
+
+    def _gains_and_burdens(self, learned: Flags) -> tuple[Floats, Floats]:
+        """Each learned visit's gain from each action, and what `costs` and `min_gain` hold against it.
+
+        The cross-fitted outcome models have seen the test visits, so this fits its own. Learning is steadier if no
+        visit weighs too much, and the estimate of what was learned is none the worse for that.
+        """
+        study, sample, settings = self.trial.study, self.sample, self.trial.study.config.policy
+        burden = np.where(learned, study.sign * sample.outcome, np.nan)
+        expected = fit_expectations(design_of(study, sample, learned), sample.given, burden, study.groups)
+        costs, own = costs_of(settings, study.treatments), of_given(expected, sample.given)
+        residual = (burden - own)[known := ~np.isnan(burden)]
+        if study.outcome.kind == "continuous":
+            burden[known] = own[known] + tamed(residual, sample.given[known])
+        target = replace(self.target, observed=burden, expected=expected)[learned]
+        heaviest, part = max(10.0, np.sqrt(learned.sum()) / 4), sample[learned]
+        gains, burdens = [], []
+        for action in range(study.groups + 1):
+            advice = self.advice(np.full(len(sample), action), learned)
+            scores = score(plan := plan_of(study, advice, part, target.propensity), target)
+            gain = -replace(scores, multiplier=np.minimum(scores.multiplier, heaviest)).difference
+            gains.append((1 - scores.clipped) * gain - scores.clipped * BLIND_MOVE * residual.std())
+            choice = advice(None)[0]
+            switches = (choice != NOTHING) & (choice != part.current) & (not settings.must_start)
+            burdens.append((plan.moves * (costs - costs[part.given, None])).sum(axis=1) + settings.min_gain * switches)
+        return np.column_stack(gains), np.column_stack(burdens)
+
+
+def _nodes(node: Node, number: int, answers: Flags, questions: list[str], names: list[str]) -> Iterator[dict[str, Any]]:
+    """The answer no to node n leads to node 2n, and yes to node 2n + 1."""
+    if not node.branches:
+        yield {"node": number, "question": None, "treatment": names[node.action], "visits": len(answers)}
+        return
+    yield {"node": number, "question": questions[node.question], "treatment": None, "visits": len(answers)}
+    for answer, branch in enumerate(node.branches):
+        rows = answers[:, node.question] == answer
+        yield from _nodes(branch, 2 * number + answer, answers[rows], questions, names)

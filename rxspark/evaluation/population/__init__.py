@@ -1,0 +1,1 @@
+"""Which visits an evaluation uses."""

@@ -1,0 +1,92 @@
+"""Selecting the visits on which to judge a fitted model, and looking up their neighbours."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import pandas as pd
+
+from rxspark.config import Config
+from rxspark.errors import InputError, Problems
+from rxspark.evaluation.design.study import Study
+from rxspark.evaluation.policies.fold_fit import with_means
+from rxspark.evaluation.population.extra_columns import find_extras
+from rxspark.evaluation.population.selection import Selection, narrowed, treated
+from rxspark.evaluation.population.trained_on import SEEN, without_training_visits
+from rxspark.intake.cleaning.cleaner import VISITS
+from rxspark.intake.tables.columns import find_roles
+from rxspark.intake.tables.table import Table
+from rxspark.method.arrays import Floats
+from rxspark.method.labels import treatment_positions
+from rxspark.procedure.backend.base import Rows
+from rxspark.procedure.backend.census import by_treatment
+from rxspark.procedure.data.features import encode
+from rxspark.procedure.data.groups import Grouping
+from rxspark.procedure.data.leaks import find_leaks
+from rxspark.procedure.data.visits import MAX_STRATA, OutcomeSummary, Visits
+from rxspark.procedure.model.fitted_model import FittedModel
+from rxspark.procedure.prescribe import drift
+from rxspark.procedure.prescribe.prescribing import search_neighbors
+from rxspark.runtime.journal import Journal
+
+
+def select_new(
+    table: Table,
+    read: Callable[[list[str]], Visits],
+    model: FittedModel,
+    references: Rows,
+    config: Config,
+    journal: Journal,
+) -> Selection:
+    """`read` cleans the table as the model does, and keeps the further columns that it is given."""
+    find_roles(table, config.columns, True, problems := Problems())
+    problems.raise_any()
+    extras = find_extras(table, config)
+    everything = read(extras.names)
+    backend, notes = everything.backend, list[str]()
+    with journal.stage("Leaving out the training visits"):
+        visits, old = without_training_visits(backend, treated(everything), model, references, notes)
+    grouping = Grouping.from_counts(*by_treatment(backend.strata(visits, MAX_STRATA)), config.model.min_group_visits)
+    if not grouping.visits:
+        why = "so there is nothing to judge the model by."
+        if old[SEEN]:
+            why = (
+                f"but for the {old[SEEN]:,} that the model was trained on. Give it later visits, or other patients, "
+                "or evaluate the settings without a model."
+            )
+        raise InputError(f"{table.label} has no visit with a treatment and a future outcome, {why}")
+    # Practice may have gained a treatment. The model knows nothing of it, but is compared with it.
+    others = [name for name in grouping.sizes if treatment_positions([name], model.treatments)[0] < 0]
+    with journal.stage("Looking for leaks"):
+        leaks = find_leaks(
+            backend, visits[visits["trains"]], grouping.visits, everything.cleaner, model.encoder, config
+        )
+    drifted = [
+        _without_count(finding) for finding in drift.feature_drift(everything, model, config.drift) if finding.serious
+    ]
+    for message in (*notes, *drifted, *(leak.warning for leak in leaks)):
+        journal.warn(message)
+
+    outcome, treatments = OutcomeSummary(model.kind), [*model.treatments, *others]
+    study = Study(config, model.encoder.kinds, outcome, treatments, extras, leaks, model=model)
+    width = len(model.encoder.dimensions)
+    selection = narrowed(study, visits, everything, width, [*grouping.too_small, *model.too_small], old)
+    with journal.stage("Predicting"):
+        encoded = backend.map(selection.visits, partial(_with_features, model), f"{VISITS}, features array<double>")
+        schema = f"{VISITS}, means array<double>"
+        visits = search_neighbors(backend, encoded, selection.count, model, references, config, _finished, schema)
+    return replace(selection, visits=visits, notes=[*notes, *drifted, *selection.notes])
+
+
+def _without_count(finding: drift.Finding) -> str:
+    if finding.kind == "out_of_range":
+        return f'"{finding.column}" is far outside its training range in some visits. Check its unit.'
+    return finding.message
+
+
+def _with_features(model: FittedModel, batch: pd.DataFrame) -> pd.DataFrame:
+    return batch.assign(features=list(encode(model.encoder, batch)[0]))
+
+
+def _finished(batch: pd.DataFrame, means: Floats) -> pd.DataFrame:
+    return with_means(batch.drop(columns="features"), means)

@@ -1,0 +1,101 @@
+"""Finding and checking the columns that the `evaluation` settings name."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from rxspark.config import Config
+from rxspark.errors import ConfigError, InputError, Problems, did_you_mean, plural
+from rxspark.evaluation.design.study import Extras, Study
+from rxspark.intake.cleaning.planning import ANY_VALUE
+from rxspark.intake.cleaning.readers import ColumnReader
+from rxspark.intake.profiling.column_stats import ColumnStats
+from rxspark.intake.profiling.profiles import MOSTLY, profile
+from rxspark.intake.tables.columns import Roles, by_column, expand, find, find_features, find_roles, named
+from rxspark.intake.tables.table import Table
+from rxspark.method.labels import label_key, treatment_positions
+from rxspark.procedure.backend.base import Backend, Rows
+
+USUAL_SUBGROUPS = ("sex", "gender", "age", "race", "ethnicity")
+
+
+def find_extras(table: Table, config: Config) -> Extras:
+    roles = find_roles(table, config.columns, True, Problems())
+    setting = "evaluation.propensities, which takes a column or a number between 0 and 1"
+    known = config.evaluation.propensities.items()
+    columns = {treatment: find(table, name, setting) for treatment, name in known if isinstance(name, str)}
+    propensities = {treatment: (name, table.decimal_of(name)) for treatment, name in columns.items()}
+    return Extras(_subgroups(table, config, roles), propensities, _controls(table, config, roles))
+
+
+def _expanded(table: Table, patterns: Sequence[str], setting: str) -> list[str]:
+    names = expand(table, patterns, setting, problems := Problems())
+    problems.raise_any()
+    return names
+
+
+def _subgroups(table: Table, config: Config, roles: Roles) -> list[str]:
+    chosen = config.evaluation.subgroups
+    if chosen is None:
+        chosen = tuple(
+            name for name in table.names if label_key(name) in USUAL_SUBGROUPS and table.names.count(name) == 1
+        )
+    names = _expanded(table, chosen, "evaluation.subgroups")
+    for name in names:
+        if name in (roles.visit_id, roles.patient_id, roles.treatment, roles.future_outcome):
+            raise ConfigError(f'evaluation.subgroups includes "{name}". Use columns known before treatment, and no id.')
+    return names
+
+
+def _controls(table: Table, config: Config, roles: Roles) -> dict[str, tuple[ColumnReader, bool]]:
+    """They are read like a feature, since a code such as 999 would widen the interval until the check passed."""
+    setting, columns = "evaluation.negative_controls", config.columns
+    if not (names := _expanded(table, config.evaluation.negative_controls, setting)):
+        return {}
+    taken = [*filter(None, vars(roles).values()), *find_features(table, columns, roles, Problems())]
+    for name in names:
+        if named(taken, name) == [name]:
+            raise ConfigError(
+                f'{setting} includes "{name}", which the `columns` settings use too. A negative control is a later '
+                "outcome that no treatment can affect, and must not be a feature."
+            )
+        table.require_numbers(name)
+    declared = by_column(table, columns.missing_values, "columns.missing_values", Problems())
+    ranges, controls = by_column(table, columns.ranges, "columns.ranges", Problems()), {}
+    for name, found in profile(table, {name: declared.get(name, ()) for name in names}).items():
+        filled, possible = found.filled - found.coded, ranges.get(name, ANY_VALUE)
+        if not filled or max(found.measured, found.booleans / filled) < MOSTLY:
+            raise InputError(
+                f'Column "{name}" of {table.label} ({setting}) must hold numbers, or yes and no. '
+                "Convert it; for decimal commas, set csv.decimal."
+            )
+        usual = ColumnStats.learn(found, declared.get(name), possible)
+        controls[name] = (
+            ColumnReader(usual, declared.get(name), possible, table.decimal_of(name)),
+            found.measured < MOSTLY,
+        )
+    return controls
+
+
+def check_propensities(backend: Backend, visits: Rows, study: Study, too_small: list[str]) -> None:
+    listed = list(study.config.evaluation.propensities)
+    for name, place in zip(listed, treatment_positions(listed, study.treatments + too_small), strict=True):
+        if place < 0:
+            hint = did_you_mean(name, study.treatments)
+            raise ConfigError(f'evaluation.propensities names "{name}", which is not a treatment.{hint}')
+    places = treatment_positions(study.treatments, listed)
+    if (places < 0).any():
+        raise ConfigError(f'evaluation.propensities lacks "{study.treatments[places.argmin()]}". Give every treatment.')
+
+    def count_invalid(batch: pd.DataFrame) -> int:
+        given, chances = treatment_positions(batch["treatment"], study.treatments), study.known_propensities(batch)
+        own = chances[np.arange(len(batch)), places[given]]
+        valid = (np.abs(chances.sum(axis=1) - 1) < 0.02) & (chances.min(axis=1) >= 0) & (own > 0)
+        return int((~valid & (given >= 0)).sum())
+
+    if invalid := backend.total(visits[["treatment", "extras"]], count_invalid, 0):
+        raise InputError(
+            f"evaluation.propensities is wrong for {plural(invalid, 'visit')}. A visit's chances must all be there, "
+            "add up to 1, and be above 0 for the treatment given."
+        )

@@ -1,0 +1,125 @@
+"""Which visits an evaluation uses."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import pandas as pd
+
+from rxspark.config import Config
+from rxspark.errors import InputError
+from rxspark.evaluation.design import follow_up
+from rxspark.evaluation.design.privacy import MIN_COUNT
+from rxspark.evaluation.design.study import Study
+from rxspark.evaluation.population.extra_columns import check_propensities, find_extras
+from rxspark.intake.cleaning.cleaner import VISITS
+from rxspark.intake.parsing.missingness_reasons import DIED
+from rxspark.intake.tables.table import Table
+from rxspark.method.labels import treatment_positions
+from rxspark.procedure.backend.base import Backend, Rows
+from rxspark.procedure.backend.hash_sampling import Draw
+from rxspark.procedure.backend.search import ROW_BYTES
+from rxspark.procedure.data.visits import Visits, read_visits
+from rxspark.procedure.fit.fitting import Training
+from rxspark.runtime.journal import Journal
+
+
+@dataclass(frozen=True)
+class Selection:
+    """`visits` are those with a treatment, or those of a sample of the patients. There are about `count` of them.
+
+    `left_out` counts the rows of `everything` that are not judged, by a phrase that says why. It lacks those that the
+    sample missed.
+    """
+
+    study: Study
+    visits: Rows
+    count: int
+    everything: Visits
+    left_out: dict[str, int]
+    notes: list[str]
+
+
+def select(backend: Backend, table: Table, config: Config, journal: Journal) -> Selection:
+    """For judging the procedure that the settings describe."""
+    extras = find_extras(table, config)
+    everything = read_visits(backend, table, config, journal, extras=extras.names)
+    training = Training.from_visits(everything, config, journal)
+    study = Study(config, everything.kinds, everything.outcome, list(training.grouping.sizes), extras, training.leaks)
+    width = len(training.encoder.dimensions)
+    selection = narrowed(study, treated(everything), everything, width, list(training.grouping.too_small), {})
+    return replace(selection, notes=selection.notes + training.cautions(config))
+
+
+def treated(everything: Visits) -> Rows:
+    """The usable visits that have a treatment, with an outcome or without."""
+    backend = everything.backend
+    if not everything.census.without_outcome:
+        return everything.training
+    return backend.keep(backend.map(everything.usable, lambda batch: batch[batch["treatment"].notna()], VISITS))
+
+
+def narrowed(
+    study: Study, visits: Rows, everything: Visits, width: int, too_small: list[str], earlier: dict[str, int]
+) -> Selection:
+    """Find out whose outcomes were due, and take a sample if need be.
+
+    The features have `width` dimensions. Some visits were left out `earlier`.
+    """
+    backend, config, notes = everything.backend, study.config, [leak.warning for leak in study.leaks[1:]]
+    counts = follow_up.as_frame(backend.total(visits[follow_up.COLUMNS], follow_up.tally, Counter()))
+    modelled = counts[treatment_positions(counts["treatment"], study.treatments) >= 0]
+    study = replace(study, horizon=follow_up.find_horizon(modelled))
+    recent = follow_up.is_recent(modelled["day"].to_numpy(), modelled["reason"], study.horizon)
+    left_out = {
+        "were rejected": everything.census.rejected.total(),
+        "have no treatment": everything.census.usable - sum(earlier.values()) - int(counts["visits"].sum()),
+        **earlier,
+        "had a treatment with too few outcomes for a model": int(counts["visits"].sum() - modelled["visits"].sum()),
+        "are too recent for an outcome": int(modelled["visits"][recent].sum()),
+    }
+    if not modelled["has_outcome"][~recent].any():
+        raise InputError(f"No visit in {everything.label} has both an outcome and one of the model's treatments.")
+    notes += _without_a_model(study, counts[~counts.index.isin(modelled.index)])
+    if config.evaluation.propensities:
+        check_propensities(backend, visits, study, too_small)
+        notes.append("The propensities are the known ones from evaluation.propensities, and were not estimated.")
+
+    total, (most, setting) = int(modelled["visits"][~recent].sum()), _most_visits(config, width)
+    if total > most:
+        visits = backend.keep(backend.sample(visits, Draw("evaluation", config.seed, "patient_id"), most / total))
+
+        def count_outcomes(batch: pd.DataFrame) -> int:
+            return int(study.judged(batch)["trains"].sum())
+
+        if not backend.total(visits[follow_up.COLUMNS], count_outcomes, 0):
+            raise InputError(f"The sample holds no patient. Raise {setting}, and check columns.patient_id.")
+        notes.append(
+            f"The evaluation used a random {most / total:.2%} of the patients, about {most:,} of {total:,} visits "
+            f"({setting}).{' `fit` learns from all of them.' * (not study.model)}"
+        )
+    return Selection(study, visits, round(counts["visits"].sum() * min(1, most / total)), everything, left_out, notes)
+
+
+def _most_visits(config: Config, width: int) -> tuple[int, str]:
+    """How many visits are evaluated, and the setting that says so. Every task holds them all, several times over.
+
+    Its regressions also hold square matrices of the features, which take up to half of the allowance.
+    """
+    allowed = config.evaluation.max_megabytes * 2**20
+    by_size = int(max(allowed - 8 * width**2, allowed / 2) / (8 * width + ROW_BYTES))
+    return min((config.evaluation.max_visits, "evaluation.max_visits"), (by_size, "evaluation.max_megabytes"))
+
+
+def _without_a_model(study: Study, counts: pd.DataFrame) -> Iterator[str]:
+    """A treatment may lack a model because its patients died or left, and that must not go unseen."""
+    due = counts[
+        ~counts["has_outcome"] & ~follow_up.is_recent(counts["day"].to_numpy(), counts["reason"], study.horizon)
+    ]
+    for treatment, own in due.groupby("treatment"):
+        died = int(own["visits"][own["reason"] == DIED].sum())
+        if (total := int(own["visits"].sum())) >= max(study.config.model.min_group_visits, 2 * MIN_COUNT):
+            yield (
+                f'"{treatment}" has too few outcomes to be judged, since about {round(total, -1):,} of its visits have '
+                f"none.{' Most of those patients died.' * (2 * died > total)}"
+            )

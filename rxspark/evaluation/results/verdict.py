@@ -1,0 +1,182 @@
+"""From the repetitions' scores to the evaluation's tables and its verdict. Only aggregates leave here."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from rxspark.evaluation.aipw.intervals import Estimate
+from rxspark.evaluation.design.privacy import MIN_COUNT
+from rxspark.evaluation.diagnostics import checks, descriptive
+from rxspark.evaluation.diagnostics.balance import balance
+from rxspark.evaluation.diagnostics.checks import FAILED, SKIPPED, Check
+from rxspark.evaluation.diagnostics.covariates import Described
+from rxspark.evaluation.paper.comparison import METRICS, Comparison
+from rxspark.evaluation.policies.out_of_fold import OutOfFoldScores
+from rxspark.evaluation.results import gains, measures
+from rxspark.evaluation.results.attrition import Attrition
+from rxspark.evaluation.results.gains import Row
+from rxspark.evaluation.results.measures import Measure
+from rxspark.method.links import OutcomeKind
+
+BETTER, NOT_SHOWN, CANNOT_JUDGE = "better", "not_shown_better", "cannot_be_judged"
+
+
+@dataclass(frozen=True)
+class Findings:
+    """`policy` is the one that the configuration prescribes by, and `estimate` its doubly robust gain.
+
+    `visits` and `patients` are those with an outcome, and `tested` counts the visits among them that some split tested.
+    `model_id` names the model, if a stored one was judged.
+    """
+
+    policy: str
+    estimate: Estimate
+    checks: list[Check]
+    measures: dict[str, Measure]
+    tables: dict[str, list[Row]]
+    notes: list[str]
+    visits: int
+    patients: int
+    tested: int
+    has_excess_deaths: bool
+    kind: OutcomeKind
+    flow: Attrition = field(default_factory=Attrition)
+    model_id: str | None = None
+
+    @property
+    def failed(self) -> list[Check]:
+        return [check for check in self.checks if check.result == FAILED]
+
+    @property
+    def verdict(self) -> str:
+        if self.failed:
+            return CANNOT_JUDGE
+        return BETTER if self.estimate.gain_low > 0 and not self.has_excess_deaths else NOT_SHOWN
+
+
+def conclude(tested: OutOfFoldScores, comparisons: Sequence[Comparison]) -> Findings:
+    study, sample, found = tested.study, tested.sample, tested.estimate(tested.study.policy)
+    tables: dict[str, list[Row]] = {
+        "evaluation": list(gains.by_policy(tested)),
+        "contrasts": gains.contrasts(tested),
+        "subgroup_gains": list(gains.by_subgroup(tested)),
+        "overlap": descriptive.overlap(study, sample, tested.nuisance),
+        "losses": descriptive.losses(study, sample, tested.nuisance),
+        **{name: [] for name in ("balance", "benefit", "policy_tree", "transitions", "calibration")},
+        **_paper_tables(tested, comparisons),
+    }
+    figures, done, deaths = dict[str, Measure](), [checks.of_leaks(study), checks.of_size(found)], Estimate()
+    if tested.repetitions:
+        once, prescribed = tested.visits[tested.first_time], tested.prescribed[tested.first_time]
+        tables["transitions"] = descriptive.transitions(study, once.current, prescribed.choice)
+        tables["calibration"] = descriptive.calibration(
+            *(own[once.has_outcome] for own in (prescribed.predicted, once.outcome))
+        )
+        figures |= measures.changes(tested)
+    if np.isnan(found.clipped_share):
+        names = "overlap", "balance", "loss", "negative_control"
+        done += [Check(name, SKIPPED, "There are too few patients to check this.") for name in names]
+    else:
+        described, parts = Described.from_sample(study, sample), checks.relied_on(tested, found)
+        tables["balance"] = balance(tested, described, parts, checks.BALANCE_RISK)
+        done += [checks.of_overlap(tested, described, found.clipped_share), checks.of_balance(tables["balance"])]
+        done += [checks.of_loss(tested, parts), *checks.of_controls(tested)]
+        if not (found.note or study.leaks):
+            figures |= [*measures.robustness(tested, described, found), *measures.personalising(tested)]
+            if died := len(np.unique(tested.visits.patient[tested.visits.died])):
+                deaths = measures.excess_deaths(tested)
+                figures["excess_deaths"] = Measure.from_estimate(deaths if died >= MIN_COUNT else Estimate())
+            tables |= {"benefit": measures.benefit_by_fifths(tested), "policy_tree": tested.configured[0].tree}
+    if study.leaks:
+        found = Estimate(note=study.leaks[0].fact)
+        tables |= _withheld(tables, found)
+    tables["checks"] = list(map(asdict, done))
+    tables["measures"] = [{"name": name} | asdict(measure) for name, measure in figures.items()]
+    return Findings(
+        policy=study.policy,
+        estimate=found,
+        checks=done,
+        measures=figures,
+        tables=tables,
+        notes=_notes(tested),
+        visits=int(sample.has_outcome.sum()),
+        patients=len(np.unique(sample.patient[sample.has_outcome])),
+        tested=int((tested.first_time & tested.visits.has_outcome).sum()),
+        has_excess_deaths=deaths.gain_low > 0,
+        kind=study.outcome.kind,
+        flow=Attrition(judged=len(sample), died=int(sample.died.sum()), lost=int(sample.lost.sum())),
+    )
+
+
+def _withheld(tables: Mapping[str, list[Row]], nothing: Estimate) -> dict[str, list[Row]]:
+    """Without any estimate of a gain, for a reason that spoils them all."""
+    none = asdict(nothing) | {"outcome_change": None, "outcome_change_sd": None}
+    return {name: [row | none for row in tables[name]] for name in ("evaluation", "subgroup_gains")} | {"contrasts": []}
+
+
+def _paper_tables(tested: OutOfFoldScores, comparisons: Sequence[Comparison]) -> dict[str, list[Row]]:
+    terms = [own.paper for own in tested.repetitions.values() if own.paper]
+    weights = [{(None, name): value for name, value in comparison.importance.items()} for comparison in comparisons]
+    metrics = [
+        {
+            (name, metric): value
+            for name, values in comparison.scores.items()
+            for metric, value in zip(METRICS, values, strict=True)
+        }
+        for comparison in comparisons
+    ]
+    importance = _over_repetitions(
+        [*weights, *(own.importance for own in terms)], "treatment", "feature", "coefficient"
+    )
+    rare = descriptive.rare_levels(tested.study, tested.sample)
+    bounds = [{(term,): value for term, value in own.bound.items()} for own in terms]
+    return {
+        "predictor_scores": _over_repetitions(metrics, "predictor", "metric", "mean"),
+        "importance": [row for row in importance if row["feature"] not in rare],
+        "bound_terms": _over_repetitions(bounds, "term", "mean"),
+    }
+
+
+def _over_repetitions(found: Sequence[Mapping[Any, float]], *columns: str) -> list[Row]:
+    """The mean and deviation of each key's values. `columns` name the parts of a key, and then the mean."""
+    values: dict[tuple, list[float]] = {}
+    for repetition in found:
+        for key, value in repetition.items():
+            values.setdefault(key, []).append(value)
+    return [
+        dict(zip(columns, (*key, float(np.mean(own))), strict=True))
+        | {"sd": np.std(own, ddof=1) if len(own) > 1 else None}
+        for key, own in values.items()
+    ]
+
+
+def _notes(tested: OutOfFoldScores) -> list[str]:
+    study, scored = tested.study, tested.repetitions.values()
+    notes, planned = [], study.splits
+    if len(scored) < planned:
+        notes.append(
+            f"Only {len(scored)} of {planned} splits could be used. The others had no "
+            "test patient, or too few training patients to fit two treatments."
+        )
+    if unfitted := sorted(set[str]().union(*(r.unfitted for r in scored))):
+        why = "In some splits these had too few training patients, and were not offered"
+        notes.append(f"{'The model does not know these treatments' if study.model else why}: {', '.join(unfitted)}.")
+    if unimputed := sorted(set[str]().union(*(r.paper.unimputed for r in scored if r.paper))):
+        notes.append(
+            f"In some splits these had no other test patient to impute from, so the paper's estimate uses their "
+            f"training visits: {', '.join(unimputed)}."
+        )
+    if study.outcome.kind != "binary" and not study.config.columns.current_outcome:
+        notes.append(
+            "There is no current outcome, so the policy has no threshold, and no change from baseline is shown."
+        )
+    if study.config.policy.must_start:
+        notes.append(
+            "Each visit starts a treatment. Where a policy offers none, or one that the patient takes already, the "
+            "clinician's choice stands. A contrast is among the patients who might have started either treatment."
+        )
+    if study.current_is_given:
+        notes.append("The treatment given stands in for the current one, so keeping it is the standard of care.")
+    return notes

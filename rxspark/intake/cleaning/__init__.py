@@ -1,0 +1,1 @@
+"""From a batch of the user's rows to visits."""

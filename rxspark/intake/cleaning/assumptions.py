@@ -1,0 +1,150 @@
+"""Telling the user what was made of the cells that were not simply read. No patient's value is shown."""
+
+from collections.abc import Iterator, Mapping
+
+from rxspark.errors import listed, plural, quoted
+from rxspark.intake.cleaning.cleaner import Cleaner
+from rxspark.intake.cleaning.readers import ColumnReader, Note
+from rxspark.intake.profiling.column_stats import declared_numbers
+
+Notes = Mapping[tuple[str, Note], int]
+
+# What `counts` calls each note.
+NAMES = {
+    Note.TEXT_CODE: "missing_codes",
+    Note.NUMBER_CODE: "missing_codes",
+    Note.DECLARED: "missing_codes",
+    Note.BOUND: "bounded_values",
+    Note.OUTLIER: "wild_values",
+    Note.IMPOSSIBLE: "outside_ranges",
+}
+# Up to this many wild outcomes are taken for errors where a mean is fitted. More are a tail, and a mean must have it.
+STRAY_OUTCOMES = 3
+
+
+def caps_outcome(cleaner: Cleaner, notes: Notes) -> bool:
+    """Whether a few wild outcomes count as no more than the largest value that would be believed."""
+    wild = notes.get((cleaner.roles.future_outcome or "", Note.OUTLIER), 0)
+    return cleaner.outcome_kind in ("count", "massed") and 0 < wild <= STRAY_OUTCOMES
+
+
+def counts(notes: Notes) -> dict[str, dict[str, int]]:
+    """The cells of each kind by column. A kind without any is left out."""
+    found: dict[str, dict[str, int]] = {}
+    for (column, note), count in sorted(notes.items()):
+        if note in NAMES:
+            own = found.setdefault(NAMES[note], {})
+            own[column] = own.get(column, 0) + count
+    return found
+
+
+def of_column(cleaner: Cleaner, notes: Notes, column: str) -> list[str]:
+    """A few words on each thing that was done to a column."""
+    kept = "capped" if caps_outcome(cleaner, notes) else "kept"
+    wild = kept if column == cleaner.roles.future_outcome else "read as missing"
+    words = {
+        Note.TEXT_CODE: "with a code such as UNK, read as missing",
+        Note.NUMBER_CODE: f"with {_codes(cleaner.readers[column])}, read as missing",
+        Note.DECLARED: "declared missing",
+        Note.BOUND: "with a bound such as <5",
+        Note.OUTLIER: f"far beyond the rest, {wild}",
+        Note.IMPOSSIBLE: "outside columns.ranges, read as missing",
+    }
+    return [f"{plural(count, 'cell')} {text}" for note, text in words.items() if (count := notes.get((column, note)))]
+
+
+def warnings(cleaner: Cleaner, notes: Notes, training: bool) -> Iterator[str]:
+    """One for each kind of assumption. What the settings confirm needs none."""
+    outcome, readers = cleaner.roles.future_outcome, cleaner.readers
+    used = [name for name in readers if training or name != outcome]
+
+    def where(note: Note, names: list[str]) -> str:
+        def entry(name: str) -> str:
+            which = f"{_codes(readers[name])} in " if note == Note.NUMBER_CODE else ""
+            return f'"{name}" ({which}{plural(notes[name, note], "cell")})'
+
+        return listed(entry(name) for name in names if notes.get((name, note)))
+
+    if found := where(Note.NUMBER_CODE, used):
+        yield (
+            f"Read numbers that look like codes as missing in {found}. List a column's codes under "
+            "columns.missing_values to confirm this, or give it an empty list if they are real values."
+        )
+    if found := where(Note.TEXT_CODE, used):
+        yield (
+            f"Read codes such as UNK, .a and #DIV/0! as missing in {found}. List a column's codes under "
+            "columns.missing_values to confirm this."
+        )
+    if found := where(Note.BOUND, [name for name in used if readers[name].possible == (None, None)]):
+        yield (
+            f"Found bounds such as <5 or 90+ in {found}. The model takes the bound as the value, and a rule allows for "
+            "any value beyond it. Give the column's limits in columns.ranges to confirm this."
+        )
+    if found := where(Note.OUTLIER, [name for name in used if name != outcome]):
+        yield (
+            f"Values far beyond the rest count as missing in {found}, and their visits are marked for review. "
+            "Correct them, or if they are real, say how far the column can go in columns.ranges."
+        )
+    if training and outcome and caps_outcome(cleaner, notes):
+        yield (
+            f"The future outcome {where(Note.OUTLIER, [outcome])} has values far beyond the rest. They are capped at "
+            "the most that the rest make likely. Set columns.ranges: values in it count in full, and others are "
+            "dropped."
+        )
+    elif training and outcome and (found := where(Note.OUTLIER, [outcome])):
+        yield (
+            f"The future outcome {found} has values far beyond the rest. They are kept, since they may be real harms, "
+            "and pull the predictions for similar patients. If they are errors, set columns.ranges to drop them."
+        )
+    if found := where(Note.IMPOSSIBLE, used):
+        yield f"Values outside columns.ranges count as missing in {found}."
+    if training:
+        yield from _oddities(cleaner)
+        yield from _possible_events(cleaner)
+
+
+def _possible_events(cleaner: Cleaner) -> Iterator[str]:
+    """An outcome whose mean is predicted, though its few values may be codes."""
+    name = cleaner.roles.future_outcome
+    if not name or cleaner.outcome_kind == "binary" or (reader := cleaner.readers[name]).declared == ():
+        return
+    levels = set(reader.stats.labels or ())
+    if len(levels) == 2 and levels != {"0", "1"}:
+        yield (
+            f'The outcome "{name}" has just two values, which are not 0 and 1, so their mean is predicted. If they '
+            "are codes for an event and for none, set outcome.event to the first, and check outcome.better."
+        )
+    elif levels == {"-1", "0", "1"}:
+        yield (
+            f'The outcome "{name}" has the values -1, 0 and 1, and their mean is predicted. If -1 means missing, list '
+            "it under columns.missing_values. An empty list there confirms that it is real."
+        )
+
+
+def _oddities(cleaner: Cleaner) -> Iterator[str]:
+    """Values that were believed, though they may be errors."""
+    names = dict.fromkeys([*cleaner.measured, *cleaner.watched, *filter(None, [cleaner.roles.future_outcome])])
+    if cleaner.outcome_kind != "continuous":  # its zeros are real, and its tail is expected
+        names.pop(cleaner.roles.future_outcome or "")
+    readers = {name: own for name in names if (own := cleaner.readers[name]).possible == (None, None)}
+    stats = {name: own.stats.numbers for name, own in readers.items() if own.stats.numbers}
+    if split := [name for name, own in stats.items() if own.split]:
+        yield (
+            f"The values of {quoted(split)} form two groups far apart, and the larger ones set the scale. If they are "
+            "in two units, convert them. If they are real, use their logarithm or confirm them in columns.ranges."
+        )
+    if zeros := [name for name, own in stats.items() if own.odd_zeros and readers[name].declared is None]:
+        yield (
+            f"Took the zeros in {quoted(zeros)} for real values, though they lie far below the rest. If they mean "
+            '"not measured", list 0 under columns.missing_values. An empty list there confirms them.'
+        )
+
+
+def _codes(reader: ColumnReader) -> str:
+    learned = reader.stats.numbers.codes if reader.stats.numbers else ()
+    assumed = dict.fromkeys(
+        f"{code:.10g}" if code % 1 == 0 else f"{code:g}"
+        for code in learned
+        if code not in declared_numbers(reader.declared)
+    )
+    return " or ".join(assumed) or "a number such as -1"

@@ -1,0 +1,260 @@
+"""From a batch of the user's rows to visits with fixed names and types, each usable or rejected."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from functools import partial
+from math import isfinite, nan
+
+import numpy as np
+import pandas as pd
+
+from rxspark.config.conditions import ColumnName, Condition, comparisons
+from rxspark.intake.cleaning.readers import DOUBTS, ColumnReader, Note, ReadColumn, treatments
+from rxspark.intake.parsing import cells, missing_codes
+from rxspark.intake.parsing.missingness_reasons import reason_for_loss
+from rxspark.intake.profiling.column_stats import level_of
+from rxspark.intake.profiling.dates import DateFormat
+from rxspark.intake.tables.columns import Roles
+from rxspark.intake.tables.table import RawBatch
+from rxspark.method.arrays import Flags, Ints
+from rxspark.method.encoding import Kind
+from rxspark.method.labels import label_key, treatment_key
+from rxspark.method.links import OutcomeKind
+from rxspark.rules.states import Operand, column_names, rule_states
+
+# `numbers` and `labels` are the features, in the order of their kinds. `rules` says how each rule stands, and `watched`
+# has the measurements that only rules read. `notes` says what was made of any cell that was not simply read, and
+# `doubt` names the first that calls for review. `extras` has any further columns as text. A usable visit `trains` if it
+# has a treatment and a future outcome.
+VISITS = """
+    visit_id string, patient_id string, visit_date date, treatment string, current_treatment string,
+    current_outcome double, future_outcome double, numbers array<double>, labels array<string>, rules array<int>,
+    watched array<double>, notes array<int>, doubt string, extras array<string>, synthetic boolean, malformed boolean,
+    rejection string, usable boolean, trains boolean, no_outcome_reason string"""
+OUTLIER_FEATURE = "wild_value"
+# A derived id comes from the cells as they were written, so that it depends on no setting and on no other row.
+WRITTEN = """
+    written_numbers array<double>, written_labels array<string>, written_treatment string, written_outcome double"""
+
+
+@dataclass(frozen=True)
+class Cleaner:
+    """All that it takes to clean any batch of one table. It holds no row, and so can travel to the executors.
+
+    `kinds` has the features under the model's names. All else uses the table's names: `features` for the same,
+    `rule_columns` for each name in a rule, `readers` for these and the future outcome, and `no_treatment` for the
+    missing values declared in a column of treatments. `known_before` is that setting's columns. `outcome_kind` is
+    known only for training.
+    """
+
+    roles: Roles
+    kinds: dict[str, Kind]
+    features: dict[str, Kind]
+    conditions: Sequence[Condition]
+    rule_columns: dict[str, str]
+    extras: Sequence[str]
+    marker: str | None
+    dates: DateFormat | None
+    readers: dict[str, ColumnReader]
+    no_treatment: dict[str, tuple[str, ...] | None]
+    known_before: Sequence[str]
+    outcome_kind: OutcomeKind
+
+    @property
+    def columns(self) -> list[str]:
+        """Those that `clean` reads."""
+        names = *asdict(self.roles).values(), *self.readers, *self.extras, self.marker
+        return [name for name in dict.fromkeys(names) if name is not None]
+
+    @property
+    def schema(self) -> str:
+        return VISITS if self.roles.visit_id else f"{VISITS}, {WRITTEN}"
+
+    @property
+    def measured(self) -> list[str]:
+        """The columns in `numbers`."""
+        return [name for name, kind in self.features.items() if kind != "categorical"]
+
+    @property
+    def categories(self) -> list[str]:
+        """The columns in `labels`."""
+        return [name for name, kind in self.features.items() if kind == "categorical"]
+
+    @property
+    def watched(self) -> list[str]:
+        """The columns in `watched`."""
+        others = [name for name in dict.fromkeys(self.rule_columns.values()) if name not in self.features]
+        return [name for name in others if self.readers[name].stats.numbers and self._is_ordered(name)]
+
+    def clean(self, batch: RawBatch) -> pd.DataFrame:
+        """The columns of `schema`. An id that the table lacks is left for the backend to fill in."""
+        roles, text, size = self.roles, partial(_texts, batch), len(batch)
+        read = self._features_and_outcome(batch)
+        states, for_rules = self._rule_states(batch)
+        given = {name: treatments(batch.columns[name], declared) for name, declared in self.no_treatment.items()}
+        nothing = ReadColumn(np.full(size, nan), np.full(size, nan), np.zeros(size, int))
+        now, later = (read.get(name or "", nothing) for name in (roles.current_outcome, roles.future_outcome))
+        visits = {
+            "visit_id": _ids(batch, roles.visit_id),
+            "patient_id": _ids(batch, roles.patient_id),
+            "visit_date": self._dates(batch),
+            "treatment": given.get(roles.treatment or "", text(None)),
+            "current_treatment": given.get(roles.current_treatment or roles.treatment or "", text(None)),
+            "current_outcome": now.values,
+            "future_outcome": later.values,
+        }
+        faults = self._faults(batch, visits, read)
+        usable = ~np.any(list(faults.values()), axis=0)
+        notes = self._notes(read, for_rules, size)
+        arrays = {
+            "numbers": _side_by_side([read[name].values for name in self.measured], size, float),
+            "labels": _side_by_side([read[name].values for name in self.categories], size, object),
+            "rules": states.astype(np.int32),
+            "watched": _side_by_side([for_rules[name].values for name in self.watched], size, float),
+            "extras": _side_by_side([text(name) for name in self.extras], size, object),
+        }
+        marks = {
+            "notes": _sparse(notes),
+            "doubt": self._doubts(notes, for_rules),
+            "synthetic": np.array([mark is not None and mark.lower() == "true" for mark in text(self.marker)], bool),
+            "malformed": batch.malformed,
+            "rejection": _first(faults, size),
+            "usable": usable,
+            "trains": usable & pd.notna(visits["treatment"]) & pd.notna(visits["future_outcome"]),
+            "no_outcome_reason": self._reasons_for_loss(batch, np.isfinite(later.values)),
+        }
+        if not roles.visit_id:
+            arrays["written_numbers"] = _side_by_side([read[name].written for name in self.measured], size, float)
+            arrays["written_labels"] = _side_by_side([read[name].written for name in self.categories], size, object)
+            marks |= {"written_treatment": text(roles.treatment), "written_outcome": later.written}
+        return pd.DataFrame(visits | {name: list(rows) for name, rows in arrays.items()} | marks)
+
+    def count_notes(self, visits: pd.DataFrame) -> Counter[tuple[str, Note]]:
+        names, entries = list(self.readers), Counter(np.concatenate(visits["notes"].to_numpy()).astype(int).tolist())
+        return Counter({(names[own // len(Note)], Note(own % len(Note))): count for own, count in entries.items()})
+
+    def _features_and_outcome(self, batch: RawBatch) -> dict[str, ReadColumn]:
+        """A wild future outcome is kept, since it may be a real harm."""
+        columns, readers, outcome = batch.columns, self.readers, self.roles.future_outcome
+        read = {name: readers[name].numbers(columns[name], self.features[name] == "boolean") for name in self.measured}
+        read |= {outcome: readers[outcome].numbers(columns[outcome], keep_wild=True)} if outcome else {}
+        return read | {name: readers[name].labels(columns[name]) for name in self.categories}
+
+    def _dates(self, batch: RawBatch) -> np.ndarray:
+        name = self.roles.visit_date
+        return cells.read_each(batch.columns[name], self.dates.read) if name and self.dates else _texts(batch, None)
+
+    def _reasons_for_loss(self, batch: RawBatch, has_outcome: Flags) -> np.ndarray:
+        name = self.roles.no_outcome_reason
+        reasons = cells.read_each(batch.columns[name], reason_for_loss) if name else _texts(batch, None)
+        reasons[has_outcome] = None
+        return reasons
+
+    def _faults(
+        self, batch: RawBatch, visits: Mapping[str, np.ndarray], read: Mapping[str, ReadColumn]
+    ) -> dict[str, Flags]:
+        """The rows that each reason rejects. The first that applies is given."""
+        roles, rounded = self.roles, re.compile(cells.ROUNDED_ID)
+        ids = [role for role in ("visit_id", "patient_id") if getattr(roles, role)]
+        faults = {"malformed_row": batch.malformed} | {f"missing_{role}": pd.isna(visits[role]) for role in ids}
+        faults["rounded_id"] = np.zeros(len(batch), bool)
+        for role in ids:
+            faults["rounded_id"] |= np.array([bool(own and rounded.match(own)) for own in visits[role]], bool)
+        if roles.visit_date and self.dates:
+            is_written = cells.read_each(batch.columns[roles.visit_date], _says_something, bool)
+            faults[f"not_a_date: {roles.visit_date}"] = is_written & pd.isna(visits["visit_date"])
+        faults[f"missing_{'current_' * bool(roles.current_treatment)}treatment"] = pd.isna(visits["current_treatment"])
+        for name, own in read.items():
+            if (kind := self.features.get(name)) != "categorical":
+                expected = "boolean" if kind == "boolean" or self.readers[name].stats.event else "number"
+                faults[f"not_a_{expected}: {name}"] = own.values == cells.UNREADABLE
+        return faults
+
+    def _rule_states(self, batch: RawBatch) -> tuple[Ints, dict[str, ReadColumn]]:
+        """How each rule stands, and the columns as the rules read them."""
+        operands, read = {}, {}
+        for name in dict.fromkeys(self.rule_columns.values()):
+            key = treatment_key if name in self.no_treatment else label_key
+            how = self._is_ordered(name), self._named_in_rules(name), key
+            operands[name], read[name] = self.readers[name].operand(batch.columns[name], *how)
+        absent = Operand(_texts(batch, None), np.full(len(batch), nan), np.full(len(batch), nan))
+        names = (name for condition in self.conditions for name in column_names(condition))
+        columns = {name: operands.get(self.rule_columns.get(name, ""), absent) for name in names}
+        return rule_states(self.conditions, columns, _number_or_boolean, len(batch)), read
+
+    def _is_ordered(self, name: str) -> bool:
+        """Whether a column is a numeric feature, or a rule asks if it is above or below something."""
+        ordering = [
+            own for rule in self.conditions for own in comparisons(rule) if own.operator in ("lt", "le", "gt", "ge")
+        ]
+        names = (self.rule_columns.get(word) for own in ordering for word in column_names(own))
+        return self.features.get(name) == "numeric" or name in names
+
+    def _named_in_rules(self, name: str) -> frozenset[str]:
+        """The levels that rules test a column for."""
+        tests = [own for rule in self.conditions for own in comparisons(rule) if own.operator in ("eq", "ne")]
+        values = [own.value for own in tests if self.rule_columns.get(own.column) == name]
+        return frozenset(level_of(cells.spelled(own)) for own in values if not isinstance(own, ColumnName))
+
+    def _notes(self, read: Mapping[str, ReadColumn], for_rules: Mapping[str, ReadColumn], size: int) -> Ints:
+        """A column for each screen. The drift checks find a categorical feature's new levels by themselves."""
+        notes = np.zeros((size, len(self.readers)), np.int64)
+        for column, name in zip(notes.T, self.readers, strict=True):
+            if name in for_rules:
+                own = for_rules[name].notes
+                column[:] = np.where((own == Note.NEW_LABEL) & (name in self.categories), 0, own)
+            if name in read:
+                column[:] = np.where(read[name].notes == Note.NONE, column, read[name].notes)
+        return notes
+
+    def _doubts(self, notes: Ints, for_rules: Mapping[str, ReadColumn]) -> np.ndarray:
+        doubts = {
+            f"{OUTLIER_FEATURE if name in self.features else 'out_of_range'}: {name}": np.isin(column, DOUBTS)
+            for name, column in zip(self.readers, notes.T, strict=True)
+            if name != self.roles.future_outcome and column.any()
+        }
+        doubts |= {f"new_level: {name}": own.notes == Note.NEW_LABEL for name, own in for_rules.items()}
+        for name in self.watched:
+            if stats := self.readers[name].stats.numbers:
+                (low, high), values = stats.as_feature(name, 1).limits, for_rules[name].values
+                doubt = f"out_of_range: {name}"
+                doubts[doubt] = doubts.get(doubt, False) | (values < low) | (values > high)
+        return _first(doubts, len(notes))
+
+
+def _first(reasons: Mapping[str, Flags], size: int) -> np.ndarray:
+    """For each row, the first reason that holds, or None."""
+    return np.array([*reasons, None], object)[np.argmax([*reasons.values(), np.ones(size, bool)], axis=0)]
+
+
+def _sparse(notes: Ints) -> list[np.ndarray]:
+    """Each row's notes, with the place of their column."""
+    rows, places = [np.empty(0, np.int32)] * len(notes), np.arange(notes.shape[1]) * len(Note)
+    for row in np.flatnonzero(notes.any(axis=1)):
+        rows[row] = (places + notes[row])[notes[row] > 0].astype(np.int32)
+    return rows
+
+
+def _number_or_boolean(written: str) -> float:
+    return next(filter(isfinite, (cells.number(written.strip()), cells.boolean(written.strip()))), nan)
+
+
+def _says_something(written: str | None) -> bool:
+    return written is not None and not missing_codes.is_code_among_numbers(written)
+
+
+def _ids(batch: RawBatch, name: str | None) -> np.ndarray:
+    """A spreadsheet's error is no id."""
+    if name is None:
+        return _texts(batch, None)
+    return cells.read_each(batch.columns[name], lambda own: None if own and missing_codes.is_error(own) else own)
+
+
+def _texts(batch: RawBatch, name: str | None) -> np.ndarray:
+    return np.full(len(batch), None, object) if name is None else cells.texts(batch.columns[name])
+
+
+def _side_by_side(columns: Sequence[np.ndarray], size: int, dtype: type) -> np.ndarray:
+    return np.column_stack(columns) if columns else np.empty((size, 0), dtype)

@@ -1,0 +1,140 @@
+"""Working out how to clean a table: which columns are read, as what, and what is usual in each."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+from rxspark.config import Config
+from rxspark.config.conditions import parse_condition
+from rxspark.errors import ConfigError, Problems
+from rxspark.intake.cleaning.cleaner import Cleaner
+from rxspark.intake.cleaning.readers import ColumnReader
+from rxspark.intake.outcomes.detection import current_event, find_kind, with_flag_codes
+from rxspark.intake.profiling.column_stats import ColumnStats
+from rxspark.intake.profiling.dates import DateFormat
+from rxspark.intake.profiling.feature_kinds import infer_kinds, require_measured
+from rxspark.intake.profiling.profiles import Profile, profile
+from rxspark.intake.tables.columns import Roles, by_column, expand, find, find_features, find_roles, named
+from rxspark.intake.tables.table import Table
+from rxspark.method.encoding import Kind
+from rxspark.method.links import OutcomeKind
+from rxspark.rules.states import column_names
+
+ANY_VALUE = None, None
+
+
+def plan_cleaning(
+    table: Table,
+    config: Config,
+    problems: Problems,
+    kinds: Mapping[str, Kind] | None = None,
+    stats: Mapping[str, ColumnStats] | None = None,
+    extras: Sequence[str] = (),
+) -> Cleaner:
+    """For training or, given a model's `kinds` and what was `stats` in its training visits, for prescribing.
+
+    A column with a problem is left out. What is usual in a column that the model does not know is learned here.
+    """
+    columns, training = config.columns, kinds is None
+    roles = find_roles(table, columns, training, problems)
+    rule_columns = _rule_columns(table, config, roles, problems)
+    features = find_features(table, columns, roles, problems) if kinds is None else _of_model(table, kinds, problems)
+    names = [*features, *filter(None, [roles.future_outcome]), *rule_columns.values()]
+
+    # These settings may name columns that only the training table has.
+    strictly = problems if training else Problems()
+    declared = by_column(table, columns.missing_values, "columns.missing_values", strictly)
+    ranges = by_column(table, columns.ranges, "columns.ranges", strictly)
+    known = {name: stats[own[0]] for name in names if stats and (own := named(list(stats), name))}
+    unknown = {name: declared.get(name, ()) for name in names if name not in known}
+    profiles = profile(table, unknown, having=roles.future_outcome if training else None)
+    for name, found in profiles.items():
+        known[name] = ColumnStats.learn(found, declared.get(name), ranges.get(name, ANY_VALUE))
+
+    outcome_kind: OutcomeKind = "continuous"
+    if kinds is None:
+        with problems.noted():
+            outcome_kind = _learn_outcomes(table, config, roles, profiles, declared, known)
+        kinds = own_kinds = infer_kinds(table, columns, roles, features, profiles, problems)
+    else:
+        problems.raise_any()
+        own_kinds = dict(zip(features, kinds.values(), strict=True))
+    readable = [name for name, kind in own_kinds.items() if _is_readable(table, name, kind, problems)]
+
+    def reader(name: str) -> ColumnReader:
+        decimal = table.decimal if table.column_type(name).family == "text" else None
+        return ColumnReader(known[name], declared.get(name), ranges.get(name, ANY_VALUE), decimal)
+
+    dates = None
+    with problems.noted():
+        dates = DateFormat.from_column(table, roles.visit_date) if roles.visit_date else None
+    marker = next((name for name in table.names if name.lower() == "synthetic"), None)
+    for name in filter(None, [*extras, marker]):
+        table.require_plain(name)
+    return Cleaner(
+        roles=roles,
+        kinds={name: kinds[name] for name in readable} if training else dict(kinds),
+        features={name: own_kinds[name] for name in readable},
+        conditions=[parse_condition(rule.when) for rule in config.policy.rules],
+        rule_columns=rule_columns,
+        extras=extras,
+        marker=marker,
+        dates=dates,
+        readers={name: reader(name) for name in names if name in readable or name not in features}
+        | {name: reader(name) for name in rule_columns.values()},
+        no_treatment={name: declared.get(name) for name in (roles.treatment, roles.current_treatment) if name},
+        known_before=expand(table, columns.known_before, "columns.known_before", strictly),
+        outcome_kind=outcome_kind,
+    )
+
+
+def _learn_outcomes(
+    table: Table,
+    config: Config,
+    roles: Roles,
+    profiles: Mapping[str, Profile],
+    declared: Mapping[str, Sequence[str]],
+    stats: dict[str, ColumnStats],
+) -> OutcomeKind:
+    """The outcome's kind. An event's two levels are added to what is `stats` in the outcome columns."""
+    if not (later := roles.future_outcome):
+        return "continuous"
+    if config.outcome.kind in ("auto", "binary") and declared.get(later) != ():
+        stats[later] = with_flag_codes(profiles[later], stats[later])
+    where = f'The outcome "{later}" of {table.label}'
+    kind, event = find_kind(where, profiles[later], stats[later], declared.get(later, ()), config.outcome)
+    stats[later] = replace(stats[later], event=event)
+    if event and (now := roles.current_outcome):
+        stats[now] = replace(stats[now], event=current_event(profiles[now], stats[now], declared.get(now, ()), event))
+    for name in filter(None, (roles.current_outcome, later)):
+        if not stats[name].event:
+            require_measured(table, name, profiles[name])
+    return kind
+
+
+def _of_model(table: Table, kinds: Mapping[str, Kind], problems: Problems) -> list[str]:
+    found = []
+    for name in kinds:
+        with problems.noted():
+            table.require_plain(own := find(table, name, "a feature of the model"))
+            found.append(own)
+    return found
+
+
+def _is_readable(table: Table, name: str, kind: Kind, problems: Problems) -> bool:
+    with problems.noted():
+        if kind != "categorical":
+            table.require_numbers(name)
+        return True
+    return False
+
+
+def _rule_columns(table: Table, config: Config, roles: Roles, problems: Problems) -> dict[str, str]:
+    found = {}
+    for rule in config.policy.rules:
+        for name in column_names(parse_condition(rule.when)):
+            with problems.noted():
+                table.require_plain(own := find(table, name, f'policy.rules, "{rule.when}"; text goes in quotes'))
+                if own == roles.future_outcome:
+                    raise ConfigError(f'The rule "{rule.when}" uses the future outcome, which is not known in time.')
+                found[name] = own
+    return found

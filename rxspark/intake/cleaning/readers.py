@@ -1,0 +1,190 @@
+"""Reading one column, and setting aside the cells that are codes for "missing" or cannot be believed."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import partial
+from math import inf, isfinite, nan
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from rxspark.intake.parsing import cells, missing_codes
+from rxspark.intake.profiling.column_stats import ColumnStats, declared_numbers, level_of
+from rxspark.method.arrays import Flags, Floats, Ints
+from rxspark.method.labels import NOT_KNOWN, Key, label_key
+from rxspark.rules.states import Operand
+
+# So that a range's own ends, stored in single precision, lie within it.
+_SLACK = 1e-7
+FEW_LEVELS = 5
+_NO_LABEL = np.array(None)
+
+
+class Note(IntEnum):
+    """What was made of a cell, where it was not simply read."""
+
+    NONE = 0
+    TEXT_CODE = 1
+    NUMBER_CODE = 2
+    DECLARED = 3
+    BOUND = 4
+    OUTLIER = 5
+    IMPOSSIBLE = 6
+    NEW_LABEL = 7
+
+
+CODES = Note.TEXT_CODE, Note.NUMBER_CODE, Note.DECLARED
+DOUBTS = Note.OUTLIER, Note.IMPOSSIBLE
+
+
+class ReadColumn(NamedTuple):
+    """`values` are what the model gets. `written` still has the labels and numbers that were set aside."""
+
+    values: np.ndarray
+    written: np.ndarray
+    notes: Ints
+
+
+@dataclass(frozen=True)
+class ColumnReader:
+    """`declared` and `possible` are the column's entries in columns.missing_values and columns.ranges.
+    `decimal` is the mark of its numbers, and None unless it is text."""
+
+    stats: ColumnStats
+    declared: tuple[str, ...] | None
+    possible: tuple[float | None, float | None]
+    decimal: str | None
+
+    def numbers(self, column: pa.Array, boolean: bool = False, keep_wild: bool = False) -> ReadColumn:
+        """NaN is missing, and cells.UNREADABLE no number."""
+        if cells.is_typed(column):
+            found = cells.typed_measures(column)
+        else:
+            read = cells.flag if boolean and self.decimal else partial(cells.measure, decimal=self.decimal or ".")
+            found = cells.written_measures(column, read)
+        notes = self._notes(column, found)
+        if self.stats.event:
+            return self._events(column, found, notes)
+        if boolean:
+            notes[(notes == Note.NONE) & np.isfinite(found.values) & ~np.isin(found.values, (0, 1))] = Note.OUTLIER
+        unused = np.isin(notes, [*CODES, Note.IMPOSSIBLE]) | ((notes == Note.OUTLIER) & (not keep_wild))
+        written = np.where(unused & (found.values == cells.UNREADABLE), nan, found.values)
+        return ReadColumn(np.where(unused, nan, found.values), written, notes)
+
+    def labels(self, column: pa.Array) -> ReadColumn:
+        written, notes = cells.texts(column), cells.read_each(column, self._note_of_label, int)
+        return ReadColumn(np.where(notes == Note.NONE, written, _NO_LABEL), written, notes)
+
+    def operand(self, column: pa.Array, ordered: bool, named: frozenset[str], key: Key) -> tuple[Operand, ReadColumn]:
+        """The column as rules see it: nothing is imputed, and a value that cannot be believed is unknown.
+
+        It is `ordered` if a rule asks whether it is above or below something. Otherwise it is a category, and `named`
+        has the levels that rules test it for.
+        """
+        found = cells.written_measures(column, self._number_or_flag)
+        notes = self._notes(column, found)
+        if self.stats.numbers is None and self.declared != ():  # with nothing to compare them with, doubt them
+            is_suspect = np.isin(found.values, missing_codes.CUSTOMARY) & ((found.values < 0) | (found.values > 990))
+            notes[is_suspect & (notes == Note.NONE) & ~self._is_confirmed(found.values)] = Note.NUMBER_CODE
+        if not ordered:
+            notes = self._notes_of_levels(column, found, notes, named, compare=key is label_key)
+
+        # Among a few levels, a new one is probably an old one in another spelling.
+        is_closed = len(self.stats.labels or ()) <= FEW_LEVELS
+        doubtful = np.isin(notes, [Note.NUMBER_CODE, *DOUBTS, *[Note.NEW_LABEL] * is_closed])
+        unknown = doubtful | np.isin(notes, CODES)
+        labels = np.where(unknown, _NO_LABEL, cells.read_each(column, lambda own: own and key(own)))
+        low, high = self._range
+        least, most = (np.where(unknown, nan, end) for end in (found.least.clip(low), found.most.clip(None, high)))
+        values = np.where(unknown | ~np.isfinite(found.values), nan, found.values)
+        return Operand(labels, least, most, doubtful, key), ReadColumn(values, found.values, notes)
+
+    def _events(self, column: pa.Array, found: cells.Measures, notes: Ints) -> ReadColumn:
+        """1 for the event and 0 for the other level, however either is written."""
+        known = dict(zip(self.stats.event or (), (1.0, 0.0), strict=True))
+
+        def read(written: str | None) -> float:
+            if written and isfinite(number := cells.number(written, self.decimal or ".")):
+                written = cells.spelled(number)
+            return nan if written is None else known.get(level_of(written), cells.UNREADABLE)
+
+        values = cells.read_each(column, read, float)
+        notes = np.where(np.isin(notes, [*CODES, Note.IMPOSSIBLE]) & ~np.isfinite(values), notes, Note.NONE)
+        values[notes != Note.NONE] = nan
+        return ReadColumn(values, np.where(np.isfinite(found.values), found.values, values), notes)
+
+    def _notes_of_levels(
+        self, column: pa.Array, found: cells.Measures, notes: Ints, named: frozenset[str], compare: bool
+    ) -> Ints:
+        """A category's numbers are codes, of which none is wild. A level that a rule names is taken as it is."""
+        notes = np.where((notes == Note.OUTLIER) & ~np.isin(found.values, missing_codes.CUSTOMARY), Note.NONE, notes)
+        if self.stats.numbers is None:
+            is_text = ~np.isfinite(found.values) | found.bounded
+            notes[is_text] = cells.read_each(column, self._note_of_rule_label, int)[is_text]
+        if compare and named and (known := self.stats.labels):
+            is_new = cells.read_each(column, lambda own: own is not None and level_of(own) not in known, bool)
+            notes[is_new & (notes == Note.NONE)] = Note.NEW_LABEL
+        notes[cells.read_each(column, lambda own: own is not None and level_of(own) in named, bool)] = Note.NONE
+        return notes
+
+    @property
+    def _range(self) -> tuple[float, float]:
+        low, high = self.possible
+        return -inf if low is None else low - _SLACK * abs(low), inf if high is None else high + _SLACK * abs(high)
+
+    def _is_confirmed(self, values: Floats) -> Flags:
+        """Whether columns.ranges vouches for a value. A range with an open end vouches for none."""
+        low, high = self._range
+        return (values >= low) & (values <= high) & (None not in self.possible)
+
+    def _notes(self, column: pa.Array, found: cells.Measures) -> Ints:
+        values, stats, (low, high) = found.values, self.stats.numbers, self._range
+        exact, known = np.isfinite(values) & ~found.bounded, np.isfinite(values)
+        impossible = known & ((found.most < low) | (found.least > high))
+        declared = exact & np.isin(values, declared_numbers(self.declared))
+        if self.declared and not cells.is_typed(column):
+            declared |= cells.read_each(column, self._is_declared, bool)
+        coded = wild = np.zeros(len(values), bool)
+        if stats:
+            least, most = stats.outlier_bounds
+            least, most = least if low == -inf else -inf, most if high == inf else inf
+            wild = known & ((values < least) | (values > most))
+            if self.declared != ():
+                doubtful = exact & ~self._is_confirmed(values)
+                coded = doubtful & np.isin(values, stats.codes)
+                wild |= doubtful & missing_codes.strays(values, stats.low, stats.high)
+        notes = {
+            Note.DECLARED: declared | (coded & impossible),
+            Note.TEXT_CODE: found.coded,
+            Note.NUMBER_CODE: coded,
+            Note.IMPOSSIBLE: impossible,
+            Note.OUTLIER: wild,
+            Note.BOUND: found.bounded,
+        }
+        return np.select(list(notes.values()), list(notes), Note.NONE)
+
+    def _is_declared(self, written: str | None) -> bool:
+        return written is not None and label_key(written) in map(label_key, self.declared or ())
+
+    def _note_of_label(self, written: str | None) -> Note:
+        if self._is_declared(written):
+            return Note.DECLARED
+        if written is None or self.declared == ():
+            return Note.NONE
+        is_flavour = written in missing_codes.SHORT_FLAVOURS and not self.stats.abbreviated
+        return Note.TEXT_CODE if is_flavour or missing_codes.is_code(written) else Note.NONE
+
+    def _note_of_rule_label(self, written: str | None) -> Note:
+        if (note := self._note_of_label(written)) or written is None:
+            return note
+        return Note.DECLARED if written.lower() in NOT_KNOWN else Note.NONE  # it says so itself
+
+    def _number_or_flag(self, written: str | None) -> tuple[float, float, float, bool]:
+        found = cells.measure(written, self.decimal or ".")
+        return found if isfinite(found[0]) else cells.flag(written)
+
+
+def treatments(column: pa.Array, declared: tuple[str, ...] | None) -> np.ndarray:
+    """A column of treatments, with None for a code. Short names such as NP may be drugs."""
+    return ColumnReader(ColumnStats(abbreviated=True), declared, (None, None), ".").labels(column).values

@@ -1,0 +1,1 @@
+"""Hashes and derived ids, equal to Spark's in every bit."""

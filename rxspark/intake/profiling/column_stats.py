@@ -1,0 +1,129 @@
+"""What is usual in a column, as learned from the training visits and stored with the model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from math import inf, isfinite, sqrt
+
+import numpy as np
+
+from rxspark.intake.parsing import cells
+from rxspark.intake.parsing.missing_codes import find_codes, has_odd_zeros, in_both_precisions, is_abbreviation
+from rxspark.intake.profiling.profiles import MAX_LABELS, MOSTLY, Profile
+from rxspark.method.encoding import Number
+from rxspark.method.histogram import Histogram
+from rxspark.method.labels import label_key
+from rxspark.method.outliers import is_split, outlier_bounds
+
+# Fewer values than this say nothing about what is usual.
+MIN_VALUES = 20
+
+
+@dataclass(frozen=True)
+class NumericStats:
+    """Values beyond the fences `least` and `most` are wild, and `outlier_share` is their share in training.
+
+    The other values ran from `low` to `high`, and may have been `split` in two groups, or had `odd_zeros`.
+    `filled` is the share of the cells that had a value.
+    """
+
+    codes: tuple[float, ...]
+    least: float | None
+    most: float | None
+    outlier_share: float
+    low: float
+    high: float
+    split: bool
+    odd_zeros: bool
+    median: float
+    center: float
+    scale: float
+    filled: float
+
+    @property
+    def outlier_bounds(self) -> tuple[float, float]:
+        return -inf if self.least is None else self.least, inf if self.most is None else self.most
+
+    def as_feature(self, column: str, visits: int) -> Number:
+        """For the drift checks, as if it had been a feature of that many training visits."""
+        observed = max(1, round(self.filled * visits))
+        return Number(column, "numeric", self.median, self.center, self.scale, observed, self.low, self.high)
+
+
+@dataclass(frozen=True)
+class ColumnStats:
+    """`missing` is the share of gaps and codes. `labels` has the `level_of` each value, if they are few, and
+    `abbreviated` says that some are codes such as DE or RN. A binary outcome has the level that is its `event`,
+    and then the one that is not."""
+
+    numbers: NumericStats | None = None
+    labels: tuple[str, ...] | None = None
+    abbreviated: bool = False
+    missing: float = 0.0
+    event: tuple[str, str] | None = None
+
+    @classmethod
+    def learn(cls, found: Profile, declared: Sequence[str] | None, possible: Sequence[float | None]) -> "ColumnStats":
+        """`declared` and `possible` are the column's entries in columns.missing_values and columns.ranges."""
+        missing = 1 - (found.filled - found.coded) / max(found.rows, 1)
+        if found.measured >= MOSTLY:
+            numbers = _learn_numbers(found, declared, possible)
+            values = [*found.values.values.tolist(), *found.customary]
+            whole = numbers and len(values) <= MAX_LABELS and all(own % 1 == 0 for own in values)
+            labels = tuple(sorted(map(cells.spelled, values))) if whole else None
+            return cls(numbers, labels, missing=1 - numbers.filled if numbers else missing)
+        if len(found.labels) > MAX_LABELS:
+            return cls(abbreviated=True, missing=missing)
+        labels = tuple(sorted(set(map(level_of, found.labels)))) if found.filled >= MIN_VALUES else None
+        return cls(None, labels, any(map(is_abbreviation, found.labels)), missing)
+
+
+def level_of(written: str) -> str:
+    """A label's key, with yes and no as 1 and 0."""
+    return cells.spelled(flag) if isfinite(flag := cells.boolean(written)) else label_key(written)
+
+
+@lru_cache
+def declared_numbers(declared: Sequence[str] | None) -> np.ndarray:
+    """The numbers among a column's missing values. Settings are written with a decimal point."""
+    return in_both_precisions(filter(isfinite, map(cells.number, declared or ())))
+
+
+def _learn_numbers(
+    found: Profile, declared: Sequence[str] | None, possible: Sequence[float | None]
+) -> NumericStats | None:
+    known = declared_numbers(declared)
+    shortened = Histogram.from_values(known, dropped=found.values.dropped).values
+    kept = ~np.isin(found.values.values, shortened)
+    others = Histogram(found.values.values[kept], found.values.counts[kept], found.values.dropped)
+    customary = {value: count for value, count in found.customary.items() if value not in known}
+    if others.total + sum(customary.values()) < MIN_VALUES:
+        return None
+
+    codes, values = find_codes(others, customary)
+    strays = others.total + sum(count for value, count in customary.items() if value not in codes) - values.total
+    low, high = (end if own is None else own for own, end in zip(possible, (-inf, inf), strict=True))
+    real = [code for code in codes if declared == () or (None not in possible and low <= code <= high)]
+    values += Histogram.from_values(np.array(real), np.array([customary[code] for code in real]))
+    codes = [code for code in codes if code not in real]
+    if not (inside := values.within(low, high)).total:
+        return None
+
+    least, most = outlier_bounds(inside)
+    least, most = min([least, *real]) if low == -inf else low, max([most, *real]) if high == inf else high
+    stats = inside.within(least, most)
+    center = float(np.average(stats.values, weights=stats.counts))
+    return NumericStats(
+        codes=tuple(sorted([*codes, *known.tolist()])),
+        least=least if isfinite(least) else None,
+        most=most if isfinite(most) else None,
+        outlier_share=(inside.total - stats.total + strays) / (values.total + strays),
+        split=is_split(stats),
+        odd_zeros=has_odd_zeros(stats),
+        median=stats.quantile(0.5),
+        low=float(stats.values[0]),
+        high=float(stats.values[-1]),
+        center=center,
+        scale=sqrt(np.average((stats.values - center) ** 2, weights=stats.counts)) or 1.0,
+        filled=values.total / found.rows,
+    )

@@ -1,0 +1,146 @@
+"""What each column holds, from one pass over the table."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from rxspark.intake.ids.hashing import hash_ids
+from rxspark.intake.parsing import cells
+from rxspark.intake.parsing.missing_codes import CUSTOMARY
+from rxspark.intake.tables.table import RawBatch, Table
+from rxspark.method.arrays import Flags, Ints
+from rxspark.method.encoding import Kind
+from rxspark.method.histogram import Histogram
+from rxspark.method.labels import label_key
+
+# Text with this share of numbers is numeric, and the rows with other cells are rejected.
+MOSTLY = 0.9
+MAX_LABELS = 100
+# Text with more distinct values than this that start like numbers is probably a measurement or a date.
+NUMBER_LIKE_LEVELS = 12
+NUMBER_LIKE = r"^[-\p{Sm}\p{Sc}'( ]*[.,]?\p{Nd}"
+DATE_LIKE = r"(?i)^(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?[- ]\d"
+# A number however it is dressed: "7", ">14", "1,200", "(3)", "7%", "7.2 mg". Not a band such as "8-12".
+QUANTITY = NUMBER_LIKE + r"([\p{Nd}.,'\p{Z}]*([eE][-+]?\d+)?[-%)\p{Sc}]?$|\p{Nd}*[.,]\p{Nd}+\p{Z}*[\p{L}%])"
+
+
+@dataclass(frozen=True)
+class Profile:
+    """Counts of a column's cells, and what they hold.
+
+    `values` are its numbers and bounds, apart from the `customary` ones, which could be codes for "missing". Text also
+    has hashes of a few distinct values that start like numbers, and up to one more than MAX_LABELS of its `labels`.
+    """
+
+    rows: int = 0
+    filled: int = 0
+    numbers: int = 0
+    bounds: int = 0
+    coded: int = 0
+    booleans: int = 0
+    quantities: int = 0
+    values: Histogram = field(default_factory=Histogram)
+    customary: Counter[float] = field(default_factory=Counter)
+    number_like: frozenset[int] = frozenset()
+    labels: frozenset[str] = frozenset()
+
+    @classmethod
+    def from_column(cls, column: pa.Array, decimal: str, declared: Sequence[str] = ()) -> "Profile":
+        """Text among the `declared` missing values counts as coded."""
+        distinct, counted = pc.value_counts(column).flatten()
+        if cells.is_typed(column):
+            return cls._of_measures(cells.typed_measures(distinct), counted.to_numpy())
+        written, counts = cells.texts(distinct), counted.to_numpy()
+        found = cells.written_measures(distinct, partial(cells.measure, decimal=decimal))
+        filled, is_number = pd.notna(written), np.isfinite(found.values) & ~found.bounded
+        if keys := set(map(label_key, declared)):
+            named = np.array([own is not None and label_key(own) in keys for own in written], bool) & ~is_number
+            found = found._replace(values=np.where(named, np.nan, found.values), coded=found.coded | named)
+
+        def looks(pattern: str) -> Flags:
+            """A plain number matches either pattern, so only the other cells are tried."""
+            matches, others = is_number.copy(), filled & ~is_number
+            if others.any():
+                texts = pa.array(written[others], pa.string())
+                matches[others] = pc.match_substring_regex(texts, pattern).to_numpy(zero_copy_only=False)
+            return matches
+
+        return replace(
+            cls._of_measures(found, counts),
+            filled=int(counts[filled].sum()),
+            booleans=int(counts[np.isfinite([cells.boolean(own) for own in written])].sum()),
+            quantities=int(counts[looks(QUANTITY)].sum()),
+            number_like=frozenset(hash_ids(written[looks(f"{NUMBER_LIKE}|{DATE_LIKE}")]).tolist()),
+            labels=frozenset(written[filled]),
+        )
+
+    @classmethod
+    def _of_measures(cls, found: cells.Measures, counts: Ints) -> "Profile":
+        known = np.isfinite(found.values)
+        customary = np.isin(found.values, CUSTOMARY) & ~found.bounded
+        apart, others = (
+            Histogram.from_values(found.values[own], counts[own]) for own in (customary, known & ~customary)
+        )
+        return cls(
+            rows=int(counts.sum()),
+            filled=int(counts[~np.isnan(found.values)].sum()),
+            numbers=int(counts[known & ~found.bounded].sum()),
+            bounds=int(counts[known & found.bounded].sum()),
+            coded=int(counts[found.coded].sum()),
+            values=others,
+            customary=Counter(dict(zip(apart.values.tolist(), apart.counts.tolist(), strict=True))),
+        )
+
+    def __add__(self, other: "Profile") -> "Profile":
+        def first(name: str, most: int) -> frozenset:
+            return frozenset(islice(getattr(self, name) | getattr(other, name), most + 1))
+
+        sets: dict[str, Any] = {
+            "number_like": first("number_like", NUMBER_LIKE_LEVELS),
+            "labels": first("labels", MAX_LABELS),
+        }
+        return Profile(
+            **{name: own + vars(other)[name] for name, own in vars(self).items() if name not in sets}, **sets
+        )
+
+    @property
+    def measured(self) -> float:
+        """The share of numbers and bounds among the cells that are not missing."""
+        return (self.numbers + self.bounds) / (self.filled - self.coded) if self.filled > self.coded else 1
+
+    @property
+    def kind(self) -> Kind | None:
+        """What a text column is, or None if it is ambiguous."""
+        if not self.filled:
+            return "categorical"
+        if self.booleans == self.filled > self.numbers:
+            return "boolean"
+        if self.numbers >= MOSTLY * self.filled:
+            return "numeric"
+        if 2 * self.quantities < self.filled and len(self.number_like) <= NUMBER_LIKE_LEVELS:
+            return "categorical"
+        return "numeric" if self.numbers and self.measured >= MOSTLY else None
+
+
+def profile(table: Table, declared: Mapping[str, Sequence[str]], having: str | None = None) -> dict[str, Profile]:
+    """Profile the columns whose missing values are `declared`, over the rows that have a value in `having`."""
+    decimals = {name: table.decimal_of(name) for name in declared}
+
+    def of_batch(batch: RawBatch) -> np.ndarray:
+        rows = pa.array(pd.notna(cells.texts(batch.columns[having])) if having else np.ones(len(batch), bool))
+        return np.array(
+            [Profile.from_column(batch.columns[name].filter(rows), decimals[name], declared[name]) for name in declared]
+        )
+
+    if not declared:
+        return {}
+    totals = table.total([*declared, *filter(None, [having])], of_batch, np.array([Profile()] * len(declared)))
+    return dict(zip(declared, totals, strict=True))

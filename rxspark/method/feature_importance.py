@@ -1,0 +1,28 @@
+"""Which features a model's choice of treatment rests on."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from rxspark.method.arrays import Flags, Floats
+
+DRAWS = 400
+# A column is heavy if it makes this share of the variation in the predictions, or in their differences by treatment.
+HEAVY_SHARE = 0.15
+# And if it moves them by this share of the outcome's noise. Weights that are all noise have large shares too.
+MIN_EFFECT = 0.1
+
+
+def heavy_columns(predict: Callable[[Floats], Floats], sources: Sequence[int], columns: int, noise: float) -> Flags:
+    """`predict` gives each treatment's outcome for standardised features, and `sources` each feature's column.
+
+    A column's part is the variation that comes from drawing it anew for made-up patients. In a linear model that is its
+    squared weight.
+    """
+    first, second = np.random.RandomState(0).standard_normal((2, DRAWS, len(sources)))
+    before, parts = predict(first), np.zeros((columns, 2))
+    for column in set(sources):
+        change = predict(np.where(np.equal(sources, column), second, first)) - before
+        parts[column] = (change**2).mean() / 2, 2 * change.var(axis=1).mean()
+    heavy = (parts >= HEAVY_SHARE * parts.sum(axis=0)) & (parts > (MIN_EFFECT * noise) ** 2)
+    return np.asarray(heavy.any(axis=1))

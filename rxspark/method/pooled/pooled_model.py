@@ -1,0 +1,144 @@
+"""The pooled predictor's shared model, which `learning` fits to all groups together.
+
+Its score is a sum: the prognosis, a hierarchical regression for the treatments' effects, and boosted trees for each of
+the two where validation shows that they help. Each group's own regression and K-NN then work on what is left.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rxspark.method.arrays import Floats, Ints, Matrix
+from rxspark.method.links import Link, mean_of, slope_at
+from rxspark.method.pooled.boosting import CrossFitted, out_of_fold
+from rxspark.method.pooled.interactions import Interactions
+from rxspark.method.pooled.single_index import SingleIndex
+from rxspark.method.pooled.wls_data import prior_treatment_of
+from rxspark.method.tuning import FOLDS
+
+CLIP_DEVIATIONS = 4
+# How much of K-NN's correction may be added to the shared prediction.
+KNN_SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)
+
+
+@dataclass(frozen=True)
+class Clipping:
+    """A group's residuals are kept within its `reach` of its entry in `centers`."""
+
+    centers: tuple[float, ...]
+    reach: tuple[float, ...]
+
+    @classmethod
+    def learn(cls, residuals: Floats, group: Ints, groups: int) -> "Clipping":
+        """Each group's median, and four of its robust deviations, or of everyone's if that is more."""
+        centers = np.array([np.median(residuals[group == m]) if m in group else 0.0 for m in range(groups)])
+        deviations = np.abs(residuals - centers[group])
+
+        def robust(values: Floats) -> float:
+            # The median deviation is zero for an outcome that is mostly one value. This quantile seldom is.
+            return max(1.4826 * np.median(values), np.quantile(values, 0.9) / 1.645) if len(values) else 0.0
+
+        overall = robust(deviations)
+        reach = CLIP_DEVIATIONS * np.array([max(robust(deviations[group == m]), overall) for m in range(groups)])
+        return cls(tuple(centers.tolist()), tuple(reach.tolist()))
+
+    def __call__(self, residuals: Floats, group: Ints) -> Floats:
+        center, reach = np.take(self.centers, group), np.take(self.reach, group)
+        return np.clip(residuals, center - reach, center + reach)
+
+
+@dataclass(frozen=True)
+class PooledModel:
+    """The prognosis is linear in the features, unless there are `curves`, which then take the place of `coef`.
+
+    `offsets` has one entry for each origin. `prognosis_trees` take the features and any indicators of the origin, and
+    `effect_trees` the features and a treatment's row of `classes`. No score exceeds `ceiling`.
+    """
+
+    coef: tuple[float, ...]
+    intercept: float
+    prognosis_trees: CrossFitted
+    interactions: Interactions
+    clipping: Clipping | None
+    effect_trees: CrossFitted
+    classes: Matrix
+    offsets: tuple[float, ...] = (0.0,)
+    curves: SingleIndex | None = None
+    link: Link = "identity"
+    ceiling: float | None = None
+
+    def predict(self, features: Floats, current: Ints) -> tuple[Floats, Floats]:
+        """Each treatment's outcome, and variances whose sum for two treatments is that of their difference."""
+        return self.in_outcome_units(*self.scores(features, current))
+
+    def in_outcome_units(self, scores: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        mean = mean_of(self.link, scores)
+        return mean, variance * slope_at(self.link, mean) ** 2
+
+    def scores(self, features: Floats, current: Ints) -> tuple[Floats, Floats]:
+        """`predict`, before the link."""
+        prior_treatment = prior_treatment_of(current, len(self.offsets))
+        prognosis, inputs = (
+            self._linear(features, prior_treatment),
+            with_prior_treatments(features, prior_treatment, len(self.offsets)),
+        )
+        for trees in self.prognosis_trees:
+            prognosis += trees.predict(inputs) / FOLDS
+        scores, variance = prognosis[:, None], np.zeros(1)
+        for part, values in self._regressions(features):
+            scores, variance = scores + part.predict(values), variance + part.variance(values)
+        if self.effect_trees:
+            folds = np.empty((FOLDS, *scores.shape))
+            for group in range(len(self.classes)):
+                inputs = with_classes(features, np.full(len(features), group), self.classes)
+                folds[:, :, group] = [trees.predict(inputs) for trees in self.effect_trees]
+            scores += folds.mean(axis=0)
+            variance += (folds - folds.mean(axis=2, keepdims=True)).var(axis=0, ddof=1)
+        # Departures from a mean of M are negatively correlated, which adds this much to their differences.
+        return self.capped(scores), variance * len(self.classes) / (len(self.classes) - 1)
+
+    def residuals(self, features: Floats, patients: Ints, group: Ints, current: Ints, outcome: Floats) -> Floats:
+        """What is left for the groups to learn. `patients` are hashes: each takes the trees that never saw her."""
+        prior_treatment = prior_treatment_of(current, len(self.offsets))
+        scores = self._linear(features, prior_treatment)
+        scores += out_of_fold(
+            self.prognosis_trees, with_prior_treatments(features, prior_treatment, len(self.offsets)), patients
+        )
+        scores += sum(part.predict_given(values, group) for part, values in self._regressions(features))
+        effects = out_of_fold(self.effect_trees, with_classes(features, group, self.classes), patients)
+        if self.clipping:
+            return self.clipping(outcome - scores, group) - effects
+        return outcome - mean_of(self.link, self.capped(scores + effects))
+
+    def _linear(self, features: Floats, prior_treatment: Ints) -> Floats:
+        linear = 0 if self.curves else np.einsum("ij,j->i", features, self.coef)
+        return linear + self.intercept + np.take(self.offsets, prior_treatment)
+
+    def _regressions(self, features: Floats) -> list[tuple[Interactions, Floats]]:
+        on_index = [(self.curves.curves, self.curves.index(features))] if self.curves else []
+        return [(self.interactions, features), *on_index]
+
+    def capped(self, scores: Floats) -> Floats:
+        return scores if self.ceiling is None else np.minimum(scores, self.ceiling)
+
+
+def with_prior_treatments(features: Floats, prior_treatment: Ints, prior_treatments: int) -> Floats:
+    return np.column_stack([features, prior_treatment[:, None] == np.arange(1, prior_treatments)])
+
+
+def with_classes(features: Floats, group: Ints, classes: Matrix | Floats) -> Floats:
+    return np.column_stack([features, np.array(classes)[group]])
+
+
+def agreement(corrections: Floats, residuals: Floats) -> Floats:
+    """The sums, over held-out visits, from which `knn_share` judges K-NN's corrections."""
+    known = ~np.isnan(corrections)
+    x, y = corrections[known], residuals[known]
+    return np.array([known.sum(), x @ x, x @ y, y @ y])
+
+
+def knn_share(sums: Floats) -> float:
+    """The slope of residual on correction, less its standard error, rounded down to one of KNN_SHARES."""
+    count, xx, xy, yy = sums
+    slope = (xy - np.sqrt(xx * yy / count)) / xx if xx else 0.0
+    return max(share for share in KNN_SHARES if share <= max(slope, 0))

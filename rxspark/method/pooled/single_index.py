@@ -1,0 +1,101 @@
+"""Outcomes that follow the prognosis: one index of the features, and a smooth curve in it for each treatment.
+
+All groups share the index, so a small group has only its curve to learn.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rxspark.method.arrays import Floats
+from rxspark.method.pooled.interactions import Fit, Interactions, Prior, fit_slopes
+from rxspark.method.pooled.posterior import Posterior
+from rxspark.method.pooled.terms import REACH, Factor, Term
+from rxspark.method.pooled.wls_data import WlsData
+
+KNOTS = np.linspace(-3, 3, 19)
+MAX_FEATURES, MAX_TREATMENTS = 100, 40
+# Residuals beyond this many robust deviations count for less.
+HUBER = 2.5
+
+_LINE = Factor(0)
+_POWERS: tuple[Term, ...] = (), (_LINE,), (_LINE,) * 2, (_LINE,) * 3
+
+
+@dataclass(frozen=True)
+class SingleIndex:
+    """The index is features·`coef`, which had a standard deviation of 1 in training. It is `curves`' one feature."""
+
+    coef: tuple[float, ...]
+    curves: Interactions
+
+    def index(self, features: Floats) -> Floats:
+        return np.einsum("ij,j->i", features.clip(-REACH, REACH), self.coef)[:, None]
+
+
+@dataclass(frozen=True)
+class CurveFit:
+    """The curves along the index with weights `coef`, and the problem on that index which they solve."""
+
+    coef: Floats
+    on_index: WlsData
+    fit: Fit
+
+    @property
+    def curves(self) -> SingleIndex:
+        return SingleIndex(tuple(self.coef.tolist()), self.fit.interactions)
+
+    @property
+    def fitted(self) -> Floats:
+        return self.fit.predict_given(self.on_index)
+
+
+def fit_curves(problem: WlsData, coef: Floats, fitted: Floats, steps: int) -> CurveFit | None:
+    """From a first guess at the index and at the fit, improve the index and the curves in turn.
+
+    None where there is no index, or too many treatments for a curve each.
+    """
+    if problem.groups > MAX_TREATMENTS:
+        return None
+    used = np.argsort(-np.abs(coef), kind="stable")[:MAX_FEATURES]
+    features, direction = problem.features[:, used].clip(-REACH, REACH), coef[used]
+    prior, found = _prior(problem.groups, problem.leaving(fitted).design_effect()), None
+    for _ in range(steps + 1):
+        if found:
+            direction, fitted = _better_direction(found.on_index, found.fit, features), found.fitted
+        if not (spread := (features @ direction).std()) > 0:
+            return None
+        coef = np.zeros(len(coef))
+        coef[used] = direction / spread
+        weights = _huber_weights(problem.residuals - fitted)
+        on_index = replace(problem, features=features @ coef[used, None], weights=weights)
+        found = CurveFit(coef, on_index, fit_slopes(on_index, prior))
+    return found
+
+
+def _prior(groups: int, inflation: float) -> Prior:
+    """A cubic with bends at the knots. Each treatment has its own variances for them, so a straight line stays one."""
+    terms = *_POWERS, *((Factor(0, "vee", knot),) for knot in KNOTS.tolist())
+    parts = np.minimum(np.arange(len(terms)), len(_POWERS))
+    rows = np.arange(groups + 1)[:, None]
+    return Prior(terms, parts + len(terms) * np.where(parts < 2, rows > 0, rows), 0.0, inflation)
+
+
+def _better_direction(on_index: WlsData, fit: Fit, features: Floats) -> Floats:
+    """A Gauss–Newton step, under a prior that lets features drop out of the index."""
+    above, below = (fit.predict_given(replace(on_index, features=on_index.features + shift)) for shift in (0.1, -0.1))
+    slope, root = (above - below) / 0.2, np.sqrt(on_index.weights)[:, None]
+    target = on_index.residuals - fit.predict_given(on_index) + slope * on_index.features[:, 0]
+    columns = np.column_stack([features * slope[:, None], target]) * root
+    # A shift of the index, or of a curve, is for the curves' next fit to make.
+    shifts = np.column_stack([slope, on_index.group[:, None] == np.arange(on_index.groups)]) * root
+    columns -= shifts @ np.linalg.lstsq(shifts.T @ shifts, shifts.T @ columns, rcond=None)[0]
+    columns /= np.sqrt(np.mean(columns[:, -1] ** 2)) or 1
+    sums, blocks = columns.T @ columns, np.arange(features.shape[1])
+    return Posterior(sums[:-1, :-1], sums[:-1, -1], len(columns), blocks, 0 * blocks, fit.prior.inflation).mean
+
+
+def _huber_weights(residuals: Floats) -> Floats:
+    sizes = np.abs(residuals)
+    weights = 1 / np.maximum(1, sizes / (HUBER * 1.4826 * np.median(sizes) or np.inf))
+    return weights / weights.mean()

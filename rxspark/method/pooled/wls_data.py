@@ -1,0 +1,78 @@
+"""The visits that the shared model learns from, and what each of its parts has left to explain."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rxspark.method.arrays import Flags, Floats, Ints
+from rxspark.method.tuning import FOLDS
+
+
+@dataclass(frozen=True)
+class WlsData:
+    """A weighted least-squares problem, with one entry per visit in all but `classes` and `prior_treatments`.
+
+    `patients` are hashes. `group` numbers the treatment given, and `classes` has a row per treatment, with a 1 for each
+    drug class in it. `prior_treatment` is one of `prior_treatments` numbers: see `prior_treatment_of`.
+    The `weights` average 1.
+    """
+
+    features: Floats
+    patients: Ints
+    group: Ints
+    prior_treatment: Ints
+    residuals: Floats
+    weights: Floats
+    classes: Floats
+    prior_treatments: int
+
+    @classmethod
+    def from_visits(
+        cls,
+        features: Floats,
+        patients: Ints,
+        group: Ints,
+        outcome: Floats,
+        classes: Floats,
+        current: Ints | None = None,
+    ) -> "WlsData":
+        """`current` numbers the current treatments, with −1 for one without a model. A trial has none."""
+        prior_treatments = 1 if current is None else len(classes) + 1
+        prior_treatment = prior_treatment_of(group if current is None else current, prior_treatments)
+        return cls(features, patients, group, prior_treatment, outcome, np.ones(len(group)), classes, prior_treatments)
+
+    def __len__(self) -> int:
+        return len(self.group)
+
+    def __getitem__(self, rows: Flags) -> "WlsData":
+        names = "features", "patients", "group", "prior_treatment", "residuals", "weights"
+        return replace(self, **{name: getattr(self, name)[rows] for name in names})
+
+    @property
+    def groups(self) -> int:
+        return len(self.classes)
+
+    @property
+    def folds(self) -> list[Flags]:
+        """Each fold's visits. There are none if a fold would be empty."""
+        folds = [self.patients % FOLDS == fold for fold in range(FOLDS)]
+        return folds if all(map(np.any, folds)) else []
+
+    def given(self, by_treatment: Floats) -> Floats:
+        """Each visit's entry for the treatment that it was given."""
+        return by_treatment[np.arange(len(self)), self.group]
+
+    def leaving(self, fitted: Floats) -> "WlsData":
+        return replace(self, residuals=self.residuals - fitted)
+
+    def design_effect(self) -> float:
+        """How many visits it takes to give one visit's worth of evidence, as a patient's visits are alike."""
+        courses = np.unique(np.column_stack([self.patients, self.group]), axis=0, return_inverse=True)[1].ravel()
+        scores = self.weights * self.residuals
+        totals = np.bincount(courses, scores)
+        return max(1.0, float(totals @ totals / (scores @ scores or 1)))
+
+
+def prior_treatment_of(current: Ints, prior_treatments: int) -> Ints:
+    """Visits are compared within their origin. That is 1 + the current treatment's number, or 0 for all in a trial."""
+    return current + 1 if prior_treatments > 1 else np.zeros_like(current)

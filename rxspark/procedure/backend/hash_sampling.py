@@ -1,0 +1,31 @@
+"""Random choices that are made from ids, so that no retry, row order or partitioning can change them."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from rxspark.intake.ids.hashing import hash_ids
+from rxspark.method.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Draw:
+    """A number from [0, 1) for each visit or each patient. Draws for different purposes are unrelated."""
+
+    purpose: str
+    seed: int
+    column: Literal["visit_id", "patient_id"]
+
+    @property
+    def salt(self) -> str:
+        return f"{self.purpose}/{self.seed}"
+
+    def uniform(self, rows: pd.DataFrame) -> Floats:
+        return (hash_ids(rows[self.column], self.salt).view(np.uint64) >> np.uint64(11)) / float(2**53)
+
+
+def buckets(rows: pd.DataFrame, count: int) -> Ints:
+    """A number below `count` for each visit."""
+    return hash_ids(rows["visit_id"]) % count

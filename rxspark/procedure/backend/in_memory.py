@@ -1,0 +1,155 @@
+"""The backend for pandas: it loops over the steps in this process."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from rxspark.intake.cleaning.cleaner import Cleaner
+from rxspark.intake.ids.identity import AS_WRITTEN, derived_ids, fingerprint
+from rxspark.intake.tables.local_table import LocalTable
+from rxspark.intake.tables.table import Table, Total
+from rxspark.method.arrays import Flags, Floats
+from rxspark.method.rlad.refits import Chunk, EachChunk, in_memory
+from rxspark.procedure.backend.base import Answer, Backend, Task
+from rxspark.procedure.backend.batches import column_types, stacked
+from rxspark.procedure.backend.census import Overview, Stratum
+from rxspark.procedure.backend.hash_sampling import Draw, buckets
+from rxspark.procedure.backend.search import Neighborhoods, Search, blocks_of
+from rxspark.rules.states import HOLDS, UNKNOWN
+from rxspark.runtime.journal import Journal
+
+Frame: TypeAlias = pd.DataFrame
+
+
+class InMemory(Backend):
+    """Rows keep their index through every step, and results come back in its order.
+
+    It remembers the references that it searched last, so that a model's second visit costs no new index.
+    """
+
+    def __init__(self) -> None:
+        self._searched: tuple[Frame, Neighborhoods] | None = None
+
+    def clean(self, table: Table, cleaner: Cleaner, select: Callable[[Frame], Frame] | None) -> Frame:
+        assert isinstance(table, LocalTable)
+        visits = cleaner.clean(table.batch(cleaner.columns))
+        if not cleaner.roles.visit_id:
+            visits = visits.assign(visit_id=derived_ids(visits)).drop(columns=list(AS_WRITTEN.values()))
+        if not cleaner.roles.patient_id:
+            visits["patient_id"] = visits["visit_id"]
+        return select(visits) if select else visits
+
+    def overview(self, visits: Frame, rules: int) -> Overview:
+        ids = visits["visit_id"][~visits["malformed"]].dropna().tolist()
+        states = np.reshape(visits["rules"][visits["usable"]].tolist(), (visits["usable"].sum(), rules))
+        counts = [(int((own == HOLDS).sum()), int((own == UNKNOWN).sum())) for own in states.T]
+        synthetic, noted = bool(visits["synthetic"].any()), any(map(len, visits["notes"]))
+        return Overview(len(visits), len(ids) - len(set(ids)), fingerprint(visits), synthetic, noted, counts)
+
+    def strata(self, visits: Frame, most: int) -> list[Stratum]:
+        rejection = visits["rejection"].astype(object).where(~visits["usable"], None)
+        treatment = visits["treatment"].astype(object).where(visits["trains"], None)
+        reason = visits["no_outcome_reason"].astype(object).where(visits["no_outcome_reason"].notna(), None)
+        keys = list(zip(rejection, visits["future_outcome"].notna(), reason, treatment, strict=True))
+        patients = Counter(key for key, _ in set(zip(keys, visits["patient_id"], strict=True)))
+        return [Stratum(*key, count, patients[key]) for key, count in Counter(keys).items()]
+
+    def count_levels(self, visits: Frame, most: int) -> tuple[list[tuple[int, str, int]], dict[int, int]]:
+        counts = [Counter(column[pd.notna(column)]) for column in stacked(visits["labels"]).T]
+        levels = [(place, level, count) for place, own in enumerate(counts) for level, count in own.items()]
+        return levels, dict(enumerate(map(len, counts)))
+
+    def map(self, rows: Frame, function: Callable[[Frame], Frame], schema: str) -> Frame:
+        return function(rows) if len(rows) else _empty(schema)
+
+    def keep(self, rows: Frame, now: bool = False) -> Frame:
+        return rows
+
+    def with_constants(self, rows: Frame, **values: str) -> Frame:
+        return rows.assign(**values)
+
+    def rename(self, rows: Frame, **names: str) -> Frame:
+        return rows.rename(columns=names)
+
+    def found_in(self, rows: Frame, names: Sequence[str], others: Frame) -> Frame:
+        return rows.assign(**{name: rows[name].isin(others["key"]) for name in names})
+
+    def collect(self, rows: Frame) -> list[dict[str, Any]]:
+        return rows.astype(object).where(rows.notna(), None).to_dict("records")
+
+    def total(self, rows: Frame, function: Callable[[Frame], Total], start: Total) -> Total:
+        return start + function(rows) if len(rows) else start
+
+    def sample(self, rows: Frame, draw: Draw, share: float | Sequence[float]) -> Frame:
+        return rows[_drawn(rows, draw, share)]
+
+    def regroup(self, references: Frame, draw: Draw, share: float, offset: int) -> Frame:
+        return references.assign(group=references["group"] + offset * _drawn(references, draw, share))
+
+    def whole(self, rows: Frame, function: Callable[[Frame], Answer]) -> Answer:
+        return function(rows)
+
+    def each_bucket(self, rows: Frame, count: int, function: Callable[[Frame], Answer]) -> list[Answer]:
+        numbers = buckets(rows, count)
+        return [function(rows[numbers == number]) for number in np.unique(numbers)]
+
+    def each_group(
+        self, rows: Frame, calls: Sequence[int], function: Callable[[Frame, int, int], Answer]
+    ) -> list[list[Answer]]:
+        parts = (rows[rows["group"] == group] for group in range(len(calls)))
+        return [
+            [function(own, group, call) for call in range(calls[group] if len(own) else 0)]
+            for group, own in enumerate(parts)
+        ]
+
+    def in_chunks(self, rows: Frame, count: int, as_chunk: Callable[[Frame], Chunk], at_once: int) -> EachChunk:
+        return in_memory(self.each_bucket(rows, count, as_chunk))
+
+    def side_by_side(self, function: Callable[[int], Answer], numbers: Sequence[int]) -> list[Answer]:
+        return list(map(function, numbers))
+
+    def with_neighbor_means(
+        self,
+        visits: Frame,
+        references: Frame | None,
+        search: Search,
+        finish: Callable[[Frame, Floats], Frame],
+        schema: str,
+    ) -> Frame:
+        near = None if references is None else self._neighborhoods(references, search)
+
+        def call(rows: Frame) -> Frame:
+            rows = rows.sort_values("visit_id")
+            return finish(rows, near.means(rows) if near else np.zeros((len(rows), search.groups)))
+
+        parts = self.each_bucket(visits, search.batches, call)
+        return pd.concat(parts).sort_index() if parts else _empty(schema)
+
+    def run_tasks(self, rows: Frame, stages: Mapping[str, Sequence[Task]], journal: Journal) -> Any:
+        answers: dict[Task, Any] = {}
+        for name, tasks in stages.items():
+            with journal.stage(name):
+                answers |= {task: task.work(rows, [answers[own] for own in task.needs]) for task in tasks}
+        return answers.popitem()[1]
+
+    def _neighborhoods(self, references: Frame, search: Search) -> Neighborhoods:
+        last = self._searched
+        if not (last and last[0] is references and _settings(last[1].search) == _settings(search)):
+            last = self._searched = references, Neighborhoods(blocks_of(references), search)
+        return last[1]
+
+
+def _settings(search: Search) -> list[tuple[bytes, int]]:
+    return [(metric.coef.tobytes(), metric.neighbors) for metric in search.metrics]
+
+
+def _drawn(rows: Frame, draw: Draw, share: float | Sequence[float]) -> Flags:
+    return draw.uniform(rows) < (np.array(share)[rows["group"]] if isinstance(share, Sequence) else share)
+
+
+def _empty(schema: str) -> Frame:
+    types = {"double": float, "boolean": bool, "int": np.int32, "long": np.int64}
+    return pd.DataFrame({name: np.empty(0, types.get(kind, object)) for name, kind in column_types(schema).items()})

@@ -1,0 +1,1 @@
+"""From a table to counted, grouped and encoded visits."""

@@ -1,0 +1,75 @@
+"""Looking for leaks in a sample of the training visits."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from rxspark.config import Config
+from rxspark.errors import quoted
+from rxspark.intake.cleaning.cleaner import Cleaner
+from rxspark.method.encoding import Encoder
+from rxspark.method.labels import treatment_key
+from rxspark.method.leaks import outcome_leaks, treatment_leaks, usual_treatment
+from rxspark.procedure.backend.base import Backend, Rows
+from rxspark.procedure.backend.hash_sampling import Draw
+from rxspark.procedure.data.features import encode
+
+MAX_VISITS = 3_000
+
+
+@dataclass(frozen=True)
+class Leak:
+    columns: tuple[str, ...]
+    target: Literal["future outcome", "treatment"]
+
+    @property
+    def fact(self) -> str:
+        if len(self.columns) > 1:
+            return f"the features {quoted(self.columns)} together all but give away the {self.target}"
+        return f"the feature {quoted(self.columns)} all but gives away the {self.target}"
+
+    @property
+    def warning(self) -> str:
+        role = "current_treatment" if self.target == "treatment" else "current_outcome"
+        return (
+            f"A likely leak: {self.fact}. Take out of columns.features whatever is recorded after the treatment is "
+            f"chosen. If it is known before, list it under columns.known_before, or make it columns.{role}."
+        )
+
+
+def find_leaks(
+    backend: Backend, visits: Rows, count: int, cleaner: Cleaner, encoder: Encoder, config: Config
+) -> list[Leak]:
+    roles, names = cleaner.roles, np.array([*cleaner.measured, *cleaner.categories], object)[encoder.sources]
+    suspects = np.flatnonzero([name not in (roles.current_outcome, roles.current_treatment) for name in names])
+    has_current = roles.current_treatment not in (None, roles.treatment)
+
+    def search(rows: pd.DataFrame) -> list[Leak]:
+        rows = rows.sort_values("visit_id")
+        features, imputed, _ = encode(encoder, rows)
+        features = np.where(imputed[:, encoder.sources], np.nan, features)[:, suspects]
+        given, current = (pd.factorize(rows[name].map(treatment_key))[0] for name in ("treatment", "current_treatment"))
+        now = rows["current_outcome"].to_numpy(float) if roles.current_outcome else None
+        of_outcome = outcome_leaks(features, rows["future_outcome"].to_numpy(float), now)
+        # A category's levels may give the treatment away together, as the names of the drugs dispensed do.
+        for name in cleaner.categories:
+            if len(own := np.flatnonzero(names[suspects] == name)) > 2:
+                levels = (features[:, own] > 0) @ np.arange(1, len(own) + 1)
+                features[:, own[0]] = usual_treatment(levels, given)
+        of_treatment = treatment_leaks(features, given, current * has_current)
+        return [Leak(named(own), "future outcome") for own in of_outcome] + [
+            Leak(named(own), "treatment") for own in of_treatment
+        ]
+
+    def named(places: tuple[int, ...]) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(names[suspects[list(places)]]))
+
+    if not len(suspects):
+        return []
+    needed = visits[
+        ["visit_id", "treatment", "current_treatment", "current_outcome", "future_outcome", "numbers", "labels"]
+    ]
+    found = backend.whole(backend.sample(needed, Draw("leaks", config.seed, "visit_id"), MAX_VISITS / count), search)
+    return [leak for leak in dict.fromkeys(found) if not set(leak.columns) <= set(cleaner.known_before)]

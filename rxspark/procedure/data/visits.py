@@ -1,0 +1,165 @@
+"""The first step: the user's table becomes visits, which are counted and checked."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from math import inf
+from typing import NamedTuple
+
+import pandas as pd
+
+from rxspark.config import Config
+from rxspark.errors import InputError, Problems, plural, quoted
+from rxspark.intake.cleaning import assumptions
+from rxspark.intake.cleaning.cleaner import Cleaner
+from rxspark.intake.cleaning.planning import plan_cleaning
+from rxspark.intake.cleaning.readers import Note
+from rxspark.intake.profiling import dates
+from rxspark.intake.profiling.column_stats import ColumnStats
+from rxspark.intake.tables.columns import absent_features
+from rxspark.intake.tables.table import Table
+from rxspark.method.encoding import Kind
+from rxspark.method.links import OutcomeKind
+from rxspark.procedure.backend.base import Backend, Rows
+from rxspark.procedure.backend.census import Census
+from rxspark.runtime.journal import Journal
+
+MAX_TREATMENTS = 500
+MAX_STRATA = 20 * MAX_TREATMENTS
+
+
+class OutcomeSummary(NamedTuple):
+    """The future outcome's kind, and the range that a fit takes its values to lie in."""
+
+    kind: OutcomeKind
+    believed: tuple[float, float] = -inf, inf
+
+
+@dataclass(frozen=True)
+class Visits:
+    """Every row of the input, with the columns of `cleaning.VISITS`.
+
+    `notes` counts the cells of usable rows that were not simply read, by column.
+    In memory, the index of `frame` counts the rows, and `row_labels` is the index that the user gave them.
+    """
+
+    backend: Backend
+    frame: Rows
+    cleaner: Cleaner
+    census: Census
+    notes: Counter[tuple[str, Note]]
+    label: str
+    source: str
+    row_labels: pd.Index | None = None
+
+    @property
+    def kinds(self) -> dict[str, Kind]:
+        return self.cleaner.kinds
+
+    @property
+    def column_stats(self) -> dict[str, ColumnStats]:
+        return {name: reader.stats for name, reader in self.cleaner.readers.items()}
+
+    @property
+    def outcome(self) -> OutcomeSummary:
+        kind, name = self.cleaner.outcome_kind, self.cleaner.roles.future_outcome
+        numbers = self.column_stats[name or ""].numbers if assumptions.caps_outcome(self.cleaner, self.notes) else None
+        return OutcomeSummary(kind, numbers.outlier_bounds) if numbers else OutcomeSummary(kind)
+
+    @property
+    def usable(self) -> Rows:
+        return self.frame[self.frame["usable"]]
+
+    @property
+    def training(self) -> Rows:
+        return self.frame[self.frame["trains"]]
+
+    @property
+    def rejected(self) -> Rows:
+        rows = self.frame[~self.frame["usable"]][["visit_id", "rejection", "patient_id", "visit_date"]]
+        return self.backend.rename(rows, rejection="reason")
+
+    def labelled(self, rows: Rows) -> Rows:
+        """Rows that stem from these visits, under the user's own index."""
+        if (labels := self.row_labels) is None:
+            return rows
+        # pandas cannot sort or merge by a name that is both a column and a level of the index.
+        names = [None if level in rows else level for level in labels.names]
+        return rows.set_axis(labels.take(rows.index).set_names(names), axis=0)
+
+
+def read_visits(
+    backend: Backend,
+    table: Table,
+    config: Config,
+    journal: Journal,
+    kinds: Mapping[str, Kind] | None = None,
+    column_stats: Mapping[str, ColumnStats] | None = None,
+    extras: Sequence[str] = (),
+    select: Callable[[Rows], Rows] | None = None,
+    problems: Problems | None = None,
+) -> Visits:
+    """Check and convert a table: for training or, given a model's `kinds` and `column_stats` values, for prescribing.
+
+    `extras` are further columns to keep as text. `select` narrows the converted rows, and may leave none.
+    """
+    problems = problems or Problems()
+    with journal.stage("Reading visits"):
+        cleaner = plan_cleaning(table, config, problems, kinds, column_stats, extras)
+        problems.checkpoint()
+        frame = backend.clean(table, cleaner, select)
+        census, noted = _take_census(backend, frame, table.label, cleaner, problems)
+        problems.checkpoint()
+        notes = Counter[tuple[str, Note]]()
+        if noted:
+            notes = backend.total(frame[frame["usable"]][["notes"]], cleaner.count_notes, notes)
+
+    if not (census.rows or select):
+        raise InputError(f"{table.label} has no rows. Give a table with one row per visit.")
+    if census.rejected:
+        reasons = ", ".join(f"{count:,} for {reason}" for reason, count in census.rejected.most_common(5))
+        if not census.usable:
+            if not (cleaner.roles.treatment or cleaner.roles.current_treatment):
+                problems.raise_any()
+            cure = dates.CURE if "not_a_date" in reasons else "Correct those columns."
+            raise InputError(f"No row of {table.label} is usable: {reasons}. {cure}")
+        journal.warn(f"Rejected {plural(census.rejected.total(), 'row')} of {table.label}: {reasons}.")
+    if not config.columns.patient_id and "patient_id" in map(str.lower, table.names):
+        journal.warn(
+            f"{table.label} has a patient_id column, but columns.patient_id is not set, so a patient's own "
+            "visits can be her neighbours."
+        )
+    training = kinds is None
+    for message in (*_of_columns(table, config, cleaner, training), *assumptions.warnings(cleaner, notes, training)):
+        journal.warn(message)
+    return Visits(backend, frame, cleaner, census, notes, table.label, table.source, table.row_labels)
+
+
+def _of_columns(table: Table, config: Config, cleaner: Cleaner, training: bool) -> Iterator[str]:
+    if training and (absent := absent_features(table, config.columns)):
+        cure = " Run `rxspark cohort` again to get them." if config.cohort else ""
+        yield f"{table.label} lacks the features {quoted(absent, 20)}, so the model does without.{cure}"
+    in_rules = dict.fromkeys(cleaner.rule_columns.values() if config.cohort else ())
+    for name in in_rules:
+        if (latest := f"latest_{name}") in table.names and latest not in in_rules:
+            yield f'A rule reads "{name}", which is a mean and can hide one dangerous reading. Use "{latest}".'
+
+
+def _take_census(
+    backend: Backend, frame: Rows, label: str, cleaner: Cleaner, problems: Problems
+) -> tuple[Census, bool]:
+    """The counts, and whether any cell has a note."""
+    overview, roles = backend.overview(frame, len(cleaner.conditions)), cleaner.roles
+    if overview.repeats:
+        what = f'{label} has {plural(overview.repeats, "duplicate visit id")} in "{roles.visit_id}" (columns.visit_id).'
+        problems.add(InputError(f"{what} Give each row its own id, or leave the setting out to have ids derived."))
+    census = Census.from_strata(backend.strata(frame, MAX_STRATA), overview)
+    if len(census.visits) > MAX_TREATMENTS:
+        problems.add(
+            InputError(
+                f'"{roles.treatment}" (columns.treatment) has more than {MAX_TREATMENTS} distinct values. '
+                "Group the treatments into classes."
+            )
+        )
+        problems.raise_any()
+    return census, overview.noted

@@ -1,0 +1,1 @@
+"""Why one visit got its prescription."""

@@ -1,0 +1,268 @@
+"""Why a visit got its prescription, as tables and as text."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from rxspark.config import Config
+from rxspark.method.labels import treatment_positions
+from rxspark.method.policy.reasons import MEANINGS, Reason
+from rxspark.method.policy.switch_rule import Policy
+from rxspark.method.pooled.terms import design, term_name
+from rxspark.procedure.model.fitted_model import FittedModel
+from rxspark.procedure.prescribe.deciding import configured_policy
+from rxspark.rules.classes import costs_of, coverage
+from rxspark.rules.states import DOES_NOT_HOLD, HOLDS
+
+FEATURES_SHOWN = 5
+
+
+@dataclass(frozen=True, repr=False)
+class Explanation:
+    """Print it for the text. It holds patient data: this visit's values, and other visits' ids and outcomes.
+
+    `treatments` has a row per treatment with the columns of `predictions`. `steps` are the arithmetic and
+    the rules behind the decision. `similarity` has each treatment's heaviest features, with their share of
+    the distance's weight and this visit's value, if it has one. `neighbors` has its most similar past visits.
+    `moves` counts the treatments given at past visits with the same current treatment: at the most similar, and at all.
+    `must_start` is that setting.
+    """
+
+    run_id: str
+    model_id: str
+    visit_id: str
+    current_treatment: str
+    recommended_treatment: str | None
+    reason: str
+    needs_review: bool
+    current_outcome: float
+    expected_outcome: float
+    threshold: float
+    treatments: pd.DataFrame
+    steps: list[str]
+    similarity: pd.DataFrame
+    neighbors: pd.DataFrame
+    moves: pd.DataFrame = field(default_factory=pd.DataFrame)
+    must_start: bool = False
+
+    def __repr__(self) -> str:
+        def table(frame: pd.DataFrame) -> str:
+            return frame.to_string(index=False, na_rep="", float_format="{:.4g}".format)
+
+        keeps = self.recommended_treatment == self.current_treatment
+        action = "keep it" if keeps else f"{'start' if self.must_start else 'switch to'} {self.recommended_treatment}"
+        treatments = self.treatments.assign(probability=self.treatments["probability"].round(4))
+        if np.isnan(self.threshold):
+            treatments = treatments.drop(columns=["subsample_mean", "subsample_std"])
+        if not treatments["required_gain"].any():
+            treatments = treatments.drop(columns="required_gain")
+        lines = [
+            f"Visit {self.visit_id} is on {self.current_treatment}: "
+            f"{action if self.recommended_treatment else 'nothing can be recommended'}.",
+            f"{self.reason}: {MEANINGS[Reason(self.reason)]}",
+            f"Run {self.run_id}, model {self.model_id}",
+            "",
+            table(treatments),
+            "",
+            *self.steps,
+        ]
+        for treatment in dict.fromkeys([self.recommended_treatment, self.current_treatment]):
+            for title, frame in (
+                ("What makes visits similar", self.similarity),
+                ("The most similar past visits", self.neighbors),
+            ):
+                if len(rows := frame[frame["treatment"] == treatment]):
+                    lines += ["", f"{title} under {treatment}", table(rows.drop(columns="treatment"))]
+        return "\n".join(lines)
+
+
+def describe(
+    visit: pd.Series,
+    treatments: pd.DataFrame,
+    neighbors: pd.DataFrame,
+    moves: pd.DataFrame,
+    parameters: FittedModel,
+    config: Config,
+) -> Explanation:
+    """`visit` is a row of decisions, and `treatments` its arrays, indexed by treatment."""
+    policy = configured_policy(config, parameters)
+    neighbors = neighbors.assign(distance=np.sqrt(neighbors["distance"]), outcome=neighbors["observed"])
+    return Explanation(
+        run_id=visit["run_id"],
+        model_id=visit["model_id"],
+        visit_id=visit["visit_id"],
+        current_treatment=visit["current_treatment"],
+        recommended_treatment=visit["recommended_treatment"],
+        reason=visit["reason"],
+        needs_review=bool(visit["needs_review"]),
+        current_outcome=np.nan if pd.isna(visit["current_outcome"]) else visit["current_outcome"],
+        expected_outcome=visit["expected_outcome"],
+        threshold=visit["threshold"],
+        treatments=treatments.rename_axis("treatment").reset_index(),
+        steps=[
+            *_risks(visit, treatments, parameters, config),
+            *_guards(visit, treatments, parameters, config),
+            *_arithmetic(visit, treatments, config, policy),
+            *_evidence(visit, treatments, moves, parameters, policy),
+            *_pooled(visit, parameters, policy),
+        ],
+        similarity=_similarity(visit, parameters),
+        neighbors=neighbors[["treatment", "visit_id", "distance", "outcome"]].reset_index(drop=True),
+        moves=moves,
+        must_start=policy.must_start,
+    )
+
+
+def _risks(visit: pd.Series, treatments: pd.DataFrame, parameters: FittedModel, config: Config) -> list[str]:
+    if parameters.kind != "binary":
+        return []
+    names = dict.fromkeys([visit["current_treatment"], visit["recommended_treatment"]])
+    if config.policy.must_start:
+        del names[visit["current_treatment"]]
+    risks = [f"{treatments['predicted_outcome'][own]:.1%} under {own}" for own in names if own in treatments.index]
+    own = f" Her risk is {' and '.join(risks)}." if risks else ""
+    return [f"Predictions and gains are risks of {config.event_name}, from 0 to 1.{own}"]
+
+
+def _evidence(
+    visit: pd.Series, treatments: pd.DataFrame, moves: pd.DataFrame, parameters: FittedModel, policy: Policy
+) -> list[str]:
+    """For the move that was recommended or, where she stays, for the one with the largest predicted gain."""
+    if moves.empty:
+        return []
+    old, new, counts = visit["current_treatment"], visit["recommended_treatment"], moves.set_index("treatment")
+    if new in (old, None):
+        others = treatments.drop(index=old)
+        new = others.assign(open=others["status"] == "allowed").sort_values(["open", "gain"]).index[-1]
+    similar, ever = counts["similar_visits"], counts["all_visits"]
+    if not ever.any():
+        return [f"No training visit was on {old}, so none shows what a move from it does."]
+    if parameters.moves and len(parameters.moves.counts) > 1:
+        steps = [
+            f"Of the {similar.sum()} most similar past visits on {old}, {similar[new]} moved to {new} and "
+            f"{similar[old]} stayed. In all, {ever[new]:,} of {ever.sum():,} visits on {old} made this move."
+        ]
+    else:
+        steps = [
+            f"Of the {similar.sum()} most similar past visits, {similar[new]} were given {new}, "
+            f"and {similar[old]} were given {old}."
+        ]
+    features, (start, end) = np.array([visit["features"]]), treatment_positions([old, new], parameters.treatments)
+    if parameters.effects and (model := parameters.shared or parameters.guide):
+        current = np.array([start])
+        found = parameters.evidence(features, current, model.scores(features, current)[0])
+        if found and not np.isnan(change := found[0][0, end]):
+            steps.append(
+                f"For such a patient, comparing those who got {new} with those who had {old} shows a gain of "
+                f"{-policy.sign * change:.3g}, with a standard error of {found[1][0, end]:.3g}."
+            )
+    return steps
+
+
+def _guards(visit: pd.Series, treatments: pd.DataFrame, parameters: FittedModel, config: Config) -> list[str]:
+    steps, names = [], np.array(list(dict.fromkeys([*treatments.index, visit["current_treatment"]])), dtype=object)
+    for rule, state, covered in zip(
+        config.policy.rules, visit["rules"], coverage(config.policy, list(names)).T, strict=True
+    ):
+        if state != DOES_NOT_HOLD:
+            how = "holds" if state == HOLDS else "cannot be checked, as a value is unknown"
+            steps.append(f'The rule "{rule.when}" {how}, and forbids {", ".join(names[covered])}.')
+    if config.policy.support and parameters.support:
+        outside = parameters.support.outside(np.array([visit["features"]]))[0]
+        if far := [
+            dimension.name for dimension, out in zip(parameters.encoder.dimensions, outside, strict=True) if out
+        ]:
+            steps.append(f"Far outside the training visits: {', '.join(far)}.")
+        elif parameters.support.far(np.array([visit["features"]]))[0]:
+            steps.append("Each value is familiar, but their combination is far from the training visits.")
+        elif len(unsupported := treatments.index[treatments["status"] == "unsupported"]):
+            steps.append(f"Next to no similar patient was moved to {', '.join(unsupported)}.")
+    if len(visit["imputed"]):
+        columns = list(parameters.encoder.kinds)
+        steps.append(
+            f"Missing, and filled in from the training visits: {', '.join(columns[j] for j in visit['imputed'])}."
+        )
+    if visit["review_reason"] not in (None, visit["reason"]):
+        steps.append(f"Marked for review ({visit['review_reason']}).")
+    if config.policy.must_start:
+        steps.append("Each prediction is for starting that treatment next. Those that she does not take yet compete.")
+    if config.policy.target is not None:
+        past = "" if parameters.kind == "binary" or config.policy.must_start else " Going past it counts as no gain."
+        steps.append(f"The target is {config.policy.target:g}.{past}")
+    if config.policy.costs:
+        steps.append(
+            f"Gains are net of costs: {', '.join(f'{name} {cost:g}' for name, cost in config.policy.costs.items())}."
+        )
+    return steps
+
+
+def _arithmetic(visit: pd.Series, treatments: pd.DataFrame, config: Config, policy: Policy) -> list[str]:
+    steps, allowed = [], treatments[treatments["status"] == "allowed"]
+    if not np.isnan(visit["threshold"]) and visit["reason"] != Reason.CURRENT_FORBIDDEN:
+        risk = policy.epsilon / (len(allowed) if policy.randomized else 1)
+        deviations, now = np.sqrt(-2 * np.log(risk)), visit["baseline"]
+        costs = costs_of(config.policy, [*treatments.index, visit["current_treatment"]])
+        extra = pd.Series(costs[:-1] - costs[-1], treatments.index)
+        worst = policy.sign * allowed["subsample_mean"] + deviations * allowed["subsample_std"] + extra[allowed.index]
+        row = allowed.loc[worst.idxmax()]
+        worse, better = (now, row["subsample_mean"])[:: policy.sign]
+        cost = f" {'-' if extra[row.name] > 0 else '+'} {abs(extra[row.name]):g} for costs" if extra[row.name] else ""
+        steps.append(
+            f"Threshold = max(0, {worse:.4g} - {better:.4g} - {deviations:.3g} * {row['subsample_std']:.3g}{cost}) = "
+            f"{visit['threshold']:.4g}, set by the treatment {row.name}."
+        )
+        if not np.isnan(expected := visit["expected_outcome"]):
+            before = " before costs" if costs.any() else ""
+            steps.append(
+                f"The policy expects {expected:.4g}, which is {policy.sign * (now - expected):.4g} better than "
+                f"{'staying' if policy.from_prediction else 'now'}{before}."
+            )
+    others = allowed.drop(index=visit["current_treatment"], errors="ignore").dropna(subset="gain")
+    if visit["reason"] == Reason.CURRENT_FORBIDDEN:
+        steps.append("The current treatment must stop, so the choice is among those allowed, whatever they gain.")
+    elif others["required_gain"].any():
+        name = (others["gain"] - others["required_gain"]).idxmax()
+        name = visit["recommended_treatment"] if visit["recommended_treatment"] in others.index else name
+        gain, required = others.loc[name, ["gain", "required_gain"]]
+        steps.append(f"{name} gains {gain:.3g} over {visit['current_treatment']}, and a switch needs {required:.3g}.")
+    if policy.randomized and visit["activated"]:
+        steps.append(
+            f"The draw {visit['draw']:.4f} picks along the probabilities, from the top (xi = {policy.xi:.3g})."
+        )
+    return steps
+
+
+def _pooled(visit: pd.Series, parameters: FittedModel, policy: Policy) -> list[str]:
+    """What the shared model says, since under `pooled` the neighbours only correct it."""
+    if not parameters.shared:
+        return []
+    share, interactions = parameters.knn_share, parameters.shared.interactions
+    steps = [
+        f"Each prediction is the shared model's, plus {share:g} of the neighbours' mean residual."
+        if share
+        else "Each prediction is the shared model's alone: K-NN added nothing in validation."
+    ]
+    old, new = treatment_positions([visit["current_treatment"], visit["recommended_treatment"]], parameters.treatments)
+    if old != new and min(old, new) >= 0 and not policy.must_start:
+        values = design(np.array([visit["features"]]), interactions.terms)[0]
+        gains = policy.sign * values * np.subtract(interactions.slopes[old], interactions.slopes[new])
+        names = [term_name(term, parameters.encoder.dimensions) for term in interactions.terms]
+        if curves := parameters.shared.curves:
+            along = curves.curves.predict(curves.index(np.array([visit["features"]])))[0]
+            names, gains = [*names, "(her prognosis)"], np.append(gains, policy.sign * (along[old] - along[new]))
+        parts = (f"{names[j]} {gains[j]:+.2g}" for j in np.argsort(-np.abs(gains))[:FEATURES_SHOWN])
+        scale = {"identity": "", "logit": ", in log odds", "log": ", in the log of the mean"}[parameters.shared.link]
+        steps.append(f"The largest parts of the gain{scale}: {', '.join(parts)}.")
+    return steps
+
+
+def _similarity(visit: pd.Series, parameters: FittedModel) -> pd.DataFrame:
+    rows, dimensions = [], parameters.encoder.dimensions
+    features = np.where(np.isin(parameters.encoder.sources, visit["imputed"]), np.nan, visit["features"])
+    for m, group in enumerate(parameters.groups):
+        weights = parameters.similarity_weights(m) ** 2
+        for j in np.argsort(-weights, kind="stable")[:FEATURES_SHOWN]:
+            value = round(features[j] * dimensions[j].scale + dimensions[j].center, 10) + 0.0
+            rows.append((group.treatment, dimensions[j].name, weights[j] / (weights.sum() or 1), value))
+    return pd.DataFrame(rows, columns=["treatment", "feature", "share", "value"])

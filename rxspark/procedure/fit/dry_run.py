@@ -1,0 +1,100 @@
+"""Everything that a fit would assume or refuse, without fitting."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from rxspark.config import Config
+from rxspark.errors import Problems
+from rxspark.intake.cleaning import assumptions
+from rxspark.intake.tables.table import Table
+from rxspark.method.arrays import Floats
+from rxspark.procedure.backend.base import Backend
+from rxspark.procedure.backend.batches import column_values
+from rxspark.procedure.data.groups import Grouping, plan_groups
+from rxspark.procedure.data.visits import Visits, read_visits
+from rxspark.procedure.fit.fitting import Training
+from rxspark.runtime.journal import Journal
+
+
+class ColumnReport(NamedTuple):
+    """`missing` is a share of the rows, with the cells that were read as missing."""
+
+    name: str
+    kind: str
+    missing: float
+    range: str
+    assumed: list[str]
+
+
+@dataclass(frozen=True)
+class DryRun:
+    """What could be learned in spite of the `problems`."""
+
+    problems: Problems
+    visits: Visits | None = None
+    grouping: Grouping | None = None
+    columns: tuple[ColumnReport, ...] = ()
+
+
+def check_table(backend: Backend, table: Table, config: Config, journal: Journal) -> DryRun:
+    """Each step goes on without what the earlier ones found at fault, for as long as it can."""
+    problems, visits, training = Problems(go_on=True), None, None
+    with problems.noted():
+        visits = read_visits(backend, table, config, journal, problems=problems)
+    if visits is None:
+        return DryRun(problems)
+
+    census, roles = visits.census, visits.cleaner.roles
+    grouping = Grouping.from_counts(census.visits, census.patients, config.model.min_group_visits)
+    if roles.treatment and roles.future_outcome:
+        with problems.noted():
+            plan_groups(visits, config, journal)
+    if census.visits and visits.kinds:
+        with problems.noted():
+            training = Training.examined(visits, grouping, config, journal)
+    return DryRun(problems, visits, grouping, tuple(_columns(visits, training)))
+
+
+@dataclass(frozen=True)
+class _Extent:
+    """For each column: its gaps, its least value and its greatest."""
+
+    gaps: Floats
+    low: Floats
+    high: Floats
+
+    @classmethod
+    def from_batch(cls, batch: pd.DataFrame) -> "_Extent":
+        values = np.column_stack([column_values(batch), batch["future_outcome"].to_numpy(float)])
+        return cls(np.isnan(values).sum(axis=0), np.fmin.reduce(values), np.fmax.reduce(values))
+
+    def __add__(self, other: "_Extent") -> "_Extent":
+        return _Extent(self.gaps + other.gaps, np.fmin(self.low, other.low), np.fmax(self.high, other.high))
+
+
+def _columns(visits: Visits, training: Training | None) -> list[ColumnReport]:
+    cleaner, roles = visits.cleaner, visits.cleaner.roles
+    names = [*cleaner.measured, *cleaner.watched, *cleaner.categories, roles.future_outcome]
+    nothing = _Extent(np.zeros(len(names)), *np.full((2, len(names)), np.nan))
+    extent = visits.backend.total(
+        visits.usable[["numbers", "labels", "watched", "future_outcome"]], _Extent.from_batch, nothing
+    )
+    levels = {own.column: len(own.levels) + len(own.rare) for own in training.encoder.categories} if training else {}
+    parts = {roles.current_outcome: "current outcome", roles.future_outcome: "future outcome"}
+
+    def report(name: str) -> ColumnReport:
+        missing, span = cleaner.readers[name].stats.missing, ""
+        if name in names:
+            place = names.index(name)
+            missing, low, high = extent.gaps[place] / visits.census.usable, extent.low[place], extent.high[place]
+            span = "" if np.isnan(low) or name in cleaner.categories else f"{low:.6g} to {high:.6g}"
+        if count := levels.get(name) or (name not in names and len(cleaner.readers[name].stats.labels or ())):
+            span = f"{count:,} level{'s' * (count != 1)}"
+        leaks = [f"gives away the {leak.target}" for leak in training.leaks if name in leak.columns] if training else []
+        kind = parts.get(name) or cleaner.features.get(name, "for rules")
+        return ColumnReport(name, kind, missing, span, assumptions.of_column(cleaner, visits.notes, name) + leaks)
+
+    return list(map(report, cleaner.readers))

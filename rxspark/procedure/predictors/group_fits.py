@@ -1,0 +1,120 @@
+"""The regression per treatment group: the fit, and Algorithm 1's refits.
+
+A group of one chunk is fitted within one task, or a few that share its refits. A larger one stays with the backend as
+chunks, which the learner passes over.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from math import ceil, inf
+from typing import Any
+
+import pandas as pd
+
+from rxspark.method.arrays import Flags
+from rxspark.method.rlad.refits import (
+    ALL_VISITS,
+    WITHOUT_HELD_OUT,
+    Chunk,
+    EachChunk,
+    RefitSpec,
+    chunk_count,
+    in_memory,
+    residual_sizes,
+)
+from rxspark.procedure.backend.base import Backend, Rows
+from rxspark.procedure.backend.batches import matrix
+from rxspark.procedure.backend.hash_sampling import buckets
+from rxspark.procedure.predictors.learners import Learner, count_fallbacks
+from rxspark.runtime.journal import Journal
+from rxspark.runtime.threads import one_thread
+
+# A few seconds of fitting, in units of about one multiplication.
+WORK_PER_TASK = 3e9
+# By default, Spark ends a job whose results exceed four times this.
+FETCHED_BYTES = 2**28
+
+# Fits by number and, where that on all visits is among them, its `residual_sizes`.
+Share = tuple[dict[int, Any], tuple[float, float] | None]
+
+
+@dataclass(frozen=True)
+class GroupFits:
+    """One group's fits. `typical_error` and `noise` are the median size and the deviation of `fit`'s residuals."""
+
+    fit: Any
+    without_held_out: Any
+    spread: Any
+    typical_error: float
+    noise: float
+    fallbacks: int
+
+    @classmethod
+    def from_shares(cls, shares: Sequence[Share], learner: Learner) -> "GroupFits":
+        fits = {number: fit for own, _ in shares for number, fit in own.items()}
+        spread = learner.spread([fits[number] for number in sorted(fits) if number >= 0])
+        sizes = next(sizes for _, sizes in shares if sizes)
+        return cls(fits[ALL_VISITS], fits[WITHOUT_HELD_OUT], spread, *sizes, count_fallbacks(list(fits.values())))
+
+
+def fit_groups(
+    backend: Backend,
+    references: Rows,
+    plans: Sequence[RefitSpec],
+    learner: Learner,
+    is_held_out: Callable[[pd.DataFrame], Flags],
+    journal: Journal,
+) -> list[GroupFits]:
+    """Carry out each group's plan."""
+
+    def fit_in_chunks(group: int) -> Share | None:
+        plan, own = plans[group], references[references["group"] == group]
+        count, at_once = chunk_count(plan.visits, plan.width), ceil(FETCHED_BYTES / plan.answer_bytes)
+        each = backend.in_chunks(own, count, partial(_as_chunk, count, is_held_out), at_once)
+        return _fit(learner, each, plan, plan.most_near_rows)
+
+    large = [group for group, plan in enumerate(plans) if chunk_count(plan.visits, plan.width) > 1]
+    with one_thread():
+        done = backend.side_by_side(fit_in_chunks, large)
+    fitted = {group: [own] for group, own in zip(large, done, strict=True) if own}
+    if len(fitted) < len(large):
+        journal.warn("A large group has a mass of outcomes exactly on its fit, so one task has to hold it whole.")
+    if rest := {group: plan for group, plan in enumerate(plans) if group not in fitted}:
+        tasks = [_task_count(rest[group]) if group in rest else 0 for group in range(len(plans))]
+        shares = backend.each_group(references, tasks, partial(_fit_share, learner, rest, is_held_out))
+        fitted |= {group: shares[group] for group in rest}
+    return [GroupFits.from_shares(fitted[group], learner) for group in range(len(plans))]
+
+
+def _task_count(plan: RefitSpec) -> int:
+    """A group's fits are shared among tasks where they are slow. The shares do not depend on the cluster's size."""
+    work = len(plan.numbers) * min(plan.visits, 30 * plan.width) * (plan.width + 1) ** 2
+    return min(len(plan.numbers), ceil(work * (100 if plan.solver == "cvxpy" else 1) / WORK_PER_TASK))
+
+
+def _fit_share(
+    learner: Learner,
+    plans: Mapping[int, RefitSpec],
+    is_held_out: Callable[[pd.DataFrame], Flags],
+    rows: pd.DataFrame,
+    group: int,
+    task: int,
+) -> Share:
+    plan = plans[group]
+    count = chunk_count(plan.visits, plan.width)
+    chunks = [_as_chunk(count, is_held_out, part) for _, part in rows.groupby(buckets(rows, count))]
+    done = _fit(learner, in_memory(chunks), replace(plan, numbers=plan.numbers[task :: _task_count(plan)]))
+    assert done
+    return done
+
+
+def _fit(learner: Learner, each: EachChunk, plan: RefitSpec, most_rows: float = inf) -> Share | None:
+    fits = learner.fit_subsets(each, plan, most_rows)
+    return None if fits is None else (fits, residual_sizes(each, fits[ALL_VISITS]) if ALL_VISITS in fits else None)
+
+
+def _as_chunk(count: int, is_held_out: Callable[[pd.DataFrame], Flags], rows: pd.DataFrame) -> Chunk:
+    rows = rows.sort_values("visit_id")
+    number = int(buckets(rows.head(1), count)[0])
+    return Chunk(number, matrix(rows["features"]), rows["outcome"].to_numpy(), is_held_out(rows))

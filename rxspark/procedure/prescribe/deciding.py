@@ -1,0 +1,153 @@
+"""Deciding for one batch of encoded visits. Prescribing, evaluating and explaining all come here."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from rxspark.config import Config
+from rxspark.errors import StorageError
+from rxspark.intake.cleaning.cleaner import OUTLIER_FEATURE
+from rxspark.method.arrays import Flags, Floats, Ints
+from rxspark.method.labels import treatment_positions
+from rxspark.method.policy.reasons import Reason
+from rxspark.method.policy.switch_rule import NO_MODEL, NOTHING, Decision, Forecast, Policy, Situation
+from rxspark.procedure.backend.batches import matrix, stacked
+from rxspark.procedure.model.fitted_model import FittedModel
+from rxspark.procedure.prescribe.review import Review
+from rxspark.rules.classes import costs_of
+from rxspark.rules.eligibility import STATUSES, Eligibility, eligibility
+
+# The columns of `predictions` that a decision holds as arrays, under the names each_<column>.
+PER_TREATMENT = (
+    *("predicted_outcome", "probability", "subsample_mean", "subsample_std"),
+    *("standard_error", "gain", "required_gain", "status"),
+)
+# `imputed` has places among the encoder's columns, and `new_levels` among its categories.
+ENCODED = """
+    visit_id string, patient_id string, visit_date date, current_treatment string, current_outcome double,
+    rules array<int>, doubt string, features array<double>, imputed array<int>, new_levels array<int>,
+    draw double"""
+DECISIONS = f"""{ENCODED},
+    recommended_treatment string, switched boolean, reason string, predicted_outcome double, needs_review boolean,
+    expected_outcome double, threshold double, activated boolean, current_has_model boolean, review_reason string,
+    baseline double, unbacked_switch boolean,
+""" + ", ".join(f"each_{name} array<{'int' if name == 'status' else 'double'}>" for name in PER_TREATMENT)
+PREDICTIONS = "visit_id string, treatment string, " + ", ".join(
+    f"{name} {'string' if name == 'status' else 'double'}" for name in PER_TREATMENT
+)
+REPLACED = "The model was replaced or removed after it was loaded. Load it again."
+
+
+def configured_policy(config: Config, parameters: FittedModel) -> Policy:
+    settings = config.policy
+    return Policy(
+        randomized=settings.mode == "randomized",
+        xi=parameters.xi if settings.xi == "auto" else settings.xi,
+        epsilon=settings.epsilon,
+        higher_is_better=config.outcome.better == "higher",
+        confident=settings.switch == "confident",
+        min_gain=settings.min_gain,
+        target=settings.target,
+        costs=costs_of(settings, parameters.treatments),
+        from_prediction=parameters.kind == "binary",
+        must_start=settings.must_start,
+    )
+
+
+def eligibility_of(parameters: FittedModel, config: Config, visits: pd.DataFrame, features: Floats) -> Eligibility:
+    wild = np.array([str(doubt).startswith(OUTLIER_FEATURE) for doubt in visits["doubt"].tolist()], bool)
+    known = parameters.treatments, parameters.support, parameters.moves
+    return eligibility(config.policy, *known, features, stacked(visits["rules"]), visits["current_treatment"], wild)
+
+
+def decide(
+    parameters: FittedModel, config: Config, visits: pd.DataFrame, forecast: Forecast
+) -> tuple[Decision, Eligibility]:
+    """Apply the configured policy, within what each visit may be given."""
+    treatments, current = parameters.treatments, visits["current_treatment"]
+    features = matrix(visits["features"])
+    eligible = eligibility_of(parameters, config, visits, features)
+    (codes, spellings), old = pd.factorize(current), treatment_positions(current, treatments)
+    situation = Situation(
+        current=old,
+        current_outcome=visits["current_outcome"].to_numpy(float) if config.columns.current_outcome else None,
+        allowed=eligible.allowed,
+        draw=visits["draw"].to_numpy(),
+        must_stop=eligible.must_stop,
+        far=eligible.far,
+        unmodelled_cost=costs_of(config.policy, spellings)[codes],
+        evidence=parameters.evidence(features, old, forecast.scores) if config.policy.switch == "confident" else None,
+    )
+    return configured_policy(config, parameters).decide(forecast, situation), eligible
+
+
+def decide_visits(
+    parameters: FittedModel, config: Config, review: Review, visits: pd.DataFrame, neighbor_means: Floats
+) -> pd.DataFrame:
+    """From the columns of ENCODED to those of DECISIONS."""
+    if np.isnan(neighbor_means).any():
+        raise StorageError(REPLACED)
+    treatments, features = parameters.treatments, matrix(visits["features"])
+    current = treatment_positions(visits["current_treatment"], treatments)
+    forecast = parameters.forecast(features, current, neighbor_means)
+    decision, eligible = decide(parameters, config, visits, forecast)
+    choice, must_start = decision.choice, config.policy.must_start
+    # Where a treatment must start, the prediction for the current one is for starting it, and not for staying on it.
+    is_predicted = (choice >= 0) & ~((choice == current) & must_start)
+
+    def name_of(columns: np.ndarray) -> np.ndarray:
+        modelled = np.array(treatments, dtype=object)[columns.clip(0)]
+        names = np.where(columns == NO_MODEL, visits["current_treatment"], modelled)
+        names[columns == NOTHING] = None
+        return names
+
+    why_review = review.reasons(visits, features, forecast, decision)
+    arrays: list[np.ndarray] = [forecast.predicted, decision.probabilities, forecast.mean, forecast.std]
+    arrays += [forecast.error, decision.gain, decision.required_gain, eligible.status.astype(np.int32)]
+    return visits.assign(
+        current_treatment=name_of(current),
+        recommended_treatment=name_of(choice),
+        switched=(choice != current) & (choice != NOTHING),
+        reason=decision.reason,
+        predicted_outcome=np.where(is_predicted, forecast.predicted[np.arange(len(visits)), choice.clip(0)], np.nan),
+        needs_review=pd.notna(why_review),
+        review_reason=why_review,
+        expected_outcome=decision.expected_outcome,
+        threshold=decision.threshold,
+        activated=decision.activated,
+        baseline=decision.baseline,
+        unbacked_switch=_unbacked(
+            parameters, features, np.where(eligible.must_stop | must_start, NO_MODEL, current), choice
+        ),
+        current_has_model=current >= 0,
+        **{f"each_{name}": list(values) for name, values in zip(PER_TREATMENT, arrays, strict=True)},
+    )
+
+
+def _unbacked(parameters: FittedModel, features: Floats, current: Ints, choice: Ints) -> Flags | None:
+    """The switches that next to no similar patient made. Only a patient who could have stayed can have one."""
+    if not (moves := parameters.moves):
+        return None
+    supported = moves.supported(moves.relative_rates(features, current), current)
+    return (current >= 0) & ~supported[np.arange(len(choice)), choice.clip(0)]
+
+
+def as_predictions(treatments: Sequence[str], decisions: pd.DataFrame) -> pd.DataFrame:
+    """A row per visit and treatment. A current treatment without a model gets one too, so that a visit's
+    probabilities add up to 1."""
+    count, current = len(decisions), decisions["current_treatment"].to_numpy(object)
+    modelled = {name: stacked(decisions[f"each_{name}"]) for name in PER_TREATMENT}
+    modelled["status"] = np.array(STATUSES, object)[modelled["status"]]
+    modelled["treatment"] = np.tile(np.array(treatments, object), (count, 1))
+    unmodelled = {
+        "treatment": current,
+        "probability": (decisions["recommended_treatment"].to_numpy(object) == current) * 1.0,
+        "status": np.where(decisions["reason"] == Reason.CURRENT_FORBIDDEN.value, "forbidden", "no_model"),
+    }
+    shown = np.column_stack([np.ones((count, len(treatments)), bool), ~decisions["current_has_model"]])
+    columns = {
+        name: np.column_stack([modelled[name], unmodelled.get(name, np.full(count, np.nan))])[shown]
+        for name in ("treatment", *PER_TREATMENT)
+    }
+    return pd.DataFrame({"visit_id": decisions["visit_id"].to_numpy(object).repeat(shown.sum(axis=1))} | columns)

@@ -1,0 +1,186 @@
+"""Prescribing: encode the visits, predict each treatment's outcome, then decide."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from rxspark.config import Config
+from rxspark.errors import plural
+from rxspark.intake.cleaning.readers import Note
+from rxspark.method.arrays import Flags, Floats
+from rxspark.method.encoding import Encoder
+from rxspark.procedure.backend.base import Backend, Rows
+from rxspark.procedure.backend.hash_sampling import Draw
+from rxspark.procedure.backend.search import Search
+from rxspark.procedure.data.features import encode
+from rxspark.procedure.data.visits import Visits
+from rxspark.procedure.model.fitted_model import FittedModel
+from rxspark.procedure.prescribe import drift
+from rxspark.procedure.prescribe.deciding import (
+    DECISIONS,
+    ENCODED,
+    PER_TREATMENT,
+    PREDICTIONS,
+    as_predictions,
+    decide_visits,
+)
+from rxspark.procedure.prescribe.review import Review
+from rxspark.runtime.journal import Journal
+
+# A smaller share of switches without evidence is counted, but gets no warning.
+UNBACKED_SHARE = 0.05
+
+_CARRIED = ["visit_id", "patient_id", "visit_date", "current_treatment", "current_outcome", "rules", "doubt"]
+_TALLIED = [
+    "reason",
+    "recommended_treatment",
+    "switched",
+    "needs_review",
+    "current_has_model",
+    "new_levels",
+    "unbacked_switch",
+]
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Visits by reason, by recommended treatment, and by the feature in which they had a new level."""
+
+    reasons: Counter[str]
+    recommended: Counter[str]
+    new_levels: Counter[str]
+    switched: int = 0
+    without_model: int = 0
+    to_review: int = 0
+    unbacked: int = 0
+
+    @classmethod
+    def from_decisions(cls, encoder: Encoder, decisions: pd.DataFrame) -> "Tally":
+        switched, has_model = decisions["switched"].to_numpy(), decisions["current_has_model"].to_numpy()
+        return cls(
+            Counter(decisions["reason"]),
+            Counter(decisions["recommended_treatment"][switched | has_model].dropna()),
+            Counter(encoder.categories[place].column for places in decisions["new_levels"] for place in places),
+            int(switched.sum()),
+            int((~has_model).sum()),
+            int(decisions["needs_review"].sum()),
+            int(decisions["unbacked_switch"].eq(True).sum()),
+        )
+
+    def __add__(self, other: "Tally") -> "Tally":
+        """Counters come out in alphabetical order, whichever batch was first."""
+        sums = (own + theirs for own, theirs in zip(vars(self).values(), vars(other).values(), strict=True))
+        return Tally(*(Counter(dict(sorted(own.items()))) if isinstance(own, Counter) else own for own in sums))  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class Decisions:
+    """One row per visit, from which the result tables are cut."""
+
+    backend: Backend
+    frame: Rows
+    treatments: list[str]
+    tally: Tally
+    findings: list[drift.Finding]
+
+    @property
+    def prescriptions(self) -> Rows:
+        outcome = ["recommended_treatment", "switched", "reason", "predicted_outcome", "needs_review"]
+        return self.frame[
+            ["visit_id", "patient_id", "current_treatment", *outcome, "visit_date", "review_reason", "unbacked_switch"]
+        ]
+
+    @property
+    def thresholds(self) -> Rows:
+        return self.frame[["visit_id", "current_outcome", "expected_outcome", "threshold", "activated", "baseline"]]
+
+    @property
+    def predictions(self) -> Rows:
+        needed = ["visit_id", "current_treatment", "recommended_treatment", "reason", "current_has_model"]
+        rows = self.frame[needed + [f"each_{name}" for name in PER_TREATMENT]]
+        return self.backend.map(rows, partial(as_predictions, self.treatments), PREDICTIONS)
+
+    def only(self, visit_id: str) -> "Decisions":
+        return replace(self, frame=self.frame[self.frame["visit_id"] == visit_id])
+
+
+def prescribe(visits: Visits, parameters: FittedModel, references: Rows, config: Config, journal: Journal) -> Decisions:
+    """Recommend a treatment for each usable visit, and warn where the visits differ from those in training."""
+    backend, count = visits.backend, visits.census.usable
+    with journal.stage("Predicting and deciding"):
+        found = drift.report(list(drift.feature_drift(visits, parameters, config.drift)), config.drift, journal)
+        decide = partial(decide_visits, parameters, config, Review.from_model(parameters, config))
+        decisions = predict(backend, visits.usable, count, parameters, references, config, decide, DECISIONS)
+        nothing = Tally(Counter(), Counter(), Counter())
+        tally = backend.total(decisions[_TALLIED], partial(Tally.from_decisions, parameters.encoder), nothing)
+
+    has_threshold = config.policy.switch == "threshold" and not config.policy.must_start
+    if has_threshold and parameters.kind != "binary" and not config.columns.current_outcome:
+        journal.warn("There is no threshold, as columns.current_outcome is not set: the policy acts on every visit.")
+    in_rules = Counter({column: own for (column, note), own in sorted(visits.notes.items()) if note == Note.NEW_LABEL})
+    without_model = 0 if config.policy.must_start else tally.without_model
+    labels = drift.label_drift(count, without_model, tally.new_levels + in_rules, parameters, config.drift)
+    found += drift.report(list(labels), config.drift, journal)
+    if tally.unbacked > UNBACKED_SHARE * tally.switched:
+        journal.warn(
+            f"No evidence backs {tally.unbacked / tally.switched:.0%} of the switches ({tally.unbacked:,} of "
+            f"{tally.switched:,}): next to no similar patient made that move. See prescriptions.unbacked_switch, and "
+            "set policy.support to rule them out."
+        )
+    if tally.to_review:
+        journal.warn(
+            f"Marked {plural(tally.to_review, 'visit')} for review: see prescriptions.needs_review and review_reason."
+        )
+    return Decisions(backend, decisions, parameters.treatments, tally, found)
+
+
+def predict(
+    backend: Backend,
+    visits: Rows,
+    count: int,
+    parameters: FittedModel,
+    references: Rows,
+    config: Config,
+    finish: Callable[[pd.DataFrame, Floats], pd.DataFrame],
+    schema: str,
+) -> Rows:
+    """Encode `count` visits, search their neighbours, and `finish` each batch with the neighbours' mean outcomes."""
+    encode_batch = partial(as_encoded, parameters.encoder, config.seed)
+    encoded = backend.map(visits[[*_CARRIED, "numbers", "labels"]], encode_batch, ENCODED)
+    return search_neighbors(backend, encoded, count, parameters, references, config, finish, schema)
+
+
+def search_neighbors(
+    backend: Backend,
+    encoded: Rows,
+    count: int,
+    parameters: FittedModel,
+    references: Rows,
+    config: Config,
+    finish: Callable[[pd.DataFrame, Floats], pd.DataFrame],
+    schema: str,
+) -> Rows:
+    """`predict`, for visits that have their `features`."""
+    searched, width = parameters.uses_neighbors, len(parameters.encoder.dimensions)
+    metrics = parameters.metrics if searched else []
+    search = Search(count, width, len(parameters.groups), metrics, config.spark.block_bytes)
+    return backend.with_neighbor_means(encoded, references if searched else None, search, finish, schema)
+
+
+def as_encoded(encoder: Encoder, seed: int, batch: pd.DataFrame) -> pd.DataFrame:
+    """From cleaned visits to the columns of ENCODED."""
+
+    def places(flags: Flags) -> list[np.ndarray]:
+        return [row.nonzero()[0].astype(np.int32) for row in flags]
+
+    features, imputed, new_levels = encode(encoder, batch)
+    return batch[_CARRIED].assign(
+        features=list(features),
+        imputed=places(imputed),
+        new_levels=places(new_levels),
+        draw=Draw("draw", seed, "visit_id").uniform(batch),
+    )

@@ -1,0 +1,1 @@
+"""Simulated visits and health records, whose true outcomes are known."""
