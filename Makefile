@@ -2,16 +2,22 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 HAS_JAVA := $(BIN)/python -c "from rxspark.runtime.java_home import require_java; require_java()" 2>/dev/null
-TESTS ?= not slow
+TESTS ?= not slow and not validation
 SLOW ?= slow
 # These tests start Spark in other ways, so they cannot share the session of the rest.
 DEPLOYED := tests/deployed tests/connect
 PACK ?= dist/rxspark-env
 
-.PHONY: java docs demo test test-deployed test-slow example lint pack bench bench-intervals bench-verdicts bench-policies bench-effects bench-switching bench-designs
+.PHONY: java docs demo quick validate test test-deployed test-slow example lint pack bench bench-intervals bench-verdicts bench-policies bench-effects bench-switching bench-designs
 
 demo: java  ## Simulate a cohort, run it and evaluate it, without the paper's tables
 	$(BIN)/rxspark demo --set evaluation.baselines=false
+
+quick: $(READY)  ## Run the short tests of every layer below Spark. They need no Java
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m "not (spark or lengthy or slow or validation)" $(DEPLOYED:%=--ignore %) --ignore tests/validation
+
+validate: $(READY)  ## Run the long simulations, and compare results with the latest release
+	$(BIN)/pytest --numprocesses 2 -m validation $(DEPLOYED:%=--ignore %)
 
 test: java  ## Run the tests
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m "$(TESTS)" $(DEPLOYED:%=--ignore %)

@@ -24,6 +24,7 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "spark" in item.fixturenames or item.get_closest_marker("starts_spark"):
             item.add_marker(pytest.mark.xdist_group("spark"))
+            item.add_marker(pytest.mark.spark)
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -1,0 +1,42 @@
+"""This checkout gives the latest release's answers. A change that corrects a result says so here."""
+
+import pickle
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from processes import ROOT, start, succeed
+from validation.release_results import STUDIES, results
+
+pytestmark = pytest.mark.validation
+
+RELEASE = "a86e808"
+
+
+@pytest.fixture(scope="module")
+def release(tmp_path_factory):
+    folder = tmp_path_factory.mktemp(RELEASE)
+    if start("git", "archive", "--output", folder / "tree.tar", RELEASE, "rxspark", cwd=ROOT).returncode:
+        pytest.skip("the release is not in this checkout's history")
+    succeed("tar", "-xf", "tree.tar", cwd=folder)
+    imported = succeed(sys.executable, "-c", "import rxspark; print(rxspark.__file__)", PYTHONPATH=folder, cwd="/")
+    assert Path(imported.stdout.strip()).is_relative_to(folder)
+    return folder
+
+
+def assert_equal_answers(now, then):
+    assert list(now) == list(then)
+    for name, answer in then.items():
+        if isinstance(answer, pd.DataFrame):
+            ours, theirs = (own.drop(columns=["run_id", "model_id"], errors="ignore") for own in (now[name], answer))
+            pd.testing.assert_frame_equal(ours, theirs, rtol=0, atol=1e-9, obj=name)
+        else:
+            assert now[name] == answer, name
+
+
+@pytest.mark.parametrize("study", STUDIES)
+def test_predictions_and_evaluation_tables_are_those_of_the_release(release, study, tmp_path):
+    script, file = Path(__file__).with_name("release_results.py"), tmp_path / "then.pickle"
+    succeed(sys.executable, script, file, study, PYTHONPATH=release, OMP_NUM_THREADS="1", cwd=tmp_path)
+    assert_equal_answers(results(*STUDIES[study]), pickle.loads(file.read_bytes())[study])
