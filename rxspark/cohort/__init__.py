@@ -1,1 +1,1 @@
-"""Making visit tables."""
+"""Building a cohort, as a table of visits, from health records."""

@@ -10,12 +10,12 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from rxspark.cohort.designs import attrition, features
-from rxspark.cohort.designs.decisions import at_decisions
-from rxspark.cohort.designs.lines import along_lines
+from rxspark.cohort.designs.decisions import emulate_trials
+from rxspark.cohort.designs.lines import follow_lines
 from rxspark.cohort.sources.records import Records
-from rxspark.cohort.timelines.classing import Classed, class_records
+from rxspark.cohort.timelines.classing import ClassedRecords, class_records
 from rxspark.cohort.timelines.histories import Histories, class_bits, regimen_name
-from rxspark.cohort.timelines.record_quality import screen
+from rxspark.cohort.timelines.record_quality import check_records
 from rxspark.config.definition import OTHER_REGIMEN, Definition
 from rxspark.engine.caching import materialise
 from rxspark.engine.cluster import look_up
@@ -48,13 +48,13 @@ def build_visits(records: Records, definition: Definition, as_of: date | None, j
     with journal.stage("Classing the records"):
         classed = class_records(records, definition, journal)
         persons, periods = materialise(records.persons), materialise(_periods(records, until))
-        dropped = screen(persons, periods, classed, definition.outcome, journal)
+        dropped = check_records(persons, periods, classed, definition.outcome, journal)
 
     with journal.stage("Laying out visits"):
         today = _as_of(periods, classed.drugs, until, as_of is not None, journal)
         histories = _histories(persons, periods, classed, definition, today, inferred=records.periods is None)
-        layout = (at_decisions if definition.design == "decisions" else along_lines)(histories, definition)
-        table, steps = materialise(_table(layout.visits, definition)), layout.attrition
+        design = (emulate_trials if definition.design == "decisions" else follow_lines)(histories, definition)
+        table, steps = materialise(_table(design.visits, definition)), design.attrition
         kinds = table.groupBy("up_to_date", "no_outcome_reason").agg(
             F.count("*"), F.bit_xor(F.xxhash64(*table.columns)), F.bool_or("synthetic")
         )
@@ -109,7 +109,7 @@ def _as_of(periods: DataFrame, drugs: DataFrame, until: int, given: bool, journa
 
 
 def _histories(
-    persons: DataFrame, periods: DataFrame, classed: Classed, definition: Definition, today: int, inferred: bool
+    persons: DataFrame, periods: DataFrame, classed: ClassedRecords, definition: Definition, today: int, inferred: bool
 ) -> Histories:
     """A period without an end is still open."""
     measurements, drugs, diagnoses = (

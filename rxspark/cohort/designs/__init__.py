@@ -1,1 +1,1 @@
-"""From histories to visits: who is in the cohort, from which index date, and on what."""
+"""Study designs: who is in the cohort, from which index date, with what exposure and covariates."""

@@ -1,4 +1,4 @@
-"""The criteria that both designs have, and counting what each criterion removes."""
+"""The eligibility criteria that both designs share, and the attrition: the patients and visits that each removes."""
 
 from collections.abc import Mapping, Sequence
 from functools import reduce
@@ -18,7 +18,7 @@ Removed = dict[str, tuple[int, ...]]
 NONE_FAILED = 1_000
 
 
-def required(definition: Definition, day: Column, when: str) -> Criteria:
+def inclusion_criteria(definition: Definition, day: Column, when: str) -> Criteria:
     if not (names := definition.require_diagnoses):
         return {}
     return {
@@ -26,13 +26,13 @@ def required(definition: Definition, day: Column, when: str) -> Criteria:
     }
 
 
-def not_excluded(definition: Definition, day: Column, when: str) -> Criteria:
+def exclusion_criteria(definition: Definition, day: Column, when: str) -> Criteria:
     return {
         f"no diagnosis of {name}{when}": ~diagnosed_by(definition, name, day) for name in definition.exclude_diagnoses
     }
 
 
-def seen_and_old_enough(definition: Definition) -> Criteria:
+def history_and_age_criteria(definition: Definition) -> Criteria:
     criteria, prior = {}, definition.least_prior_days
     if prior:
         criteria[f"{prior} days in the system by the visit"] = F.col("day") - F.col("first_seen") >= prior
@@ -54,8 +54,8 @@ def removed_by(visits: DataFrame, criteria: Sequence[str]) -> tuple[Removed, int
     counted = visits.groupBy("person_id", "failed").count()
     last = F.col("failed") == F.max("failed").over(Window.partitionBy("person_id"))
     rows = counted.withColumn("last", last).groupBy("failed").agg(F.count_if("last"), F.sum("count")).collect()
-    found = {row[0]: row[1:] for row in rows}
-    removed = {name: found.get(place, (0, 0)) for place, name in enumerate(criteria)}
+    counts = {row[0]: row[1:] for row in rows}
+    removed = {name: counts.get(place, (0, 0)) for place, name in enumerate(criteria)}
     return removed, sum(row[1] for row in rows), sum(row[2] for row in rows)
 
 

@@ -1,34 +1,40 @@
-"""The design that emulates a trial at each decision. Who is in it depends on the past alone."""
+"""Target trial emulation (Hernán and Robins, 2016), with a trial at each treatment decision.
+
+Each index date is a time zero, and eligibility depends on the past alone. The trial compares the treatments chosen
+there by intention to treat. A visit that is lost to follow-up stays in, with the reason.
+
+Hernán and Robins (2016). Using big data to emulate a target trial when a randomized trial is not available.
+"""
 
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from rxspark.cohort.designs import attrition, exposures, features, index_dates
 from rxspark.cohort.designs.attrition import NONE_FAILED, Criteria, first_failed
-from rxspark.cohort.timelines.histories import VISIT, Histories, Layout, with_eras
+from rxspark.cohort.timelines.histories import VISIT, DesignResult, Histories, with_eras
 from rxspark.cohort.timelines.supplies import class_supplies
 from rxspark.config.definition import Definition
 from rxspark.engine.caching import materialise
 from rxspark.intake.parsing.missingness_reasons import DIED, LEFT, NOT_MEASURED, TOO_RECENT
 
 
-def at_decisions(histories: Histories, definition: Definition) -> Layout:
+def emulate_trials(histories: Histories, definition: Definition) -> DesignResult:
     supplies = materialise(class_supplies(histories.drugs, definition), detach=True)
     outcomes = histories.outcomes.repartition("person_id")
     people = materialise(_people(histories, outcomes, supplies, definition), detach=True)
-    past = (index_dates.first_starts if definition.new_users else index_dates.readings)(outcomes, supplies, definition)
-    eligible = _eligibility(definition)
-    dated = _dated(past.days, people, histories, definition).withColumn("failed", first_failed(eligible))
+    past = (index_dates.new_users if definition.new_users else index_dates.readings)(outcomes, supplies, definition)
+    criteria = _eligibility(definition)
+    dated = _with_observation(past.days, people, histories, definition).withColumn("failed", first_failed(criteria))
     dated = materialise(dated.drop(*people.columns[1:]), detach=True)
 
-    judged, open_ = dated, dated.where(F.col("failed") == NONE_FAILED).repartition("person_id")
-    for known in (exposures.regimens(open_, supplies, definition), _earlier_outcomes(open_, outcomes, definition)):
-        judged = judged.join(known, list(VISIT), "left")
-    later = F.when(~F.col("up_to_date"), first_failed(past.criteria, len(eligible)))
-    judged = judged.fillna(0, ["current", "regimen"]).withColumns({"failed": F.least("failed", later), **past.columns})
-    judged = materialise(judged, detach=True)
+    pool, entered = dated, dated.where(F.col("failed") == NONE_FAILED).repartition("person_id")
+    for known in (exposures.regimens(entered, supplies, definition), _earlier_outcomes(entered, outcomes, definition)):
+        pool = pool.join(known, list(VISIT), "left")
+    later = F.when(~F.col("up_to_date"), first_failed(past.criteria, len(criteria)))
+    pool = pool.fillna(0, ["current", "regimen"]).withColumns({"failed": F.least("failed", later), **past.columns})
+    pool = materialise(pool, detach=True)
 
-    visits = kept = judged.where(F.col("failed") == NONE_FAILED).repartition("person_id")
+    visits = kept = pool.where(F.col("failed") == NONE_FAILED).repartition("person_id")
     for known in (
         features.future_outcomes(kept.select(*VISIT), outcomes, definition),
         features.measured(kept, histories.readings, definition),
@@ -36,19 +42,19 @@ def at_decisions(histories: Histories, definition: Definition) -> Layout:
         visits = visits.join(known, list(VISIT), "left")
     visits = visits.join(people.select(*histories.people.columns), "person_id", "left")
 
-    removed, with_any, total = attrition.removed_by(judged.where(~F.col("up_to_date")), [*eligible, *past.criteria])
+    removed, with_any, total = attrition.removed_by(pool.where(~F.col("up_to_date")), [*criteria, *past.criteria])
     everyone = people.count()
     steps = attrition.steps(everyone, total, {past.name: (everyone - with_any, 0)} | removed)
-    return Layout(
-        visits.withColumn("no_outcome_reason", _why_no_outcome(histories, definition)), steps, (judged, people)
+    return DesignResult(
+        visits.withColumn("no_outcome_reason", _no_outcome_reason(histories, definition)), steps, (pool, people)
     )
 
 
 def _people(histories: Histories, outcomes: DataFrame, supplies: DataFrame, definition: Definition) -> DataFrame:
     """Every person, with her `spans` of observation, the day on which she first took each class, and that on which a
     reading first `qualified` her. A short gap in observation does not count as leaving."""
-    mean, least = F.col("total") / F.col("count") / features.SCALE, definition.qualifying_outcome
-    bad = F.lit(True) if least is None else mean >= least if definition.better == "lower" else mean <= least
+    mean, cutoff = F.col("total") / F.col("count") / features.SCALE, definition.qualifying_outcome
+    meets = F.lit(True) if cutoff is None else mean >= cutoff if definition.better == "lower" else mean <= cutoff
     observed = with_eras(histories.observed(), definition.gap_days)
     observed = observed.withColumn("leaves", F.max("last").over(Window.partitionBy("person_id", "era")))
     people = histories.people
@@ -60,31 +66,31 @@ def _people(histories: Histories, outcomes: DataFrame, supplies: DataFrame, defi
             F.max("last").alias("last_seen"),
         ),
         firsts.groupBy("person_id").agg(F.collect_list(F.struct("bit", "day")).alias("firsts")),
-        outcomes.where(bad).groupBy("person_id").agg(F.min("taken").alias("qualified")),
+        outcomes.where(meets).groupBy("person_id").agg(F.min("taken").alias("qualified")),
     ):
         people = people.join(facts, "person_id", "left")
     return people
 
 
-def _dated(past: DataFrame, people: DataFrame, histories: Histories, definition: Definition) -> DataFrame:
-    """The past occasions, and today for each who is active, with the span of observation that each is in.
+def _with_observation(past: DataFrame, people: DataFrame, histories: Histories, definition: Definition) -> DataFrame:
+    """The past index dates, and today for each who is active, with the span of observation that each is in.
 
     What she has taken since she was last observed is unknown, so her regimen of that day stands. An inferred span ends
     with her last record, however late that is, and so may play no part in a visit's treatment.
     """
     today, day, moment = histories.today, F.col("day"), F.col("moment")
     earlier = past.where(day < today).join(people, "person_id", "inner")
-    now = people.where(histories.is_active(definition))
+    active = people.where(histories.is_active(definition))
     both = earlier.withColumns({"moment": day - 1, "up_to_date": F.lit(False), "seen": day}).unionByName(
-        now.withColumns(
+        active.withColumns(
             {"day": F.lit(today), "up_to_date": F.lit(True)} | dict.fromkeys(("moment", "seen"), F.col("last_seen"))
         ),
         allowMissingColumns=True,
     )
-    span = F.get(F.filter("spans", lambda own: F.col("seen").between(own["first"], own["last"])), 0)
+    span = F.get(F.filter("spans", lambda period: F.col("seen").between(period["first"], period["last"])), 0)
     until = F.least("died", F.lit(today)) if histories.inferred else span["last"]
     ever = F.aggregate(
-        "firsts", F.lit(0).cast("long"), lambda bits, own: bits + F.when(own["day"] <= moment, own["bit"]).otherwise(0)
+        "firsts", F.lit(0).cast("long"), lambda bits, use: bits + F.when(use["day"] <= moment, use["bit"]).otherwise(0)
     )
     columns = {
         "observed_days": F.col("seen") - span["era"],
@@ -107,21 +113,21 @@ def _earlier_outcomes(visits: DataFrame, outcomes: DataFrame, definition: Defini
 
 
 def _eligibility(definition: Definition) -> Criteria:
-    """What must hold by the day of any visit, past or up to date."""
-    day, days, least = F.col("day"), definition.least_observed_days, definition.qualifying_outcome
-    has_disease = attrition.required(definition, day, " by the visit")
-    if not has_disease and least is not None:
-        name = f"an earlier drug of a listed class, or {definition.outcome} of {least:g} or worse by the visit"
+    """What must hold by any index date, past or up to date. As in OHDSI, the washout is prior observation time."""
+    day, washout, cutoff = F.col("day"), definition.least_observed_days, definition.qualifying_outcome
+    has_disease = attrition.inclusion_criteria(definition, day, " by the visit")
+    if not has_disease and cutoff is not None:
+        name = f"an earlier drug of a listed class, or {definition.outcome} of {cutoff:g} or worse by the visit"
         has_disease = {name: (F.col("ever") != 0) | (F.col("qualified") <= day)}
     return {
-        f"observed for {days} days up to the visit": F.col("observed_days") >= days,
-        **attrition.seen_and_old_enough(definition),
+        f"observed for {washout} days up to the visit": F.col("observed_days") >= washout,
+        **attrition.history_and_age_criteria(definition),
         **has_disease,
-        **attrition.not_excluded(definition, day, " by the visit"),
+        **attrition.exclusion_criteria(definition, day, " by the visit"),
     }
 
 
-def _why_no_outcome(histories: Histories, definition: Definition) -> Column:
+def _no_outcome_reason(histories: Histories, definition: Definition) -> Column:
     ends = F.col("day") + definition.outcome_days[1]
     why = (
         F.when(F.col("died") <= F.least(ends, F.lit(histories.today)), DIED)

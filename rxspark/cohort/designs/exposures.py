@@ -1,10 +1,13 @@
-"""What a patient was taking at a visit, and what was chosen at it."""
+"""Exposure at an index date: what the patient was taking, and what was chosen there.
+
+The rule that tells a switch from an addition is our own.
+"""
 
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from rxspark.cohort.timelines.histories import VISIT
-from rxspark.cohort.timelines.supplies import LONGEST_ORDER
+from rxspark.cohort.timelines.supplies import MAX_ORDER_DAYS
 from rxspark.config.definition import Definition
 
 # A start longer ago than this no longer moves the outcome.
@@ -25,19 +28,19 @@ def regimens(visits: DataFrame, supplies: DataFrame, definition: Definition) -> 
     def holds_on(when: Column) -> Column:
         return (filled <= when) & ~(refilled <= when).eqNullSafe(True) & (lapses >= when)
 
-    before, is_new, of_visit = holds_on(moment), (era > moment) & (era <= closes), Window.partitionBy(*VISIT)
+    before, is_new, by_visit = holds_on(moment), (era > moment) & (era <= closes), Window.partitionBy(*VISIT)
     near = (
         visits.select(*VISIT, "closes", "until")
         .join(supplies, "person_id", "inner")
         .where(before | holds_on(closes) | (is_new & (filled == era)))
-        .withColumn("newest", F.max(F.when(before, era)).over(of_visit))
-        .withColumn("any_new", F.bool_or(is_new).over(of_visit))
+        .withColumn("newest", F.max(F.when(before, era)).over(by_visit))
+        .withColumn("any_new", F.bool_or(is_new).over(by_visit))
     )
     overtaken, ran_out = before & (F.col("newest") > filled), runs_out < moment
     deadline = F.least(lapses + 1, day + definition.switch_days)
     was_due = (F.col("due") + definition.gap_days < deadline) & (deadline <= F.col("until"))
     not_refilled = ~(refilled <= deadline).eqNullSafe(True)
-    recently = (moment - F.col("newest") <= definition.switch_days) & (moment - filled <= LONGEST_ORDER)
+    recently = (moment - F.col("newest") <= definition.switch_days) & (moment - filled <= MAX_ORDER_DAYS)
     switched_from = before & F.col("any_new") & ~F.col("stopped") & was_due & not_refilled
     return near.groupBy(*VISIT).agg(
         F.bit_or(F.when(before & ~(overtaken & ran_out), bit)).alias("current"),

@@ -1,4 +1,4 @@
-"""What is known at each visit, and its future outcome. Only `future_outcomes` looks past the visit's day."""
+"""Each visit's baseline covariates (its features) and its outcome. Only `future_outcomes` looks past the index date."""
 
 from collections.abc import Iterable
 from typing import Literal
@@ -34,7 +34,7 @@ def measured(visits: DataFrame, readings: DataFrame, definition: Definition) -> 
     day's. Its latest value is the worst reading of the latest day."""
     age, total, count, meaning = F.col("day") - F.col("taken"), F.col("total"), F.col("count"), F.col("meaning")
     longest, names = max(definition.look_back_days, definition.carry_days), list(definition.measurements)
-    low = [name for name, own in definition.measurements.items() if own.worst == "lowest"]
+    low = [name for name, measurement in definition.measurements.items() if measurement.worst == "lowest"]
     worst = F.when(meaning.isin(low), F.col("lowest")).otherwise(F.col("highest")).alias("worst")
     place = look_up({name: number for number, name in enumerate(names)}, "meaning").alias("place")
     numbered = readings.select("person_id", place, "taken", total, count, worst)
@@ -69,7 +69,7 @@ def future_outcomes(
 
 def diagnosis_days(diagnoses: DataFrame, definition: Definition) -> DataFrame:
     """`diagnosed` gives the day on which each diagnosis was first recorded, or all its days if it passes."""
-    passing = F.col("meaning").isin([name for name, own in definition.diagnoses.items() if own.lasts_days])
+    passing = F.col("meaning").isin([name for name, diagnosis in definition.diagnoses.items() if diagnosis.lasts_days])
     days = F.when(passing, F.collect_set(F.when(passing, F.col("day")))).otherwise(F.array(F.min("day")))
     each = diagnoses.groupBy("person_id", "meaning").agg(days.alias("days"))
     return each.groupBy("person_id").agg(
@@ -79,7 +79,7 @@ def diagnosis_days(diagnoses: DataFrame, definition: Definition) -> DataFrame:
 
 def diagnosed_by(definition: Definition, name: str, day: Column) -> Column:
     days, lasts = F.try_element_at("diagnosed", F.lit(name)), definition.diagnoses[name].lasts_days
-    holds = F.exists(days, lambda own: (day - own).between(0, lasts - 1)) if lasts else F.get(days, 0) <= day
+    holds = F.exists(days, lambda recorded: (day - recorded).between(0, lasts - 1)) if lasts else F.get(days, 0) <= day
     return holds.eqNullSafe(True)
 
 

@@ -1,4 +1,11 @@
-"""The authors' design: visits at fixed intervals along lines of therapy. It chooses by what happened later."""
+"""Chen and Paschalidis' design: visits at fixed intervals along lines of therapy.
+
+It emulates no trial. Patients and visits are chosen by what happened after the index date, which is selection bias.
+Unlike the authors, we carry values forward, end an outcome's window with the regimen, and take the current treatment
+from the day before.
+
+Chen and Paschalidis (2020). Distributionally robust learning.
+"""
 
 from typing import Any
 
@@ -7,26 +14,26 @@ from pyspark.sql import functions as F
 
 from rxspark.cohort.designs import attrition, features
 from rxspark.cohort.designs.attrition import NONE_FAILED, Criteria, first_failed
-from rxspark.cohort.timelines.histories import OBSERVED, VISIT, Histories, Layout, has_bit, merged, with_eras
+from rxspark.cohort.timelines.histories import OBSERVED, VISIT, DesignResult, Histories, has_bit, merge_eras, with_eras
 from rxspark.config.definition import Definition
 from rxspark.engine.caching import materialise
 
 
-def along_lines(histories: Histories, definition: Definition) -> Layout:
+def follow_lines(histories: Histories, definition: Definition) -> DesignResult:
     spans = histories.drugs.select("person_id", "bit", F.col("day").alias("first"), "last")
     exposures, observed = materialise(with_eras(spans, definition.gap_days), detach=True), histories.observed()
     patients = materialise(_patients(histories, observed, exposures, definition), detach=True)
-    laid = materialise(_lay_visits(merged(exposures).unionByName(observed), definition), detach=True)
+    laid = materialise(_lay_visits(merge_eras(exposures).unionByName(observed), definition), detach=True)
     visits = materialise(_with_features(laid, patients, exposures, histories, definition), detach=True)
-    return Layout(visits, _attrition(patients, laid, visits.where(~F.col("up_to_date")), definition), (visits,))
+    return DesignResult(visits, _attrition(patients, laid, visits.where(~F.col("up_to_date")), definition), (visits,))
 
 
 def _patient_criteria(definition: Definition, as_of: int) -> Criteria:
     observed, readings = definition.least_observed_days, definition.least_outcome_readings
     return {
         f"{observed} days in the system": F.col("observed_days") >= observed,
-        **attrition.required(definition, F.lit(as_of), ""),
-        **attrition.not_excluded(definition, F.lit(as_of), ""),
+        **attrition.inclusion_criteria(definition, F.lit(as_of), ""),
+        **attrition.exclusion_criteria(definition, F.lit(as_of), ""),
         "a drug of a listed class": F.col("treated"),
         f"readings of {definition.outcome} on {readings} days": F.col("outcome_days") >= readings,
     }
@@ -34,8 +41,8 @@ def _patient_criteria(definition: Definition, as_of: int) -> Criteria:
 
 def _visit_criteria(definition: Definition) -> Criteria:
     return {
-        **attrition.seen_and_old_enough(definition),
-        **attrition.required(definition, F.col("day"), " by the visit"),
+        **attrition.history_and_age_criteria(definition),
+        **attrition.inclusion_criteria(definition, F.col("day"), " by the visit"),
         f"a current reading of {definition.outcome}": features.value_of(definition.outcome).isNotNull(),
         "a future outcome, {} to {} days later".format(*definition.outcome_days): F.col("future_outcome").isNotNull(),
     }
@@ -63,10 +70,10 @@ def _with_features(
     What she has taken since she was last observed is unknown, so her regimen of that day stands.
     """
     passed = patients.where(F.col("failed") == NONE_FAILED).drop("failed")
-    now = passed.where(histories.is_active(definition)).select(
+    active = passed.where(histories.is_active(definition)).select(
         "person_id", F.lit(histories.today).alias("day"), F.col("last_seen").alias("moment")
     )
-    dated = laid.join(passed, "person_id", "left_semi").unionByName(now, allowMissingColumns=True)
+    dated = laid.join(passed, "person_id", "left_semi").unionByName(active, allowMissingColumns=True)
     visits = dated
     for known in (
         _current_regimens(dated, exposures, definition),
@@ -82,8 +89,8 @@ def _with_features(
 def _attrition(patients: DataFrame, laid: DataFrame, visits: DataFrame, definition: Definition) -> list[dict[str, Any]]:
     """`laid` has everyone's visits, and `visits` those of the patients who passed."""
     counted = patients.join(laid.groupBy("person_id").count(), "person_id", "left").groupBy("failed")
-    found = counted.agg(F.count("*"), F.coalesce(F.sum("count"), F.lit(0)), F.count("count")).collect()
-    by_patient = {row[0]: row[1:] for row in found}
+    rows = counted.agg(F.count("*"), F.coalesce(F.sum("count"), F.lit(0)), F.count("count")).collect()
+    by_patient = {row[0]: row[1:] for row in rows}
     passed, _, with_visits = by_patient.get(NONE_FAILED, (0, 0, 0))
     removed = {name: by_patient.get(place, (0, 0))[:2] for place, name in enumerate(_patient_criteria(definition, 0))}
     removed[f"a regimen unchanged for {definition.line_days[0]} days"] = passed - with_visits, 0
@@ -93,7 +100,7 @@ def _attrition(patients: DataFrame, laid: DataFrame, visits: DataFrame, definiti
 
 
 def _lay_visits(eras: DataFrame, definition: Definition) -> DataFrame:
-    """The visits along every line, with their `regimen` and the day on which it `ends`, from merged spans."""
+    """The visits along every line, with their `regimen` and the day on which it `ends`, from merged eras."""
     day, bit = F.col("day"), F.col("bit")
     steps = F.array(
         F.struct(F.col("first").alias("day"), bit.alias("change")),

@@ -47,7 +47,7 @@ def day_of(table: SparkTable, name: str, short_years: bool) -> tuple[Column, Col
     text, form = text_of(table, name), DateFormat.from_column(table, name, short_years)
 
     def days(written: pd.Series) -> pd.Series:
-        known = {own: day.toordinal() - _EPOCH for own in written.dropna().unique() if (day := form.read(own))}
+        known = {cell: day.toordinal() - _EPOCH for cell in written.dropna().unique() if (day := form.read(cell))}
         return written.map(known).astype(float)
 
     day = F.pandas_udf(days, "double")(text).cast("int")  # type: ignore[call-overload]

@@ -35,18 +35,18 @@ def _tables(
     }
     if not (tables or settings.source):
         raise ConfigError("cohort.source should be set, to the folder or the schema that holds the records.")
-    found = tables_in(spark, to_read(settings.source), csv) if settings.source else {}
+    stored = tables_in(spark, to_read(settings.source), csv) if settings.source else {}
     if settings.vocabulary:
         apart = tables_in(spark, to_read(settings.vocabulary), csv)
-        found |= {name: table for name, table in apart.items() if name in ("concept", "concept_ancestor")}
-    return found | tables
+        stored |= {name: table for name, table in apart.items() if name in ("concept", "concept_ancestor")}
+    return stored | tables
 
 
 def _format_of(tables: Tables) -> str:
-    found = [name for name, (_, mark) in FORMATS.items() if mark in tables]
-    if len(found) != 1:
+    formats = [name for name, (_, mark) in FORMATS.items() if mark in tables]
+    if len(formats) != 1:
         marks = quoted(mark for _, mark in FORMATS.values())
         raise InputError(
             f"The records should have just one of the tables {marks}. See cohort.source and cohort.format."
         )
-    return found[0]
+    return formats[0]

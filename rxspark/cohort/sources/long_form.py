@@ -20,9 +20,9 @@ def read_long_form(tables: Tables) -> Records:
     person, reading, drug, diagnosis = map(reader, ("persons", "measurements", "drug_exposures", "diagnoses"))
 
     def spans(name: str) -> DataFrame:
-        own = reader(name)
-        dates = {"first": own.day("start_date"), "last": own.day("end_date")}
-        return own.select(person_id=own.id("person_id"), **dates)
+        table = reader(name)
+        dates = {"first": table.day("start_date"), "last": table.day("end_date")}
+        return table.select(person_id=table.id("person_id"), **dates)
 
     def stays() -> DataFrame:
         return spans("hospital_stays").withColumn("visit_id", F.lit(None).cast("string"))

@@ -70,10 +70,10 @@ class Reader:
         self.table, self.form, self.faults = tables[name](), form, list[Column]()
 
     def text(self, name: str, optional: bool = False) -> Column:
-        if (own := self._find(name, optional)) is None:
+        if (column := self._find(name, optional)) is None:
             return F.lit(None).cast("string")
-        typed = isinstance(self.table.type_of(own), IntegralType)
-        return self.table.column(own).cast("string") if typed else fields.text_of(self.table, own)
+        typed = isinstance(self.table.type_of(column), IntegralType)
+        return self.table.column(column).cast("string") if typed else fields.text_of(self.table, column)
 
     def id(self, name: str, optional: bool = False) -> Column:
         """As text, so that 19 digits survive. One table may hold as "7.0" what another holds as 7."""
@@ -95,18 +95,18 @@ class Reader:
 
     def number(self, name: str, optional: bool = False) -> Column:
         """NaN where there is something else. ">14" is read as 14, lest an older reading be taken for the latest."""
-        own = self._find(name, optional)
-        if own and self.table.column_type(own).family in ("number", "boolean"):
-            return fields.typed_number(self.table.column(own).cast("double"))
+        column = self._find(name, optional)
+        if column and self.table.column_type(column).family in ("number", "boolean"):
+            return fields.typed_number(self.table.column(column).cast("double"))
         return fields.written_number(
             F.regexp_replace(self.text(name, optional), r"^[<>≤≥]=? *", ""), self.table.decimal
         )
 
     def day(self, name: str, optional: bool = False, birth: bool = False) -> Column:
-        if (own := self._find(name, optional)) is None:
+        if (column := self._find(name, optional)) is None:
             return F.lit(None).cast("int")
-        day, unreadable = fields.day_of(self.table, own, short_years=not birth)
-        self._fault(unreadable, own, f"cells that are not dates. {dates.CURE}")
+        day, unreadable = fields.day_of(self.table, column, short_years=not birth)
+        self._fault(unreadable, column, f"cells that are not dates. {dates.CURE}")
         return day
 
     def select(self, **columns: Column) -> DataFrame:
@@ -114,11 +114,11 @@ class Reader:
         return self.table.frame.select(*(column.alias(name) for name, column in columns.items()), MALFORMED, fatal)
 
     def _id(self, name: str, optional: bool) -> tuple[Column, Column | None]:
-        own, text = self._find(name, optional), self.text(name, optional)
-        if own is None or isinstance(kind := self.table.type_of(own), IntegralType):
+        column, text = self._find(name, optional), self.text(name, optional)
+        if column is None or isinstance(kind := self.table.type_of(column), IntegralType):
             return text, None
         exact = {"double": 2.0**53, "float": 2.0**24}.get(kind.simpleString())
-        rounded = F.abs(self.table.column(own)) >= exact if exact else text.rlike(cells.ROUNDED_ID)
+        rounded = F.abs(self.table.column(column)) >= exact if exact else text.rlike(cells.ROUNDED_ID)
         return F.regexp_replace(text, r"^(-?\d+)\.0+$", "$1"), rounded & text.isNotNull()
 
     def _find(self, name: str, optional: bool) -> str | None:

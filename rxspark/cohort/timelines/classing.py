@@ -1,4 +1,4 @@
-"""What each record means under a definition. Each distinct code and name is classed once."""
+"""What each record means under a definition's concept sets. Each distinct code and name is classed once."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -38,7 +38,7 @@ MAX_UNCLASSIFIED = 50
 
 
 @dataclass(frozen=True)
-class Classed:
+class ClassedRecords:
     """The records that the definition knows, each with its `meaning`, and a `fault` if it cannot be used.
 
     A drug has a row for each of its classes. `unclassified` has the rows of `unclassified_measurements`,
@@ -52,21 +52,21 @@ class Classed:
     unclassified: dict[str, list[dict]]
 
 
-def class_records(records: Records, definition: Definition, journal: Journal) -> Classed:
+def class_records(records: Records, definition: Definition, journal: Journal) -> ClassedRecords:
     held = []  # so that their caches last until the end
 
     def terms(events: DataFrame, meanings: Mapping[str, Column], *counts: Column) -> DataFrame:
-        found = F.array_compact(
+        matched = F.array_compact(
             F.array(*(F.when(holds, name) for name, holds in meanings.items())).cast("array<string>")
         )
         held.append(counted := materialise(events.groupBy(*_term(events)).agg(F.count("*").alias("records"), *counts)))
-        return materialise(records.describe(counted).withColumn("meanings", found), detach=True)
+        return materialise(records.describe(counted).withColumn("meanings", matched), detach=True)
 
-    measured = {name: _coded(F.col("codes"), own.codes) for name, own in definition.measurements.items()}
+    measured = {name: _coded(F.col("codes"), entry.codes) for name, entry in definition.measurements.items()}
     readings = terms(records.measurements, measured)
     diagnoses = terms(records.diagnoses, {name: _diagnosed(d) for name, d in definition.diagnoses.items()})
     classes = {
-        name: reduce(or_, (_contains(own, F.col("route")) for own in drugs), F.lit(False))
+        name: reduce(or_, (_contains(entry, F.col("route")) for entry in drugs), F.lit(False))
         for name, drugs in definition.drug_classes.items()
     }
     drugs = terms(records.drugs, classes, F.count_distinct("person_id").alias("patients"))
@@ -81,7 +81,7 @@ def class_records(records: Records, definition: Definition, journal: Journal) ->
         measurements = _set_aside(hospital.placed(measurements, stays), hospital.reading_set_aside())
         exposures = _set_aside(hospital.placed(exposures, stays), hospital.drug_set_aside())
     product = F.xxhash64(F.coalesce("code", F.lower("name"))).alias("product")
-    return Classed(
+    return ClassedRecords(
         _computed(measurements, "value"),
         _computed(exposures, product, hospital.kind_at_home(), "last", "stopped", "adds"),
         _computed(_with_meaning(records.diagnoses, diagnoses)),

@@ -36,8 +36,8 @@ class Histories:
     inferred: bool
 
     def observed(self) -> DataFrame:
-        """The periods, merged where they touch."""
-        return merged(with_eras(self.periods.withColumn("bit", F.lit(OBSERVED).cast("long")), 0))
+        """The observation periods, merged where they touch."""
+        return merge_eras(with_eras(self.periods.withColumn("bit", F.lit(OBSERVED).cast("long")), 0))
 
     def is_active(self, definition: Definition) -> Column:
         """From when she was `last_seen`."""
@@ -45,7 +45,7 @@ class Histories:
         return alive & (F.col("last_seen") >= self.today - definition.active_days)
 
 
-class Layout(NamedTuple):
+class DesignResult(NamedTuple):
     """What a design makes of the histories. `held` are the materialised frames that the `visits` are computed from."""
 
     visits: DataFrame
@@ -68,13 +68,13 @@ def regimen_name(regimen: str, definition: Definition) -> Column:
 
 def with_eras(spans: DataFrame, gap_days: int) -> DataFrame:
     """To spans of person_id, bit, first and last, add the `era`: the first day of their run, in which no gap is
-    longer than `gap_days`. It depends on earlier spans alone."""
+    longer than `gap_days`, the persistence window. It depends on earlier spans alone."""
     ordered = Window.partitionBy("person_id", "bit").orderBy("first", "last")
     reach = F.max("last").over(ordered.rowsBetween(Window.unboundedPreceding, -1))
     marked = spans.withColumn("era", F.when(reach.isNull() | (F.col("first") - reach - 1 > gap_days), F.col("first")))
     return marked.withColumn("era", F.max("era").over(ordered))
 
 
-def merged(spans: DataFrame) -> DataFrame:
+def merge_eras(spans: DataFrame) -> DataFrame:
     """One span for each era."""
     return spans.groupBy("person_id", "bit", F.col("era").alias("first")).agg(F.max("last").alias("last"))

@@ -12,7 +12,7 @@ IN_HOSPITAL, SINGLE_DOSE, OTHER_ROUTE = "in hospital or emergency care", "a dose
 # These records are sound, and are left out by design.
 SET_ASIDE = IN_HOSPITAL, SINGLE_DOSE, OTHER_ROUTE
 # A stay's end may be wrong, so only this many of its days place a record by date, or fewer if it has none.
-LONGEST_STAY, OPEN_STAY = 90, 30
+MAX_STAY_DAYS, OPEN_STAY_DAYS = 90, 30
 # A supply that lasts this many days past the stay is for use at home.
 TAKEN_HOME = 14
 
@@ -35,7 +35,7 @@ def placed(events: DataFrame, stays: DataFrame | None) -> DataFrame:
     first, last, day = F.col("first"), F.col("last"), F.col("day")
     if stays is None:
         return events.withColumn("discharge", day)
-    ends = F.least(F.greatest(F.coalesce(last, first + OPEN_STAY), first), first + LONGEST_STAY)
+    ends = F.least(F.greatest(F.coalesce(last, first + OPEN_STAY_DAYS), first), first + MAX_STAY_DAYS)
     sound = stays.where(~F.col("malformed") & first.isNotNull()).withColumn("last", ends)
     days = sound.withColumn("day", F.explode(F.sequence(first, last))).groupBy("person_id", "day")
     by_day = days.agg(F.bool_or((day > first) & (day < last)).alias("inside"), F.max(last).alias("dated"))

@@ -8,7 +8,7 @@ from typing import Any
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from rxspark.cohort.timelines.classing import Classed
+from rxspark.cohort.timelines.classing import ClassedRecords
 from rxspark.cohort.timelines.hospital import SET_ASIDE
 from rxspark.errors import InputError, plural
 from rxspark.runtime.journal import Journal
@@ -20,8 +20,8 @@ NOTABLE = 0.1
 NEARLY_ALL = 0.9
 
 
-def screen(
-    persons: DataFrame, periods: DataFrame, classed: Classed, outcome: str, journal: Journal
+def check_records(
+    persons: DataFrame, periods: DataFrame, classed: ClassedRecords, outcome: str, journal: Journal
 ) -> list[dict[str, Any]]:
     """The rows of `dropped_records`."""
     nothing, malformed = F.lit(None).cast("string"), F.when(F.col("malformed"), "malformed row")
@@ -61,7 +61,7 @@ def screen(
         totals[row.source, row.meaning] += row["count"]
         if row.fault:
             dropped[row.source, row.meaning, row.fault] += row["count"]
-    for message in (*_losses(totals, dropped), *_overlooked(classed, outcome, totals["measurements", outcome])):
+    for message in (*_loss_warnings(totals, dropped), *_overlooked(classed, outcome, totals["measurements", outcome])):
         journal.warn(message)
     return [
         {"source": source, "name": meaning, "reason": reason, "records": count}
@@ -69,7 +69,7 @@ def screen(
     ]
 
 
-def _losses(totals: Counter[tuple[str, str]], dropped: Counter[tuple[str, str, str]]) -> Iterator[str]:
+def _loss_warnings(totals: Counter[tuple[str, str]], dropped: Counter[tuple[str, str, str]]) -> Iterator[str]:
     unusable = Counter({key: count for key, count in dropped.items() if key[2] not in SET_ASIDE})
     if unusable:
         yield f"Left out {plural(unusable.total(), 'unusable record')}: see the table dropped_records."
@@ -87,7 +87,7 @@ def _losses(totals: Counter[tuple[str, str]], dropped: Counter[tuple[str, str, s
             )
 
 
-def _overlooked(classed: Classed, outcome: str, known: int) -> Iterator[str]:
+def _overlooked(classed: ClassedRecords, outcome: str, known: int) -> Iterator[str]:
     rows = classed.unclassified["unclassified_measurements"]
     if (count := sum(row["readings"] for row in rows if row["measurement"] == outcome)) > NOTABLE * known:
         yield (

@@ -1,4 +1,8 @@
-"""From drug records to the days on which a patient had each class."""
+"""From drug exposures to drug eras: the days on which a patient had each class.
+
+As in OMOP, exposures join into an era across a persistence window, here `gap_days`. Our eras are by class, not by
+ingredient, and the rules for orders, stops and stockpiling are our own.
+"""
 
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
@@ -7,7 +11,7 @@ from rxspark.cohort.sources.records import DISPENSED, LISTED, ORDERED
 from rxspark.config.definition import Definition
 
 # However many refills an order has, it expires. So does an entry in a medication list that gives no end.
-LONGEST_ORDER = 365
+MAX_ORDER_DAYS = 365
 # The days that one fill usually lasts. A record that is longer than all of them describes a course, and not a pack.
 PACKS = (28, 30, 56, 60, 84, 90, 100)
 # An end date may be worked out in calendar months, and so miss a supply's length by this many days.
@@ -25,7 +29,7 @@ def with_end(drugs: DataFrame, definition: Definition) -> DataFrame:
     known = given.between(1, definition.longest_supply_days).eqNullSafe(True)
     supply = F.when(known, given).cast("int")
     dated = ((days > 0) & ~(supply - days).isin(0, 1).eqNullSafe(True)).eqNullSafe(True)
-    unstated = F.when(kind == LISTED, LONGEST_ORDER).otherwise(definition.supply_days)
+    unstated = F.when(kind == LISTED, MAX_ORDER_DAYS).otherwise(definition.supply_days)
     fill = F.when(dated, days + 1).otherwise(F.coalesce(supply, unstated))
 
     refills = F.when(~kind.eqNullSafe(DISPENSED) & F.col("refills").between(1, 1e6), F.floor("refills")).otherwise(0)
@@ -33,7 +37,7 @@ def with_end(drugs: DataFrame, definition: Definition) -> DataFrame:
     refilled = (refills > 0) & (~dated | one_pack)
 
     def with_refills(one: Column) -> Column:
-        return F.greatest(one, F.least(one * (refills + 1), F.lit(LONGEST_ORDER))).cast("int")
+        return F.greatest(one, F.least(one * (refills + 1), F.lit(MAX_ORDER_DAYS))).cast("int")
 
     stopped = F.col("stopped") | (dated & known & ~refilled & (fill < with_refills(supply) - 1))
     fault = F.when((given < 0) | ((days < 0) & ~known), "negative supply").when(
@@ -53,7 +57,7 @@ def class_supplies(drugs: DataFrame, definition: Definition) -> DataFrame:
     """A row for each day on which a person `filled` a class, as a `bit`. It holds until she has `refilled` it.
 
     By what is known on that day, her supply `runs_out` on one day, and the class `lapses` on another, after the grace
-    for a late refill. There is none where it was `stopped`. Her refill is `due` when the supply would end
+    period for a late refill. There is none where it was `stopped`. Her refill is `due` when the supply would end
     without any leftover. The `era` is the day on which this run of fills started. How long an order or a listed drug
     lasts is only a guess, so a pharmacy's later record overrules it.
     """
@@ -92,7 +96,7 @@ def class_supplies(drugs: DataFrame, definition: Definition) -> DataFrame:
     return supplies.withColumn("era", F.when(~continues, filled)).withColumn("era", F.max("era").over(in_time))
 
 
-def _with_leftovers(drugs: DataFrame, most: int) -> DataFrame:
+def _with_leftovers(drugs: DataFrame, max_days: int) -> DataFrame:
     """Only one product's records of one kind add up: an order and its dispensing are the same tablets."""
     same = "person_id", "bit", "product", "kind"
     fills = drugs.repartition("person_id").groupBy(*same, F.col("day").alias("filled"))
@@ -102,7 +106,7 @@ def _with_leftovers(drugs: DataFrame, most: int) -> DataFrame:
     )
 
     def extended(ends: Column, fill: Column) -> Column:
-        left = F.least(F.greatest(F.try_element_at(ends, F.lit(-1)) - fill["filled"] + 1, F.lit(0)), F.lit(most))
+        left = F.least(F.greatest(F.try_element_at(ends, F.lit(-1)) - fill["filled"] + 1, F.lit(0)), F.lit(max_days))
         return F.concat(ends, F.array(fill["last"] + F.when(fill["adds"], left).otherwise(0)))
 
     ends = courses.withColumn("runs_out", F.aggregate("fill", F.array().cast("array<int>"), extended))
