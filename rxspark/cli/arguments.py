@@ -24,18 +24,18 @@ def make_parser() -> ArgumentParser:
 
     def command(name: str, module: str, text: str, config: bool = True, writes: bool = True) -> ArgumentParser:
         # Abbreviations would become part of the contract, and break when a flag is added.
-        own = commands.add_parser(name, help=text, description=text[0].upper() + text[1:] + ".", allow_abbrev=False)
-        own.set_defaults(handler=f"{module}:{name}")
+        sub = commands.add_parser(name, help=text, description=text[0].upper() + text[1:] + ".", allow_abbrev=False)
+        sub.set_defaults(handler=f"{module}:{name}")
         if config:
-            own.add_argument("-c", "--config", required=True, metavar="CONF", help="the YAML configuration")
-        own.add_argument("--set", action="append", default=[], metavar="KEY.PATH=VALUE", help="change a setting")
+            sub.add_argument("-c", "--config", required=True, metavar="CONF", help="the YAML configuration")
+        sub.add_argument("--set", action="append", default=[], metavar="KEY.PATH=VALUE", help="change a setting")
         if writes:
-            own.add_argument("--run-id", metavar="ID", help="name the run; repeating a finished one changes nothing")
-            own.add_argument("--overwrite", action="store_true", help="replace what is there under that name")
+            sub.add_argument("--run-id", metavar="ID", help="name the run; repeating a finished one changes nothing")
+            sub.add_argument("--overwrite", action="store_true", help="replace what is there under that name")
         if config and (writes or name == "check"):
-            own.add_argument("--summary", metavar="FILE", help="write how it went as JSON, also on failure; - prints")
-        own.add_argument("--debug", action="store_true", help="show the trace of a failure, which may quote data")
-        return own
+            sub.add_argument("--summary", metavar="FILE", help="write how it went as JSON, also on failure; - prints")
+        sub.add_argument("--debug", action="store_true", help="show the trace of a failure, which may quote data")
+        return sub
 
     demo = command("demo", "simulator", "simulate a cohort, run it and evaluate it", config=False)
     _cohort_flags(demo, "rxspark-demo", DEMO_VISITS)

@@ -48,8 +48,8 @@ def _show(cohort: Cohort) -> None:
     summary.say(added + " (synthetic data)" * cohort.built.synthetic)
     # A rare name, or one without a code, may be free text about one patient.
     drugs, readings = (cohort.built.tables[f"unclassified_{kind}"][:SHOWN] for kind in ("drugs", "measurements"))
-    if lines := [f"  {own['exposures']:>7,}  {own['drug']}" for own in drugs if own["patients"] >= MIN_COUNT]:
+    if lines := [f"  {row['exposures']:>7,}  {row['drug']}" for row in drugs if row["patients"] >= MIN_COUNT]:
         summary.say("", "The commonest drugs in no class:", *lines)
-    if coded := [own for own in readings if own["code"] and own["readings"] >= MIN_COUNT]:
-        lines = [f"  {own['readings']:>7,}  {own['code']}, which may be {own['measurement']}" for own in coded]
+    if coded := [row for row in readings if row["code"] and row["readings"] >= MIN_COUNT]:
+        lines = [f"  {row['readings']:>7,}  {row['code']}, which may be {row['measurement']}" for row in coded]
         summary.say("", "Codes of measurements that were not used:", *lines)

@@ -57,7 +57,7 @@ class ConsoleJournal(Journal):
         """
         from rxspark.engine import caching, warming  # they need Spark
 
-        may_be_schema = Path("metastore_db").exists() and any(isinstance(own, Undecided) for own in locations)
+        may_be_schema = Path("metastore_db").exists() and any(isinstance(place, Undecided) for place in locations)
         catalog = may_be_schema or any(map(is_catalog_name, locations))
         short = size_within(reads or locations, SHORT_JOB_BYTES - writes)
         with ExitStack() as stack:

@@ -78,8 +78,10 @@ def demo(arguments: Namespace, journal: ConsoleJournal) -> None:
         working(spark, config, journal),
     ):
         if attempt := pipeline.begin("run", spark, config, arguments, journal):
-            own = (folder / CONFIG_FILE).is_file() and (folder / CONFIG_FILE).read_text().startswith(HEADER)
-            _write_cohort(spark, simulation, str(folder), arguments, journal, arguments.overwrite or own, DEMO_SETTINGS)
+            ours = (folder / CONFIG_FILE).is_file() and (folder / CONFIG_FILE).read_text().startswith(HEADER)
+            _write_cohort(
+                spark, simulation, str(folder), arguments, journal, arguments.overwrite or ours, DEMO_SETTINGS
+            )
             config = load_config(folder / CONFIG_FILE, arguments.set)
             pipeline.fit_and_prescribe(attempt, config, journal)
             summary.say(f"Config  {folder / CONFIG_FILE}", "")

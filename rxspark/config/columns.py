@@ -71,7 +71,7 @@ class Columns(Section):
     @classmethod
     def _pairs(cls, value: Any) -> Any:
         if isinstance(value, dict) and not all(
-            isinstance(own, list | tuple) and len(own) == 2 for own in value.values()
+            isinstance(pair, list | tuple) and len(pair) == 2 for pair in value.values()
         ):
             raise ValueError("should give each column as [least, most]")
         return value

@@ -90,9 +90,9 @@ class _Parser:
         return self.tokens[0][0] == kind and bool(self.tokens.pop(0))
 
     def expect(self, kind: str, wanted: str) -> str:
-        found, token = self.tokens[0]
-        if found != kind:
-            place = "at its end" if found == "end" else f'at "{token}"'
+        actual, token = self.tokens[0]
+        if actual != kind:
+            place = "at its end" if actual == "end" else f'at "{token}"'
             raise ValueError(
                 f'should read like "potassium > 5.5 and not dialysis", but "{self.text}" needs {wanted} {place}'
             )
@@ -122,11 +122,11 @@ class _Parser:
             if operator not in ("eq", "ne") and self.tokens[0][0] != "column":
                 return Comparison(column, operator, float(self.expect("number", "a number")))
             return Comparison(column, operator, self.value())
-        found: Condition
+        positive: Condition
         if self.take("is"):
             negated = self.take("not")
             self.expect("null", '"null"')
-            found = Comparison(column, "missing", True)
+            positive = Comparison(column, "missing", True)
         elif (negated := self.take("not")) or self.tokens[0][0] == "in":
             self.expect("in", '"in"')
             self.expect("(", '"("')
@@ -134,10 +134,10 @@ class _Parser:
             while self.take(","):
                 options.append(self.value())
             self.expect(")", '")"')
-            found = Logic("or", tuple(Comparison(column, "eq", option) for option in options))
+            positive = Logic("or", tuple(Comparison(column, "eq", option) for option in options))
         else:
             return Comparison(column, "eq", True)
-        return Logic("not", (found,)) if negated else found
+        return Logic("not", (positive,)) if negated else positive
 
     def value(self) -> Value:
         kind = self.tokens[0][0]

@@ -19,7 +19,7 @@ VISIT_COLUMNS = (
     *("visit_id", "patient_id", "visit_date", "up_to_date", "current_treatment", "treatment", "future_outcome"),
     *("age", "sex", "race"),
 )
-DEEPEST = 10
+MAX_DEPTH = 10
 # What a unit of creatinine is in mg/dL.
 CREATININE_UNITS = {"mg/dl": 1.0, "umol/l": 1 / 88.4}
 # The defaults that differ under `decisions`. It has no use for the last two.
@@ -177,12 +177,12 @@ class Definition(Section):
     def _egfr(self) -> list[str]:
         return ["egfr"] if self.creatinine_unit else []
 
-    def settings(self, own_features: bool) -> dict[str, dict[str, Any]]:
+    def settings(self, user_features: bool) -> dict[str, dict[str, Any]]:
         """For the visits that this definition makes. A table that an earlier version of it made has fewer features."""
         roles = ("visit_id", "patient_id", "visit_date", "treatment", "current_treatment", "future_outcome")
         columns = {role: role for role in roles} | {"current_outcome": self.outcome, "features": self.features}
         return {
-            "columns": columns | ({} if own_features else {"optional_features": self.features[3:]}),
+            "columns": columns | ({} if user_features else {"optional_features": self.features[3:]}),
             "outcome": {"better": self.better},
             "policy": {"must_start": True, "rules": [not_again(name) for name in self.compared]}
             if self.new_users
@@ -196,7 +196,7 @@ def shipped_text(name: str) -> str:
 
 def load_definition(name: str) -> Definition:
     """A shipped definition by name, or a file."""
-    return validated_section(Definition, _settings(name, DEEPEST), f"The definition {name}")
+    return validated_section(Definition, _settings(name, MAX_DEPTH), f"The definition {name}")
 
 
 def _settings(name: str, depth: int) -> dict[str, Any]:

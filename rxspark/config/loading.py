@@ -89,11 +89,11 @@ def _with_definition(settings: dict[str, Any]) -> dict[str, Any]:
         given["policy"] = policy.model_dump(exclude_unset=True)
     if not all(isinstance(section, dict) for section in (cohort, *given.values())) or not cohort.get("definition"):
         return settings
-    defaults = load_definition(str(cohort["definition"])).settings(own_features="features" in given["columns"])
+    defaults = load_definition(str(cohort["definition"])).settings(user_features="features" in given["columns"])
     if (rules := defaults["policy"].get("rules")) and isinstance(
-        own := given["policy"].get("rules") or [], list | tuple
+        listed := given["policy"].get("rules") or [], list | tuple
     ):
-        given["policy"] = given["policy"] | {"rules": [*own, *(rule for rule in rules if rule not in own)]}
+        given["policy"] = given["policy"] | {"rules": [*listed, *(rule for rule in rules if rule not in listed)]}
     return settings | {key: defaults[key] | given[key] for key in given}
 
 

@@ -79,7 +79,7 @@ def to_read(location: str) -> str:
 
 
 def _looks_mistyped(path: Path, among: str) -> bool:
-    return bool(get_close_matches(path.name, [own.name for own in path.parent.glob(among)], 1, 0.85))
+    return bool(get_close_matches(path.name, [entry.name for entry in path.parent.glob(among)], 1, 0.85))
 
 
 def local_path(location: str) -> Path | None:
@@ -115,14 +115,14 @@ def redacted(location: str) -> str:
     return re.split(r"[?#;]", re.sub(r"//[^/@]*:.*@|(?<=^http:)//[^/]*@|(?<=^https:)//[^/]*@", "//", location))[0]
 
 
-def size_within(locations: Iterable[str], most_bytes: float) -> bool:
+def size_within(locations: Iterable[str], max_bytes: float) -> bool:
     """Whether these are all local, and hold no more than this between them."""
     for location in filter(None, locations):
         if (path := local_path(location)) is None:
             return False
         for file in chain([path], path.rglob("*") if path.is_dir() else ()):
             with suppress(OSError):
-                most_bytes -= file.stat().st_size
-            if most_bytes < 0:
+                max_bytes -= file.stat().st_size
+            if max_bytes < 0:
                 return False
-    return most_bytes >= 0
+    return max_bytes >= 0

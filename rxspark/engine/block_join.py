@@ -1,4 +1,4 @@
-"""Exact weighted K-NN as a pruned block cross-join.
+"""Exact weighted K-NN as a pruned block cross-join. The two rounds are our own scheme.
 
 In the first round a task holds a few blocks of references, and blocks of visits stream past them. Small groups share a
 task whole, and that settles them. A large group is cut into regions along its heaviest coordinates, and a visit goes to
@@ -71,7 +71,7 @@ class _Join:
         asked = sorted({int(groups[home.served.start]) for home in homes})
         queries = self.atlas.locate(visits.withColumn("group", F.explode(F.array(*map(F.lit, asked)))))
         serving = [home.tasks for home in homes for _ in home.served]
-        first, count = (pick(values, "region") for values in ([own.start for own in serving], list(map(len, serving))))
+        first, count = (pick(values, "region") for values in ([ids.start for ids in serving], list(map(len, serving))))
         holding = [
             [task for home in homes if region in home.held for task in home.tasks] for region in range(len(groups))
         ]
@@ -86,13 +86,13 @@ class _Join:
         search, spark = self.search, queries.sparkSession
         reached = F.array_distinct(F.flatten(F.collect_list("reached")))
         demand = {
-            own[0]: (own[1], set(own[2])) for own in queries.groupBy("region").agg(F.count("*"), reached).collect()
+            row[0]: (row[1], set(row[2])) for row in queries.groupBy("region").agg(F.count("*"), reached).collect()
         }
         if not demand:
             return None
         even_share = max(MIN_TASK_VISITS, sum(asked for asked, _ in demand.values()) / (2 * cores(spark)))
         routes = plan_routes(
-            demand, self.atlas.groups, np.minimum(even_share, [_room(search, own) for own in search.metrics])
+            demand, self.atlas.groups, np.minimum(even_share, [_room(search, metric) for metric in search.metrics])
         )
 
         def routed(frame: DataFrame, table: list[tuple[int, int, int]], columns: str) -> DataFrame:
@@ -117,17 +117,17 @@ class _Join:
         is_cut, held, is_whole = self.ways[groups[0]] == Way.CUT, dict[int, IndexedBlock](), True
         for step, batches in steps:
             if step == 0:
-                most = MAX_BLOCKS * self.search.block_rows if is_cut else np.inf
-                held, is_whole = self._indexed(next(in_lots(batches, most))), next(batches, None) is None
+                max_rows = MAX_BLOCKS * self.search.block_rows if is_cut else np.inf
+                held, is_whole = self._indexed(next(in_lots(batches, max_rows))), next(batches, None) is None
                 continue
             for asking in map(_as_one, in_lots(batches, self.search.block_rows)):
                 features, patients = _matrix(asking), asking["patient"].to_numpy()
                 nothing = Means(np.full(len(asking), np.nan), np.full(len(asking), np.inf), 0)
-                found = [held[group].means(features, patients) if group in held else nothing for group in groups]
+                knn = [held[group].means(features, patients) if group in held else nothing for group in groups]
                 means = {"visit_id": asking["visit_id"], "group": asking["group"]}
-                settled = as_arrow(means | {"predicted": np.column_stack([own.values for own in found])}, _FIRST_ROUND)
+                settled = as_arrow(means | {"predicted": np.column_stack([part.values for part in knn])}, _FIRST_ROUND)
                 if is_cut:
-                    yield from self._parted(settled, asking, found[0].bounds, home.held if is_whole else range(0))
+                    yield from self._parted(settled, asking, knn[0].bounds, home.held if is_whole else range(0))
                 else:
                     yield settled
 
@@ -137,7 +137,7 @@ class _Join:
             groups = batch["group"].to_numpy()
             for group in (present := np.unique(groups).tolist()):
                 parts.setdefault(group, []).append(_block(batch.filter(groups == group) if present[1:] else batch))
-        return {group: IndexedBlock(Block.joined(own), self.search.metrics[group]) for group, own in parts.items()}
+        return {group: IndexedBlock(Block.joined(lot), self.search.metrics[group]) for group, lot in parts.items()}
 
     def _parted(self, means: pa.RecordBatch, asking: pa.RecordBatch, bounds: Floats, searched: range) -> Batches:
         """The means of the visits who can reach no regions but the `searched`, and then the other visits."""
@@ -148,8 +148,8 @@ class _Join:
         yield means.filter(~open_)
         homes = asking["region"].to_numpy()
         for rows in (open_ & (homes == region) for region in np.unique(homes[open_])):
-            own, reached = asking.filter(rows), [regions[reach[:, rows].any(axis=1)]] + [None] * (rows.sum() - 1)
-            kept = {name: own[name] for name in ("visit_id", "group", "patient", "features", "region")}
+            unsettled, reached = asking.filter(rows), [regions[reach[:, rows].any(axis=1)]] + [None] * (rows.sum() - 1)
+            kept = {name: unsettled[name] for name in ("visit_id", "group", "patient", "features", "region")}
             yield as_arrow(kept | {"bound": bounds[rows], "reached": reached}, _FIRST_ROUND)
 
     def _streamed(self, steps: Steps, schema: str) -> Batches:

@@ -21,7 +21,7 @@ PROPERTIES = {
 # A dry run of VACUUM lists no more files than this.
 MAX_LISTED = 1_000
 # A partition, or one of Delta's files.
-_DELTAS_OWN = re.compile(r"(run|model)_id=.*|_change_data|(part-\d+|cdc)-.*\.parquet|deletion_vector_.*\.bin")
+_DELTA_ENTRY = re.compile(r"(run|model)_id=.*|_change_data|(part-\d+|cdc)-.*\.parquet|deletion_vector_.*\.bin")
 # VACUUM does not look at these, nor into them.
 _HIDDEN = re.compile(r"[._](?!change_data|delta_index).*")
 
@@ -59,23 +59,23 @@ def vacuum(spark: SparkSession, location: str, journal: Journal) -> None:
     try:
         if not (doomed := [row[0] for row in spark.sql(f"VACUUM {_name(location)} DRY RUN").collect()]):
             return
-        kind = "" if _takes_only_its_own(spark, location, doomed) else "LITE"
+        kind = "" if _takes_only_delta_files(spark, location, doomed) else "LITE"
         spark.sql(f"VACUUM {_name(location)} {kind}").collect()
     except Exception as error:
         journal.warn(f"{stay} ({condition(error)}). Move any other files out of its folder, and run VACUUM on it.")
 
 
-def _takes_only_its_own(spark: SparkSession, location: str, doomed: list[str]) -> bool:
+def _takes_only_delta_files(spark: SparkSession, location: str, doomed: list[str]) -> bool:
     """A managed table's folder is the catalog's. Where the list was cut off, only a local folder can be checked."""
     if is_catalog_name(location) and spark.catalog.getTable(location).tableType == "MANAGED":
         return True
     if len(doomed) < MAX_LISTED:
         depth = len(_folders(spark.sql(f"DESCRIBE DETAIL {_name(location)}").collect()[0]["location"]))
-        return all(_DELTAS_OWN.fullmatch(name) for path in doomed for name in _folders(path)[depth:])
+        return all(_DELTA_ENTRY.fullmatch(name) for path in doomed for name in _folders(path)[depth:])
     if (folder := local_path(location)) is None:
         return False
     entries = (path.relative_to(folder).parts for path in folder.rglob("*"))
-    return all(_DELTAS_OWN.fullmatch(own[-1]) or any(map(_HIDDEN.fullmatch, own)) for own in entries)
+    return all(_DELTA_ENTRY.fullmatch(parts[-1]) or any(map(_HIDDEN.fullmatch, parts)) for parts in entries)
 
 
 def erase(spark: SparkSession, table: str) -> None:

@@ -25,13 +25,13 @@ def check_executors(spark: SparkSession) -> None:
     ):
         ask = F.udf(survey, "string", useArrow=False)
         answers = spark.range(tasks, numPartitions=tasks).select(ask("id")).collect()
-    own = json.loads(survey(0))
+    ours = json.loads(survey(0))
     for theirs in (json.loads(answer[0]) for answer in answers):
         if missing := [name for name, version in theirs.items() if version is None]:
             raise SetupError(f"The executors' Python cannot import {quoted(missing)}. {_CURE}")
         for name, version in theirs.items():
-            if own[name] and _essence(name, version) != _essence(name, own[name]):
-                raise SetupError(f"The executors have {name} {version}, and the driver has {own[name]}. {_CURE}")
+            if ours[name] and _essence(name, version) != _essence(name, ours[name]):
+                raise SetupError(f"The executors have {name} {version}, and the driver has {ours[name]}. {_CURE}")
     _checked.add(spark)
 
 
@@ -55,21 +55,21 @@ def _survey() -> Callable[[int], str]:
         import json
         from importlib import import_module, resources, util
 
-        found: dict[str, str | None] = {}
+        installed: dict[str, str | None] = {}
         for name in ("rxspark", "numpy", "pandas", "pyarrow", "pydantic"):
             try:
-                found[name] = import_module(name).__version__
+                installed[name] = import_module(name).__version__
             except Exception:
-                found[name] = None
-        found |= {name: util.find_spec(name) and "any" for name in ("numba", "scipy", "sklearn", "xxhash", "yaml")}  # type: ignore[misc]
-        if found["rxspark"]:
+                installed[name] = None
+        installed |= {name: util.find_spec(name) and "any" for name in ("numba", "scipy", "sklearn", "xxhash", "yaml")}  # type: ignore[misc]
+        if installed["rxspark"]:
             digest, places = hashlib.sha256(), [resources.files("rxspark")]
             for place in places:
                 if place.is_dir():
                     places += sorted(place.iterdir(), key=lambda entry: entry.name)
                 elif place.name.endswith(".py"):
                     digest.update(place.read_bytes().replace(b"\r", b""))
-            found["rxspark"] = f"{found['rxspark']} (code {digest.hexdigest()[:8]})"
-        return json.dumps(found)
+            installed["rxspark"] = f"{installed['rxspark']} (code {digest.hexdigest()[:8]})"
+        return json.dumps(installed)
 
     return versions

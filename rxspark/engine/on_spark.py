@@ -1,4 +1,4 @@
-"""The driver for Spark: each step runs on the executors, inside `mapInArrow` or `applyInPandas`."""
+"""The backend for Spark: each step runs on the executors, inside `mapInArrow` or `applyInPandas`."""
 
 import pickle
 from collections.abc import Callable, Iterator, Sequence
@@ -42,7 +42,7 @@ class OnSpark(Backend):
         def apply(batches: Batches) -> Batches:
             """Spark's own conversion from pandas goes through the arrays number by number."""
             results = (function(batch.to_pandas()) for batch in in_slices(batches))
-            return (as_arrow(own, schema) for own in results if len(own))
+            return (as_arrow(result, schema) for result in results if len(result))
 
         return rows.mapInArrow(apply, schema)
 
@@ -60,9 +60,9 @@ class OnSpark(Backend):
 
     def found_in(self, rows: DataFrame, names: Sequence[str], others: DataFrame) -> DataFrame:
         narrow = rows.select("visit_id", F.posexplode(F.array(*names)).alias("place", "key"))
-        found = narrow.join(others, "key", "left_semi").groupBy("visit_id").agg(F.collect_set("place").alias("places"))
+        hits = narrow.join(others, "key", "left_semi").groupBy("visit_id").agg(F.collect_set("place").alias("places"))
         marks = {name: F.coalesce(F.array_contains("places", place), F.lit(False)) for place, name in enumerate(names)}
-        return rows.join(found, "visit_id", "left").withColumns(marks).drop("places")
+        return rows.join(hits, "visit_id", "left").withColumns(marks).drop("places")
 
     def collect(self, rows: DataFrame) -> list[dict[str, Any]]:
         return [row.asDict() for row in rows.collect()]
@@ -77,7 +77,7 @@ class OnSpark(Backend):
         return references.withColumn("group", F.col("group") + _drawn(draw, share).cast("int") * offset)
 
     def whole(self, rows: DataFrame, function: Callable[[Batch], Answer]) -> Answer:
-        return unpacked(rows.groupBy().applyInPandas(lambda own: packed(function(own)), RESULT))[0]
+        return unpacked(rows.groupBy().applyInPandas(lambda batch: packed(function(batch)), RESULT))[0]
 
     def each_bucket(self, rows: DataFrame, count: int, function: Callable[[Batch], Answer]) -> list[Answer]:
         return _in_order(unpacked(_per_bucket(rows, count, function)))
@@ -85,9 +85,9 @@ class OnSpark(Backend):
     def each_group(
         self, rows: DataFrame, calls: Sequence[int], function: Callable[[Batch, int, int], Answer]
     ) -> list[list[Answer]]:
-        def call(own: Batch) -> Batch:
-            group, number = int(own["group"].iloc[0]), int(own["call"].iloc[0])
-            return packed(((group, number), function(own, group, number)))
+        def call(batch: Batch) -> Batch:
+            group, number = int(batch["group"].iloc[0]), int(batch["call"].iloc[0])
+            return packed(((group, number), function(batch, group, number)))
 
         called = rows.where(F.col("group").isin([group for group, count in enumerate(calls) if count]))
         copies = called.withColumn("call", each_of(pick(calls, "group")))
@@ -122,9 +122,9 @@ def _drawn(draw: Draw, share: float | Sequence[float]) -> Column:
 def _per_bucket(rows: DataFrame, count: int, function: Callable[[Batch], Any]) -> DataFrame:
     """Each bucket's number and answer, packed, beside the number alone."""
 
-    def call(own: Batch) -> Batch:
-        number = int(own["bucket"].iloc[0])
-        return packed((number, function(own))).assign(bucket=number)
+    def call(batch: Batch) -> Batch:
+        number = int(batch["bucket"].iloc[0])
+        return packed((number, function(batch))).assign(bucket=number)
 
     buckets = by_task(rows.withColumn("bucket", bucket(count, "visit_id")), count, "bucket")
     return buckets.applyInPandas(call, f"{RESULT}, bucket int")

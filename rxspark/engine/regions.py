@@ -32,12 +32,12 @@ class Atlas:
     ) -> "Atlas":
         """Regions of about this many rows. Only a sample's values on a few features come to the driver."""
         axes = [np.argsort(-np.abs(metric.coef), kind="stable")[:AXES] for metric in metrics]
-        counts = [ceil(own.visits / rows) if way == Way.CUT else 1 for own, way in zip(metrics, ways, strict=True)]
+        counts = [ceil(arm.visits / rows) if way == Way.CUT else 1 for arm, way in zip(metrics, ways, strict=True)]
         sample = []
         if max(counts) > 1:
             sampled = (bucket(rows, "tie") < SAMPLE_PER_REGION) & (pick(counts, "group") > 1)
             sample = references.where(sampled).select("group", _on_axes(axes)).collect()
-        points = [np.array([point for own, point in sample if own == group]) for group in range(len(metrics))]
+        points = [np.array([point for label, point in sample if label == group]) for group in range(len(metrics))]
         return cls([Regions.cut(points[m], metric.coef[axes[m]], counts[m]) for m, metric in enumerate(metrics)], axes)
 
     @property
@@ -63,4 +63,4 @@ class Atlas:
 
 
 def _on_axes(axes: Sequence[Ints]) -> Column:
-    return F.array(*(F.get("features", pick(own.tolist(), "group")) for own in np.transpose(axes)))
+    return F.array(*(F.get("features", pick(axis.tolist(), "group")) for axis in np.transpose(axes)))

@@ -42,9 +42,9 @@ def with_neighbor_means(
         parts = {step: pa.Table.from_batches(list(batches)) for step, batches in steps}
         if 0 not in parts or is_searched != (1 in parts):
             raise RuntimeError(_CHANGED)
-        own = parts.pop(0).select(columns).to_pandas().sort_values("visit_id", ignore_index=True)
-        means = _as_matrix(own, parts[1], search.groups) if is_searched else np.zeros((len(own), search.groups))
-        yield as_arrow(finish(own, means), schema)
+        frame = parts.pop(0).select(columns).to_pandas().sort_values("visit_id", ignore_index=True)
+        means = _as_matrix(frame, parts[1], search.groups) if is_searched else np.zeros((len(frame), search.groups))
+        yield as_arrow(finish(frame, means), schema)
 
     result = materialise(stream(rows, search.batches, line_up, schema))
     if held is not None:
@@ -52,9 +52,9 @@ def with_neighbor_means(
     return result
 
 
-def _as_matrix(visits: pd.DataFrame, found: pa.Table, groups: int) -> Floats:
-    """A row that was `found` has a visit's means from some first group on."""
-    ids, firsts, predicted = (found[name].combine_chunks() for name in _MEANS)
+def _as_matrix(visits: pd.DataFrame, results: pa.Table, groups: int) -> Floats:
+    """A row of `results` has a visit's means from some first group on."""
+    ids, firsts, predicted = (results[name].combine_chunks() for name in _MEANS)
     places, firsts = pd.Index(visits["visit_id"]).get_indexer(ids.to_pandas()), firsts.to_numpy()
     means, filled = np.empty((len(visits), groups)), np.zeros((len(visits), groups), bool)
     for first in np.unique(firsts):

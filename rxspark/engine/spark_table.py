@@ -51,7 +51,7 @@ class SparkTable(Table):
         typed = [self.column_type(name).family in ("number", "boolean") for name in names]
         columns = map(self.column, names)
         return self.frame.select(
-            *(own if is_typed else own.cast("string") for own, is_typed in zip(columns, typed, strict=True)), MALFORMED
+            *(col if is_typed else col.cast("string") for col, is_typed in zip(columns, typed, strict=True)), MALFORMED
         )
 
 

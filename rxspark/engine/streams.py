@@ -31,8 +31,8 @@ def stream(rows: DataFrame, tasks: int, work: Callable[[int, Steps], Batches], s
             yield from zip(keys.tolist(), map(batch.slice, starts, counts), strict=True)
 
     def run(batches: Batches) -> Batches:
-        for task, own in groupby(runs(batches), lambda run: run[0] // STEPS):
-            steps = groupby(own, lambda run: run[0] % STEPS)
+        for task, task_runs in groupby(runs(batches), lambda run: run[0] // STEPS):
+            steps = groupby(task_runs, lambda run: run[0] % STEPS)
             yield from work(task, ((step, (batch for _, batch in same)) for step, same in steps))
 
     dealt = spread(rows, tasks, F.floor(F.col("key") / STEPS).cast("int")).drop(SLOT)

@@ -20,7 +20,7 @@ _ANSWERS = "number int, result binary"
 
 
 def run_tasks(rows: DataFrame, stages: Mapping[str, Sequence[Task]], journal: Journal) -> Any:
-    numbers = {task: number for number, task in enumerate(task for own in stages.values() for task in own)}
+    numbers = {task: number for number, task in enumerate(task for stage in stages.values() for task in stage)}
     kept: list[DataFrame] = []
     for name, tasks in stages.items():
         with journal.stage(name):
@@ -34,11 +34,11 @@ def run_tasks(rows: DataFrame, stages: Mapping[str, Sequence[Task]], journal: Jo
 def _run_stage(rows: DataFrame, tasks: Sequence[Task], numbers: Mapping[Task, int], kept: list[DataFrame]) -> DataFrame:
     first, works = numbers[tasks[0]], [task.work for task in tasks]
 
-    def run(own: pd.DataFrame, given: pd.DataFrame | None = None) -> pd.DataFrame:
+    def run(batch: pd.DataFrame, given: pd.DataFrame | None = None) -> pd.DataFrame:
         pa.default_memory_pool().release_unused()  # what the rows took in transit
-        task = int(own["task"].iloc[0])
+        task = int(batch["task"].iloc[0])
         earlier = [] if given is None else [pickle.loads(result) for result in given.sort_values("place")["result"]]
-        answer = works[task](own.drop(columns=["task", SLOT]), earlier)
+        answer = works[task](batch.drop(columns=["task", SLOT]), earlier)
         return pd.DataFrame({"number": [first + task], "result": [pickle.dumps(answer)]})
 
     copies = by_task(rows.withColumn("task", each_of(len(tasks))), len(tasks), "task")
@@ -46,7 +46,7 @@ def _run_stage(rows: DataFrame, tasks: Sequence[Task], numbers: Mapping[Task, in
         (numbers[need], number, place) for number, task in enumerate(tasks) for place, need in enumerate(task.needs)
     ]
     if not routes:
-        return copies.applyInPandas(lambda own: run(own), _ANSWERS)
+        return copies.applyInPandas(lambda batch: run(batch), _ANSWERS)
     table = F.broadcast(from_rows(rows.sparkSession, routes, "number int, task int, place int"))
     needed = reduce(lambda one, other: one.unionByName(other), kept).join(table, "number")
     return copies.cogroup(by_task(needed, len(tasks), "task")).applyInPandas(run, _ANSWERS)

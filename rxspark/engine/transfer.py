@@ -53,7 +53,7 @@ def as_arrow(rows: pd.DataFrame | Mapping[str, Any], schema: str) -> pa.RecordBa
     given = {name: column(name) for name in types if name in rows or isinstance(rows, pd.DataFrame)}
     size = len(next(iter(given.values())))
     return pa.RecordBatch.from_pydict(
-        {name: given[name] if name in given else pa.nulls(size, own) for name, own in types.items()}
+        {name: given[name] if name in given else pa.nulls(size, kind) for name, kind in types.items()}
     )
 
 
@@ -67,7 +67,7 @@ def from_rows(spark: SparkSession, rows: Sequence[Sequence[Any]], schema: str) -
         return spark.createDataFrame(rows, schema)
     types = column_types(schema)
     columns = (
-        pa.array(own, _arrow_type(kind)) for own, kind in zip(zip(*rows, strict=True), types.values(), strict=True)
+        pa.array(cells, _arrow_type(kind)) for cells, kind in zip(zip(*rows, strict=True), types.values(), strict=True)
     )
     return spark.createDataFrame(pa.table(dict(zip(types, columns, strict=True))), schema)
 

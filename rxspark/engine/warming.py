@@ -33,6 +33,6 @@ def _rehearse(spark: SparkSession, folder: str) -> None:
     """Take one made-up row through Python and into a Delta table, so that all they need is loaded."""
     with suppress(Exception):  # the job itself will meet any fault, or has ended
         rows = spark.range(1, numPartitions=1).selectExpr("id", "id AS part")
-        rows.groupBy("part").applyInPandas(lambda own: own, rows.schema).collect()
+        rows.groupBy("part").applyInPandas(lambda batch: batch, rows.schema).collect()
         writer = rows.write.option("replaceWhere", "part = 0")
         writer.save(for_spark(folder), format="delta", mode="overwrite", partitionBy="part")

@@ -22,7 +22,7 @@ OTHER = "other"
 def coverage(settings: PolicySettings, treatments: Sequence[str]) -> Flags:
     """For each treatment and rule, whether the rule forbids a class in the treatment."""
     labels = [_labels(settings, treatment) for treatment in treatments] if settings.rules else []
-    covered = [[any(_within(own, name) for name in rule.forbid) for rule in settings.rules] for own in labels]
+    covered = [[any(_within(names, name) for name in rule.forbid) for rule in settings.rules] for names in labels]
     return np.array(covered, dtype=bool).reshape(len(treatments), len(settings.rules))
 
 
@@ -31,7 +31,7 @@ def already_taken(settings: PolicySettings, treatments: Sequence[str], current: 
     if not settings.must_start:
         return np.zeros((len(current), len(treatments)), bool)
     codes, spellings = pd.factorize(current)
-    taken = [[_within(_labels(settings, own), treatment) for treatment in treatments] for own in spellings]
+    taken = [[_within(_labels(settings, spelling), treatment) for treatment in treatments] for spelling in spellings]
     return np.array(taken, bool).reshape(len(spellings), len(treatments))[codes]
 
 
@@ -53,13 +53,13 @@ def class_matrix(treatments: Sequence[str], settings: PolicySettings, broadest: 
     """
     parts = [
         [
-            *(own for own in components(name) if not (broadest and _labels(settings, own)[1:])),
+            *(drug for drug in components(name) if not (broadest and _labels(settings, drug)[1:])),
             *_labels(settings, name)[1:],
         ]
         for name in treatments
     ]
-    keys = [set(map(label_key, own)) for own in parts]
-    return np.array([[name in own for name in sorted(set().union(*keys))] for own in keys], dtype=float)
+    keys = [set(map(label_key, classes)) for classes in parts]
+    return np.array([[name in classes for name in sorted(set().union(*keys))] for classes in keys], dtype=float)
 
 
 def is_standing(rule: Rule) -> bool:
@@ -90,8 +90,8 @@ def check_names(
     unknown = {
         "never_recommend": [name for name in settings.never_recommend if treatment_key(name) not in keys | {OTHER}],
         "costs": [name for name in settings.costs if treatment_key(name) not in keys],
-        "classes": [name for name in settings.classes if not any(_within(own, name) for own in labels)],
-        "rules": [name for name in forbidden if name not in lists and not any(_within(own, name) for own in labels)],
+        "classes": [name for name in settings.classes if not any(_within(tags, name) for tags in labels)],
+        "rules": [name for name in forbidden if name not in lists and not any(_within(tags, name) for tags in labels)],
     }
     for setting, names in unknown.items():
         for name in names:
@@ -109,15 +109,15 @@ def loopholes(settings: PolicySettings, treatments: Sequence[str]) -> Iterator[s
     """A warning for each treatment that is barred or has a cost by itself, but not as part of another."""
     offered = list(compress(treatments, recommendable(treatments, settings.never_recommend)))
     for name in settings.never_recommend:
-        if label_key(name) != OTHER and (own := [t for t in offered if _within(_labels(settings, t), name)]):
+        if label_key(name) != OTHER and (gaps := [t for t in offered if _within(_labels(settings, t), name)]):
             yield (
-                f'policy.never_recommend bars "{name}", but {quoted(own)} can still be recommended. '
+                f'policy.never_recommend bars "{name}", but {quoted(gaps)} can still be recommended. '
                 "List each treatment that should never be started."
             )
-    free = [own for own in offered if treatment_key(own) not in map(treatment_key, settings.costs)]
+    free = [name for name in offered if treatment_key(name) not in map(treatment_key, settings.costs)]
     for name, cost in settings.costs.items():
-        if cost > 0 and (own := [t for t in free if _within(_labels(settings, t), name)]):
-            yield f'policy.costs has "{name}", but nothing for {quoted(own)}. Give each its own cost, even if it is 0.'
+        if cost > 0 and (gaps := [t for t in free if _within(_labels(settings, t), name)]):
+            yield f'policy.costs has "{name}", but nothing for {quoted(gaps)}. Give each its own cost, even if it is 0.'
 
 
 def _labels(settings: PolicySettings, treatment: str) -> list[str]:

@@ -1,4 +1,4 @@
-"""What each visit may be given."""
+"""What each visit may be given, under the contraindications, the policy's bars and positivity (support)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -40,11 +40,11 @@ def eligibility(
     features: Floats,
     rules: Ints,
     current: pd.Series,
-    wild: Flags,
+    outlier: Flags,
 ) -> Eligibility:
     """`rules` says how each rule stands for each visit, and `current` names her current treatment.
 
-    A visit that had a `wild` feature is far from the training visits, whatever stands in for the value.
+    A visit that had an `outlier` feature is far from the training visits, whatever stands in for the value.
     A patient who cannot stay, or whose treatment has no model, has no move to compare with staying. For her it is
     enough that similar patients received a treatment.
     """
@@ -56,7 +56,7 @@ def eligibility(
         np.arange(len(treatments)) == old[:, None],
     )
     if settings.support and support:
-        far, unsupported = support.far(features) | wild, ~support.supported(features)
+        far, unsupported = support.far(features) | outlier, ~support.supported(features)
         if moves:
             # A move's own tree overrules that of all the treatment's recipients.
             rates = moves.relative_rates(features, old)

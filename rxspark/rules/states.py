@@ -20,13 +20,13 @@ _MAYBE = 0.5
 class Operand:
     """One side of a comparison. `labels` has the `key` of each cell's text, or None if it is missing.
 
-    A cell's number lies from `least` to `most`, which differ for a bound such as "<0.5". Both are NaN if it has none.
+    A cell's number lies from `low` to `high`, which differ for a bound such as "<0.5". Both are NaN if it has none.
     A `doubtful` cell has neither label nor number, but may hold a real value, and so is not known to be missing.
     """
 
     labels: np.ndarray
-    least: Floats
-    most: Floats
+    low: Floats
+    high: Floats
     doubtful: Flags | bool = False
     key: Key = label_key
 
@@ -76,7 +76,7 @@ def _compare(comparison: Comparison, columns: Mapping[str, Operand], number_in: 
         return as_numbers
     # 'yes' equals true and '1' equals 1.0. Anything else is compared as a label.
     same = np.where(pd.isna(left.labels) | pd.isna(right.labels), _MAYBE, left.labels == right.labels)
-    are_numbers = ~np.isnan(left.least) & ~np.isnan(right.least)
+    are_numbers = ~np.isnan(left.low) & ~np.isnan(right.low)
     return np.where(are_numbers, as_numbers, same if how == "eq" else 1 - same)
 
 
@@ -85,9 +85,9 @@ def _compare_numbers(how: str, left: Operand, right: Operand) -> Floats:
     if how in ("gt", "le"):
         left, right = right, left
     if how in ("eq", "ne"):
-        true = (left.least == right.most) & (left.most == right.least)
-        false = (left.most < right.least) | (left.least > right.most)
+        true = (left.low == right.high) & (left.high == right.low)
+        false = (left.high < right.low) | (left.low > right.high)
     else:
-        true, false = left.most < right.least, left.least >= right.most
+        true, false = left.high < right.low, left.low >= right.high
     truth = np.select([true, false], [1.0, 0.0], _MAYBE)
     return 1 - truth if how in ("ne", "ge", "le") else truth

@@ -37,5 +37,5 @@ def _handling(numbers: list[signal.Signals], handler: Callable[[int, Any], objec
     try:
         yield
     finally:
-        for number, own in earlier.items():
-            signal.signal(number, own)
+        for number, previous in earlier.items():
+            signal.signal(number, previous)

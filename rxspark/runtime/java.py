@@ -63,8 +63,8 @@ def spark_home() -> Path:
 
 
 def class_path(settings: SparkSettings, log_file: Path) -> str:
-    own = spark_home() / "jars"
-    busiest = [jar for start in BUSIEST_JARS for jar in sorted(own.glob(f"{start}*.jar"))]
+    jars = spark_home() / "jars"
+    busiest = [jar for start in BUSIEST_JARS for jar in sorted(jars.glob(f"{start}*.jar"))]
     return os.pathsep.join(map(str, [delta_jars(settings, log_file) / "*", *busiest]))
 
 

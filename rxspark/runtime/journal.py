@@ -45,8 +45,8 @@ class Journal:
     def show_warning(self, message: str) -> None:
         """The warning points at the user's own call."""
         modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe()))
-        own = takewhile(lambda name: name.partition(".")[0] in ("rxspark", "contextlib"), modules)
-        warnings.warn(message, RxSparkWarning, stacklevel=1 + len(list(own)))
+        internal = takewhile(lambda name: name.partition(".")[0] in ("rxspark", "contextlib"), modules)
+        warnings.warn(message, RxSparkWarning, stacklevel=1 + len(list(internal)))
 
 
 class SilentJournal(Journal):

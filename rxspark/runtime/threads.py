@@ -16,9 +16,9 @@ Answer = TypeVar("Answer")
 _abandoned: ContextVar[Event] = ContextVar("abandoned")
 
 
-def in_threads(calls: Sequence[Callable[[], Answer]], most: int) -> list[Answer]:
+def in_threads(calls: Sequence[Callable[[], Answer]], max_threads: int) -> list[Answer]:
     """After a failure no further call starts, and those under way end before it is raised. Ctrl-C does not wait."""
-    pool, token = ThreadPoolExecutor(most, "rxspark"), _abandoned.set(abandoned := Event())
+    pool, token = ThreadPoolExecutor(max_threads, "rxspark"), _abandoned.set(abandoned := Event())
     failures: list[Exception] = []
 
     def attempt(call: Callable[[], Answer]) -> Answer:

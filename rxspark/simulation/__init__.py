@@ -1,1 +1,1 @@
-"""Simulated visits and health records, whose true outcomes are known."""
+"""Simulated visits and health records, whose potential outcomes are known. The generating models are our own."""

@@ -1,7 +1,7 @@
 """Simulated patients from visit to visit: their readings, and what clinicians do about them. No Spark here.
 
 Clinicians start drugs on a high reading, and stop those that have not helped. They go by what the records show, so
-nothing hidden confounds. All chance is drawn beforehand, so that a decision can be replayed with another choice.
+nothing hidden confounds. Random numbers are drawn beforehand, so that a decision can be replayed with another choice.
 """
 
 from collections.abc import Iterator
@@ -14,7 +14,7 @@ from scipy.special import expit
 
 from rxspark.method.arrays import Flags, Floats, Ints
 from rxspark.method.policy.switch_rule import draw_from
-from rxspark.simulation.diseases import MEASURES, Measure
+from rxspark.simulation.diseases import MEASURES, Biomarker
 from rxspark.simulation.visits import Simulation, class_effects, patient_features
 
 # The visits before the records begin, within them at most, and after those for the last outcomes.
@@ -27,7 +27,7 @@ ONSET_DAYS = {"diabetes": 30, "hypertension": 7}
 FAILS = 0.2
 # In standard deviations of the outcome.
 NOISE, DRIFT, CLEAR_FALL = 0.2, 0.15, 0.15
-# The chances at one visit: that it comes twice as late, that a start is a switch, that a drug which has not helped is
+# Probabilities at one visit: that it comes twice as late, that a start is a switch, that a drug which has not helped is
 # stopped, and that any is.
 LATE, SWITCH, GIVE_UP, STOP = 0.08, 0.25, 0.5, 0.04
 
@@ -69,14 +69,14 @@ class Patients:
         for visit in range(1, shape[1]):
             drift[:, visit] = 0.8 * drift[:, visit - 1] + 0.6 * drift[:, visit]
         level = scale.mean + scale.sd * (0.7 * scores[disease.outcome][:, None] + drift)
-        usual = np.column_stack(list(class_effects(disease, scores, simulation.nonlinearity).values()))
-        responds = (rng.random(usual.shape) >= FAILS) / (1 - FAILS)
-        effects = simulation.effect * (STRENGTH[simulation.cohort] + scale.sd * usual) * responds
+        base = np.column_stack(list(class_effects(disease, scores, simulation.nonlinearity).values()))
+        responds = (rng.random(base.shape) >= FAILS) / (1 - FAILS)
+        effects = simulation.effect * (STRENGTH[simulation.cohort] + scale.sd * base) * responds
         noise = scale.sd * NOISE * rng.standard_t(6, shape)
         return cls(simulation, columns, scores["age"], first, days, level, noise, effects, rng.random((7, *shape)))
 
     @property
-    def scale(self) -> Measure:
+    def scale(self) -> Biomarker:
         return MEASURES[self.simulation.disease.outcome]
 
     def full_effect(self, taking: Flags) -> Floats:
@@ -132,10 +132,10 @@ class Care:
         dies = dies < expit(-6.2 + 0.8 * patients.age)[:, None]
         ends = (leaves | dies) & (np.array(visits) >= BEFORE)
         ends[:, -1] = True
-        own = np.arange(len(nothing)), ends.argmax(axis=1)
-        last = np.minimum(patients.days[own] + 45, LAST_DAY)
+        last_visit = np.arange(len(nothing)), ends.argmax(axis=1)
+        last = np.minimum(patients.days[last_visit] + 45, LAST_DAY)
         chosen = np.stack([state.taking for state in states[1:]], axis=1)
-        return cls(patients, states[:-1], readings, chosen, last, dies[own] & (last < LAST_DAY))
+        return cls(patients, states[:-1], readings, chosen, last, dies[last_visit] & (last < LAST_DAY))
 
     @property
     def days(self) -> Ints:

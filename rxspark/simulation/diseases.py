@@ -5,8 +5,8 @@ from itertools import combinations
 
 
 @dataclass(frozen=True)
-class Measure:
-    """A measurement's mean and deviation, and how it moves with age and with metabolic ill health."""
+class Biomarker:
+    """A measurement's mean and standard deviation, and how it moves with age and with metabolic ill health."""
 
     mean: float
     sd: float
@@ -16,24 +16,24 @@ class Measure:
 
 
 MEASURES = {
-    "hba1c": Measure(7.9, 1.6, -0.1, 0.6),
-    "systolic_bp": Measure(138, 17, 0.3, 0.25, 0),
-    "diastolic_bp": Measure(80, 10, -0.2, 0.25, 0),
-    "bmi": Measure(31, 5.5, -0.15, 0.55),
-    "pulse": Measure(77, 11, -0.15, 0.2, 0),
-    "calcium": Measure(9.4, 0.45),
-    "carbon_dioxide": Measure(26, 2.8, 0.1),
-    "chloride": Measure(103, 3.2, 0, -0.2, 0),
-    "potassium": Measure(4.3, 0.45, 0.2),
-    "sodium": Measure(139, 2.8, 0, -0.25, 0),
-    "creatinine": Measure(1.1, 0.25, 0.4, 0.15, 2),
-    "urea_nitrogen": Measure(18, 4.5, 0.45, 0.1, 0),
-    "glucose": Measure(155, 35, -0.05, 0.7, 0),
-    "hematocrit": Measure(39, 4.2, -0.25),
-    "hemoglobin": Measure(13, 1.5, -0.25),
-    "leukocytes": Measure(7.5, 1.8, -0.1, 0.25),
-    "platelets": Measure(255, 60, -0.2, 0.1, 0),
-    "mean_corpuscular_volume": Measure(88, 6, 0.2),
+    "hba1c": Biomarker(7.9, 1.6, -0.1, 0.6),
+    "systolic_bp": Biomarker(138, 17, 0.3, 0.25, 0),
+    "diastolic_bp": Biomarker(80, 10, -0.2, 0.25, 0),
+    "bmi": Biomarker(31, 5.5, -0.15, 0.55),
+    "pulse": Biomarker(77, 11, -0.15, 0.2, 0),
+    "calcium": Biomarker(9.4, 0.45),
+    "carbon_dioxide": Biomarker(26, 2.8, 0.1),
+    "chloride": Biomarker(103, 3.2, 0, -0.2, 0),
+    "potassium": Biomarker(4.3, 0.45, 0.2),
+    "sodium": Biomarker(139, 2.8, 0, -0.25, 0),
+    "creatinine": Biomarker(1.1, 0.25, 0.4, 0.15, 2),
+    "urea_nitrogen": Biomarker(18, 4.5, 0.45, 0.1, 0),
+    "glucose": Biomarker(155, 35, -0.05, 0.7, 0),
+    "hematocrit": Biomarker(39, 4.2, -0.25),
+    "hemoglobin": Biomarker(13, 1.5, -0.25),
+    "leukocytes": Biomarker(7.5, 1.8, -0.1, 0.25),
+    "platelets": Biomarker(255, 60, -0.2, 0.1, 0),
+    "mean_corpuscular_volume": Biomarker(88, 6, 0.2),
 }
 # The second of each pair follows the first closely.
 LINKED = {"diastolic_bp": "systolic_bp", "hemoglobin": "hematocrit", "urea_nitrogen": "creatinine"}

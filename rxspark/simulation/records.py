@@ -26,7 +26,7 @@ WARD_DRUGS = {"diabetes": "injectable", "hypertension": "beta"}
 
 
 @dataclass(frozen=True)
-class Chunk:
+class CareChunk:
     """Some patients' care. `stays` has the `person`, first `day` and `id` of each stay in hospital."""
 
     simulation: Simulation
@@ -36,7 +36,7 @@ class Chunk:
     stays: pd.DataFrame
 
     @classmethod
-    def from_simulation(cls, simulation: Simulation, patients: int, number: int) -> "Chunk":
+    def from_simulation(cls, simulation: Simulation, patients: int, number: int) -> "CareChunk":
         rng, first = np.random.default_rng([simulation.seed, number]), number * CHUNK_PATIENTS
         size = min(CHUNK_PATIENTS, patients - first)
         care = Care.from_patients(Patients.draw(simulation, size, rng))
@@ -58,7 +58,7 @@ def chunk_count(patients: int) -> int:
 def simulate_table(simulation: Simulation, patients: int, chunk: int, table: str) -> pd.DataFrame:
     """One chunk of one of TABLES."""
     rng = np.random.default_rng([simulation.seed, chunk, 1 + list(TABLES).index(table)])
-    frame = TABLES[table](Chunk.from_simulation(simulation, patients, chunk), rng).reset_index(drop=True)
+    frame = TABLES[table](CareChunk.from_simulation(simulation, patients, chunk), rng).reset_index(drop=True)
     if table in ("observation_period", "measurement", "drug_exposure", "condition_occurrence"):
         frame.insert(0, f"{table}_id", _row_ids(chunk, len(frame)))
     return frame
@@ -72,7 +72,7 @@ def _dates(days: np.ndarray | pd.Series) -> np.ndarray:
     return FIRST_DAY + np.asarray(days, float).astype("timedelta64[D]")
 
 
-def _persons(chunk: Chunk, _: np.random.Generator) -> pd.DataFrame:
+def _persons(chunk: CareChunk, _: np.random.Generator) -> pd.DataFrame:
     def concept(names: dict[str, str], values: np.ndarray) -> Ints:
         ids = {name: int(number) for number, name in names.items()}
         return np.array([ids.get(value, 0) for value in values])
@@ -91,7 +91,7 @@ def _persons(chunk: Chunk, _: np.random.Generator) -> pd.DataFrame:
     )
 
 
-def _periods(chunk: Chunk, _: np.random.Generator) -> pd.DataFrame:
+def _periods(chunk: CareChunk, _: np.random.Generator) -> pd.DataFrame:
     dates = {
         "observation_period_start_date": _dates(chunk.care.patients.first),
         "observation_period_end_date": _dates(chunk.care.last),
@@ -99,18 +99,18 @@ def _periods(chunk: Chunk, _: np.random.Generator) -> pd.DataFrame:
     return pd.DataFrame({"person_id": chunk.ids} | dates).assign(period_type_concept_id=EHR)
 
 
-def _deaths(chunk: Chunk, _: np.random.Generator) -> pd.DataFrame:
+def _deaths(chunk: CareChunk, _: np.random.Generator) -> pd.DataFrame:
     return pd.DataFrame({"person_id": chunk.ids, "death_date": _dates(chunk.care.last)})[chunk.care.died]
 
 
-def _stays(chunk: Chunk, _: np.random.Generator) -> pd.DataFrame:
+def _stays(chunk: CareChunk, _: np.random.Generator) -> pd.DataFrame:
     stays = chunk.stays
     rows = {"visit_occurrence_id": stays["id"], "person_id": chunk.ids[stays["person"]], "visit_concept_id": INPATIENT}
     dates = {"visit_start_date": _dates(stays["day"]), "visit_end_date": _dates(stays["day"] + STAY_DAYS - 1)}
     return pd.DataFrame(rows | dates).assign(visit_type_concept_id=EHR)
 
 
-def _measurements(chunk: Chunk, rng: np.random.Generator) -> pd.DataFrame:
+def _measurements(chunk: CareChunk, rng: np.random.Generator) -> pd.DataFrame:
     """Some readings are missing, some impossible, and a fifth of HbA1c is in mmol/mol. Those on a ward are high."""
     simulation, care, ids, (person, visit) = chunk.simulation, chunk.care, chunk.vocabulary.ids, chunk.attended()
     visits = pd.DataFrame({"person": person, "day": care.days[person, visit], "value": care.readings[person, visit]})
@@ -140,14 +140,14 @@ def _measurements(chunk: Chunk, rng: np.random.Generator) -> pd.DataFrame:
     return pd.concat(parts)
 
 
-def _drugs(chunk: Chunk, rng: np.random.Generator) -> pd.DataFrame:
+def _drugs(chunk: CareChunk, rng: np.random.Generator) -> pd.DataFrame:
     care, ids = chunk.care, chunk.vocabulary.ids
     taking = dict(zip(chunk.simulation.disease.drugs, np.moveaxis(care.chosen, 2, 0), strict=True))
     taking["unrelated"] = np.broadcast_to(rng.random((len(chunk.ids), 1)) < 0.2, care.days.shape)
     doses = chunk.stays.assign(
         end=chunk.stays["day"], type=ADMINISTERED, concept=ids[WARD_DRUGS[chunk.simulation.cohort]]
     )
-    rows = pd.concat([*(fills(care, own, rng).assign(concept=ids[name]) for name, own in taking.items()), doses])
+    rows = pd.concat([*(fills(care, taken, rng).assign(concept=ids[name]) for name, taken in taking.items()), doses])
     whole = {"days_supply": "days_supply", "refills": "refills", "visit_occurrence_id": "id"}
     columns = {
         "person_id": chunk.ids[rows["person"]],
@@ -156,10 +156,10 @@ def _drugs(chunk: Chunk, rng: np.random.Generator) -> pd.DataFrame:
         "drug_exposure_end_date": _dates(rows["end"]),
         "drug_type_concept_id": rows["type"].to_numpy(),
     }
-    return pd.DataFrame(columns | {name: rows[own].astype("Int64").array for name, own in whole.items()})
+    return pd.DataFrame(columns | {name: rows[source].astype("Int64").array for name, source in whole.items()})
 
 
-def _conditions(chunk: Chunk, rng: np.random.Generator) -> pd.DataFrame:
+def _conditions(chunk: CareChunk, rng: np.random.Generator) -> pd.DataFrame:
     patients, ids, size = chunk.care.patients, chunk.vocabulary.ids, len(chunk.ids)
     flags = {name: has for name, has in patients.columns.items() if name.startswith("dx_") and name in ids}
     everyone = "dx_type_2_diabetes" if chunk.simulation.cohort == "diabetes" else "dx_hypertension"
@@ -173,18 +173,18 @@ def _conditions(chunk: Chunk, rng: np.random.Generator) -> pd.DataFrame:
     return pd.DataFrame(rows).assign(condition_type_concept_id=EHR)
 
 
-def _truth(chunk: Chunk, _: np.random.Generator) -> pd.DataFrame:
+def _truth(chunk: CareChunk, _: np.random.Generator) -> pd.DataFrame:
     """Each patient's usual outcome if she stayed on each treatment for good."""
     patients, disease, parts = chunk.care.patients, chunk.simulation.disease, []
     for name, classes in disease.regimens.items():
-        taking = np.broadcast_to([own in classes for own in disease.drugs], patients.effects.shape)
+        taking = np.broadcast_to([drug in classes for drug in disease.drugs], patients.effects.shape)
         outcome = patients.level.mean(axis=1) + patients.full_effect(taking)
         rows = {"patient_id": chunk.ids.astype(str).astype(object), "treatment": name, "true_outcome": outcome}
         parts.append(pd.DataFrame(rows))
     return pd.concat(parts).assign(synthetic=True)
 
 
-def _visit_truth(chunk: Chunk, _: np.random.Generator) -> pd.DataFrame:
+def _visit_truth(chunk: CareChunk, _: np.random.Generator) -> pd.DataFrame:
     """Each visit's outcome by intention to treat, under each choice that was open."""
     care, definition, parts = chunk.care, chunk.vocabulary.definition, []
     drugs = list(chunk.simulation.disease.drugs)
@@ -208,7 +208,7 @@ def _visit_truth(chunk: Chunk, _: np.random.Generator) -> pd.DataFrame:
     return pd.concat(parts).assign(synthetic=True)
 
 
-TABLES: dict[str, Callable[[Chunk, np.random.Generator], pd.DataFrame]] = {
+TABLES: dict[str, Callable[[CareChunk, np.random.Generator], pd.DataFrame]] = {
     "person": _persons,
     "observation_period": _periods,
     "measurement": _measurements,

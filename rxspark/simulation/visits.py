@@ -19,7 +19,7 @@ from rxspark.simulation.diseases import DIAGNOSES, DISEASES, LINKED, MEASURES, R
 
 CHUNK_VISITS = 10_000
 MEAN_VISITS_PER_PATIENT = 3
-# The chance that a clinician renews the current treatment without a second thought.
+# The probability that a clinician renews the current treatment without a second thought.
 INERTIA = 0.6
 
 
@@ -58,8 +58,8 @@ class Simulation(Section):
 
 
 @dataclass(frozen=True)
-class Cohort:
-    """The visits, and for each visit and treatment the expected outcome and the chance of being prescribed."""
+class SimulatedCohort:
+    """The visits, and for each visit and treatment the mean potential outcome and the propensity."""
 
     visits: pd.DataFrame
     treatments: list[str]
@@ -80,10 +80,10 @@ class Cohort:
         )
 
 
-def simulate(simulation: Simulation) -> Cohort:
+def simulate(simulation: Simulation) -> SimulatedCohort:
     """The whole cohort, in memory."""
     parts = [simulate_chunk(simulation, chunk) for chunk in range(simulation.chunks)]
-    return Cohort(
+    return SimulatedCohort(
         pd.concat([part.visits for part in parts], ignore_index=True),
         parts[0].treatments,
         np.vstack([part.true_outcomes for part in parts]),
@@ -120,7 +120,7 @@ def simulated_visits(cohort: str = "diabetes", visits: int | None = None, seed: 
     return simulate(validated_section(Simulation, given, "The simulation")).visits
 
 
-def simulate_chunk(simulation: Simulation, chunk: int) -> Cohort:
+def simulate_chunk(simulation: Simulation, chunk: int) -> SimulatedCohort:
     rng, disease = np.random.default_rng([simulation.seed, chunk]), simulation.disease
     first = chunk * CHUNK_VISITS
     n = min(CHUNK_VISITS, simulation.size - first)
@@ -130,7 +130,7 @@ def simulate_chunk(simulation: Simulation, chunk: int) -> Cohort:
 
     columns, scores = patient_features(rng, patient, order)
     effects = regimen_effects(disease, scores, simulation.nonlinearity)
-    current, given, propensities = _prescribing(rng, disease, scores, effects, order)
+    current, treatment, propensities = _prescribing(rng, disease, scores, effects, order)
     scale = MEASURES[disease.outcome]
     # Frailty is the patient's own and is never recorded. It ties her visits together, and confounds nothing.
     frailty = 0.2 * rng.normal(size=n)[patient]
@@ -139,7 +139,7 @@ def simulate_chunk(simulation: Simulation, chunk: int) -> Cohort:
 
     noise = disease.noise * rng.standard_t(6, n) / sqrt(1.5)
     gross = (rng.random(n) < simulation.outliers) * rng.uniform(4, 10, n)
-    future = true_outcomes[np.arange(n), given] + scale.sd * (noise + gross)
+    future = true_outcomes[np.arange(n), treatment] + scale.sd * (noise + gross)
     for name in MEASURES:
         gaps = rng.random(n) < simulation.missing
         columns[name] = np.where(gaps & (name != disease.outcome), np.nan, columns[name])
@@ -149,10 +149,12 @@ def simulate_chunk(simulation: Simulation, chunk: int) -> Cohort:
         "visit_id": [f"synthetic-v{number:08d}" for number in first + np.arange(n)],
         "patient_id": [f"synthetic-p{number:08d}" for number in first + patient],
         "current_treatment": treatments[current],
-        "treatment": treatments[given],
+        "treatment": treatments[treatment],
         "future_outcome": future.round(scale.decimals + 1),
     }
-    return Cohort(pd.DataFrame(visits | columns | {"synthetic": True}), list(treatments), true_outcomes, propensities)
+    return SimulatedCohort(
+        pd.DataFrame(visits | columns | {"synthetic": True}), list(treatments), true_outcomes, propensities
+    )
 
 
 def patient_features(rng: np.random.Generator, patient: Ints, order: Ints) -> tuple[dict[str, Any], dict[str, Floats]]:
@@ -172,13 +174,13 @@ def patient_features(rng: np.random.Generator, patient: Ints, order: Ints) -> tu
     }
     scores = {"age": (age - 60) / 12, "sex": 2.0 * male - 0.92, "race": 2.0 * (race == "black") - 0.9}
 
-    metabolic, own = trait(), {}
+    metabolic, residuals = trait(), {}
     for name, measure in MEASURES.items():
-        own[name] = 0.8 * trait() + 0.6 * rng.normal(size=n)
+        residuals[name] = 0.8 * trait() + 0.6 * rng.normal(size=n)
         if name in LINKED:
-            own[name] = 0.7 * own[LINKED[name]] + sqrt(0.51) * own[name]
+            residuals[name] = 0.7 * residuals[LINKED[name]] + sqrt(0.51) * residuals[name]
         rest = sqrt(1 - measure.with_age**2 - measure.with_metabolic**2)
-        score = measure.with_age * scores["age"] + measure.with_metabolic * metabolic + rest * own[name]
+        score = measure.with_age * scores["age"] + measure.with_metabolic * metabolic + rest * residuals[name]
         columns[name] = (measure.mean + measure.sd * np.clip(score, -2.5, 5)).round(measure.decimals)
         scores[name] = (columns[name] - measure.mean) / measure.sd
 
@@ -193,8 +195,8 @@ def _combined(weights: dict[str, float], scores: dict[str, Floats]) -> Floats:
 
 
 def _prognosis(disease: Disease, scores: dict[str, Floats], nonlinearity: float) -> Floats:
-    now = scores[disease.outcome]
-    curved = 0.08 * (now**2 - 1) + 0.1 * now * np.tanh(scores["age"]) + 0.08 * np.sin(2 * scores["bmi"])
+    baseline = scores[disease.outcome]
+    curved = 0.08 * (baseline**2 - 1) + 0.1 * baseline * np.tanh(scores["age"]) + 0.08 * np.sin(2 * scores["bmi"])
     return _combined(disease.prognosis, scores) + nonlinearity * curved
 
 
@@ -229,10 +231,10 @@ def _prescribing(
     fresh = softmax(np.log(disease.shares) + np.outer(severity, intensity) - lean, axis=1)
     current, choice = (draw_from(fresh, rng.random(len(order))) for _ in range(2))
     renewed = rng.random(len(order)) < INERTIA
-    given = np.empty_like(choice)
+    treatment = np.empty_like(choice)
     for step in range(order.max() + 1):
         rows = np.flatnonzero(order == step)
         if step:
-            current[rows] = given[rows - 1]
-        given[rows] = np.where(renewed[rows], current[rows], choice[rows])
-    return current, given, (1 - INERTIA) * fresh + INERTIA * np.eye(len(intensity))[current]
+            current[rows] = treatment[rows - 1]
+        treatment[rows] = np.where(renewed[rows], current[rows], choice[rows])
+    return current, treatment, (1 - INERTIA) * fresh + INERTIA * np.eye(len(intensity))[current]

@@ -45,8 +45,8 @@ class CohortTable:
 
     def _retention(self) -> dict[str, str]:
         """How long the owner keeps old versions. Replacing a catalog's table would forget that."""
-        own = properties_of(self.run.store.spark, self.location) if self.replaces else {}
-        return {key: value for key, value in own.items() if key.endswith("RetentionDuration")}
+        properties = properties_of(self.run.store.spark, self.location) if self.replaces else {}
+        return {key: value for key, value in properties.items() if key.endswith("RetentionDuration")}
 
 
 def _holds_cohort(spark: SparkSession, location: str, overwrite: bool) -> bool:

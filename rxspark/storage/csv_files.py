@@ -12,7 +12,7 @@ from rxspark.config import CsvSettings
 from rxspark.config.locations import for_spark, without_globs
 from rxspark.engine.spark_table import MALFORMED, SparkTable, aliases
 from rxspark.errors import ConfigError, InputError
-from rxspark.storage.dialect import IGNORED, SAMPLE_LINES, Dialect, Layout, find_layout, inspect_files
+from rxspark.storage.dialect import IGNORED, SAMPLE_LINES, CsvLayout, Dialect, find_layout, inspect_files
 
 _UNICODE = {"utf-8": "UTF-8", "ascii": "UTF-8", "utf-16": "UTF-16", "utf-32": "UTF-32"}
 _UNICODE |= {"utf-16-le": "UTF-16LE", "utf-16-be": "UTF-16BE"}
@@ -24,7 +24,7 @@ def read_local(spark: SparkSession, files: list[Path], settings: CsvSettings, la
     dialects = inspect_files(files, settings)
     first = dialects[0].layout
     alike = [
-        (dialect, [file for file, own in zip(files, dialects, strict=True) if own == dialect])
+        (dialect, [file for file, other in zip(files, dialects, strict=True) if other == dialect])
         for index, dialect in enumerate(dialects)
         if dialect not in dialects[:index]
     ]
@@ -49,7 +49,7 @@ def read_remote(spark: SparkSession, uri: str, settings: CsvSettings, label: str
     return SparkTable(_rows_of_data(raw, layout), layout.header, label, layout.decimal)
 
 
-def _options(layout: Layout) -> dict[str, str | bool]:
+def _options(layout: CsvLayout) -> dict[str, str | bool]:
     return {"sep": layout.delimiter, "escape": '"', "ignoreLeadingWhiteSpace": True, "mode": "PERMISSIVE"}
 
 
@@ -94,7 +94,7 @@ def _decoded(raw: DataFrame, dialect: Dialect) -> DataFrame:
     return raw.select(*(F.translate(name, upper.decode("latin-1"), meant) for name in names), MALFORMED)
 
 
-def _rows_of_data(raw: DataFrame, layout: Layout) -> DataFrame:
+def _rows_of_data(raw: DataFrame, layout: CsvLayout) -> DataFrame:
     """Drop the header, what is above it and blank rows, and flag rows with too few or too many cells."""
     names = aliases(len(layout.header))
     is_data = ~F.translate(F.concat_ws("", *names), IGNORED, "").isin(*layout.not_data)

@@ -31,7 +31,7 @@ _MARKS = (
 
 
 @dataclass(frozen=True)
-class Layout:
+class CsvLayout:
     """`above` holds the rows before the header, such as a title."""
 
     delimiter: str
@@ -50,7 +50,7 @@ class Layout:
 
 @dataclass(frozen=True)
 class Dialect:
-    layout: Layout
+    layout: CsvLayout
     encoding: str
     quoted_line_breaks: bool
     unquoted: bool = False
@@ -94,7 +94,7 @@ def inspect_file(path: Path, settings: CsvSettings) -> Dialect:
     return Dialect(layout, encoding, breaks, unquoted)
 
 
-def find_layout(lines: list[str], settings: CsvSettings, label: str) -> Layout:
+def find_layout(lines: list[str], settings: CsvSettings, label: str) -> CsvLayout:
     """The delimiter is the one that cuts the most rows into the same number of cells."""
     if lines:
         lines = [lines[0].lstrip("\ufeff"), *lines[1:]]
@@ -117,7 +117,7 @@ def find_layout(lines: list[str], settings: CsvSettings, label: str) -> Layout:
     header, body = [name.strip() for name in rows[top]], rows[top + 1 :]
     if not any("".join(row[len(header) :]).strip() for row in body if len(row) == width):
         header += [""] * (width - len(header))  # the rows end in a delimiter, and the header does not
-    return Layout(delimiter, settings.decimal or _decimal_mark(body, delimiter, label), header, rows[:top])
+    return CsvLayout(delimiter, settings.decimal or _decimal_mark(body, delimiter, label), header, rows[:top])
 
 
 def header_place(rows: list[list[str]]) -> int:
@@ -157,7 +157,7 @@ def _has_quotes(path: Path, encoding: str) -> bool:
         return sum('"' in piece for piece in iter(lambda: text.read(1 << 20), "")) > 0
 
 
-def _is_unquoted(path: Path, encoding: str, layout: Layout) -> bool:
+def _is_unquoted(path: Path, encoding: str, layout: CsvLayout) -> bool:
     """Whether quotes are plain text, as in OMOP's vocabulary files: each line is a whole row between tabs."""
     if layout.delimiter != "\t" or layout.above or '"' in next(_lines(path, encoding)):
         return False
@@ -186,18 +186,18 @@ def _encoding(path: Path, given: str | None) -> str:
     return "utf-8"
 
 
-def _has_quoted_line_breaks(path: Path, encoding: str, layout: Layout) -> bool:
+def _has_quoted_line_breaks(path: Path, encoding: str, layout: CsvLayout) -> bool:
     """Whether a cell spans lines. One that holds what looks like a whole row is an unclosed quote."""
-    found, line = False, 1
+    has_breaks, line = False, 1
     reader = csv.reader(_lines(path, encoding), delimiter=layout.delimiter, skipinitialspace=True)
     try:
         for row in reader:
             for cell in row:
                 _, *later = re.split(r"\r\n|\r|\n", cell)
-                found = found or bool(later)
+                has_breaks = has_breaks or bool(later)
                 if later and cell.count(layout.delimiter) >= len(layout.header) - 1:
                     raise csv.Error
             line = reader.line_num + 1
     except csv.Error:
         raise InputError(f"{path.name}, line {line}: a quote opens and swallows the next rows. Close it.") from None
-    return found
+    return has_breaks

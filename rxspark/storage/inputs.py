@@ -93,13 +93,13 @@ def reading(label: str) -> AbstractContextManager[None]:
 
 
 def _read_local(spark: SparkSession, path: Path, settings: CsvSettings) -> SparkTable:
-    if (found := LocalInput.at(path, settings)) is None:
+    if (source := LocalInput.at(path, settings)) is None:
         return SparkTable.from_frame(spark.read.format("delta").load(for_spark(str(path))), path.name)
-    if found.cells is not None:
-        return _from_driver(spark, found.cells, path.name)
-    if found.is_parquet:
+    if source.cells is not None:
+        return _from_driver(spark, source.cells, path.name)
+    if source.is_parquet:
         return SparkTable.from_frame(_parquet(spark, without_globs(for_spark(str(path))), merge=True), path.name)
-    return csv_files.read_local(spark, found.files, settings, path.name)
+    return csv_files.read_local(spark, source.files, settings, path.name)
 
 
 def _data_files(path: Path) -> list[Path]:

@@ -17,20 +17,20 @@ from rxspark.engine.spark_table import aliases
 from rxspark.engine.transfer import Batches
 
 ROWS_PER_BATCH = 10_000
-_OF_THE_FILE = ("path", "modificationTime", "length", "content")
+_FILE_COLUMNS = ("path", "modificationTime", "length", "content")
 
 
 def read_with_arrow(spark: SparkSession, location: str) -> DataFrame:
     """Files may differ in their columns. Those named by folders, as in `year=2024`, come last."""
     check_executors(spark)
     files = spark.read.format("binaryFile").load(location)
-    in_folders = [name for name in files.columns if name not in _OF_THE_FILE]
+    in_folders = [name for name in files.columns if name not in _FILE_COLUMNS]
 
     def schemas(batches: Batches) -> Batches:
         for batch in batches:
             for content in batch["content"]:
-                found = pq.read_schema(pa.BufferReader(content.as_buffer()))
-                yield as_result(pickle.dumps(pa.schema((field.name, _for_spark(field.type)) for field in found)))
+                stored = pq.read_schema(pa.BufferReader(content.as_buffer()))
+                yield as_result(pickle.dumps(pa.schema((field.name, _for_spark(field.type)) for field in stored)))
 
     merged = pa.unify_schemas(
         unpacked(files.select("content").mapInArrow(schemas, RESULT)), promote_options="permissive"

@@ -10,7 +10,7 @@ from rxspark.config.locations import redacted
 from rxspark.errors import ConfigError
 
 # An id names a folder, where escaping can triple its length.
-LONGEST_ID = 80
+MAX_ID_BYTES = 80
 
 
 def new_id() -> str:
@@ -19,8 +19,8 @@ def new_id() -> str:
 
 def check_id(run_id: str) -> str:
     reserved = run_id == "__HIVE_DEFAULT_PARTITION__"  # Spark would read it back as null
-    if reserved or not (run_id.isprintable() and run_id == run_id.strip() and 0 < len(run_id.encode()) <= LONGEST_ID):
-        raise ConfigError(f"A run id must be 1 to {LONGEST_ID} bytes of printable text, without padding.")
+    if reserved or not (run_id.isprintable() and run_id == run_id.strip() and 0 < len(run_id.encode()) <= MAX_ID_BYTES):
+        raise ConfigError(f"A run id must be 1 to {MAX_ID_BYTES} bytes of printable text, without padding.")
     return run_id
 
 

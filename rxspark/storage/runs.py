@@ -71,7 +71,7 @@ class Run:
             with self.journal.stage("Writing Delta tables"):
                 if self.chosen_id:
                     self._clear(keep=tables.keys() | {"runs"})
-                in_threads([partial(self._write, *own) for own in tables.items() if own[0] != "prescriptions"], WRITERS)
+                in_threads([partial(self._write, *job) for job in tables.items() if job[0] != "prescriptions"], WRITERS)
                 if "prescriptions" in tables:
                     self._write("prescriptions", tables["prescriptions"])
             provenance = _as_written(provenance)
@@ -139,7 +139,7 @@ class Run:
 def _as_written(provenance: Provenance) -> Provenance:
     """A name that could have been a folder's, and has not become one, was the catalog's."""
     given = {key: getattr(provenance.config, key) for key in ("input", "output")}
-    names = {key: own.name for key, own in given.items() if isinstance(own, Undecided) and not Path(own).exists()}
+    names = {key: path.name for key, path in given.items() if isinstance(path, Undecided) and not Path(path).exists()}
     return replace(provenance, config=provenance.config.model_copy(update=names))
 
 

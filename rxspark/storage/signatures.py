@@ -42,7 +42,7 @@ def format_of(start: bytes) -> str | None:
 
     def is_text(encoding: str) -> bool:
         text = start[: len(start) // 4 * 4 or None].decode(encoding, "replace")
-        if encoding != "latin-1" and sum(own.isascii() for own in text) < len(text) / 10:
+        if encoding != "latin-1" and sum(char.isascii() for char in text) < len(text) / 10:
             return False  # any bytes can be read as UTF-16, but a table has ASCII between its cells
         return len(re.findall(r"[\x00-\x08\x0e-\x19\x1c-\x1e]", text)) <= max(1, MAX_CONTROLS * len(text))
 

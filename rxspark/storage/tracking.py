@@ -16,7 +16,7 @@ from rxspark.runtime.translation import condition
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
-LONGEST_PARAMETER = 500
+MAX_PARAM_LENGTH = 500
 
 
 def require_mlflow(config: Config) -> None:
@@ -46,7 +46,7 @@ def log_run(
         known = client.get_experiment_by_name(experiment)
         experiment_id = known.experiment_id if known else client.create_experiment(experiment)
         metrics = [(key, value) for key, value in _flat(figures) if type(value) in (int, float)]
-        parameters = [Param(key, str(value)[:LONGEST_PARAMETER]) for key, value in _flat(settings) if value is not None]
+        parameters = [Param(key, str(value)[:MAX_PARAM_LENGTH]) for key, value in _flat(settings) if value is not None]
         run, status = client.create_run(experiment_id, tags=dict(tags), run_name=tags["rxspark.run_id"]).info, "FAILED"
         try:
             client.log_batch(run.run_id, [Metric(*metric, run.start_time, 0) for metric in metrics], parameters)

@@ -34,41 +34,41 @@ ROWS_AT_ONCE = 5_000
 _READ_OTHERWISE = r'\r|^[\x00-\x20]+"'
 
 
-def read_in_process(location: str, settings: CsvSettings, most_cells: float = inf) -> ArrowTable | None:
+def read_in_process(location: str, settings: CsvSettings, max_cells: float = inf) -> ArrowTable | None:
     """None for what is left to Spark: a table that is not local, is too large, or has a form that only Spark knows."""
     if (path := local_path(location)) is None:
         return None
-    most_cells = min(most_cells, memory_bytes() / BYTES_PER_CELL)
+    max_cells = min(max_cells, memory_bytes() / BYTES_PER_CELL)
     table: ArrowTable | None
     with reading(path.name):
-        if (found := LocalInput.at(path, settings)) is None:
+        if (source := LocalInput.at(path, settings)) is None:
             return None
-        if found.cells is not None:
-            columns = [pa.array(cells, pa.large_string(), from_pandas=True) for _, cells in found.cells.items()]
-            table = _of_text(pa.table(columns, aliases(len(columns))), list(found.cells.columns), path.name)
-        elif found.is_parquet:
-            table = _parquet(path, found.files, most_cells)
+        if source.cells is not None:
+            columns = [pa.array(cells, pa.large_string(), from_pandas=True) for _, cells in source.cells.items()]
+            table = _from_text(pa.table(columns, aliases(len(columns))), list(source.cells.columns), path.name)
+        elif source.is_parquet:
+            table = _parquet(path, source.files, max_cells)
         else:
-            table = _csv(found.files, settings, path.name, most_cells)
+            table = _csv(source.files, settings, path.name, max_cells)
     return table and replace(table, source=redacted(location), date_order=settings.date_order)
 
 
-def _of_text(cells: pa.Table, names: list[str], label: str) -> ArrowTable:
+def _from_text(cells: pa.Table, names: list[str], label: str) -> ArrowTable:
     return ArrowTable(cells, names, label, types=[TEXT] * len(names))
 
 
-def _within(batches: Iterable[pa.RecordBatch], most_cells: float) -> list[pa.RecordBatch] | None:
+def _within(batches: Iterable[pa.RecordBatch], max_cells: float) -> list[pa.RecordBatch] | None:
     """A file may unpack to any size, so it is measured as it is read. Long text counts by its bytes."""
     kept = []
     for batch in batches:
-        if (most_cells := most_cells - max(batch.num_rows * batch.num_columns, batch.nbytes / LONG_CELL)) < 0:
+        if (max_cells := max_cells - max(batch.num_rows * batch.num_columns, batch.nbytes / LONG_CELL)) < 0:
             return None
         kept.append(batch)
     return kept
 
 
-def _csv(files: list[Path], settings: CsvSettings, label: str, most_cells: float) -> ArrowTable | None:
-    if sum(file.stat().st_size for file in files) > most_cells * USUAL_CELL:
+def _csv(files: list[Path], settings: CsvSettings, label: str, max_cells: float) -> ArrowTable | None:
+    if sum(file.stat().st_size for file in files) > max_cells * USUAL_CELL:
         return None
     dialects = inspect_files(files, settings)
     header, malformed = dialects[0].layout.header, list[bool]()
@@ -81,37 +81,37 @@ def _csv(files: list[Path], settings: CsvSettings, label: str, most_cells: float
         while some := list(islice(rows, ROWS_AT_ONCE)):
             malformed.extend(len(row) != len(header) for row in some)
             cells = zip(*((row + [""] * (len(header) - len(row)))[: len(header)] for row in some), strict=True)
-            batch = pa.record_batch([[cell or None for cell in own] for own in cells], schema=schema)
+            batch = pa.record_batch([[cell or None for cell in column] for column in cells], schema=schema)
             surplus = pa.array([cell for row in some for cell in row[len(header) :]], pa.string())
-            if any(pc.any(pc.match_substring_regex(own, otherwise)).as_py() for own in (*batch.columns, surplus)):
+            if any(pc.any(pc.match_substring_regex(column, otherwise)).as_py() for column in (*batch.columns, surplus)):
                 raise csv.Error
             yield batch
 
     try:
-        batches = _within(chain.from_iterable(map(read, files, dialects)), most_cells)
+        batches = _within(chain.from_iterable(map(read, files, dialects)), max_cells)
     except csv.Error:
         return None
     if batches is None:
         return None
-    table = _of_text(pa.Table.from_batches(batches, schema), header, label)
+    table = _from_text(pa.Table.from_batches(batches, schema), header, label)
     return replace(table, decimal=dialects[0].layout.decimal, malformed=np.array(malformed, bool))
 
 
-def _parquet(path: Path, files: list[Path], most_cells: float) -> ArrowTable | None:
+def _parquet(path: Path, files: list[Path], max_cells: float) -> ArrowTable | None:
     """Spark is left to merge unlike parts, to take columns from folders' names, and to name a file's fault."""
     if any(path not in (file, file.parent) for file in files):
         return None
     try:
         footers = list(map(pq.read_metadata, files))
-        if sum(own.num_rows * own.num_columns for own in footers) > most_cells:
+        if sum(footer.num_rows * footer.num_columns for footer in footers) > max_cells:
             return None
-        if any(column.physical_type == "INT96" for own in footers for column in own.schema):  # a time with a zone
+        if any(column.physical_type == "INT96" for footer in footers for column in footer.schema):  # a time with a zone
             return None
         parts = (batch for file in files for batch in pq.ParquetFile(file).iter_batches(ROWS_AT_ONCE))
-        if not (batches := _within(parts, most_cells)):
+        if not (batches := _within(parts, max_cells)):
             return None
         table = pa.Table.from_batches(batches)
-        types = [as_column_type(from_arrow_type(own, prefer_timestamp_ntz=True)) for own in table.schema.types]
+        types = [as_column_type(from_arrow_type(kind, prefer_timestamp_ntz=True)) for kind in table.schema.types]
     except (pa.ArrowException, TypeError, OSError):
         return None
     if len({name.lower() for name in table.column_names}) < table.num_columns or not all(map(_is_plain, types)):
