@@ -1,4 +1,4 @@
-"""Writes settings.md from the settings' own defaults and descriptions. `make docs` runs this."""
+"""Writes reference/settings.md from the settings' own defaults and descriptions. `make docs` runs this."""
 
 import json
 from pathlib import Path
@@ -7,43 +7,43 @@ from typing import Literal, get_args, get_origin
 from rxspark.config import Config
 from rxspark.config.text import section_in
 
-PAGE = Path(__file__).with_name("settings.md")
-INTRODUCTION = """<!-- Made from the descriptions in rxspark/config. Change those, and run `make docs`. -->
+PAGE = Path(__file__).parent / "reference" / "settings.md"
+INTRODUCTION = """<!-- Made from the settings' own descriptions. Change those, and run `make docs`. -->
 # Settings
 
 This page lists every setting. A dot stands for a level of the file, so `policy.mode` is the key `mode` under `policy`.
-[Configuration](configuration.md) shows how to write the file, and the [glossary](glossary.md) explains the terms."""
+The [guide](../guide/configuration.md) shows how to write the file."""
 # Where the manual says more, and about which settings.
 MORE = {
     "input.md#formats": "input csv.delimiter csv.value_labels",
-    "configuration.md#paths-and-catalog-names": "output",
+    "commands.md#paths-and-catalog-names": "output",
     "input.md#outcomes": "outcome.kind",
-    "schedules.md#each-patients-latest-prescription": "columns.visit_date",
+    "../guide/schedules.md#each-patients-latest-prescription": "columns.visit_date",
     "guards.md#switching": "columns.current_treatment policy.switch",
     "input.md#rows": "columns.no_outcome_reason",
     "input.md#features": "columns.numeric columns.categorical",
     "input.md#missing-values": "columns.missing_values",
     "input.md#wild-values": "columns.ranges",
     "input.md#leaks": "columns.known_before",
-    "guards.md#the-pooled-predictor": "model.predictor",
+    "method.md#the-pooled-predictor": "model.predictor",
     "method.md#how-sure-the-model-is": "model.subsamples",
     "method.md#tune": "model.penalty model.neighbors policy.xi",
-    "guards.md#small-gains-targets-and-costs": "policy.min_gain policy.target policy.costs",
-    "guards.md#contraindications": "policy.rules",
+    "../guide/switching.md#small-gains-targets-and-costs": "policy.min_gain policy.target policy.costs",
+    "../guide/contraindications.md": "policy.rules",
     "guards.md#what-a-name-covers": "policy.classes",
     "guards.md#support": "policy.support",
     "guards.md#when-every-visit-starts-a-drug": "policy.must_start",
-    "guards.md#treatments-that-are-never-started": "policy.never_recommend",
-    "performance.md#memory": "evaluation.max_megabytes spark.block_megabytes",
-    "evaluation.md#the-checks": "evaluation.negative_controls",
-    "evaluation.md#a-simple-rule": "evaluation.tree_depth",
-    "paper_tables.md": "evaluation.baselines",
-    "schedules.md#drift": "drift.action",
-    "schedules.md#mlflow": "mlflow.experiment",
+    "../guide/contraindications.md#never-start-a-treatment": "policy.never_recommend",
+    "spark.md#memory": "evaluation.max_megabytes spark.block_megabytes",
+    "../guide/bias.md#negative-controls": "evaluation.negative_controls",
+    "../guide/personalising.md": "evaluation.tree_depth",
+    "evaluation.md#the-papers-tables": "evaluation.baselines",
+    "operations.md#drift": "drift.action",
+    "operations.md#mlflow": "mlflow.experiment",
     "cohorts.md#sources": "cohort.source",
     "cohorts.md#definitions": "cohort.definition",
-    "deployment.md#serverless-compute": "spark.scratch",
-    "deployment.md#without-internet-access": "spark.jars spark.repository",
+    "spark.md#serverless-compute": "spark.scratch",
+    "spark.md#without-internet-access": "spark.jars spark.repository",
 }
 
 

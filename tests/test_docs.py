@@ -9,7 +9,7 @@ from processes import BIN, succeed
 
 from rxspark.config import load_config
 from rxspark.config.definition import Definition, load_definition
-from rxspark.method.reasons import Reason
+from rxspark.method.policy.reasons import Reason
 from rxspark.storage import schemas
 
 ROOT = Path(__file__).parent.parent
@@ -21,40 +21,45 @@ def page(name):
 
 def test_every_setting_is_documented():
     generator = runpy.run_path(str(ROOT / "docs" / "settings_page.py"))
-    assert page("settings") == generator["text"](), "run `make docs`"
-    assert [name for name in " ".join(generator["MORE"].values()).split() if f"`{name}`" not in page("settings")] == []
-    assert [name for name in Definition.model_fields if not re.search(rf"`{name}`|{name}:", page("cohorts"))] == []
+    settings, cohorts = page("reference/settings"), page("reference/cohorts")
+    assert settings == generator["text"](), "run `make docs`"
+    assert [name for name in " ".join(generator["MORE"].values()).split() if f"`{name}`" not in settings] == []
+    assert [name for name in Definition.model_fields if not re.search(rf"`{name}`|{name}:", cohorts)] == []
 
 
 def test_the_example_of_a_definition_loads(tmp_path):
-    (tmp_path / "gout.yaml").write_text(re.findall(r"```yaml\n(.*?)```", page("cohorts"), re.DOTALL)[-1])
+    (tmp_path / "gout.yaml").write_text(re.findall(r"```yaml\n(.*?)```", page("reference/cohorts"), re.DOTALL)[-1])
     assert load_definition(str(tmp_path / "gout.yaml")).features[-2:] == ["on_xanthine", "on_uricosuric"]
 
 
 @pytest.mark.parametrize("table", schemas.SCHEMAS)
 def test_every_column_is_documented(table):
-    text = re.search(rf"^\| `{table}` \|.*|^`{table}` has one row.*(\n.+)*", page("tables"), re.MULTILINE)[0]
+    tables = page("reference/tables")
+    text = re.search(rf"^\| `{table}` \|.*|^`{table}` has one row.*(\n.+)*", tables, re.MULTILINE)[0]
     assert [column for column in list(schemas.columns(table))[1:] if f"`{column}`" not in text] == []
 
 
 def test_the_reasons_are_documented_in_their_order():
     values = [reason.value for reason in Reason]
-    assert [word for word in re.findall(r"^\| `(\w+)` \|", page("tables"), re.MULTILINE) if word in values] == values
+    listed = re.findall(r"^\| `(\w+)` \|", page("reference/tables"), re.MULTILINE)
+    assert [word for word in listed if word in values] == values
 
 
-def test_links_lead_somewhere():
-    for path in (*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")):
-        for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", path.read_text("utf-8")):
-            linked = path.parent / target if target else path
-            assert linked.exists(), (path.name, target)
-            if anchor:
-                headings = re.findall(r"^#+ (.+)", linked.read_text("utf-8"), re.MULTILINE)
-                anchors = [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
-                assert anchor in anchors, (path.name, anchor)
+@pytest.mark.parametrize(
+    "path", sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")]), ids=lambda path: path.relative_to(ROOT).as_posix()
+)
+def test_links_lead_somewhere(path):
+    for target, anchor in re.findall(r"\]\((?!https://)([^)#]*)#?([^)]*)\)", path.read_text("utf-8")):
+        linked = path.parent / target if target else path
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.+)", linked.read_text("utf-8"), re.MULTILINE)
+            anchors = [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+            assert anchor in anchors, (target, anchor)
 
 
 def test_the_example_of_a_configuration_loads(tmp_path):
-    (tmp_path / "c.yaml").write_text(re.search(r"```yaml\n(.*?)```", page("configuration"), re.DOTALL)[1])
+    (tmp_path / "c.yaml").write_text(re.search(r"```yaml\n(.*?)```", page("guide/configuration"), re.DOTALL)[1])
     assert load_config(tmp_path / "c.yaml").columns.features[-1] == "lab_*"
 
 
@@ -67,7 +72,7 @@ def words(text):
 def test_the_tutorial_prints_what_it_shows(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     variables, printed = {}, ""
-    for kind, block in re.findall(r"```(python|text)\n(.*?)```", page("tutorial"), re.DOTALL):
+    for kind, block in re.findall(r"```(python|text)\n(.*?)```", page("start/tutorial"), re.DOTALL):
         if kind == "python":
             exec(block, variables)
             printed = capsys.readouterr().out
@@ -81,4 +86,4 @@ def test_the_tutorial_prints_what_it_shows(tmp_path, monkeypatch, capsys):
 @pytest.mark.slow
 def test_the_site_builds_without_a_warning(tmp_path):
     succeed(BIN / "sphinx-build", "--quiet", "--fail-on-warning", ROOT / "docs", tmp_path)
-    assert 'id="rxspark.Model.prescribe"' in (tmp_path / "api.html").read_text("utf-8")
+    assert 'id="rxspark.Model.prescribe"' in (tmp_path / "reference" / "api.html").read_text("utf-8")
