@@ -7,6 +7,8 @@ SLOW ?= slow
 # These tests start Spark in other ways, so they cannot share the session of the rest.
 DEPLOYED := tests/deployed tests/connect
 PACK ?= dist/rxspark-env
+# Without bytecode on disk, each of the tests' many processes would compile rxspark and the tests anew.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: java docs demo quick validate test test-deployed test-slow example lint pack bench bench-intervals bench-verdicts bench-policies bench-effects bench-switching bench-designs
 
@@ -86,4 +88,5 @@ $(READY): pyproject.toml constraints.txt
 	@$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 10) and 'rxspark needs Python 3.10 or later: make PYTHON=...')"
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	$(BIN)/python -m rxspark.method.first_use
 	touch $@

@@ -1,5 +1,4 @@
 import shutil
-from contextlib import suppress
 
 import hypothesis
 import pytest
@@ -34,11 +33,10 @@ def single_threaded():
         yield
 
 
-@pytest.fixture(autouse=True, scope="session")
+@pytest.fixture(scope="session")
 def java():
     """On a machine without its own, this sets JAVA_HOME for the servers that the tests start."""
-    with suppress(rxspark.SetupError):  # most tests need none
-        require_java()
+    require_java()
 
 
 @pytest.fixture(scope="session")

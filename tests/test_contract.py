@@ -1,7 +1,12 @@
 """Programs depend on these names. They are pinned in fixtures/contract.txt, whose lines are only ever added to."""
 
 import inspect
+import sys
+from importlib import import_module
 from pathlib import Path
+
+import pytest
+from processes import start
 
 import rxspark
 from rxspark.cli.arguments import make_parser
@@ -17,6 +22,18 @@ METHODS = {
     "Cohort": "visits counts attrition unclassified_drugs unclassified_measurements dropped_records save",
     "RLADRegressor": "__init__ fit predict",
     "WeightedKNNRegressor": "__init__ fit predict kneighbors",
+}
+# What the latest release offered at each documented import path.
+IMPORTS = {
+    "rxspark.api": """Config ConfigError Explanation InputError Journal Model Output Provenance Result StorageError
+        Table Visits as_config as_table explain fit fit_visits input_counts latest_prescriptions load new_id
+        provenance_of read_training working""",
+    "rxspark.config": """PENALTIES SHIPPED_DEFINITIONS Auto CohortSettings Columns Config ConfigError ConfigLike
+        CsvSettings DriftSettings EvaluationSettings Location MlflowSettings ModelSettings Name Names Outcome
+        PolicySettings Positive Rule Section Share SparkSettings as_config load_config validated_section
+        with_overrides""",
+    "rxspark.errors": "ConfigError DriftError InputError RxSparkError RxSparkWarning SetupError StorageError",
+    "rxspark.cli": "main",
 }
 
 
@@ -61,3 +78,15 @@ def test_the_public_names_are_those_pinned():
     pinned, now = set((Path(__file__).parent / "fixtures" / "contract.txt").read_text().splitlines()), set(contract())
     assert sorted(pinned - now) == [], "gone or changed: programs that use these would break"
     assert sorted(now - pinned) == [], "new: add these lines to contract.txt"
+
+
+@pytest.mark.parametrize("path", IMPORTS)
+def test_the_documented_import_paths_keep_their_names(path):
+    module = import_module(path)
+    exported = getattr(module, "__all__", dir(module))
+    assert [name for name in IMPORTS[path].split() if name not in exported or not hasattr(module, name)] == []
+
+
+@pytest.mark.lengthy
+def test_the_loops_can_be_compiled_ahead_by_a_program():
+    assert start(sys.executable, "-m", "rxspark.method.first_use").returncode == 0

@@ -25,6 +25,7 @@ def test_a_failure_is_raised_and_ends_the_other_calls():
     assert len(started) <= 1
 
 
+@pytest.mark.lengthy
 def test_the_limit_reaches_openmp_in_a_new_process():
     program = """
 import threadpoolctl

@@ -7,7 +7,7 @@ from worlds import clinic, failed, heard, judging, row, strokes, without_outcome
 
 import rxspark
 
-pytestmark = pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")
+pytestmark = [pytest.mark.lengthy, pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")]
 
 
 def suits_the_light(data):

@@ -115,6 +115,7 @@ def test_the_hidden_methods_still_work(model, visits, result):
     assert again.provenance().counts == result.counts
 
 
+@pytest.mark.lengthy
 def test_nothing_but_storing_needs_spark(tmp_path):
     code = """
 import sys

@@ -29,6 +29,7 @@ def in_memory(trial):
     return rxspark.fit(visits, OPT).prescribe(visits)
 
 
+@pytest.mark.lengthy
 def test_treatment_is_predicted_better_for_most_women_in_the_opt_trial(in_memory):
     predicted = in_memory.predictions.pivot(index="visit_id", columns="treatment", values="predicted_outcome")
     assert len(predicted) == 823
@@ -48,6 +49,7 @@ def test_the_example_on_spark_equals_that_in_memory_and_spark_s_noise_goes_to_th
     assert "\x1b" not in done.stderr
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize(
     ("prelude", "environment", "message"),
     [
@@ -66,5 +68,6 @@ def test_a_missing_prerequisite_gets_one_message(tmp_path, prelude, environment,
     assert not (tmp_path / "demo").exists()
 
 
+@pytest.mark.lengthy
 def test_python_m_is_the_same_program():
     assert start(sys.executable, "-m", "rxspark", "--help").stdout == start(BIN / "rxspark", "--help").stdout != ""

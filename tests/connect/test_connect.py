@@ -26,7 +26,7 @@ def refuse(*_):
 
 
 @pytest.fixture(scope="module")
-def spark(tmp_path_factory):
+def spark(java, tmp_path_factory):
     folder, port = tmp_path_factory.mktemp("connect"), free_port()
     conf = DELTA_CONF | {
         "spark.connect.grpc.binding.address": "127.0.0.1",

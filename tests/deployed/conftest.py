@@ -4,6 +4,11 @@ import pytest
 from processes import BIN, ROOT, succeed
 
 
+@pytest.fixture(autouse=True, scope="session")
+def inherited_java(java):
+    """Spark's own scripts and the clean installs cannot find the Java of this environment by themselves."""
+
+
 @pytest.fixture(scope="session")
 def wheel(tmp_path_factory):
     """Built from a copy, because two builds in one folder would share their files."""

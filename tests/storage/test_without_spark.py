@@ -138,6 +138,7 @@ def test_visits_cleaned_here_and_handed_over_equal_those_cleaned_on_spark(spark,
     assert_same(*(model.prescribe_visits(visits, Journal()) for visits in (here, there)))
 
 
+@pytest.mark.lengthy
 def test_check_and_init_need_no_java(project):
     for arguments, said in (
         (("check", "-c", project), "are usable"),

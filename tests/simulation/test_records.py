@@ -21,6 +21,7 @@ def start_effects(truth, drug):
     return (outcomes["none"] - outcomes[drug]).dropna()
 
 
+@pytest.mark.lengthy
 def test_replaying_the_choice_that_was_made_gives_the_outcome_on_record():
     readings, truth = tables("measurement", "visit_truth", cohort="hypertension", tidy=True, patients=300)
     assert (truth.groupby("visit_id")["given"].sum() == 1).all()
@@ -36,6 +37,7 @@ def test_replaying_the_choice_that_was_made_gives_the_outcome_on_record():
     assert errors.std() < 4.5  # the noise of one reading is 4.2
 
 
+@pytest.mark.lengthy
 def test_later_decisions_dilute_a_start_and_useless_drugs_do_nothing():
     truth, for_good = tables("visit_truth", "truth")
     means = for_good.groupby("treatment")["true_outcome"].mean()
