@@ -20,10 +20,10 @@ from rxspark.evaluation.nuisance.models import assemble, fit_nuisance
 from rxspark.evaluation.pipeline import marks, training_visits
 from rxspark.evaluation.policies.cross_fitting import Split, fixed_policies, score_predictor
 from rxspark.evaluation.policies.fold_fit import try_predictor
-from rxspark.evaluation.policies.out_of_fold import Tested
+from rxspark.evaluation.policies.out_of_fold import OutOfFoldScores
 from rxspark.evaluation.policies.reference_policies import BEST_SINGLE, TREE, SimplePolicies
 from rxspark.evaluation.results.verdict import conclude
-from rxspark.method.tuning import FOLDS
+from rxspark.method.cross_fitting import FOLDS
 from rxspark.simulation.visits import Simulation, simulate
 
 # Fixed settings keep a seed to seconds.
@@ -50,7 +50,7 @@ def judged(simulation):
         policies[BEST_SINGLE] = simple.advice(np.full(len(sample), learned.single), split.tested)
         for name, advice in policies.items():
             true[name] = true.get(name, 0) + (advice(None)[1] * gains[split.tested]).sum()
-    return Tested(study, sample, nuisance, repetitions), pd.Series(true)
+    return OutOfFoldScores(study, sample, nuisance, repetitions), pd.Series(true)
 
 
 def one_seed(case):

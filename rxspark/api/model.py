@@ -237,7 +237,7 @@ class Model(Curated):
         for message in differences(self.parameters, self.model_id, self.provenance.config, self.config):
             journal.warn(message)
         backend = backend_for(table.frame) if session_of(table.frame) else self._references.in_memory
-        known = self.parameters.encoder.kinds, self.parameters.column_stats
+        known = self.parameters.encoder.kinds, self.parameters.column_stats, self.parameters.outcome
         return read_visits(backend, table, self.config, journal, *known, extras, select)
 
     def prescribe_visits(self, visits: Visits, journal: Journal) -> Result:

@@ -11,7 +11,8 @@ from rxspark.api.backends import checked
 from rxspark.errors import InputError, StorageError
 from rxspark.procedure.backend.base import Rows
 from rxspark.procedure.backend.in_memory import InMemory
-from rxspark.procedure.model.fitted_model import REFERENCES, FittedModel
+from rxspark.procedure.data.references import REFERENCES
+from rxspark.procedure.model.fitted_model import FittedModel
 from rxspark.procedure.prescribe.deciding import REPLACED
 from rxspark.runtime.session import memory_bytes
 

@@ -12,7 +12,6 @@ from rxspark.cli.console import plain_console
 from rxspark.config import Config
 from rxspark.errors import plural
 from rxspark.intake.cleaning import assumptions
-from rxspark.method.links import OutcomeKind
 from rxspark.method.policy.reasons import MEANINGS, Reason
 from rxspark.procedure.data.visits import Visits
 from rxspark.procedure.fit.dry_run import DryRun
@@ -74,20 +73,11 @@ def show_check(checked: DryRun, config: Config) -> None:
         rows.add_row(treatment, f"{size:,}")
     for treatment, size in grouping.too_small.items():
         rows.add_row(f"{treatment} (too small)", f"{size:,}")
-    say("", rows, "", *_outcome(visits.outcome.kind, config))
+    say("", rows, "", *visits.outcome.summary(config))
     for kind in Counter(visits.kinds.values()):
         names = [name for name, own in visits.kinds.items() if own == kind]
         say(f"{plural(len(names), f'{kind} feature')}: {', '.join(names)}")
     show_rules(visits, [*grouping.sizes, *grouping.too_small], config)
-
-
-def _outcome(kind: OutcomeKind, config: Config) -> list[str]:
-    column = config.columns.future_outcome
-    return {
-        "binary": [f"Predictions are risks of {config.event_name}, and {config.outcome.better} is better"],
-        "count": [f"The outcome is a count, or often zero. Predictions are means of {column}"],
-        "massed": [f"The outcome often has one value. Predictions are means of {column}"],
-    }.get(kind, [])
 
 
 def show_model(model: Model, result: Result | None = None) -> None:
@@ -101,7 +91,7 @@ def show_model(model: Model, result: Result | None = None) -> None:
     for treatment, size in parameters.too_small.items():
         rows.add_row(f"{treatment} (too small)", f"{size:,}")
     weights = ", ".join(f"{name} {weight:+.3g}" for name, weight in parameters.heaviest_weights(5))
-    say("", rows, "", *_outcome(parameters.kind, model.config), f"Heaviest weights: {weights}")
+    say("", rows, "", *parameters.outcome.summary(model.config), f"Heaviest weights: {weights}")
     if shared := parameters.shared:
         trees = "with" if shared.prognosis_trees or shared.effect_trees else "without"
         say(f"Pooled model {trees} boosted trees, plus {parameters.knn_share:g} of K-NN's correction")

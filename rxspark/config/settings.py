@@ -4,7 +4,14 @@ import codecs
 from datetime import date
 from typing import Annotated, Literal
 
-from pydantic import Field, StringConstraints, field_validator, model_validator
+from pydantic import (
+    Field,
+    StringConstraints,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+    field_validator,
+    model_validator,
+)
 
 from rxspark.config.columns import Columns
 from rxspark.config.conditions import parse_condition
@@ -15,13 +22,19 @@ from rxspark.errors import ConfigError
 
 # The values of r that `penalty: auto` chooses from.
 PENALTIES = tuple(float(f"{10 ** (power / 2):.3g}") for power in range(-8, 1))
+# The names that `outcome.kind` takes. Each kind of outcome adds its own when its class is defined.
+OUTCOME_KINDS: set[str] = set()
+
+
+def _known_kind(value: object, validate: ValidatorFunctionWrapHandler) -> object:
+    return value if isinstance(value, str) and value in OUTCOME_KINDS else validate(value)
 
 
 class OutcomeSettings(Section):
     better: Literal["lower", "higher"] = Field(
         default="lower", description="Whether a lower or a higher outcome is better for the patient."
     )
-    kind: Literal["auto", "continuous", "binary", "count"] = Field(
+    kind: Annotated[Literal["auto", "continuous", "binary", "count"], WrapValidator(_known_kind)] = Field(
         default="auto",
         description="A measurement, a yes/no event, or a count or other amount that is often zero. "
         "`auto` tells from the values.",

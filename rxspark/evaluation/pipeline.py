@@ -22,7 +22,7 @@ from rxspark.evaluation.population.selection import Selection
 from rxspark.evaluation.results.verdict import Findings, conclude
 from rxspark.intake.ids.hashing import hash_ids
 from rxspark.method.arrays import Flags
-from rxspark.method.tuning import FOLDS
+from rxspark.method.cross_fitting import FOLDS
 from rxspark.procedure.backend.base import Task
 from rxspark.runtime.journal import Journal
 

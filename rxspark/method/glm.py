@@ -17,7 +17,7 @@ from scipy.optimize import minimize
 
 from rxspark.errors import RxSparkError
 from rxspark.method.arrays import Floats
-from rxspark.method.links import Link, loss, mean_of, score_of, slope_at
+from rxspark.method.links import Link
 from rxspark.method.rlad.refits import Chunk, EachChunk, RefitSpec, in_memory, sum_over
 from rxspark.method.rlad.regression import LinearFit
 
@@ -80,12 +80,12 @@ class _Objective:
     def from_chunks(cls, each: EachChunk, width: int, penalty: float, link: Link) -> "_Objective":
         visits, total, squares = sum_over(each, _moments)
         mean = total / visits
-        if link != "identity":  # half an event stands in for none, and for all
-            mean = min(mean or 0.5 / visits, 1 - 0.5 / visits if link == "logit" else np.inf)
-        spread = np.sqrt(max(squares / visits - mean**2, 0)) or 1.0 if link == "identity" else 1.0
+        if link is not Link.IDENTITY:  # half an event stands in for none, and for all
+            mean = min(mean or 0.5 / visits, 1 - 0.5 / visits if link is Link.LOGIT else np.inf)
+        spread = np.sqrt(max(squares / visits - mean**2, 0)) or 1.0 if link is Link.IDENTITY else 1.0
         penalties = np.append(np.full(width, max(penalty, MIN_PENALTY)), INTERCEPT_PENALTY)
-        start = np.append(np.zeros(width), score_of(link, mean))
-        return cls(link, start, penalties, float(slope_at(link, np.array(mean))), float(spread))
+        start = np.append(np.zeros(width), link.score(mean))
+        return cls(link, start, penalties, float(link.slope(np.array(mean))), float(spread))
 
     def cost(self, weights: Floats) -> Floats:
         return (weights - self.start) ** 2 @ self.penalties / 2
@@ -141,10 +141,10 @@ def _moments(chunk: Chunk) -> Floats:
 
 def _newton_sums(link: Link, weights: Floats, chunk: Chunk) -> tuple[int, float, Floats, Floats]:
     design = _design(chunk.features)
-    mean = mean_of(link, score := design @ weights)
+    mean = link.mean(score := design @ weights)
     gradient = (mean - chunk.outcome) @ design
-    design *= np.sqrt(slope_at(link, mean))[:, None]
-    return len(design), float(loss(link, score, chunk.outcome).sum()), gradient, design.T @ design
+    design *= np.sqrt(link.slope(mean))[:, None]
+    return len(design), float(link.half_deviance(score, chunk.outcome).sum()), gradient, design.T @ design
 
 
 def _subset_sums(link: Link, plan: RefitSpec, weights: Floats, whole: Floats, chunk: Chunk) -> Floats:
@@ -154,7 +154,7 @@ def _subset_sums(link: Link, plan: RefitSpec, weights: Floats, whole: Floats, ch
         rows = slice(start, start + ROWS_AT_ONCE)
         design, outcome, used = _design(chunk.features[rows]), chunk.outcome[rows], members[:, rows]
         scores = weights @ design.T
-        excess = used * (loss(link, scores, outcome) - loss(link, design @ whole, outcome))
-        gradient = (used * (mean_of(link, scores) - outcome)) @ design
+        excess = used * (link.half_deviance(scores, outcome) - link.half_deviance(design @ whole, outcome))
+        gradient = (used * (link.mean(scores) - outcome)) @ design
         sums += np.column_stack([used.sum(axis=1), excess.sum(axis=1), gradient])
     return sums

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from rxspark.method.arrays import Floats, Ints
+from rxspark.method.winsorizing import tail_limits, winsorize
 
 Leak = tuple[int, ...]
 
@@ -43,7 +44,7 @@ def outcome_leaks(features: Floats, outcome: Floats, now: Floats | None) -> list
     ]
     others = np.setdiff1d(np.arange(features.shape[1]), singles)
     for own, target, base in views if len(others) > 1 else ():
-        target = target.clip(*np.quantile(target, [TRIMMED, 1 - TRIMMED]))
+        target = winsorize(target, tail_limits(target, TRIMMED))
         pair = others[_best_pair(own[:, others], target, _with_constant(base, len(target)))]
         if any(_explains(view[0][:, pair], view[1], view[2]) for view in views):
             return [*((column,) for column in singles), tuple(pair.tolist())]

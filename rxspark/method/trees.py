@@ -76,20 +76,3 @@ class Boosted:
         """The sum of no trees, of the first, of the first two, and so on."""
         columns = np.asfortranarray(features)
         return np.cumsum([np.zeros(len(features)), *(tree.predict(columns) for tree in self.trees)], axis=0)
-
-
-def fit_boosted(features: Floats, outcome: Floats, rounds: int, weights: Floats, ridge: float = 0.0) -> Boosted:
-    """Gradient boosting for an outcome's departures from its mean. A leaf is shrunk as if by `ridge` more rows."""
-    from sklearn.ensemble import HistGradientBoostingRegressor
-
-    model = HistGradientBoostingRegressor(
-        max_iter=rounds, max_depth=4, min_samples_leaf=30, max_bins=63, early_stopping=False, random_state=0
-    ).set_params(l2_regularization=ridge)
-    model.fit(features, outcome, None if (weights == 1).all() else weights)
-    # scikit-learn has no public way to these trees, so the copy is checked against the original.
-    fields = "is_leaf", "feature_idx", "num_threshold", "left", "right", "value"
-    boosted = Boosted(tuple(Tree.from_nodes(*(tree.nodes[name] for name in fields)) for (tree,) in model._predictors))
-    difference = model.predict(features[:100]) - np.average(outcome, weights=weights) - boosted.predict(features[:100])
-    if np.abs(difference).max() > 1e-6 * np.abs(outcome).max():
-        raise RuntimeError("This version of scikit-learn lays out its trees in an unknown way.")
-    return boosted

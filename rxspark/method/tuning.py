@@ -6,11 +6,11 @@ from math import ceil, sqrt
 
 import numpy as np
 
-from rxspark.method.arrays import Flags, Floats, Ints
+from rxspark.method.arrays import Flags, Floats
+from rxspark.method.cross_fitting import FOLDS
 from rxspark.method.knn.neighbors import nearest
 from rxspark.method.rlad.regression import LinearFit
 
-FOLDS = 5
 # A larger group is tuned on a sample of this many visits, and the line of K against sqrt(N) does the rest.
 MAX_VISITS = 10_000
 # K is searched from 1 to this multiple of sqrt(N), by the power of the errors. An event says less than a measurement.
@@ -40,11 +40,6 @@ class NeighborLine:
 
     def __call__(self, visits: int) -> int:
         return int(np.clip(round(self.intercept + self.slope * sqrt(visits)), 1, max(visits, 1)))
-
-
-def patient_folds(patients: Ints, folds: int = FOLDS) -> Ints:
-    """Deal patients to folds in the order of their keys, which should be hashes."""
-    return np.unique(patients, return_inverse=True)[1] % folds
 
 
 def most_neighbors(visits: int, fixed: int | None = None, power: int = 1) -> int:

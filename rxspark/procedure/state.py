@@ -5,6 +5,7 @@ To add one, give it a key, raise `VERSION`, and say in `ADDED` what the states o
 """
 
 from dataclasses import fields
+from enum import Enum
 from functools import cache
 from types import NoneType, UnionType
 from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
@@ -17,12 +18,13 @@ from rxspark.method.encoding import Category, Encoder, Number
 from rxspark.method.moves.positivity import MoveSupport
 from rxspark.method.moves.r_learner import MoveEffects
 from rxspark.method.pooled.interactions import Interactions
-from rxspark.method.pooled.pooled_model import Clipping, PooledModel
+from rxspark.method.pooled.pooled_model import PooledModel
 from rxspark.method.pooled.single_index import SingleIndex
 from rxspark.method.pooled.terms import Factor
 from rxspark.method.support import Support
 from rxspark.method.trees import Boosted, Tree
 from rxspark.method.tuning import NeighborLine
+from rxspark.method.winsorizing import Winsorizer
 
 State = dict[str, Any]
 Part = TypeVar("Part")
@@ -47,10 +49,11 @@ LAYOUTS: dict[type, dict[str, str]] = {
     Boosted: _keys("trees"),
     Factor: _keys("feature shape knot"),
     Interactions: _keys("terms slopes draws"),
-    Clipping: _keys("centers reach"),
+    Winsorizer: _keys("centers reach"),
     SingleIndex: _keys("coef curves"),
     PooledModel: _keys(
-        "coef intercept prognosis_trees interactions clipping effect_trees classes offsets curves link ceiling"
+        "coef intercept prognosis_trees interactions effect_trees classes offsets curves link ceiling",
+        clipping="winsorizer",
     ),
     Support: _keys("rates lowest highest joint center whitening"),
     MoveSupport: _keys("seen counts rates"),
@@ -87,6 +90,8 @@ def version_of(state: State) -> int:
 def _plain(value: Any) -> Any:
     if type(value) in LAYOUTS:
         return {key: _plain(getattr(value, name)) for key, name, _ in _entries(value.__class__)}
+    if isinstance(value, Enum):
+        return value.value
     return list(map(_plain, value)) if isinstance(value, tuple) else value
 
 

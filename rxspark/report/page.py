@@ -72,11 +72,11 @@ def render(findings: Findings, tables: Mapping[str, pd.DataFrame], config: Confi
 
 def _gain_figures(words: Words, tables: Mapping[str, pd.DataFrame], gains: pd.DataFrame) -> dict[str, str | None]:
     """The gains in an event's risk are drawn in percentage points, as the sentences give them."""
-    policy, is_risk = words.findings.policy, words.findings.kind == "binary"
+    policy, wording = words.findings.policy, words.findings.outcome.wording
 
     def forest(rows: pd.DataFrame, versus: str = "current practice", *more: str) -> str | None:
-        label = f"gain in {'percentage points' if is_risk else words.outcome} over {versus}"
-        values = rows.filter(["gain", "gain_low", "gain_high", "other"]) * (100 if is_risk else 1)
+        label = f"gain in {wording.unit or words.outcome} over {versus}"
+        values = rows.filter(["gain", "gain_low", "gain_high", "other"]) * wording.factor
         return figures.forest(values, label, *more) if len(rows) else None
 
     subgroups, fifths = tables["subgroup_gains"], tables["benefit"]
@@ -98,7 +98,7 @@ def _gain_figures(words: Words, tables: Mapping[str, pd.DataFrame], gains: pd.Da
 
 
 def _model_figures(findings: Findings, tables: Mapping[str, pd.DataFrame]) -> dict[str, str | None]:
-    score = {"binary": "log odds", "count": "log of the mean"}.get(findings.kind, "outcome")
+    wording = findings.outcome.wording
     overall, calibration, balance = (
         tables["importance"][tables["importance"]["treatment"].isna()],
         tables["calibration"],
@@ -108,11 +108,10 @@ def _model_figures(findings: Findings, tables: Mapping[str, pd.DataFrame]) -> di
     # Those that fail come first, and then those that differ most, before weighting or after.
     size = balance[["before", "after"]].abs().max(axis=1) + 1e6 * (balance["after"].abs() > balance["limit"])
     unequal = balance.loc[size.sort_values(ascending=False).index[:FEATURES_SHOWN]]
-    predicted = "risk" if findings.kind == "binary" else "outcome"
     return {
         "balance": figures.balance(unequal, MAX_IMBALANCE) if len(unequal) else None,
-        "weights": figures.weights(heaviest, score) if len(heaviest) else None,
-        "calibration": figures.calibration(calibration, predicted) if len(calibration) > 1 else None,
+        "weights": figures.weights(heaviest, wording.score_scale) if len(heaviest) else None,
+        "calibration": figures.calibration(calibration, wording.noun) if len(calibration) > 1 else None,
         "overlap": figures.overlap(tables["overlap"], least_propensity(len(tables["overlap"]))),
     }
 

@@ -33,12 +33,7 @@ class Words:
 
     @property
     def outcome(self) -> str:
-        """A column called future_outcome says less than the measurement that it is a later value of."""
-        columns = self.config.columns
-        if self.findings.kind == "binary":
-            return f"the risk of {self.config.event_name}"
-        is_plain = columns.future_outcome == "future_outcome" and self.findings.kind == "continuous"
-        return f"“{columns.current_outcome if is_plain and columns.current_outcome else columns.future_outcome}”"
+        return self.findings.outcome.subject(self.config)
 
     @property
     def verdict(self) -> str:
@@ -150,7 +145,8 @@ class Words:
         one_way, two_way = (self.findings.measures.get(name) for name in ("loss_to_erase", "two_way_loss_to_erase"))
         if not (two_way and two_way.value):
             return ""
-        if self.findings.kind == "binary" and two_way.low > 1:
+        lowest, highest = self.findings.outcome.bounds
+        if two_way.low > highest - lowest:
             return "Too few patients were lost for their outcomes to undo the gain."
         start, needed = "To undo the gain, the patients who were lost would have to have fared", one_way or two_way
         where = "worse on the recommended treatments" if one_way else "better on the other treatments"
@@ -162,6 +158,7 @@ class Words:
         return text + f" At {self._amount(Measure(two_way.low))} the interval would reach zero." * (two_way.low > 0)
 
     def _amount(self, found: Measure) -> str:
-        scale, unit = (100, " percentage points") if self.findings.kind == "binary" else (1, "")
+        wording = self.findings.outcome.wording
+        scale, unit = wording.factor, wording.unit and f" {wording.unit}"
         value, low, high = alike(scale * found.value, scale * found.low, scale * found.high)
         return f"{value}{unit}" + ("" if isnan(found.low) else f" (95% interval {low} to {high})")

@@ -6,7 +6,6 @@ from typing import Any
 
 from rxspark.config import Config
 from rxspark.procedure.model.fitted_model import FittedModel
-from rxspark.procedure.model.model_state import model_from_state, model_to_state
 from rxspark.storage.provenance import storable
 from rxspark.storage.schemas import FORMAT_VERSION
 
@@ -15,7 +14,7 @@ Row = Mapping[str, Any]
 
 def model_to_rows(model: FittedModel, config: Config) -> dict[str, list[dict[str, Any]]]:
     """`models` has a row per group, each with the model's `definition`. The groups' coefficients go to `weights`."""
-    state = model_to_state(model)
+    state = model.to_state()
     groups, parts = state.pop("groups"), state["parts"]
     definition = state | {"configuration": storable(config), "treatments": model.treatments, "parts": list(parts)}
     models = [
@@ -38,7 +37,7 @@ def model_from_rows(read: Callable[[str], Sequence[Row]]) -> tuple[FittedModel, 
         {**row, "coefficients": [coefficients[row["treatment"], position] for position in range(width)]}
         for row in models
     ]
-    model = model_from_state(
+    model = FittedModel.from_state(
         {"subsample_fraction": config.model.subsample_fraction}
         | definition
         | {"groups": groups, "parts": {name: json.loads(parts[name]) for name in definition["parts"]}}

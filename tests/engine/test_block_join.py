@@ -8,6 +8,7 @@ from rxspark.config import ModelSettings
 from rxspark.engine import on_spark
 from rxspark.engine.cluster import unpacked
 from rxspark.engine.on_spark import OnSpark
+from rxspark.intake.outcomes import Continuous
 from rxspark.method.knn.shortlists import Metric
 from rxspark.method.rlad import refits
 from rxspark.method.rlad.regression import fit_rlad
@@ -15,7 +16,7 @@ from rxspark.procedure.backend.in_memory import InMemory
 from rxspark.procedure.backend.search import ROW_BYTES, Search
 from rxspark.procedure.predictors import group_fits
 from rxspark.procedure.predictors.group_fits import fit_groups
-from rxspark.procedure.predictors.learners import own_learner
+from rxspark.procedure.predictors.learners import default_learner
 from rxspark.runtime.journal import Journal
 
 WIDTH = 4
@@ -91,7 +92,7 @@ def test_a_group_in_chunks_on_the_cluster_equals_the_fit_in_memory(spark, monkey
     y, group = X @ [1, -2, 0, 0.5] + rng.standard_t(3, len(X)), np.repeat([0, 1], sizes)
     rows = pd.DataFrame({"group": group, "visit_id": map(str, range(len(X))), "outcome": y, "features": X.tolist()})
     plans = [refits.RefitSpec(range(-2, 5), size, WIDTH, r, 0.9, 0) for size, r in zip(sizes, (0.01, 0.1), strict=True)]
-    learner = own_learner(ModelSettings(), "continuous")
+    learner = default_learner(ModelSettings(), Continuous(), Continuous.link)
     how = plans, learner, lambda own: own["visit_id"].str.endswith("7").to_numpy(), Journal()
     fits = fit_groups(OnSpark(), spark.createDataFrame(rows), *how)
     for fit, in_memory in zip(fits, fit_groups(InMemory(), rows, *how), strict=True):

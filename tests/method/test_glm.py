@@ -5,6 +5,7 @@ from sklearn.linear_model import LogisticRegression, PoissonRegressor, Ridge
 
 from rxspark.errors import RxSparkError
 from rxspark.method import glm
+from rxspark.method.links import Link
 from rxspark.method.rlad.refits import WITHOUT_HELD_OUT, Chunk, RefitSpec, in_memory
 
 N, PENALTY = 1500, 0.03
@@ -12,9 +13,9 @@ RNG = np.random.default_rng(0)
 X = RNG.normal(size=(N, 6)) + 0.3
 SCORE = X[:, 0] - 0.5 * X[:, 1] - 2
 OUTCOMES = {
-    "logit": (RNG.random(N) < expit(SCORE)) * 1.0,
-    "log": RNG.poisson(np.exp(SCORE)) * 1.0,
-    "identity": 1e4 * (SCORE + RNG.normal(size=N)),
+    Link.LOGIT: (RNG.random(N) < expit(SCORE)) * 1.0,
+    Link.LOG: RNG.poisson(np.exp(SCORE)) * 1.0,
+    Link.IDENTITY: 1e4 * (SCORE + RNG.normal(size=N)),
 }
 
 
@@ -22,9 +23,9 @@ def reference(link, rows):
     """scikit-learn's fit, with the penalty in its units. That is scaled by the whole group's mean."""
     outcome, mean = OUTCOMES[link][rows], OUTCOMES[link].mean()
     model = {
-        "logit": LogisticRegression(C=1 / (PENALTY * mean * (1 - mean) * len(outcome) or 1), tol=1e-10),
-        "log": PoissonRegressor(alpha=PENALTY * mean, tol=1e-10),
-        "identity": Ridge(PENALTY * len(outcome)),
+        Link.LOGIT: LogisticRegression(C=1 / (PENALTY * mean * (1 - mean) * len(outcome) or 1), tol=1e-10),
+        Link.LOG: PoissonRegressor(alpha=PENALTY * mean, tol=1e-10),
+        Link.IDENTITY: Ridge(PENALTY * len(outcome)),
     }[link].fit(X[rows], outcome)
     return np.append(model.coef_, model.intercept_)
 
@@ -53,10 +54,10 @@ def test_refits_over_chunks_are_the_fits_to_their_rows(link, gradient, monkeypat
 def test_a_fit_that_does_not_converge_is_an_error(monkeypatch):
     monkeypatch.setattr(glm, "MAX_STEPS", 1)
     with pytest.raises(RxSparkError, match="did not converge"):
-        glm.fit_glm(X, OUTCOMES["logit"], PENALTY, "logit")
+        glm.fit_glm(X, OUTCOMES[Link.LOGIT], PENALTY, Link.LOGIT)
 
 
-@pytest.mark.parametrize("link", ["logit", "log"])
+@pytest.mark.parametrize("link", [Link.LOGIT, Link.LOG])
 @pytest.mark.parametrize("events", [0, 1, 100], ids=["none", "one", "separated"])
 def test_degenerate_groups_stay_finite(link, events):
     features = X[np.argsort(-X[:200, 0])]

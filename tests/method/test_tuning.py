@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 from sklearn.neighbors import KNeighborsRegressor
 
+from rxspark.method.cross_fitting import patient_folds
 from rxspark.method.rlad.regression import fit_rlad
 from rxspark.method.rlad.spread import Spread, subsample_rows
-from rxspark.method.tuning import Tuned, best_setting, fold_errors, neighbor_line, patient_folds
+from rxspark.method.tuning import Tuned, best_setting, fold_errors, neighbor_line
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(100, 4))
@@ -13,7 +14,7 @@ Y = X @ [3, 1, 0, 0] + RNG.normal(size=100)
 
 def test_a_patient_stays_in_one_fold():
     patients = RNG.integers(-(2**62), 2**62, 40).repeat(3)
-    folds = patient_folds(patients).reshape(40, 3)
+    folds = patient_folds(patients, balanced=True).reshape(40, 3)
     assert (folds == folds[:, :1]).all()
     assert np.bincount(folds[:, 0]).tolist() == [8] * 5
 

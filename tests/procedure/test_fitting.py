@@ -78,7 +78,7 @@ def test_the_order_of_rows_and_columns_changes_nothing(visits):
     assert_same(one.prescribe(visits), other.prescribe(shuffled))
     for group in one.parameters.groups:
         assert group.penalty in PENALTIES
-        assert group.neighbors == one.parameters.neighbor_line(group.visits)
+        assert group.neighbors == one.parameters.predictor.neighbor_line(group.visits)
 
 
 def test_a_visit_gets_the_same_answer_alone_and_without_its_future(model, visits, result):

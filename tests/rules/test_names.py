@@ -71,7 +71,8 @@ def test_a_model_that_keeps_spellings_apart_still_prescribes():
     names, data = {"a": "ace+ccb", "b": "ccb+ace"}, trial(treatments=("a", "b", "none"))
     before = run(data)[0]
     groups = [replace(own, treatment=names.get(own.treatment, "none")) for own in before.model.parameters.groups]
-    model = replace(before.model, parameters=replace(before.model.parameters, groups=tuple(groups), column_stats={}))
+    predictor = replace(before.model.parameters.predictor, groups=tuple(groups))
+    model = replace(before.model, parameters=replace(before.model.parameters, predictor=predictor, column_stats={}))
     result, said = heard(model.prescribe, data.replace(names))
     pd.testing.assert_frame_equal(collect(result.prescriptions), collect(before.prescriptions).replace(names))
     assert "Fit again" in said

@@ -10,9 +10,9 @@ from rxspark.evaluation.design.study import Study
 from rxspark.intake.ids.hashing import hash_ids
 from rxspark.intake.parsing.missingness_reasons import DIED
 from rxspark.method.arrays import Flags, Floats, Ints
+from rxspark.method.cross_fitting import FOLDS, patient_folds
 from rxspark.method.encoding import Encoder
 from rxspark.method.labels import treatment_positions
-from rxspark.method.tuning import FOLDS
 from rxspark.procedure.backend.batches import stacked
 from rxspark.procedure.backend.in_memory import InMemory
 from rxspark.procedure.data.features import encode, learn_encoder
@@ -57,7 +57,7 @@ class Sample:
             given=treatment_positions(rows["treatment"], study.treatments),
             current=treatment_positions(rows["current_treatment"], study.treatments),
             now=rows["current_outcome"].to_numpy(float),
-            outcome=rows["future_outcome"].to_numpy(float),
+            outcome=study.outcome.response(rows["future_outcome"].to_numpy(float)),
             propensities=propensities,
             subgroups=stacked(rows["extras"])[:, : len(study.extras.subgroups)],
             controls=study.extras.control_values(rows),
@@ -90,15 +90,9 @@ class Sample:
         return encode(encoder, self.rows)[0]
 
 
-def scrambled(patient: Ints, purpose: str) -> Ints:
-    """A new hash of each patient, unrelated to that for any other purpose."""
-    salt = pd.util.hash_array(np.array([purpose], dtype=object))
-    return (pd.util.hash_array(patient.astype(np.uint64) ^ salt) >> np.uint64(1)).astype(np.int64)
-
-
 def is_test(patient: Ints, repetition: int, seed: int) -> Flags:
     """A fifth of the patients. Each round of five repetitions tests every patient once."""
-    return scrambled(patient, f"split/{seed}/{repetition // FOLDS}") % FOLDS == repetition % FOLDS
+    return patient_folds(patient, f"split/{seed}/{repetition // FOLDS}") == repetition % FOLDS
 
 
 def is_echo(patient: Ints, repetition: int, seed: int) -> Flags:
@@ -112,4 +106,4 @@ def next_in_round(repetition: int) -> int:
 
 def is_held_out(patient: Ints, seed: int) -> Flags:
     """The fifth of the training patients on which the ungrouped predictors are tuned."""
-    return scrambled(patient, f"held out/{seed}") % FOLDS == 0
+    return patient_folds(patient, f"held out/{seed}") == 0

@@ -10,16 +10,16 @@ import pyarrow as pa
 
 from rxspark.config import Config, PolicySettings
 from rxspark.evaluation.design.follow_up import days, is_recent
-from rxspark.intake.cleaning.readers import ColumnReader
+from rxspark.intake.outcomes import Outcome
 from rxspark.intake.parsing import cells
+from rxspark.intake.profiling.readers import ColumnReader
 from rxspark.method.arrays import Flags, Floats
+from rxspark.method.cross_fitting import FOLDS
 from rxspark.method.encoding import Kind
 from rxspark.method.labels import treatment_positions
-from rxspark.method.tuning import FOLDS
 from rxspark.procedure.backend.batches import stacked
 from rxspark.procedure.data.leaks import Leak
 from rxspark.procedure.data.tallies import current_is_given
-from rxspark.procedure.data.visits import OutcomeSummary
 from rxspark.procedure.model.fitted_model import FittedModel
 from rxspark.rules.classes import already_taken, recommendable
 
@@ -64,7 +64,7 @@ class Study:
 
     config: Config
     kinds: dict[str, Kind]
-    outcome: OutcomeSummary
+    outcome: Outcome
     treatments: list[str]
     extras: Extras
     leaks: Sequence[Leak] = ()

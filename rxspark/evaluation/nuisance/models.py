@@ -9,13 +9,13 @@ import numpy as np
 from scipy.stats import rankdata
 
 from rxspark.evaluation.aipw.scores import MIN_FOLLOWED, ByVisit, Endpoint, least_propensity, of_given
-from rxspark.evaluation.design.sample import Sample, is_test, scrambled
+from rxspark.evaluation.design.sample import Sample, is_test
 from rxspark.evaluation.design.study import Study
 from rxspark.evaluation.nuisance.outcome_model import SPARED, fit_expectations
 from rxspark.evaluation.nuisance.probabilities import fit_chances
 from rxspark.method.arrays import Flags, Floats, Ints
-from rxspark.method.links import LINKS, possible, slope_at
-from rxspark.method.tuning import FOLDS
+from rxspark.method.cross_fitting import FOLDS, patient_folds
+from rxspark.method.links import Link
 
 # Features are pulled in to this many standard deviations.
 REACH = 6.0
@@ -37,7 +37,7 @@ class Nuisance(ByVisit):
     known: Floats
 
     def outcome(self, study: Study, sample: Sample) -> Endpoint:
-        spread = slope_at(LINKS[study.outcome.kind], of_given(self.expected[:, 0], sample.given))
+        spread = study.outcome.link.slope(of_given(self.expected[:, 0], sample.given))
         target = self._target(sample, sample.outcome, self.expected[:, 0], spread)
         return self._among_survivors(sample, replace(target, known=self.known[:, 0]))
 
@@ -53,7 +53,7 @@ class Nuisance(ByVisit):
         return self._event(sample, sample.died.astype(float), 1 - self.survival)
 
     def _event(self, sample: Sample, observed: Floats, risk: Floats) -> Endpoint:
-        return self._target(sample, observed, risk, slope_at("logit", of_given(risk, sample.given)))
+        return self._target(sample, observed, risk, Link.LOGIT.slope(of_given(risk, sample.given)))
 
     def _target(self, sample: Sample, observed: Floats, expected: Floats, spread: Floats) -> Endpoint:
         ones, everyone = np.broadcast_to(1.0, expected.shape), np.ones(len(sample), bool)
@@ -83,11 +83,11 @@ def fit_nuisance(study: Study, sample: Sample, fold: int) -> Nuisance:
     if scored.all() or not scored.any():
         each, rows = np.ones((scored.sum(), groups)), np.ones((scored.sum(), len(values), groups))
         return Nuisance(0 * each, each, 0 * rows, rows)
-    design, check = design_of(study, sample, ~scored), scrambled(sample.patient, "check") % FOLDS
+    design, check = design_of(study, sample, ~scored), patient_folds(sample.patient, "check")
     expected = [
         fit_expectations(design, sample.given, np.where(scored, np.nan, own), groups, check == 0) for own in values
     ]
-    expected[0] = possible(study.outcome.kind, expected[0])
+    expected[0] = study.outcome.clip(expected[0])
     models = _Models(study, sample, design, _prognosis(expected[0]), check, scored)
     everyone = np.ones(len(sample), bool)
     known = [models.chance_of(~sample.lost, ~sample.died)]

@@ -1,16 +1,19 @@
 """A model of what to expect under each treatment, for the outcome or for a negative control."""
 
+from typing import Any
+
 import numpy as np
 
-from rxspark.evaluation.nuisance.boosting import MIN_JUDGES, TREES, grow
 from rxspark.method.arrays import Flags, Floats, Ints
 from rxspark.method.baselines import fit_lasso, fit_ols
+from rxspark.method.boosting import MIN_VALIDATION_VISITS, fit_early_stopped
+from rxspark.method.winsorizing import Winsorizer, tail_limits, winsorize
 
 # Indicators of a treatment are stretched by this, so that a penalty all but spares them.
 SPARED = 10.0
 MIN_VISITS = 10
 # The linear fits pull residuals in to this many robust standard deviations.
-TAMED = 3.0
+WINSOR_DEVIATIONS = 3.0
 
 
 def fit_expectations(design: Floats, given: Ints, values: Floats, groups: int, judges: Flags | None = None) -> Floats:
@@ -27,10 +30,10 @@ def fit_expectations(design: Floats, given: Ints, values: Floats, groups: int, j
     shared = np.column_stack([design[known], design[np.ix_(known, measured)] ** 2, SPARED * np.eye(groups)[given]])
 
     centred = values - np.median(values)
-    trimmed = np.clip(centred, *np.quantile(centred, [0.02, 0.98]))  # an outlier should not decide which columns count
+    trimmed = winsorize(centred, tail_limits(centred, 0.02))  # an outlier should not decide which columns count
     coef, intercept = _sparse_fit(shared, values, trimmed if trimmed.any() else centred)
     rough = shared @ coef + intercept
-    calm = rough + tamed(values - rough, given) if _is_measurement(values) else values
+    calm = rough + winsorize_residuals(values - rough, given) if _is_measurement(values) else values
     coef, intercept = _sparse_fit(shared, calm, calm, (calm - rough).std() / (calm.std() or 1))
     left = calm - shared @ coef - intercept
     del shared  # twice the size of the design
@@ -49,14 +52,9 @@ def fit_expectations(design: Floats, given: Ints, values: Floats, groups: int, j
     return expected
 
 
-def tamed(residuals: Floats, given: Ints) -> Floats:
+def winsorize_residuals(residuals: Floats, given: Ints) -> Floats:
     """A few extreme outcomes would add more noise to a model than they tell it. The estimate counts them in full."""
-    result = residuals.copy()
-    for rows in (given == group for group in np.unique(given)):
-        middle = np.median(residuals[rows])
-        if reach := TAMED * 1.4826 * np.median(np.abs(residuals[rows] - middle)):
-            result[rows] = residuals[rows].clip(middle - reach, middle + reach)
-    return result
+    return Winsorizer.fit(residuals, given, given.max(initial=-1) + 1, WINSOR_DEVIATIONS)(residuals, given)
 
 
 def _is_measurement(values: Floats) -> bool:
@@ -77,14 +75,12 @@ def _sparse_fit(design: Floats, values: Floats, guide: Floats, noise_share: floa
 
 
 def _boosted(design: Floats, known: Flags, rest: Floats, judges: Flags) -> Floats:
-    from sklearn.ensemble import HistGradientBoostingRegressor
-
-    trees, learned = HistGradientBoostingRegressor(**TREES), design[known]
-    if min(judges.sum(), (~judges).sum()) < MIN_JUDGES:
+    learned = design[known]
+    if min(judges.sum(), (~judges).sum()) < MIN_VALIDATION_VISITS:
         return np.zeros(len(design))
 
-    def error() -> float:
+    def error(trees: Any) -> float:
         return float(np.var(rest[judges] - trees.predict(learned[judges])))
 
-    grow(trees, learned[~judges], rest[~judges], error, float(np.var(rest[judges])))
-    return np.asarray(trees.predict(design)) if error() < np.var(rest[judges]) else np.zeros(len(design))
+    trees = fit_early_stopped(learned[~judges], rest[~judges], error, float(np.var(rest[judges])))
+    return np.asarray(trees.predict(design)) if error(trees) < np.var(rest[judges]) else np.zeros(len(design))

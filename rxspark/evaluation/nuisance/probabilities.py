@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from rxspark.evaluation.nuisance.boosting import MIN_JUDGES, TREES, grow
 from rxspark.method.arrays import Floats, Ints
+from rxspark.method.boosting import MIN_VALIDATION_VISITS, fit_early_stopped
 
 STRENGTHS = (0.001, 0.004, 0.02, 0.1, 1.0, 100.0)
 # Below this many visits, a fifth of them would often choose a weak penalty by chance. All take a turn at judging it.
@@ -21,24 +21,23 @@ Chances = Callable[[Floats], Floats]
 
 def fit_chances(design: Floats, labels: Ints, folds: Ints, classes: int) -> Chances:
     """Logistic regression, blended with boosted trees. Fold 0 sets the penalty, the rounds and the blend."""
-    from sklearn.ensemble import HistGradientBoostingClassifier
-
     judges = folds == 0
-    if judges.sum() < MIN_JUDGES or len(np.unique(labels[~judges])) < 2:
+    if judges.sum() < MIN_VALIDATION_VISITS or len(np.unique(labels[~judges])) < 2:
         return _logistic(design, labels, classes, STRENGTHS[2])
     strength, held_out = _best_strength(design, labels, folds, classes)
     linear = _logistic(design, labels, classes, strength)
     if len(labels) < MIN_PER_CLASS * len(np.unique(labels)):
         return linear
-    trees = HistGradientBoostingClassifier(**TREES, l2_regularization=1.0)
 
-    def blends() -> Floats:
+    def blends(trees: Any) -> Floats:
         boosted = _padded(trees, design[judges], classes)
         return np.array([_losses(share * boosted + (1 - share) * held_out, labels[judges]) for share in BLENDS])
 
     without = _losses(held_out, labels[judges]).sum()
-    grow(trees, design[~judges], labels[~judges], lambda: blends()[1:].sum(axis=1).min(), without)
-    options = blends()
+    trees = fit_early_stopped(
+        design[~judges], labels[~judges], lambda trees: blends(trees)[1:].sum(axis=1).min(), without, classify=True
+    )
+    options = blends(trees)
     best = int(options.sum(axis=1).argmin())
     saved, share = options[0] - options[best], BLENDS[best]
     if saved.sum() <= saved.std() * np.sqrt(len(saved)):

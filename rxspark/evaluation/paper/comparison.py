@@ -12,9 +12,8 @@ from rxspark.method import tuning
 from rxspark.method.arrays import Flags, Floats
 from rxspark.method.baselines import fit_linear
 from rxspark.method.knn.neighbors import mean_outcome, nearest
-from rxspark.method.links import possible
 from rxspark.method.rlad.regression import LinearFit
-from rxspark.procedure.predictors.learners import BASELINES, Learner, own_learner, tuned_for
+from rxspark.procedure.predictors.learners import BASELINES, Learner, default_learner
 
 METRICS = ("r2", "mse", "mean_ae", "median_ae")
 HUBER_GRID = (1.1, 1.35, 2.0)
@@ -46,20 +45,20 @@ def compare_predictors(study: Study, training: Sample, test: Sample) -> Comparis
         )
         for part in (training, test)
     )
-    kind, paper = study.outcome.kind, config.model.model_copy(update={"predictor": "rlad_knn"})
+    outcome = study.outcome
     learners = {
         "ols": BASELINES["ols_knn"],
         "lasso": replace(BASELINES["lasso"], knn=True),
         "huber": Learner(_fit_huber, HUBER_GRID, knn=True),
-        "rlad": own_learner(paper, kind),
+        "rlad": default_learner(config.model, outcome, outcome.link),
         "plain": Learner(lambda features, *_: LinearFit(np.ones(features.shape[1]), 0.0), [None], knn=True),
         "cart": BASELINES["cart"],
     }
     predictions, importance = {}, {}
     for name, own in learners.items():
-        fit, metric, neighbors = _tuned(tuned_for(own, kind), known, training.outcome, held_out)
+        fit, metric, neighbors = _tuned(replace(own, loss=outcome.loss), known, training.outcome, held_out)
         if name != "plain":
-            predictions[name] = possible(kind, fit.predict(asked))
+            predictions[name] = outcome.clip(fit.predict(asked))
         if own.knn:
             found = nearest(asked, known, metric.coef, neighbors)
             predictions[f"{name}_knn".removeprefix("plain_")] = mean_outcome(found.outcomes(training.outcome))
@@ -76,12 +75,12 @@ def compare_predictors(study: Study, training: Sample, test: Sample) -> Comparis
 def _tuned(learner: Learner, features: Floats, outcome: Floats, held_out: Flags) -> tuple[Any, Any, int]:
     """The best fit on its own, the best as a metric, and K for that."""
     fits = [learner.fit(features[~held_out], outcome[~held_out], setting) for setting in learner.grid]
-    own = int(np.argmin([tuning.own_error(fit, features[held_out], outcome[held_out], learner.power) for fit in fits]))
+    own = int(np.argmin([tuning.own_error(fit, features[held_out], outcome[held_out], learner.loss) for fit in fits]))
     as_metric, neighbors = own, 0
     if learner.knn:
         rows = ~held_out | (held_out.cumsum() <= MAX_JUDGES)
-        most = tuning.most_neighbors(int((~held_out).sum()), power=learner.power)
-        errors = tuning.fold_errors(features[rows], outcome[rows], held_out[rows], fits, most, learner.power)[:, 1:]
+        most = tuning.most_neighbors(int((~held_out).sum()), power=learner.loss)
+        errors = tuning.fold_errors(features[rows], outcome[rows], held_out[rows], fits, most, learner.loss)[:, 1:]
         as_metric, column = divmod(int(errors.argmin()), most)
         neighbors = round((column + 1) / sqrt(1 - held_out.mean()))
     refits = {index: learner.fit(features, outcome, learner.grid[index]) for index in {own, as_metric}}

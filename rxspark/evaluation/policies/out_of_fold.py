@@ -14,8 +14,8 @@ from rxspark.evaluation.nuisance.models import Nuisance
 from rxspark.evaluation.policies.cross_fitting import Prescribed, Repetition, fixed_policies
 from rxspark.evaluation.policies.reference_policies import BEST_SINGLE, TREE
 from rxspark.method.arrays import Floats
+from rxspark.method.cross_fitting import FOLDS
 from rxspark.method.policy.switch_rule import NO_MODEL
-from rxspark.method.tuning import FOLDS
 
 
 class OutOfFoldScores:

@@ -14,7 +14,7 @@ import numpy as np
 from rxspark.evaluation.aipw.scores import Endpoint, of_given, score
 from rxspark.evaluation.design.sample import Sample
 from rxspark.evaluation.nuisance.models import design_of
-from rxspark.evaluation.nuisance.outcome_model import fit_expectations, tamed
+from rxspark.evaluation.nuisance.outcome_model import fit_expectations, winsorize_residuals
 from rxspark.evaluation.policies.candidate_splits import best_questions
 from rxspark.evaluation.policies.fold_fit import Advice, FoldFit, plan_of
 from rxspark.method.arrays import Flags, Floats, Ints
@@ -97,8 +97,8 @@ class SimplePolicies:
         expected = fit_expectations(design_of(study, sample, learned), sample.given, burden, study.groups)
         costs, own = costs_of(settings, study.treatments), of_given(expected, sample.given)
         residual = (burden - own)[known := ~np.isnan(burden)]
-        if study.outcome.kind == "continuous":
-            burden[known] = own[known] + tamed(residual, sample.given[known])
+        if study.outcome.is_robust:
+            burden[known] = own[known] + winsorize_residuals(residual, sample.given[known])
         target = replace(self.target, observed=burden, expected=expected)[learned]
         heaviest, part = max(10.0, np.sqrt(learned.sum()) / 4), sample[learned]
         gains, burdens = [], []

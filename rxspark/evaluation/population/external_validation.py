@@ -23,7 +23,7 @@ from rxspark.procedure.backend.census import by_treatment
 from rxspark.procedure.data.features import encode
 from rxspark.procedure.data.groups import Grouping
 from rxspark.procedure.data.leaks import find_leaks
-from rxspark.procedure.data.visits import MAX_STRATA, OutcomeSummary, Visits
+from rxspark.procedure.data.visits import MAX_STRATA, Visits
 from rxspark.procedure.model.fitted_model import FittedModel
 from rxspark.procedure.prescribe import drift
 from rxspark.procedure.prescribe.prescribing import search_neighbors
@@ -67,7 +67,7 @@ def select_new(
     for message in (*notes, *drifted, *(leak.warning for leak in leaks)):
         journal.warn(message)
 
-    outcome, treatments = OutcomeSummary(model.kind), [*model.treatments, *others]
+    outcome, treatments = model.outcome, [*model.treatments, *others]
     study = Study(config, model.encoder.kinds, outcome, treatments, extras, leaks, model=model)
     width = len(model.encoder.dimensions)
     selection = narrowed(study, visits, everything, width, [*grouping.too_small, *model.too_small], old)

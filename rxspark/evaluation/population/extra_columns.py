@@ -9,9 +9,9 @@ from rxspark.config import Config
 from rxspark.errors import ConfigError, InputError, Problems, did_you_mean, plural
 from rxspark.evaluation.design.study import Extras, Study
 from rxspark.intake.cleaning.planning import ANY_VALUE
-from rxspark.intake.cleaning.readers import ColumnReader
 from rxspark.intake.profiling.column_stats import ColumnStats
 from rxspark.intake.profiling.profiles import MOSTLY, profile
+from rxspark.intake.profiling.readers import ColumnReader
 from rxspark.intake.tables.columns import Roles, by_column, expand, find, find_features, find_roles, named
 from rxspark.intake.tables.table import Table
 from rxspark.method.labels import label_key, treatment_positions

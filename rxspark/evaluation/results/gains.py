@@ -36,9 +36,7 @@ def by_policy(tested: OutOfFoldScores) -> Iterator[Row]:
 
 def _change(tested: OutOfFoldScores, outcomes: Floats) -> Row:
     """The mean and deviation, over the repetitions, of an outcome's change from the current one."""
-    now = tested.visits.now
-    if tested.study.outcome.kind == "binary" and not np.isin(now[~np.isnan(now)], (0, 1)).all():
-        now = now * np.nan  # a measurement, from which a risk is no change
+    now = tested.study.outcome.baseline(tested.visits.now)
     means = pd.Series(outcomes - now).groupby(tested.number).mean()
     return {"outcome_change": means.mean(), "outcome_change_sd": means.std()}
 

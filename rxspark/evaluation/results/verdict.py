@@ -18,7 +18,7 @@ from rxspark.evaluation.results import gains, measures
 from rxspark.evaluation.results.attrition import Attrition
 from rxspark.evaluation.results.gains import Row
 from rxspark.evaluation.results.measures import Measure
-from rxspark.method.links import OutcomeKind
+from rxspark.intake.outcomes import Outcome
 
 BETTER, NOT_SHOWN, CANNOT_JUDGE = "better", "not_shown_better", "cannot_be_judged"
 
@@ -41,7 +41,7 @@ class Findings:
     patients: int
     tested: int
     has_excess_deaths: bool
-    kind: OutcomeKind
+    outcome: Outcome
     flow: Attrition = field(default_factory=Attrition)
     model_id: str | None = None
 
@@ -105,7 +105,7 @@ def conclude(tested: OutOfFoldScores, comparisons: Sequence[Comparison]) -> Find
         patients=len(np.unique(sample.patient[sample.has_outcome])),
         tested=int((tested.first_time & tested.visits.has_outcome).sum()),
         has_excess_deaths=deaths.gain_low > 0,
-        kind=study.outcome.kind,
+        outcome=study.outcome,
         flow=Attrition(judged=len(sample), died=int(sample.died.sum()), lost=int(sample.lost.sum())),
     )
 
@@ -168,7 +168,7 @@ def _notes(tested: OutOfFoldScores) -> list[str]:
             f"In some splits these had no other test patient to impute from, so the paper's estimate uses their "
             f"training visits: {', '.join(unimputed)}."
         )
-    if study.outcome.kind != "binary" and not study.config.columns.current_outcome:
+    if study.outcome.has_current_level and not study.config.columns.current_outcome:
         notes.append(
             "There is no current outcome, so the policy has no threshold, and no change from baseline is shown."
         )

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Mapping
 
 from rxspark.errors import listed, plural, quoted
 from rxspark.intake.cleaning.cleaner import Cleaner
-from rxspark.intake.cleaning.readers import ColumnReader, Note
 from rxspark.intake.profiling.column_stats import declared_numbers
+from rxspark.intake.profiling.readers import ColumnReader, Note
 
 Notes = Mapping[tuple[str, Note], int]
 
@@ -25,7 +25,7 @@ STRAY_OUTCOMES = 3
 def caps_outcome(cleaner: Cleaner, notes: Notes) -> bool:
     """Whether a few wild outcomes count as no more than the largest value that would be believed."""
     wild = notes.get((cleaner.roles.future_outcome or "", Note.OUTLIER), 0)
-    return cleaner.outcome_kind in ("count", "massed") and 0 < wild <= STRAY_OUTCOMES
+    return cleaner.outcome.winsorizes_strays and 0 < wild <= STRAY_OUTCOMES
 
 
 def counts(notes: Notes) -> dict[str, dict[str, int]]:
@@ -100,31 +100,14 @@ def warnings(cleaner: Cleaner, notes: Notes, training: bool) -> Iterator[str]:
         yield f"Values outside columns.ranges count as missing in {found}."
     if training:
         yield from _oddities(cleaner)
-        yield from _possible_events(cleaner)
-
-
-def _possible_events(cleaner: Cleaner) -> Iterator[str]:
-    """An outcome whose mean is predicted, though its few values may be codes."""
-    name = cleaner.roles.future_outcome
-    if not name or cleaner.outcome_kind == "binary" or (reader := cleaner.readers[name]).declared == ():
-        return
-    levels = set(reader.stats.labels or ())
-    if len(levels) == 2 and levels != {"0", "1"}:
-        yield (
-            f'The outcome "{name}" has just two values, which are not 0 and 1, so their mean is predicted. If they '
-            "are codes for an event and for none, set outcome.event to the first, and check outcome.better."
-        )
-    elif levels == {"-1", "0", "1"}:
-        yield (
-            f'The outcome "{name}" has the values -1, 0 and 1, and their mean is predicted. If -1 means missing, list '
-            "it under columns.missing_values. An empty list there confirms that it is real."
-        )
+        if outcome and readers[outcome].declared != ():
+            yield from cleaner.outcome.level_warnings(outcome, set(readers[outcome].stats.labels or ()))
 
 
 def _oddities(cleaner: Cleaner) -> Iterator[str]:
     """Values that were believed, though they may be errors."""
     names = dict.fromkeys([*cleaner.measured, *cleaner.watched, *filter(None, [cleaner.roles.future_outcome])])
-    if cleaner.outcome_kind != "continuous":  # its zeros are real, and its tail is expected
+    if not cleaner.outcome.is_robust:  # its zeros are real, and its tail is expected
         names.pop(cleaner.roles.future_outcome or "")
     readers = {name: own for name in names if (own := cleaner.readers[name]).possible == (None, None)}
     stats = {name: own.stats.numbers for name, own in readers.items() if own.stats.numbers}

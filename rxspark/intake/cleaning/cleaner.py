@@ -11,17 +11,17 @@ import numpy as np
 import pandas as pd
 
 from rxspark.config.conditions import ColumnName, Condition, comparisons
-from rxspark.intake.cleaning.readers import DOUBTS, ColumnReader, Note, ReadColumn, treatments
+from rxspark.intake.outcomes import Outcome
 from rxspark.intake.parsing import cells, missing_codes
 from rxspark.intake.parsing.missingness_reasons import reason_for_loss
 from rxspark.intake.profiling.column_stats import level_of
 from rxspark.intake.profiling.dates import DateFormat
+from rxspark.intake.profiling.readers import DOUBTS, ColumnReader, Note, ReadColumn, treatments
 from rxspark.intake.tables.columns import Roles
 from rxspark.intake.tables.table import RawBatch
 from rxspark.method.arrays import Flags, Ints
 from rxspark.method.encoding import Kind
 from rxspark.method.labels import label_key, treatment_key
-from rxspark.method.links import OutcomeKind
 from rxspark.rules.states import Operand, column_names, rule_states
 
 # `numbers` and `labels` are the features, in the order of their kinds. `rules` says how each rule stands, and `watched`
@@ -45,8 +45,7 @@ class Cleaner:
 
     `kinds` has the features under the model's names. All else uses the table's names: `features` for the same,
     `rule_columns` for each name in a rule, `readers` for these and the future outcome, and `no_treatment` for the
-    missing values declared in a column of treatments. `known_before` is that setting's columns. `outcome_kind` is
-    known only for training.
+    missing values declared in a column of treatments. `known_before` is that setting's columns.
     """
 
     roles: Roles
@@ -60,7 +59,7 @@ class Cleaner:
     readers: dict[str, ColumnReader]
     no_treatment: dict[str, tuple[str, ...] | None]
     known_before: Sequence[str]
-    outcome_kind: OutcomeKind
+    outcome: Outcome
 
     @property
     def columns(self) -> list[str]:
@@ -136,10 +135,9 @@ class Cleaner:
         return Counter({(names[own // len(Note)], Note(own % len(Note))): count for own, count in entries.items()})
 
     def _features_and_outcome(self, batch: RawBatch) -> dict[str, ReadColumn]:
-        """A wild future outcome is kept, since it may be a real harm."""
         columns, readers, outcome = batch.columns, self.readers, self.roles.future_outcome
         read = {name: readers[name].numbers(columns[name], self.features[name] == "boolean") for name in self.measured}
-        read |= {outcome: readers[outcome].numbers(columns[outcome], keep_wild=True)} if outcome else {}
+        read |= {outcome: self.outcome.read(columns[outcome], readers[outcome])} if outcome else {}
         return read | {name: readers[name].labels(columns[name]) for name in self.categories}
 
     def _dates(self, batch: RawBatch) -> np.ndarray:

@@ -1,22 +1,20 @@
 """Working out how to clean a table: which columns are read, as what, and what is usual in each."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 
 from rxspark.config import Config
 from rxspark.config.conditions import parse_condition
 from rxspark.errors import ConfigError, Problems
 from rxspark.intake.cleaning.cleaner import Cleaner
-from rxspark.intake.cleaning.readers import ColumnReader
-from rxspark.intake.outcomes.detection import current_event, find_kind, with_flag_codes
+from rxspark.intake.outcomes import Continuous, Outcome, OutcomeColumn, find_outcome
 from rxspark.intake.profiling.column_stats import ColumnStats
 from rxspark.intake.profiling.dates import DateFormat
-from rxspark.intake.profiling.feature_kinds import infer_kinds, require_measured
+from rxspark.intake.profiling.feature_kinds import infer_kinds
 from rxspark.intake.profiling.profiles import Profile, profile
+from rxspark.intake.profiling.readers import ColumnReader
 from rxspark.intake.tables.columns import Roles, by_column, expand, find, find_features, find_roles, named
 from rxspark.intake.tables.table import Table
 from rxspark.method.encoding import Kind
-from rxspark.method.links import OutcomeKind
 from rxspark.rules.states import column_names
 
 ANY_VALUE = None, None
@@ -29,8 +27,9 @@ def plan_cleaning(
     kinds: Mapping[str, Kind] | None = None,
     stats: Mapping[str, ColumnStats] | None = None,
     extras: Sequence[str] = (),
+    outcome: Outcome | None = None,
 ) -> Cleaner:
-    """For training or, given a model's `kinds` and what was `stats` in its training visits, for prescribing.
+    """For training or, given a model's `kinds`, column `stats` and `outcome`, for prescribing.
 
     A column with a problem is left out. What is usual in a column that the model does not know is learned here.
     """
@@ -50,10 +49,10 @@ def plan_cleaning(
     for name, found in profiles.items():
         known[name] = ColumnStats.learn(found, declared.get(name), ranges.get(name, ANY_VALUE))
 
-    outcome_kind: OutcomeKind = "continuous"
+    outcome = outcome or Continuous()
     if kinds is None:
         with problems.noted():
-            outcome_kind = _learn_outcomes(table, config, roles, profiles, declared, known)
+            outcome = _learn_outcome(table, config, roles, profiles, declared, known)
         kinds = own_kinds = infer_kinds(table, columns, roles, features, profiles, problems)
     else:
         problems.raise_any()
@@ -83,32 +82,29 @@ def plan_cleaning(
         | {name: reader(name) for name in rule_columns.values()},
         no_treatment={name: declared.get(name) for name in (roles.treatment, roles.current_treatment) if name},
         known_before=expand(table, columns.known_before, "columns.known_before", strictly),
-        outcome_kind=outcome_kind,
+        outcome=outcome,
     )
 
 
-def _learn_outcomes(
+def _learn_outcome(
     table: Table,
     config: Config,
     roles: Roles,
     profiles: Mapping[str, Profile],
     declared: Mapping[str, Sequence[str]],
     stats: dict[str, ColumnStats],
-) -> OutcomeKind:
-    """The outcome's kind. An event's two levels are added to what is `stats` in the outcome columns."""
-    if not (later := roles.future_outcome):
-        return "continuous"
-    if config.outcome.kind in ("auto", "binary") and declared.get(later) != ():
-        stats[later] = with_flag_codes(profiles[later], stats[later])
-    where = f'The outcome "{later}" of {table.label}'
-    kind, event = find_kind(where, profiles[later], stats[later], declared.get(later, ()), config.outcome)
-    stats[later] = replace(stats[later], event=event)
-    if event and (now := roles.current_outcome):
-        stats[now] = replace(stats[now], event=current_event(profiles[now], stats[now], declared.get(now, ()), event))
-    for name in filter(None, (roles.current_outcome, later)):
-        if not stats[name].event:
-            require_measured(table, name, profiles[name])
-    return kind
+) -> Outcome:
+    """The outcome's kind. What it learns of its columns goes into `stats`, even if it then refuses one of them."""
+    if not roles.future_outcome:
+        return Continuous()
+    names = filter(None, (roles.future_outcome, roles.current_outcome))
+    future, *current = (OutcomeColumn(table, name, profiles[name], declared.get(name), stats[name]) for name in names)
+    outcome = find_outcome(future, config.outcome)
+    try:
+        outcome.learn(future, current[0] if current else None, config.outcome)
+    finally:
+        stats |= {column.name: column.stats for column in (future, *current)}
+    return outcome
 
 
 def _of_model(table: Table, kinds: Mapping[str, Kind], problems: Problems) -> list[str]:

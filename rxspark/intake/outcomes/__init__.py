@@ -1,1 +1,17 @@
-"""The kinds of outcome."""
+"""The kinds of outcome. Each is one subclass of `Outcome`, and nothing outside these modules asks which it has."""
+
+from rxspark.config import OutcomeSettings
+from rxspark.intake.outcomes.base import KINDS, Outcome
+from rxspark.intake.outcomes.binary import Binary
+from rxspark.intake.outcomes.column import OutcomeColumn
+from rxspark.intake.outcomes.continuous import Continuous, Massed
+from rxspark.intake.outcomes.count import Count
+
+__all__ = ["KINDS", "Binary", "Continuous", "Count", "Massed", "Outcome", "OutcomeColumn", "find_outcome"]
+
+
+def find_outcome(column: OutcomeColumn, settings: OutcomeSettings) -> Outcome:
+    """The kind that the settings name, or else the first that suits the training visits."""
+    if settings.kind != "auto":
+        return KINDS[settings.kind]()
+    return next((kind for kind in (Binary, Count, Massed) if kind.suits(column, settings)), Continuous)()

@@ -7,6 +7,7 @@ import numpy as np
 
 from rxspark.method.arrays import Floats, Ints
 from rxspark.method.glm import fit_glm
+from rxspark.method.links import Link
 from rxspark.method.pooled.terms import Factor, Term, curved_terms, design, first_splines, spline
 from rxspark.method.pooled.wls_data import WlsData
 
@@ -68,7 +69,7 @@ def _by_origin(columns: Floats, visits: WlsData) -> Floats:
             chance = np.full(len(rows), share := received.mean())
             if min(share, 1 - share) * len(received) >= MIN_VISITS:
                 penalty = 1 / (PRIOR_VARIANCE * len(received) * share * (1 - share))
-                chance = fit_glm(own[open_], received, penalty, "logit").predict(own)
+                chance = fit_glm(own[open_], received, penalty, Link.LOGIT).predict(own)
             chances[rows, group], rest = rest * chance, rest * (1 - chance)
             open_ &= given != group
     return chances

@@ -17,7 +17,7 @@ from scipy.sparse import csr_array
 from scipy.special import softmax
 
 from rxspark.method.arrays import Floats, Ints, Matrix, as_tuples
-from rxspark.method.links import Link, mean_of, slope_at
+from rxspark.method.links import Link
 from rxspark.method.moves.positivity import changes
 from rxspark.method.moves.propensity import fit_propensities
 from rxspark.method.pooled.learning import CrossFitResult
@@ -50,7 +50,7 @@ class MoveEffects:
         parts = self.center, self.level, self.slope, self.level_error, self.slope_error
         center, level, slope, level_error, slope_error = (np.array(part)[current] for part in parts)
         now = scores[np.arange(len(scores)), current, None]
-        distance, unit = scores - now - center, slope_at(self.link, mean_of(self.link, (scores + now) / 2))
+        distance, unit = scores - now - center, self.link.slope(self.link.mean((scores + now) / 2))
         return unit * (level + slope * distance), unit * np.hypot(level_error, slope_error * distance)
 
 
@@ -68,18 +68,18 @@ class _Origin(NamedTuple):
 def fit_move_effects(visits: WlsData, learned: CrossFitResult) -> MoveEffects:
     link, scores = learned.shared.link, learned.scores
     chances = fit_propensities(visits, scores.mean(axis=1), learned.shared.interactions.terms)
-    expected = (chances * mean_of(link, scores)).sum(axis=1)
-    residuals, weights = learned.outcome - expected, slope_at(link, expected)
+    expected = (chances * link.mean(scores)).sum(axis=1)
+    residuals, weights = learned.outcome - expected, link.slope(expected)
     prior_treatments, kinds = _origins(visits, scores, chances)
 
     gram, moment = np.zeros((len(kinds),) * 2), np.zeros(len(kinds))
     for rows, _, _, columns, parts in prior_treatments:
         gram += parts.T @ ((columns.T * weights[rows]) @ columns) @ parts
         moment += parts.T @ (residuals[rows] @ columns)
-    left = learned.outcome - mean_of(link, visits.given(scores))
+    left = learned.outcome - link.mean(visits.given(scores))
     dispersion = float(left @ left / (weights.sum() or 1)) or 1.0
     noise = dispersion * _design_effect(visits, left)
-    unit = np.sqrt(dispersion) if link == "identity" else 1.0
+    unit = np.sqrt(dispersion) if link is Link.IDENTITY else 1.0
     departure, precision = _prior(gram / noise, moment / noise, kinds, unit)
     covariance = np.linalg.inv(gram / noise + np.diag(precision))
     mean = covariance @ moment / noise

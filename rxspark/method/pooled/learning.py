@@ -11,17 +11,20 @@ import numpy as np
 
 from rxspark.config import PENALTIES
 from rxspark.method.arrays import Floats, as_tuples
+from rxspark.method.boosting import CrossFitted, cross_fit_boosted
+from rxspark.method.cross_fitting import out_of_fold
 from rxspark.method.glm import fit_glm
-from rxspark.method.links import LINKS, Link, OutcomeKind, mean_of, slope_at
-from rxspark.method.pooled.boosting import CrossFitted, fit_trees, out_of_fold
+from rxspark.method.links import Link
 from rxspark.method.pooled.interactions import Fit, fit_interactions, fit_slopes
-from rxspark.method.pooled.pooled_model import Clipping, PooledModel, with_classes, with_prior_treatments
+from rxspark.method.pooled.pooled_model import PooledModel, with_classes, with_prior_treatments
 from rxspark.method.pooled.single_index import CurveFit, fit_curves
 from rxspark.method.pooled.wls_data import WlsData
 from rxspark.method.rlad.regression import LinearFit, Solver, fit_rlad
 from rxspark.method.tuning import own_error
+from rxspark.method.winsorizing import Winsorizer
 
 MOSTLY_ONE_VALUE = 0.5
+WINSOR_DEVIATIONS = 4
 # With a link, a tree's leaf is shrunk as if it held this many more events.
 LEAF_EVENTS = 5
 # Indicators of treatments are stretched by this, so that the linear fit's penalty all but spares them.
@@ -47,13 +50,15 @@ class CrossFitResult:
     outcome: Floats
 
 
-def fit_pooled(visits: WlsData, kind: OutcomeKind = "continuous", solver: Solver = "interior_point") -> CrossFitResult:
+def fit_pooled(
+    visits: WlsData, link: Link = Link.IDENTITY, robust: bool = True, solver: Solver = "interior_point"
+) -> CrossFitResult:
     """The problem's residuals are the outcomes themselves."""
     is_lumpy = np.unique(visits.residuals, return_counts=True)[1].max() > MOSTLY_ONE_VALUE * len(visits)
-    outcomes = _Outcomes(visits, LINKS[kind], robust=kind == "continuous" and not is_lumpy)
+    outcomes = _Outcomes(visits, link, robust and not is_lumpy)
     linear, levels = _fit_linear(outcomes, solver)
     stage = _Stage.fit(outcomes, visits.features @ linear.coef + linear.intercept, levels)
-    if outcomes.link == "identity":
+    if outcomes.link is Link.IDENTITY:
         stage = _with_curves(outcomes, linear, levels, stage)
 
     # The effects are fitted before the trees, which would otherwise take part of them for prognosis, and
@@ -65,26 +70,28 @@ def fit_pooled(visits: WlsData, kind: OutcomeKind = "continuous", solver: Solver
         )
     effect_trees = _fit_trees(outcomes, with_classes(visits.features, visits.group, visits.classes), stage.scores)
 
-    clipping = outcomes.clipping(stage.scores)
+    winsorizer = outcomes.winsorizer(stage.scores)
     shared = PooledModel(
         coef=tuple(linear.coef.tolist()),
         intercept=linear.intercept,
         prognosis_trees=trees,
         interactions=stage.slopes.interactions,
-        clipping=clipping,
+        winsorizer=winsorizer,
         effect_trees=effect_trees,
         classes=as_tuples(visits.classes),
         offsets=tuple((stage.slopes.offsets + (stage.along.fit.offsets if stage.along else 0)).tolist()),
         curves=stage.along.curves if stage.along else None,
         link=outcomes.link,
-        ceiling=float(np.log(visits.residuals.max() or 1)) if outcomes.link == "log" else None,
+        ceiling=float(np.log(visits.residuals.max() or 1)) if outcomes.link is Link.LOG else None,
     )
     scores = stage.held_out.copy()
     for group in range(visits.groups if effect_trees else 0):
         inputs = with_classes(visits.features, np.full(len(visits), group), visits.classes)
         scores[:, group] += out_of_fold(effect_trees, inputs, visits.patients)
-    believed = stage.scores + clipping(visits.residuals - stage.scores, visits.group) if clipping else visits.residuals
-    return CrossFitResult(shared, shared.capped(scores), believed)
+    y_winsorized = (
+        stage.scores + winsorizer(visits.residuals - stage.scores, visits.group) if winsorizer else visits.residuals
+    )
+    return CrossFitResult(shared, shared.capped(scores), y_winsorized)
 
 
 @dataclass(frozen=True)
@@ -93,16 +100,20 @@ class _Outcomes:
     link: Link
     robust: bool
 
-    def clipping(self, scores: Floats) -> Clipping | None:
-        visits = self.visits
-        return Clipping.learn(visits.residuals - scores, visits.group, visits.groups) if self.robust else None
+    def winsorizer(self, scores: Floats) -> Winsorizer | None:
+        visits, residuals = self.visits, self.visits.residuals - scores
+        return (
+            Winsorizer.fit(residuals, visits.group, visits.groups, WINSOR_DEVIATIONS, wide=True)
+            if self.robust
+            else None
+        )
 
     def left_by(self, scores: Floats) -> WlsData:
         """The least-squares problem of improving on these scores."""
-        mean = mean_of(self.link, scores)
-        left, slope = self.visits.residuals - mean, slope_at(self.link, mean)
-        if clipping := self.clipping(scores):
-            left = clipping(left, self.visits.group)
+        mean = self.link.mean(scores)
+        left, slope = self.visits.residuals - mean, self.link.slope(mean)
+        if winsorizer := self.winsorizer(scores):
+            left = winsorizer(left, self.visits.group)
         slope = np.maximum(slope, MIN_WEIGHT * slope.mean())
         return replace(self.visits, residuals=left / slope, weights=slope / slope.mean())
 
@@ -126,7 +137,7 @@ class _Stage:
         slopes = fit_interactions(problem)
         for _ in range(REFITS):
             step = slopes.predict_given(problem) - guess
-            guess = guess + (step if outcomes.link == "identity" else step.clip(-LONGEST_STEP, LONGEST_STEP))
+            guess = guess + (step if outcomes.link is Link.IDENTITY else step.clip(-LONGEST_STEP, LONGEST_STEP))
             problem, before = outcomes.left_by(base + guess).leaving(-guess), problem
             if np.std(problem.residuals - before.residuals) <= SETTLED * np.std(problem.residuals - guess):
                 break
@@ -199,5 +210,7 @@ def _with_curves(outcomes: _Outcomes, linear: LinearFit, levels: Floats, plain: 
 def _fit_trees(outcomes: _Outcomes, inputs: Floats, scores: Floats) -> CrossFitted:
     problem = outcomes.left_by(scores)
     # With a link, a leaf of a few visits and one event would have a huge score.
-    ridge = 0.0 if outcomes.link == "identity" else LEAF_EVENTS * float(np.mean(problem.weights * problem.residuals**2))
-    return fit_trees(problem, inputs, ridge)
+    ridge = (
+        0.0 if outcomes.link is Link.IDENTITY else LEAF_EVENTS * float(np.mean(problem.weights * problem.residuals**2))
+    )
+    return cross_fit_boosted(inputs, problem.residuals, problem.weights, problem.folds, ridge)

@@ -9,42 +9,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from rxspark.method.arrays import Floats, Ints, Matrix
-from rxspark.method.links import Link, mean_of, slope_at
-from rxspark.method.pooled.boosting import CrossFitted, out_of_fold
+from rxspark.method.boosting import CrossFitted
+from rxspark.method.cross_fitting import FOLDS, out_of_fold
+from rxspark.method.links import Link
 from rxspark.method.pooled.interactions import Interactions
 from rxspark.method.pooled.single_index import SingleIndex
 from rxspark.method.pooled.wls_data import prior_treatment_of
-from rxspark.method.tuning import FOLDS
+from rxspark.method.winsorizing import Winsorizer
 
-CLIP_DEVIATIONS = 4
 # How much of K-NN's correction may be added to the shared prediction.
 KNN_SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)
-
-
-@dataclass(frozen=True)
-class Clipping:
-    """A group's residuals are kept within its `reach` of its entry in `centers`."""
-
-    centers: tuple[float, ...]
-    reach: tuple[float, ...]
-
-    @classmethod
-    def learn(cls, residuals: Floats, group: Ints, groups: int) -> "Clipping":
-        """Each group's median, and four of its robust deviations, or of everyone's if that is more."""
-        centers = np.array([np.median(residuals[group == m]) if m in group else 0.0 for m in range(groups)])
-        deviations = np.abs(residuals - centers[group])
-
-        def robust(values: Floats) -> float:
-            # The median deviation is zero for an outcome that is mostly one value. This quantile seldom is.
-            return max(1.4826 * np.median(values), np.quantile(values, 0.9) / 1.645) if len(values) else 0.0
-
-        overall = robust(deviations)
-        reach = CLIP_DEVIATIONS * np.array([max(robust(deviations[group == m]), overall) for m in range(groups)])
-        return cls(tuple(centers.tolist()), tuple(reach.tolist()))
-
-    def __call__(self, residuals: Floats, group: Ints) -> Floats:
-        center, reach = np.take(self.centers, group), np.take(self.reach, group)
-        return np.clip(residuals, center - reach, center + reach)
 
 
 @dataclass(frozen=True)
@@ -59,12 +33,12 @@ class PooledModel:
     intercept: float
     prognosis_trees: CrossFitted
     interactions: Interactions
-    clipping: Clipping | None
+    winsorizer: Winsorizer | None
     effect_trees: CrossFitted
     classes: Matrix
     offsets: tuple[float, ...] = (0.0,)
     curves: SingleIndex | None = None
-    link: Link = "identity"
+    link: Link = Link.IDENTITY
     ceiling: float | None = None
 
     def predict(self, features: Floats, current: Ints) -> tuple[Floats, Floats]:
@@ -72,8 +46,8 @@ class PooledModel:
         return self.in_outcome_units(*self.scores(features, current))
 
     def in_outcome_units(self, scores: Floats, variance: Floats) -> tuple[Floats, Floats]:
-        mean = mean_of(self.link, scores)
-        return mean, variance * slope_at(self.link, mean) ** 2
+        mean = self.link.mean(scores)
+        return mean, variance * self.link.slope(mean) ** 2
 
     def scores(self, features: Floats, current: Ints) -> tuple[Floats, Floats]:
         """`predict`, before the link."""
@@ -106,9 +80,9 @@ class PooledModel:
         )
         scores += sum(part.predict_given(values, group) for part, values in self._regressions(features))
         effects = out_of_fold(self.effect_trees, with_classes(features, group, self.classes), patients)
-        if self.clipping:
-            return self.clipping(outcome - scores, group) - effects
-        return outcome - mean_of(self.link, self.capped(scores + effects))
+        if self.winsorizer:
+            return self.winsorizer(outcome - scores, group) - effects
+        return outcome - self.link.mean(self.capped(scores + effects))
 
     def _linear(self, features: Floats, prior_treatment: Ints) -> Floats:
         linear = 0 if self.curves else np.einsum("ij,j->i", features, self.coef)

@@ -12,6 +12,7 @@ from rxspark.method.pooled.interactions import Fit, Interactions, Prior, fit_slo
 from rxspark.method.pooled.posterior import Posterior
 from rxspark.method.pooled.terms import REACH, Factor, Term
 from rxspark.method.pooled.wls_data import WlsData
+from rxspark.method.winsorizing import MAD_TO_SD
 
 KNOTS = np.linspace(-3, 3, 19)
 MAX_FEATURES, MAX_TREATMENTS = 100, 40
@@ -97,5 +98,5 @@ def _better_direction(on_index: WlsData, fit: Fit, features: Floats) -> Floats:
 
 def _huber_weights(residuals: Floats) -> Floats:
     sizes = np.abs(residuals)
-    weights = 1 / np.maximum(1, sizes / (HUBER * 1.4826 * np.median(sizes) or np.inf))
+    weights = 1 / np.maximum(1, sizes / (HUBER * MAD_TO_SD * np.median(sizes) or np.inf))
     return weights / weights.mean()

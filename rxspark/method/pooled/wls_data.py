@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rxspark.method.arrays import Flags, Floats, Ints
-from rxspark.method.tuning import FOLDS
+from rxspark.method.cross_fitting import FOLDS, patient_folds
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class WlsData:
     @property
     def folds(self) -> list[Flags]:
         """Each fold's visits. There are none if a fold would be empty."""
-        folds = [self.patients % FOLDS == fold for fold in range(FOLDS)]
+        folds = list(patient_folds(self.patients) == np.arange(FOLDS)[:, None])
         return folds if all(map(np.any, folds)) else []
 
     def given(self, by_treatment: Floats) -> Floats:

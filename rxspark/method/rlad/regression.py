@@ -9,7 +9,7 @@ import numpy as np
 
 from rxspark.errors import RxSparkError
 from rxspark.method.arrays import Floats
-from rxspark.method.links import Link, mean_of
+from rxspark.method.links import Link
 from rxspark.method.rlad import folding
 
 Solver = Literal["interior_point", "cvxpy"]
@@ -29,10 +29,10 @@ class LinearFit:
     intercept: float
     gap: float = nan
     fell_back: bool = False
-    link: Link = "identity"
+    link: Link = Link.IDENTITY
 
     def predict(self, features: Floats) -> Floats:
-        return mean_of(self.link, features @ self.coef + self.intercept)
+        return self.link.mean(features @ self.coef + self.intercept)
 
 
 def objective(fit: LinearFit, features: Floats, outcome: Floats, penalty: float) -> float:

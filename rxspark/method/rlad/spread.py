@@ -7,7 +7,7 @@ from math import sqrt
 import numpy as np
 
 from rxspark.method.arrays import Floats, Ints
-from rxspark.method.links import Link, mean_of, slope_at
+from rxspark.method.links import Link
 from rxspark.method.rlad.regression import LinearFit
 
 
@@ -23,7 +23,7 @@ class Spread:
 
     mean: Floats
     root: Floats
-    link: Link = "identity"
+    link: Link = Link.IDENTITY
 
     @classmethod
     def from_fits(cls, fits: Sequence[LinearFit]) -> "Spread":
@@ -36,5 +36,5 @@ class Spread:
         # einsum, unlike BLAS, rounds a row the same way whichever rows are beside it.
         design = np.column_stack([features, np.ones(len(features))])
         deviations = np.einsum("ij,kj->ik", design, self.root)
-        mean = mean_of(self.link, np.einsum("ij,j->i", design, self.mean))
-        return mean, slope_at(self.link, mean) * np.linalg.norm(deviations, axis=1)
+        mean = self.link.mean(np.einsum("ij,j->i", design, self.mean))
+        return mean, self.link.slope(mean) * np.linalg.norm(deviations, axis=1)

@@ -2,9 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from math import inf
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
@@ -13,26 +11,19 @@ from rxspark.errors import InputError, Problems, plural, quoted
 from rxspark.intake.cleaning import assumptions
 from rxspark.intake.cleaning.cleaner import Cleaner
 from rxspark.intake.cleaning.planning import plan_cleaning
-from rxspark.intake.cleaning.readers import Note
+from rxspark.intake.outcomes import Outcome
 from rxspark.intake.profiling import dates
 from rxspark.intake.profiling.column_stats import ColumnStats
+from rxspark.intake.profiling.readers import Note
 from rxspark.intake.tables.columns import absent_features
 from rxspark.intake.tables.table import Table
 from rxspark.method.encoding import Kind
-from rxspark.method.links import OutcomeKind
 from rxspark.procedure.backend.base import Backend, Rows
 from rxspark.procedure.backend.census import Census
 from rxspark.runtime.journal import Journal
 
 MAX_TREATMENTS = 500
 MAX_STRATA = 20 * MAX_TREATMENTS
-
-
-class OutcomeSummary(NamedTuple):
-    """The future outcome's kind, and the range that a fit takes its values to lie in."""
-
-    kind: OutcomeKind
-    believed: tuple[float, float] = -inf, inf
 
 
 @dataclass(frozen=True)
@@ -61,10 +52,10 @@ class Visits:
         return {name: reader.stats for name, reader in self.cleaner.readers.items()}
 
     @property
-    def outcome(self) -> OutcomeSummary:
-        kind, name = self.cleaner.outcome_kind, self.cleaner.roles.future_outcome
+    def outcome(self) -> Outcome:
+        outcome, name = self.cleaner.outcome, self.cleaner.roles.future_outcome
         numbers = self.column_stats[name or ""].numbers if assumptions.caps_outcome(self.cleaner, self.notes) else None
-        return OutcomeSummary(kind, numbers.outlier_bounds) if numbers else OutcomeSummary(kind)
+        return replace(outcome, winsor_limits=numbers.outlier_bounds) if numbers else outcome
 
     @property
     def usable(self) -> Rows:
@@ -95,17 +86,18 @@ def read_visits(
     journal: Journal,
     kinds: Mapping[str, Kind] | None = None,
     column_stats: Mapping[str, ColumnStats] | None = None,
+    outcome: Outcome | None = None,
     extras: Sequence[str] = (),
     select: Callable[[Rows], Rows] | None = None,
     problems: Problems | None = None,
 ) -> Visits:
-    """Check and convert a table: for training or, given a model's `kinds` and `column_stats` values, for prescribing.
+    """Check and convert a table: for training or, given a model's `kinds`, `column_stats` and `outcome`, to prescribe.
 
     `extras` are further columns to keep as text. `select` narrows the converted rows, and may leave none.
     """
     problems = problems or Problems()
     with journal.stage("Reading visits"):
-        cleaner = plan_cleaning(table, config, problems, kinds, column_stats, extras)
+        cleaner = plan_cleaning(table, config, problems, kinds, column_stats, extras, outcome)
         problems.checkpoint()
         frame = backend.clean(table, cleaner, select)
         census, noted = _take_census(backend, frame, table.label, cleaner, problems)

@@ -101,7 +101,7 @@ def describe(
         threshold=visit["threshold"],
         treatments=treatments.rename_axis("treatment").reset_index(),
         steps=[
-            *_risks(visit, treatments, parameters, config),
+            *_predictions(visit, treatments, parameters, config),
             *_guards(visit, treatments, parameters, config),
             *_arithmetic(visit, treatments, config, policy),
             *_evidence(visit, treatments, moves, parameters, policy),
@@ -114,15 +114,12 @@ def describe(
     )
 
 
-def _risks(visit: pd.Series, treatments: pd.DataFrame, parameters: FittedModel, config: Config) -> list[str]:
-    if parameters.kind != "binary":
-        return []
+def _predictions(visit: pd.Series, treatments: pd.DataFrame, parameters: FittedModel, config: Config) -> list[str]:
     names = dict.fromkeys([visit["current_treatment"], visit["recommended_treatment"]])
     if config.policy.must_start:
         del names[visit["current_treatment"]]
-    risks = [f"{treatments['predicted_outcome'][own]:.1%} under {own}" for own in names if own in treatments.index]
-    own = f" Her risk is {' and '.join(risks)}." if risks else ""
-    return [f"Predictions and gains are risks of {config.event_name}, from 0 to 1.{own}"]
+    predicted = {name: treatments["predicted_outcome"][name] for name in names if name in treatments.index}
+    return parameters.outcome.explain(predicted, config)
 
 
 def _evidence(
@@ -188,7 +185,9 @@ def _guards(visit: pd.Series, treatments: pd.DataFrame, parameters: FittedModel,
     if config.policy.must_start:
         steps.append("Each prediction is for starting that treatment next. Those that she does not take yet compete.")
     if config.policy.target is not None:
-        past = "" if parameters.kind == "binary" or config.policy.must_start else " Going past it counts as no gain."
+        past = " Going past it counts as no gain." * (
+            parameters.outcome.has_current_level and not config.policy.must_start
+        )
         steps.append(f"The target is {config.policy.target:g}.{past}")
     if config.policy.costs:
         steps.append(
@@ -261,7 +260,7 @@ def _similarity(visit: pd.Series, parameters: FittedModel) -> pd.DataFrame:
     rows, dimensions = [], parameters.encoder.dimensions
     features = np.where(np.isin(parameters.encoder.sources, visit["imputed"]), np.nan, visit["features"])
     for m, group in enumerate(parameters.groups):
-        weights = parameters.similarity_weights(m) ** 2
+        weights = parameters.predictor.similarity_weights(m) ** 2
         for j in np.argsort(-weights, kind="stable")[:FEATURES_SHOWN]:
             value = round(features[j] * dimensions[j].scale + dimensions[j].center, 10) + 0.0
             rows.append((group.treatment, dimensions[j].name, weights[j] / (weights.sum() or 1), value))

@@ -40,7 +40,9 @@ def explain_visit(
         raise InputError(f"That visit {cause}, so it has no prescription.")
     stored = prescriptions[0] | rows("thresholds")[0] | rows("visit_features")[0]
 
-    metrics = [(parameters.similarity_weights(m), group.neighbors) for m, group in enumerate(parameters.groups)]
+    metrics = [
+        (parameters.predictor.similarity_weights(m), group.neighbors) for m, group in enumerate(parameters.groups)
+    ]
     others = references[references["patient_id"] != stored["patient_id"]]
     neighbors = _nearest(backend, others, np.array(stored["features"]), metrics)
     means = np.full((1, len(parameters.groups)), np.nan)
@@ -76,7 +78,7 @@ def _similar_moves(
     if not moves or old < 0 or must_start:
         return pd.DataFrame(columns=["treatment", "similar_visits", "all_visits"])
     groups, prior_treatment = range(len(parameters.groups)), int(prior_treatment_of(np.array(old), len(moves.counts)))
-    weights = np.linalg.norm([parameters.similarity_weights(m) for m in groups], axis=0)
+    weights = np.linalg.norm([parameters.predictor.similarity_weights(m) for m in groups], axis=0)
     alike = others[others["current"] == old] if prior_treatment else others
     found = _nearest(backend, alike, np.array(visit["features"]), [(weights, SIMILAR_VISITS)] * len(groups))
     similar = found.sort_values(["distance", "tie"]).head(SIMILAR_VISITS)["group"].to_numpy(int)

@@ -4,47 +4,42 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
-import pandas as pd
-
 from rxspark.config import Config
-from rxspark.errors import plural
+from rxspark.intake.outcomes import Outcome
 from rxspark.intake.profiling.column_stats import ColumnStats
 from rxspark.method.encoding import Encoder, Kind
 from rxspark.method.knn.shortlists import Metric
-from rxspark.method.labels import treatment_positions
-from rxspark.method.links import OutcomeKind
-from rxspark.method.rlad.refits import WITHOUT_HELD_OUT, RefitSpec
 from rxspark.procedure.backend.base import Backend, Rows
-from rxspark.procedure.backend.batches import column_types
-from rxspark.procedure.data.features import check_encoder, encode, learn_encoder
+from rxspark.procedure.backend.hash_sampling import HeldOut
+from rxspark.procedure.data.features import check_encoder, learn_encoder
 from rxspark.procedure.data.groups import Grouping, plan_groups
 from rxspark.procedure.data.leaks import Leak, find_leaks
+from rxspark.procedure.data.references import REFERENCES, SOURCES, as_references
 from rxspark.procedure.data.tallies import Tallies
-from rxspark.procedure.data.visits import OutcomeSummary, Visits
-from rxspark.procedure.fit.joint_fit import JointFit, fit_jointly, with_residuals
-from rxspark.procedure.fit.temperature_tuning import HeldOut, held_out_metrics, tune_held_out
+from rxspark.procedure.data.visits import Visits
+from rxspark.procedure.fit.joint_fit import JointFit, fit_jointly
+from rxspark.procedure.fit.temperature_tuning import tune_held_out
 from rxspark.procedure.model import fit_warnings
-from rxspark.procedure.model.fitted_model import REFERENCES, ArmModel, FittedModel
-from rxspark.procedure.predictors.group_fits import GroupFits, fit_groups
-from rxspark.procedure.predictors.group_tuning import Hyperparameters, tune_groups
-from rxspark.procedure.predictors.learners import Learner, own_learner, tuned_for
+from rxspark.procedure.model.fitted_model import FittedModel
+from rxspark.procedure.predictors.base import Predictor, TrainingSet
+from rxspark.procedure.predictors.learners import Learner, default_learner
+from rxspark.procedure.predictors.per_arm import Regression, WeightedKnn
+from rxspark.procedure.predictors.pooled import Pooled
 from rxspark.runtime.journal import Journal
+
+PREDICTORS: dict[str, type[Predictor]] = {"rlad_knn": WeightedKnn, "pooled": Pooled}
 
 
 @dataclass(frozen=True)
 class Training:
-    """The visits to learn from, their groups, how they are encoded, what is usual in each column, and any leaks.
-
-    A few wild outcomes are pulled in to the `believed` range where a mean is fitted, which one of them could ruin.
-    """
+    """The visits to learn from, their groups, how they are encoded, what is usual in each column, and any leaks."""
 
     backend: Backend
     visits: Rows
     grouping: Grouping
     encoder: Encoder
     tallies: Tallies
-    kind: OutcomeKind
-    believed: tuple[float, float]
+    outcome: Outcome
     column_stats: dict[str, ColumnStats] = field(default_factory=dict)
     leaks: Sequence[Leak] = ()
 
@@ -67,8 +62,8 @@ class Training:
         return replace(training, column_stats=visits.column_stats, leaks=leaks)
 
     def cautions(self, config: Config) -> list[str]:
-        tallied = fit_warnings.of_tallies(self.tallies, list(self.grouping.sizes), self.kind, config)
-        return [*tallied, *fit_warnings.of_units(self.kind, config)]
+        tallied = fit_warnings.of_tallies(self.tallies, list(self.grouping.sizes), self.outcome, config)
+        return [*tallied, *self.outcome.unit_warnings(config)]
 
     @classmethod
     def encoded(
@@ -77,7 +72,7 @@ class Training:
         visits: Rows,
         grouping: Grouping,
         kinds: Mapping[str, Kind],
-        outcome: OutcomeSummary,
+        outcome: Outcome,
         config: Config,
         journal: Journal,
     ) -> "Training":
@@ -85,7 +80,7 @@ class Training:
             encoder = learn_encoder(backend, visits, grouping.visits, kinds, config)
         check_encoder(encoder, journal)
         return cls(
-            backend, visits, grouping, encoder, Tallies.from_visits(backend, visits, list(grouping.sizes)), *outcome
+            backend, visits, grouping, encoder, Tallies.from_visits(backend, visits, list(grouping.sizes)), outcome
         )
 
 
@@ -102,91 +97,52 @@ def fit(
     training: Training,
     config: Config,
     journal: Journal,
-    learner: Learner | None = None,
+    baseline: Learner | None = None,
     imputers: Sequence[Metric] | None = None,
 ) -> FitResult:
     """Encode, fit what all treatments share, tune r and K, fit each treatment with its refits, and tune ξ.
 
-    A baseline gives its own `learner`, and the `imputers` of the paper's fit to the same visits.
+    A `baseline` takes RLAD's place, and comes with the `imputers` of the paper's fit to the same visits.
     """
-    backend, sizes, width = training.backend, training.grouping.sizes, len(training.encoder.dimensions)
-    kind, is_baseline, held_out = training.kind, learner is not None, HeldOut.among(sum(sizes.values()), config.seed)
-    learner = tuned_for(learner, kind) if learner else own_learner(config.model, kind)
-    needed = ["visit_id", "patient_id", "current_treatment", "treatment", "future_outcome", "numbers", "labels"]
-    encode_batch = partial(_as_references, training.encoder, list(sizes), training.believed)
-    references = backend.keep(backend.map(training.visits[needed], encode_batch, REFERENCES))
+    backend, sizes, outcome = training.backend, training.grouping.sizes, training.outcome
+    encode_batch, width = (
+        partial(as_references, training.encoder, list(sizes), outcome),
+        len(training.encoder.dimensions),
+    )
+    references = backend.keep(backend.map(training.visits[SOURCES], encode_batch, REFERENCES))
 
-    together = JointFit()
-    if not is_baseline:
+    if baseline:
+        kind: type[Predictor] = WeightedKnn if baseline.knn else Regression
+        learner, joint = replace(baseline, loss=outcome.loss), JointFit()
+    else:
+        kind = PREDICTORS[config.model.predictor]
+        learner = default_learner(config.model, outcome, kind.group_link(outcome))
         with journal.stage("Fitting what all treatments share"):
             counts = training.tallies.by_prior_treatment(config)
-            together = fit_jointly(backend, references, list(sizes), counts, width, kind, config)
-    shared = together.shared if config.model.predictor == "pooled" else None
-    if shared:
-        # Now, while the rows that they are made from are still kept.
-        references = backend.keep(backend.map(references, partial(with_residuals, shared), REFERENCES), now=True)
+            joint = fit_jointly(backend, references, list(sizes), counts, width, outcome, config)
 
-    choices = tune_groups(backend, references, list(sizes.values()), learner, config.seed, journal)
-    regression = "RLAD" if kind == "continuous" else "the mean"
-    with journal.stage(f"Fitting {regression} with {config.model.subsamples} refits"):
-        fits = fit_groups(backend, references, _plans(sizes, width, choices, config), learner, held_out, journal)
-    if fallbacks := choices.fallbacks + sum(own.fallbacks for own in fits):
-        journal.warn(f"The interior point could not certify {plural(fallbacks, 'fit')}, which cvxpy solved.")
-    groups = _groups(sizes, choices, fits)
-
-    tuned_xi, knn_share, imputers = 0.0, 1.0, imputers or held_out_metrics(groups, fits)
-    if config.policy.xi == "auto" or shared:
+    held_out = HeldOut.among(sum(sizes.values()), config.seed)
+    prepared = kind.prepare(
+        TrainingSet(backend, references, sizes, width, outcome, learner, held_out, joint.shared, config, journal)
+    )
+    predictor = kind.fit(prepared)
+    tuned_xi, imputers = 0.0, imputers or [group.held_out_metric for group in predictor.groups]
+    if config.policy.xi == "auto" or len(predictor.knn_shares) > 1:
         with journal.stage("Tuning on held-out patients"):
-            tuned_xi, knn_share = tune_held_out(
-                backend, references, held_out, groups, fits, imputers, shared, kind, config
-            )
+            tuned_xi, predictor = tune_held_out(prepared, predictor, imputers)
 
-    parameters = FittedModel(
+    model = FittedModel(
         encoder=training.encoder,
-        groups=groups,
+        predictor=predictor,
         too_small=training.grouping.too_small,
-        neighbor_line=choices.line,
         xi=tuned_xi if config.policy.xi == "auto" else config.policy.xi,
-        subsample_fraction=config.model.subsample_fraction,
-        shared=shared,
-        knn_share=knn_share,
-        support=together.support,
+        support=joint.support,
         unmodelled=training.tallies.unmodelled,
         column_stats=training.column_stats,
-        kind=kind,
-        moves=together.moves,
-        effects=together.effects,
-        guide=None if shared else together.shared,
+        moves=joint.moves,
+        effects=joint.effects,
+        guide=None if kind is Pooled else joint.shared,
     )
-    for message in () if is_baseline else fit_warnings.of_weights(parameters):
+    for message in () if baseline else fit_warnings.of_weights(model):
         journal.warn(message)
-    return FitResult(parameters, references, imputers)
-
-
-def _as_references(
-    encoder: Encoder, treatments: list[str], believed: tuple[float, float], batch: pd.DataFrame
-) -> pd.DataFrame:
-    """The visits of treatments without a model are dropped."""
-    group, outcome = treatment_positions(batch["treatment"], treatments), batch["future_outcome"]
-    columns = {"group": group.astype("int32"), "visit_id": batch["visit_id"], "patient_id": batch["patient_id"]}
-    columns |= {"features": list(encode(encoder, batch)[0]), "observed": outcome, "outcome": outcome.clip(*believed)}
-    columns["current"] = treatment_positions(batch["current_treatment"], treatments).astype("int32")
-    return pd.DataFrame(columns)[list(column_types(REFERENCES))][group >= 0]
-
-
-def _plans(sizes: Mapping[str, int], width: int, choices: Hyperparameters, config: Config) -> list[RefitSpec]:
-    settings = config.model
-    numbers = range(WITHOUT_HELD_OUT, settings.subsamples)
-    return [
-        RefitSpec(numbers, size, width, penalty, settings.subsample_fraction, config.seed, settings.solver)
-        for size, penalty in zip(sizes.values(), choices.penalties, strict=True)
-    ]
-
-
-def _groups(sizes: Mapping[str, int], choices: Hyperparameters, fits: Sequence[GroupFits]) -> tuple[ArmModel, ...]:
-    return tuple(
-        ArmModel(
-            name, size, choices.penalties[m], choices.neighbors[m], own.fit, own.spread, choices.errors[m], own.noise
-        )
-        for m, ((name, size), own) in enumerate(zip(sizes.items(), fits, strict=True))
-    )
+    return FitResult(model, prepared.references, imputers)

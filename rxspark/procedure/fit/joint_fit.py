@@ -12,8 +12,8 @@ import pandas as pd
 
 from rxspark.config import Config
 from rxspark.intake.ids.hashing import hash_ids
+from rxspark.intake.outcomes import Outcome
 from rxspark.method.arrays import Floats, Ints
-from rxspark.method.links import OutcomeKind
 from rxspark.method.moves.positivity import MoveSupport, fit_move_support
 from rxspark.method.moves.r_learner import MoveEffects, fit_move_effects
 from rxspark.method.pooled.learning import fit_pooled
@@ -23,7 +23,7 @@ from rxspark.method.support import Support, fit_support
 from rxspark.procedure.backend.base import Backend, Rows
 from rxspark.procedure.backend.batches import matrix
 from rxspark.procedure.backend.hash_sampling import Draw
-from rxspark.procedure.model.fitted_model import REFERENCES
+from rxspark.procedure.data.references import REFERENCES
 from rxspark.rules.classes import class_matrix
 
 MAX_VISITS = 100_000
@@ -46,7 +46,7 @@ def fit_jointly(
     treatments: Sequence[str],
     counts: Ints,
     width: int,
-    kind: OutcomeKind,
+    outcome: Outcome,
     config: Config,
 ) -> JointFit:
     """`counts` has the visits by origin and treatment."""
@@ -64,7 +64,7 @@ def fit_jointly(
         support = fit_support(features, group, len(classes)) if config.policy.support else None
         if not needs_pooled_model(config):
             return JointFit(moves, support)
-        learned = fit_pooled(visits, kind, config.model.solver)
+        learned = fit_pooled(visits, outcome.link, outcome.is_robust, config.model.solver)
         return JointFit(moves, support, learned.shared, fit_move_effects(by_class, learned))
 
     if counts.sum() > (most := min(MAX_VISITS, MAX_VALUES // width)):
@@ -73,12 +73,6 @@ def fit_jointly(
             references, partial(_thinned, Draw("shared", config.seed, "visit_id"), shares), REFERENCES
         )
     return backend.whole(references, fit)
-
-
-def with_residuals(shared: PooledModel, batch: pd.DataFrame) -> pd.DataFrame:
-    """Make the references' `outcome` what the shared model leaves of it."""
-    known = (batch[name].to_numpy() for name in ("group", "current", "outcome"))
-    return batch.assign(outcome=shared.residuals(matrix(batch["features"]), hash_ids(batch["patient_id"]), *known))
 
 
 def _thinned(draw: Draw, shares: Floats, batch: pd.DataFrame) -> pd.DataFrame:

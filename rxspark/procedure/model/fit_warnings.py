@@ -1,31 +1,17 @@
 """Warnings about data and models that work, but whose prescriptions deserve less trust than they seem to."""
 
 from collections.abc import Iterator, Sequence
-from itertools import compress
 
 from rxspark.config import Config
 from rxspark.errors import quoted
-from rxspark.method.links import OutcomeKind
+from rxspark.intake.outcomes import Outcome
 from rxspark.procedure.data.tallies import Tallies, current_is_given
 from rxspark.procedure.model.fitted_model import FittedModel
 
-MIN_EVENTS = 10
 
-
-def of_tallies(tallies: Tallies, treatments: Sequence[str], kind: OutcomeKind, config: Config) -> Iterator[str]:
+def of_tallies(tallies: Tallies, treatments: Sequence[str], outcome: Outcome, config: Config) -> Iterator[str]:
     visits, events = tallies.visits[:, 1:].sum(axis=0), tallies.events[:, 1:].sum(axis=0)
-    if kind in ("binary", "count") and (few := list(compress(treatments, events < MIN_EVENTS))):
-        what = "the event" if kind == "binary" else "an outcome above zero"
-        yield (
-            f"Too few events: fewer than {MIN_EVENTS} visits had {what} under {quoted(few)}. Predictions for "
-            "these are little more than chance, and may look far too low. Add visits, merge treatments, or list "
-            "them in policy.never_recommend."
-        )
-    if kind == "binary" and (few := list(compress(treatments, visits - events < MIN_EVENTS))):
-        yield (
-            f"Too few visits without the event: fewer than {MIN_EVENTS} under {quoted(few)}. Predictions for "
-            "these are little more than chance. A blank outcome counts as not measured, and not as no event."
-        )
+    yield from outcome.event_warnings(treatments, visits, events)
     stayed, policy = tallies.visits.diagonal()[1:].sum(), config.policy
     if policy.must_start and (policy.switch == "confident" or policy.min_gain):
         yield (
@@ -44,19 +30,8 @@ def of_tallies(tallies: Tallies, treatments: Sequence[str], kind: OutcomeKind, c
         )
 
 
-def of_units(kind: OutcomeKind, config: Config) -> Iterator[str]:
-    for name, values in ("min_gain", [config.policy.min_gain]), ("costs", config.policy.costs.values()):
-        if kind == "binary" and any(abs(value) >= 1 for value in values):
-            yield f"policy.{name} has a value of 1 or more, which no gain in risk can reach. Write 2% as 0.02."
-    if kind == "binary" and config.outcome.better == "higher" and not 0 <= (config.policy.target or 0) <= 1:
-        yield (
-            "policy.target follows outcome.better, so it leaves alone the patients whose current outcome is at or "
-            "above it. If a lower measurement is the healthy one, make the bad outcome the event, with better: lower."
-        )
-
-
 def of_weights(parameters: FittedModel) -> Iterator[str]:
-    if names := parameters.weightless:
+    if names := parameters.predictor.weightless:
         yield (
             f"All weights of {quoted(names)} have vanished, so the features play no part in finding similar visits. "
             "The outcome may hardly vary, or model.penalty may be too high. If it is an event or a count, set "
@@ -78,4 +53,4 @@ def of_model(parameters: FittedModel, model_id: str, config: Config) -> Iterator
             "patients who made each move. Fit again with that setting."
         )
     yield from of_weights(parameters)
-    yield from of_units(parameters.kind, config)
+    yield from parameters.outcome.unit_warnings(config)

@@ -41,12 +41,12 @@ Share = tuple[dict[int, Any], tuple[float, float] | None]
 
 @dataclass(frozen=True)
 class GroupFits:
-    """One group's fits. `typical_error` and `noise` are the median size and the deviation of `fit`'s residuals."""
+    """One group's fits. `median_error` and `noise` are the median size and the deviation of `fit`'s residuals."""
 
     fit: Any
     without_held_out: Any
     spread: Any
-    typical_error: float
+    median_error: float
     noise: float
     fallbacks: int
 

@@ -11,6 +11,7 @@ import pandas as pd
 from rxspark.intake.ids.hashing import hash_ids
 from rxspark.method import tuning
 from rxspark.method.arrays import Floats
+from rxspark.method.cross_fitting import FOLDS, patient_folds
 from rxspark.procedure.backend.base import Backend, Rows
 from rxspark.procedure.backend.batches import matrix
 from rxspark.procedure.backend.hash_sampling import Draw
@@ -40,7 +41,7 @@ def tune_groups(
     with journal.stage("Tuning r and K"):
         shares = [tuning.MAX_VISITS / size for size in sizes]
         sampled = backend.sample(references, Draw("tuning", seed, "visit_id"), shares)
-        scores = backend.each_group(sampled, [tuning.FOLDS] * len(sizes), partial(_score_fold, learner, seed))
+        scores = backend.each_group(sampled, [FOLDS] * len(sizes), partial(_score_fold, learner, seed))
     tuned, fallbacks = [], 0
     for folds in scores:
         errors, visits, fell_back = zip(*folds, strict=True)
@@ -60,12 +61,12 @@ def _score_fold(learner: Learner, seed: int, rows: pd.DataFrame, group: int, fol
     """The `tuning.fold_errors`, the visits in all folds, and how many fits fell back."""
     rows = rows.iloc[np.argsort(hash_ids(rows["visit_id"]))]
     features, outcome = matrix(rows["features"]), rows["outcome"].to_numpy()
-    held_out = tuning.patient_folds(hash_ids(rows["patient_id"], f"folds/{seed}")) == fold
+    held_out = patient_folds(hash_ids(rows["patient_id"], f"folds/{seed}"), balanced=True) == fold
     fits = [learner.fit(features[~held_out], outcome[~held_out], setting) for setting in learner.grid]
     if learner.knn:
-        most = tuning.most_neighbors(len(rows), learner.neighbors, learner.power)
-        errors = tuning.fold_errors(features, outcome, held_out, fits, most, learner.power)
+        most = tuning.most_neighbors(len(rows), learner.neighbors, learner.loss)
+        errors = tuning.fold_errors(features, outcome, held_out, fits, most, learner.loss)
     else:  # the fit's own error stands in the column for K = 1 too
-        own = [tuning.own_error(fit, features[held_out], outcome[held_out], learner.power) for fit in fits]
+        own = [tuning.own_error(fit, features[held_out], outcome[held_out], learner.loss) for fit in fits]
         errors = np.column_stack([own, own])
     return errors, len(rows), count_fallbacks(fits)

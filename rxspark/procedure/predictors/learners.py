@@ -1,17 +1,18 @@
 """What is fitted to each treatment's visits. That is RLAD for a measurement, and a ridge regression for a mean."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from rxspark.config import ModelSettings
+from rxspark.intake.outcomes import Outcome
 from rxspark.method.arrays import Floats
 from rxspark.method.baselines import CART_GRID, LASSO_GRID, TreeSpread, fit_cart, fit_lasso, fit_ols
 from rxspark.method.glm import fit_glm, fit_glm_subsets
-from rxspark.method.links import LINKS, Link, OutcomeKind
+from rxspark.method.links import Link, Loss
 from rxspark.method.rlad.refits import EachChunk, RefitSpec, fit_subsets
 from rxspark.method.rlad.regression import fit_rlad
 from rxspark.method.rlad.spread import Spread
@@ -25,7 +26,7 @@ class Learner:
 
     With `knn`, the fit's coefficients weigh K-NN's distance, and `neighbors` may fix K. Otherwise the fit itself
     predicts. `spread` turns Algorithm 1's refits into something that gives their mean and deviation `at` a visit.
-    Settings are tuned on the mean of the errors' sizes to this `power`: 1 suits a median, and 2 a mean.
+    Settings are tuned on this `loss`.
     """
 
     fit: Callable[[Floats, Floats, Any], Any]
@@ -33,7 +34,7 @@ class Learner:
     knn: bool = False
     neighbors: int | None = None
     spread: Callable[[list[Any]], Any] = Spread.from_fits
-    power: int = 1
+    loss: Loss = Loss.ABSOLUTE
 
     def fit_subsets(self, each: EachChunk, plan: RefitSpec, most_rows: float) -> dict[int, Any] | None:
         """The plan's fits by number, or None if that would take more than `most_rows` rows in memory."""
@@ -58,7 +59,7 @@ class Rlad(Learner):
 class Glm(Learner):
     """For an outcome whose median says nothing. It need not hold the group in memory either."""
 
-    link: Link = "identity"
+    link: Link = Link.IDENTITY
 
     def fit_subsets(self, each: EachChunk, plan: RefitSpec, most_rows: float) -> dict[int, Any] | None:
         return fit_glm_subsets(each, plan, self.link)
@@ -71,22 +72,12 @@ BASELINES = {
 }
 
 
-def own_learner(settings: ModelSettings, kind: OutcomeKind) -> Learner:
+def default_learner(settings: ModelSettings, outcome: Outcome, link: Link) -> Learner:
+    """RLAD where the outcome's loss is the absolute one, and otherwise a ridge regression with this link."""
     neighbors = None if settings.neighbors == "auto" else settings.neighbors
-    if kind == "continuous":
+    if outcome.is_robust:
         return Rlad(partial(fit_rlad, solver=settings.solver), settings.penalties, True, neighbors)
-    link = link_of_groups(kind, settings.predictor == "pooled")
-    return Glm(partial(fit_glm, link=link), settings.penalties, True, neighbors, power=2, link=link)
-
-
-def link_of_groups(kind: OutcomeKind, pooled: bool) -> Link:
-    """Under `pooled` the groups predict residuals, which may be any number."""
-    return "identity" if pooled else LINKS[kind]
-
-
-def tuned_for(learner: Learner, kind: OutcomeKind) -> Learner:
-    """A baseline, tuned on the same score as the outcome's own learner."""
-    return learner if kind == "continuous" else replace(learner, power=2)
+    return Glm(partial(fit_glm, link=link), settings.penalties, True, neighbors, loss=outcome.loss, link=link)
 
 
 def count_fallbacks(fits: Sequence[Any]) -> int:

@@ -50,7 +50,7 @@ def configured_policy(config: Config, parameters: FittedModel) -> Policy:
         min_gain=settings.min_gain,
         target=settings.target,
         costs=costs_of(settings, parameters.treatments),
-        from_prediction=parameters.kind == "binary",
+        from_prediction=not parameters.outcome.has_current_level,
         must_start=settings.must_start,
     )
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from rxspark.config import DriftSettings
 from rxspark.errors import DriftError, plural
-from rxspark.intake.cleaning.readers import DOUBTS
+from rxspark.intake.profiling.readers import DOUBTS
 from rxspark.intake.tables.columns import named
 from rxspark.method.arrays import Floats
 from rxspark.method.encoding import Category, Number

@@ -10,7 +10,7 @@ import pandas as pd
 
 from rxspark.config import Config
 from rxspark.errors import plural
-from rxspark.intake.cleaning.readers import Note
+from rxspark.intake.profiling.readers import Note
 from rxspark.method.arrays import Flags, Floats
 from rxspark.method.encoding import Encoder
 from rxspark.procedure.backend.base import Backend, Rows
@@ -119,7 +119,7 @@ def prescribe(visits: Visits, parameters: FittedModel, references: Rows, config:
         tally = backend.total(decisions[_TALLIED], partial(Tally.from_decisions, parameters.encoder), nothing)
 
     has_threshold = config.policy.switch == "threshold" and not config.policy.must_start
-    if has_threshold and parameters.kind != "binary" and not config.columns.current_outcome:
+    if has_threshold and parameters.outcome.has_current_level and not config.columns.current_outcome:
         journal.warn("There is no threshold, as columns.current_outcome is not set: the policy acts on every visit.")
     in_rules = Counter({column: own for (column, note), own in sorted(visits.notes.items()) if note == Note.NEW_LABEL})
     without_model = 0 if config.policy.must_start else tally.without_model

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
+from rxspark.intake.outcomes import KINDS
 from rxspark.method.moves.positivity import fit_move_support, stretch
 from rxspark.method.moves.propensity import fit_propensities
 from rxspark.method.moves.r_learner import fit_move_effects
@@ -21,7 +22,7 @@ def problem(group, outcome, current=None, classes=None, patients=None):
 
 
 def effects(visits, current, kind="continuous"):
-    learned = fit_pooled(visits, kind)
+    learned = fit_pooled(visits, KINDS[kind].link, KINDS[kind]().is_robust)
     return fit_move_effects(visits, learned).at(learned.shared.scores(X, current)[0], current)
 
 

@@ -8,6 +8,7 @@ from scipy.special import expit
 from scipy.stats import multivariate_normal
 from sklearn.tree import DecisionTreeRegressor
 
+from rxspark.intake.outcomes import KINDS
 from rxspark.method.pooled.interactions import fit_interactions
 from rxspark.method.pooled.learning import fit_pooled
 from rxspark.method.pooled.pooled_model import PooledModel, agreement, knn_share
@@ -22,7 +23,8 @@ GROUP = (X[:, 0] + RNG.normal(size=N) > 0) * 1  # confounded by the first featur
 
 
 def fit(outcome, kind="continuous", group=GROUP, current=None, features=X):
-    return fit_pooled(WlsData.from_visits(features, PATIENTS, group, outcome, np.eye(2), current), kind).shared
+    data = WlsData.from_visits(features, PATIENTS, group, outcome, np.eye(2), current)
+    return fit_pooled(data, KINDS[kind].link, KINDS[kind]().is_robust).shared
 
 
 def effect(shared):

@@ -1,0 +1,146 @@
+"""What a kind of outcome supplies: how its cells are read, its response, link and loss, and its wording."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from math import inf
+from typing import ClassVar
+
+import numpy as np
+import pyarrow as pa
+
+from rxspark.config import Config, OutcomeSettings
+from rxspark.config.settings import OUTCOME_KINDS
+from rxspark.intake.outcomes.column import OutcomeColumn
+from rxspark.intake.profiling.readers import ColumnReader, ReadColumn
+from rxspark.method.arrays import Floats, Ints
+from rxspark.method.links import Link, Loss
+
+KINDS: dict[str, type[Outcome]] = {}
+
+
+@dataclass(frozen=True)
+class Wording:
+    """A prediction is a `noun`, and the `statistic` of the outcomes. A regression's score is on the `score_scale`.
+
+    A difference is shown times `factor`, in `unit` if that is not the column's own. `summary` tells what is predicted,
+    and can hold {column}, {event} and {better}. `table_note` helps with the tables, which apply no factor.
+    """
+
+    noun: str = "outcome"
+    statistic: str = "mean"
+    score_scale: str = "outcome"
+    factor: int = 1
+    unit: str = ""
+    summary: str = ""
+    table_note: str = ""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The defaults suit a number whose mean matters. A subclass needs a `name`, by which it is chosen and stored.
+
+    A fit pulls the responses in to `winsor_limits`. They are set where a kind `winsorizes_strays` and has a few.
+    """
+
+    winsor_limits: tuple[float, float] = field(default=(-inf, inf), compare=False)
+
+    name: ClassVar[str]
+    link: ClassVar[Link] = Link.IDENTITY
+    loss: ClassVar[Loss] = Loss.SQUARED
+    # The range of its mean.
+    bounds: ClassVar[tuple[float, float]] = -inf, inf
+    # Whether it has a present level to improve on. If not, the baseline is the current treatment's prediction.
+    has_current_level: ClassVar[bool] = True
+    winsorizes_strays: ClassVar[bool] = False
+    # Whether `outcome.kind` may name it. If not, only `auto` finds it.
+    is_setting: ClassVar[bool] = True
+    wording: ClassVar[Wording] = Wording()
+
+    def __init_subclass__(cls) -> None:
+        if "name" not in vars(cls):  # a base for other kinds
+            return
+        KINDS[cls.name] = cls
+        if cls.is_setting:
+            OUTCOME_KINDS.add(cls.name)
+
+    # Reading
+
+    @classmethod
+    def suits(cls, column: OutcomeColumn, settings: OutcomeSettings) -> bool:
+        """Whether `outcome.kind: auto` should take the column for this kind."""
+        return False
+
+    def learn(self, future: OutcomeColumn, current: OutcomeColumn | None, settings: OutcomeSettings) -> None:
+        """Refuse columns that cannot be of this kind, and add to their `stats` whatever it takes to read them."""
+        for column in filter(None, (current, future)):
+            column.require_numbers()
+
+    def read(self, cells: pa.Array, reader: ColumnReader) -> ReadColumn:
+        """The future outcome's labels. An outlier is kept, since it may be a real harm."""
+        return reader.numbers(cells, keep_wild=True)
+
+    # Fitting
+
+    def response(self, labels: Floats) -> Floats:
+        """One number a visit, which the regressions, K-NN and the AIPW scores all work on. A gap stays NaN."""
+        return labels
+
+    @property
+    def is_robust(self) -> bool:
+        """Whether fits aim at the median and discount outliers, as the paper's do."""
+        return self.loss is Loss.ABSOLUTE
+
+    def clip(self, means: Floats) -> Floats:
+        return means.clip(*self.bounds)
+
+    def error_scale(self, median_error: float, noise: float) -> float:
+        """The size of a typical error, and so of the effects. For a rare event that is about the risk itself."""
+        return median_error
+
+    def variance(self, by_group: Floats, sizes: Sequence[int], means: Floats | None) -> Floats:
+        """Of one response, from each group's residual variance and any predicted `means`.
+
+        A group with no events shows none, so it is given that of all groups.
+        """
+        return np.maximum(by_group, np.average(by_group, weights=sizes))
+
+    def baseline(self, current_outcomes: Floats) -> Floats:
+        """What a change is measured from, or NaN where the current outcome is on another scale."""
+        return current_outcomes
+
+    # Wording
+
+    def subject(self, config: Config) -> str:
+        """What a policy lowers or raises."""
+        return f"“{config.columns.future_outcome}”"
+
+    def summary(self, config: Config) -> list[str]:
+        names = {"column": config.columns.future_outcome, "event": config.event_name, "better": config.outcome.better}
+        return [self.wording.summary.format(**names)] if self.wording.summary else []
+
+    def explain(self, predictions: Mapping[str, float], config: Config) -> list[str]:
+        """Any lines that it takes to read one visit's predictions, which are given by treatment."""
+        return []
+
+    def level_warnings(self, column: str, levels: set[str]) -> Iterator[str]:
+        """The few values of an outcome whose mean is predicted may be codes."""
+        if len(levels) == 2 and levels != {"0", "1"}:
+            yield (
+                f'The outcome "{column}" has just two values, which are not 0 and 1, so their mean is predicted. If '
+                "they are codes for an event and for none, set outcome.event to the first, and check outcome.better."
+            )
+        elif levels == {"-1", "0", "1"}:
+            yield (
+                f'The outcome "{column}" has the values -1, 0 and 1, and their mean is predicted. If -1 means missing, '
+                "list it under columns.missing_values. An empty list there confirms that it is real."
+            )
+
+    def event_warnings(self, treatments: Sequence[str], visits: Ints, events: Ints) -> Iterator[str]:
+        """From each treatment's training visits, and those among them whose outcome is not zero."""
+        return iter(())
+
+    def unit_warnings(self, config: Config) -> Iterator[str]:
+        """About settings that do not seem to be in this outcome's units."""
+        return iter(())
