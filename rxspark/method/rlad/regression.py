@@ -151,7 +151,7 @@ def _fit_with_cvxpy(features: Floats, outcome: Floats, counts: Floats, penalty: 
 
     coef, intercept = cp.Variable(features.shape[1]), cp.Variable()
     loss = counts @ cp.abs(outcome - features @ coef - intercept) / counts.sum()
-    problem = cp.WlsData(cp.Minimize(loss + penalty * cp.norm2(cp.hstack([np.array([offset]), coef]))))
+    problem = cp.Problem(cp.Minimize(loss + penalty * cp.norm2(cp.hstack([np.array([offset]), coef]))))
     try:
         problem.solve(solver=cp.CLARABEL)
         status = problem.status

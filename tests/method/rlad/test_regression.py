@@ -34,7 +34,7 @@ def cvxpy_fit(X, y, penalty):
     coef, intercept = cp.Variable(X.shape[1]), cp.Variable()
     loss = cp.sum(cp.abs(y - X @ coef - intercept)) / len(y)
     cost = loss + penalty * cp.norm(cp.hstack([-coef, np.ones(1)]))
-    cp.WlsData(cp.Minimize(cost)).solve(solver=cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-9, tol_feas=1e-10)
+    cp.Problem(cp.Minimize(cost)).solve(solver=cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-9, tol_feas=1e-10)
     return LinearFit(coef.value, float(intercept.value))
 
 
