@@ -9,8 +9,8 @@ repos:
         types: [python]
         pass_filenames: false
       - id: settings
-        name: docs/settings.md is up to date
+        name: docs/reference/settings.md is up to date
         entry: .venv/bin/python docs/settings_page.py
         language: system
-        files: ^(rxspark/config/|docs/settings)
+        files: ^(rxspark/config/|docs/(reference/)?settings)
         pass_filenames: false

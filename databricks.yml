@@ -1,4 +1,4 @@
-# A monthly fit and a nightly prescribe on serverless compute. See docs/deployment.md.
+# A monthly fit and a nightly prescribe on serverless compute. See docs/guide/deployment.md.
 bundle:
   name: rxspark
 

@@ -12,7 +12,7 @@ policy:
   mode: deterministic  # each night's visit is a new one, so a random draw would change from night to night
   switch: confident
   support: true
-  rules: []  # contraindications: see docs/guards.md
+  rules: []  # contraindications: see docs/guide/contraindications.md
 
 drift:
   action: fail  # nobody reads a warning at night

@@ -56,11 +56,11 @@ class Problems:
 
     def __init__(self, go_on: bool = False) -> None:
         self.go_on = go_on
-        self._found: dict[str, RxSparkError] = {}
+        self._by_message: dict[str, RxSparkError] = {}
 
     def add(self, error: RxSparkError) -> None:
-        for own in error.problems or [error]:
-            self._found.setdefault(str(own), own)
+        for problem in error.problems or [error]:
+            self._by_message.setdefault(str(problem), problem)
 
     @contextmanager
     def noted(self) -> Iterator[None]:
@@ -76,14 +76,16 @@ class Problems:
 
     def raise_any(self) -> None:
         """Several problems become one error, of the first one's kind."""
-        found = list(self._found.values())
-        if len(found) > 1:
-            shown = [f"- {own}" for own in found[:MAX_PROBLEMS]] + ["- and more"] * (len(found) > MAX_PROBLEMS)
-            error = type(found[0])("\n".join([f"There are {len(found)} problems:", *shown]))
-            error.problems = tuple(found)
+        problems = list(self._by_message.values())
+        if len(problems) > 1:
+            shown = [f"- {problem}" for problem in problems[:MAX_PROBLEMS]] + ["- and more"] * (
+                len(problems) > MAX_PROBLEMS
+            )
+            error = type(problems[0])("\n".join([f"There are {len(problems)} problems:", *shown]))
+            error.problems = tuple(problems)
             raise error
-        if found:
-            raise found[0]
+        if problems:
+            raise problems[0]
 
 
 def did_you_mean(word: str, choices: Iterable[str]) -> str:
@@ -97,11 +99,11 @@ def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def listed(entries: Iterable[str], most: int = 8) -> str:
+def listed(entries: Iterable[str], max_shown: int = 8) -> str:
     """Entries for a message, cut short if there are many."""
     shown = list(entries)
-    return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
+    return ", ".join(shown[:max_shown]) + (f" and {len(shown) - max_shown} more" if len(shown) > max_shown else "")
 
 
-def quoted(names: Iterable[str], most: int = 8) -> str:
-    return listed((f'"{name}"' for name in names), most)
+def quoted(names: Iterable[str], max_shown: int = 8) -> str:
+    return listed((f'"{name}"' for name in names), max_shown)

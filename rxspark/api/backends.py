@@ -22,7 +22,7 @@ from rxspark.procedure.backend.in_memory import InMemory
 from rxspark.procedure.data.visits import Visits
 from rxspark.runtime.journal import Journal
 from rxspark.runtime.session import open_session
-from rxspark.runtime.translation import own_errors
+from rxspark.runtime.translation import unwrapped_errors
 from rxspark.storage.tracking import require_mlflow
 
 if TYPE_CHECKING:
@@ -88,7 +88,7 @@ def checked(spark: SparkSession | None) -> Iterator[None]:
         from rxspark.engine.executors import check_executors
 
         check_executors(spark)
-    with own_errors():
+    with unwrapped_errors():
         yield
 
 
@@ -101,5 +101,5 @@ def opened(spark: Any, output: Output, settings: SparkSettings | None = None) ->
             spark, _ = stack.enter_context(open_session(settings or SparkSettings(), catalog))
         from rxspark.storage.output import Store
 
-        with own_errors():
+        with unwrapped_errors():
             yield Store(spark, output)

@@ -64,9 +64,9 @@ def show_check(checked: DryRun, config: Config) -> None:
     columns = table("Column")
     for heading in ("Kind", "Missing", "Range", "Notes"):
         columns.add_column(heading, justify="right" if heading == "Missing" else "left", overflow="fold")
-    for own in checked.columns:
-        missing = f"{own.missing:.1%}" if own.missing else "0"
-        columns.add_row(own.name, own.kind, missing, own.range, "\n".join(own.assumed))
+    for column in checked.columns:
+        missing = f"{column.missing:.1%}" if column.missing else "0"
+        columns.add_row(column.name, column.kind, missing, column.range, "\n".join(column.assumed))
     say("", columns)
     rows = table("Treatment", "Visits")
     for treatment, size in grouping.sizes.items():
@@ -75,7 +75,7 @@ def show_check(checked: DryRun, config: Config) -> None:
         rows.add_row(f"{treatment} (too small)", f"{size:,}")
     say("", rows, "", *visits.outcome.summary(config))
     for kind in Counter(visits.kinds.values()):
-        names = [name for name, own in visits.kinds.items() if own == kind]
+        names = [name for name, its_kind in visits.kinds.items() if its_kind == kind]
         say(f"{plural(len(names), f'{kind} feature')}: {', '.join(names)}")
     show_rules(visits, [*grouping.sizes, *grouping.too_small], config)
 

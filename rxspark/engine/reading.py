@@ -71,19 +71,19 @@ def overview(visits: DataFrame, rules: int) -> Overview:
     return Overview(rows, repeats, fingerprint or 0, bool(synthetic), bool(noted), counts)
 
 
-def strata(visits: DataFrame, most: int) -> list[Stratum]:
+def strata(visits: DataFrame, max_rows: int) -> list[Stratum]:
     alike = visits.groupBy(
         "rejection",
         F.col("future_outcome").isNotNull(),
         "no_outcome_reason",
         F.when(F.col("trains"), F.col("treatment")),
     )
-    return [Stratum(*row) for row in alike.agg(F.count("*"), F.count_distinct("patient_id")).limit(most).collect()]
+    return [Stratum(*row) for row in alike.agg(F.count("*"), F.count_distinct("patient_id")).limit(max_rows).collect()]
 
 
-def count_levels(visits: DataFrame, most: int) -> tuple[list[tuple[int, str, int]], dict[int, int]]:
+def count_levels(visits: DataFrame, max_rows: int) -> tuple[list[tuple[int, str, int]], dict[int, int]]:
     counted = visits.select(F.posexplode("labels").alias("place", "level")).dropna().groupBy("place", "level").count()
-    levels = [(place, level, count) for place, level, count in counted.limit(most + 1).collect()]
-    if len(levels) <= most:
+    levels = [(place, level, count) for place, level, count in counted.limit(max_rows + 1).collect()]
+    if len(levels) <= max_rows:
         return levels, Counter(place for place, _, _ in levels)
     return levels, {row[0]: row[1] for row in counted.groupBy("place").count().collect()}

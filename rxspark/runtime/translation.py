@@ -51,7 +51,7 @@ def translated(error: Exception, kind: type[RxSparkError], what: str, cure: str)
 
 
 @contextmanager
-def own_errors() -> Iterator[None]:
+def unwrapped_errors() -> Iterator[None]:
     """Raise an error of ours from an executor as itself, not wrapped in Spark's."""
     try:
         yield

@@ -41,10 +41,10 @@ class Backend(Protocol):
 
     def overview(self, visits: Rows, rules: int) -> Overview: ...
 
-    def strata(self, visits: Rows, most: int) -> list[Stratum]: ...
+    def strata(self, visits: Rows, max_rows: int) -> list[Stratum]: ...
 
-    def count_levels(self, visits: Rows, most: int) -> tuple[list[tuple[int, str, int]], dict[int, int]]:
-        """Each level's place in `labels`, spelling and visits, cut off after `most`; and each place's levels."""
+    def count_levels(self, visits: Rows, max_rows: int) -> tuple[list[tuple[int, str, int]], dict[int, int]]:
+        """Each level's place in `labels`, spelling and visits, cut off after `max_rows`; and each place's levels."""
 
     def map(self, rows: Rows, function: Callable[[pd.DataFrame], pd.DataFrame], schema: str) -> Rows: ...
 

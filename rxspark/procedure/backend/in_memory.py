@@ -45,11 +45,11 @@ class InMemory(Backend):
     def overview(self, visits: Frame, rules: int) -> Overview:
         ids = visits["visit_id"][~visits["malformed"]].dropna().tolist()
         states = np.reshape(visits["rules"][visits["usable"]].tolist(), (visits["usable"].sum(), rules))
-        counts = [(int((own == HOLDS).sum()), int((own == UNKNOWN).sum())) for own in states.T]
+        counts = [(int((rule == HOLDS).sum()), int((rule == UNKNOWN).sum())) for rule in states.T]
         synthetic, noted = bool(visits["synthetic"].any()), any(map(len, visits["notes"]))
         return Overview(len(visits), len(ids) - len(set(ids)), fingerprint(visits), synthetic, noted, counts)
 
-    def strata(self, visits: Frame, most: int) -> list[Stratum]:
+    def strata(self, visits: Frame, max_rows: int) -> list[Stratum]:
         rejection = visits["rejection"].astype(object).where(~visits["usable"], None)
         treatment = visits["treatment"].astype(object).where(visits["trains"], None)
         reason = visits["no_outcome_reason"].astype(object).where(visits["no_outcome_reason"].notna(), None)
@@ -57,9 +57,9 @@ class InMemory(Backend):
         patients = Counter(key for key, _ in set(zip(keys, visits["patient_id"], strict=True)))
         return [Stratum(*key, count, patients[key]) for key, count in Counter(keys).items()]
 
-    def count_levels(self, visits: Frame, most: int) -> tuple[list[tuple[int, str, int]], dict[int, int]]:
+    def count_levels(self, visits: Frame, max_rows: int) -> tuple[list[tuple[int, str, int]], dict[int, int]]:
         counts = [Counter(column[pd.notna(column)]) for column in stacked(visits["labels"]).T]
-        levels = [(place, level, count) for place, own in enumerate(counts) for level, count in own.items()]
+        levels = [(place, level, count) for place, column in enumerate(counts) for level, count in column.items()]
         return levels, dict(enumerate(map(len, counts)))
 
     def map(self, rows: Frame, function: Callable[[Frame], Frame], schema: str) -> Frame:
@@ -101,8 +101,8 @@ class InMemory(Backend):
     ) -> list[list[Answer]]:
         parts = (rows[rows["group"] == group] for group in range(len(calls)))
         return [
-            [function(own, group, call) for call in range(calls[group] if len(own) else 0)]
-            for group, own in enumerate(parts)
+            [function(part, group, call) for call in range(calls[group] if len(part) else 0)]
+            for group, part in enumerate(parts)
         ]
 
     def in_chunks(self, rows: Frame, count: int, as_chunk: Callable[[Frame], Chunk], at_once: int) -> EachChunk:
@@ -132,7 +132,7 @@ class InMemory(Backend):
         answers: dict[Task, Any] = {}
         for name, tasks in stages.items():
             with journal.stage(name):
-                answers |= {task: task.work(rows, [answers[own] for own in task.needs]) for task in tasks}
+                answers |= {task: task.work(rows, [answers[needed] for needed in task.needs]) for task in tasks}
         return answers.popitem()[1]
 
     def _neighborhoods(self, references: Frame, search: Search) -> Neighborhoods:

@@ -51,7 +51,9 @@ class Neighborhoods:
     def __init__(self, parts: Iterable[tuple[int, Block]], search: Search) -> None:
         parts = list(parts)
         self.search, self._indexed = search, dict[int, IndexedBlock]()
-        self._blocks = {group: Block.joined([part for own, part in parts if own == group]) for group in dict(parts)}
+        self._blocks = {
+            group: Block.joined([part for number, part in parts if number == group]) for group in dict(parts)
+        }
 
     def means(self, visits: pd.DataFrame) -> Floats:
         features, patients = matrix(visits["features"]), hash_ids(visits["patient_id"])

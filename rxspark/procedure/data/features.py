@@ -74,5 +74,5 @@ def _learn_categories(
     counts: defaultdict[int, dict[str, int]] = defaultdict(dict)
     for place, level, count in levels:
         counts[place][level] = count
-    current, least = named(names, config.columns.current_treatment or ""), config.model.min_level_visits
-    return tuple(Category.learn(name, counts[place], least, name in current) for place, name in enumerate(names))
+    current, min_visits = named(names, config.columns.current_treatment or ""), config.model.min_level_visits
+    return tuple(Category.learn(name, counts[place], min_visits, name in current) for place, name in enumerate(names))

@@ -23,11 +23,11 @@ class Grouping:
     too_small: dict[str, int]
 
     @classmethod
-    def from_counts(cls, visits: Mapping[str, int], patients: Mapping[str, int], least_visits: int) -> "Grouping":
+    def from_counts(cls, visits: Mapping[str, int], patients: Mapping[str, int], min_visits: int) -> "Grouping":
         """From the visits and the patients of each spelling of a treatment."""
         grouping = cls({}, {})
         for treatment, spellings in merge_spellings(visits, treatment_key).items():
-            enough = spellings.total() >= least_visits and max(patients[own] for own in spellings) >= FOLDS
+            enough = spellings.total() >= min_visits and max(patients[spelling] for spelling in spellings) >= FOLDS
             (grouping.sizes if enough else grouping.too_small)[treatment] = spellings.total()
         return grouping
 
@@ -39,7 +39,7 @@ class Grouping:
 
 def plan_groups(visits: Visits, config: Config, journal: Journal) -> Grouping:
     """Group the training visits, and refuse an input or a policy that these groups cannot serve."""
-    census, least = visits.census, config.model.min_group_visits
+    census, min_visits = visits.census, config.model.min_group_visits
     if not census.visits:
         raise InputError(
             f"No usable visit in {visits.label} has both a treatment and a future outcome, so there is nothing to "
@@ -52,8 +52,8 @@ def plan_groups(visits: Visits, config: Config, journal: Journal) -> Grouping:
         if len(spellings) > 1:
             journal.warn(f'Read the spellings {quoted(spellings)} as one treatment, "{treatment}".')
 
-    grouping = Grouping.from_counts(census.visits, census.patients, least)
-    need = f"{least} visits with an outcome (model.min_group_visits) from {FOLDS} patients"
+    grouping = Grouping.from_counts(census.visits, census.patients, min_visits)
+    need = f"{min_visits} visits with an outcome (model.min_group_visits) from {FOLDS} patients"
     if len(grouping.sizes) + len(grouping.too_small) == 1:
         raise InputError(
             f"The training visits of {visits.label} have a single treatment (columns.treatment), so there is "

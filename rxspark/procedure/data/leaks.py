@@ -50,17 +50,19 @@ def find_leaks(
         rows = rows.sort_values("visit_id")
         features, imputed, _ = encode(encoder, rows)
         features = np.where(imputed[:, encoder.sources], np.nan, features)[:, suspects]
-        given, current = (pd.factorize(rows[name].map(treatment_key))[0] for name in ("treatment", "current_treatment"))
-        now = rows["current_outcome"].to_numpy(float) if roles.current_outcome else None
-        of_outcome = outcome_leaks(features, rows["future_outcome"].to_numpy(float), now)
+        treatment, current = (
+            pd.factorize(rows[name].map(treatment_key))[0] for name in ("treatment", "current_treatment")
+        )
+        baseline_outcome = rows["current_outcome"].to_numpy(float) if roles.current_outcome else None
+        outcome_places = outcome_leaks(features, rows["future_outcome"].to_numpy(float), baseline_outcome)
         # A category's levels may give the treatment away together, as the names of the drugs dispensed do.
         for name in cleaner.categories:
-            if len(own := np.flatnonzero(names[suspects] == name)) > 2:
-                levels = (features[:, own] > 0) @ np.arange(1, len(own) + 1)
-                features[:, own[0]] = usual_treatment(levels, given)
-        of_treatment = treatment_leaks(features, given, current * has_current)
-        return [Leak(named(own), "future outcome") for own in of_outcome] + [
-            Leak(named(own), "treatment") for own in of_treatment
+            if len(indicators := np.flatnonzero(names[suspects] == name)) > 2:
+                levels = (features[:, indicators] > 0) @ np.arange(1, len(indicators) + 1)
+                features[:, indicators[0]] = usual_treatment(levels, treatment)
+        treatment_places = treatment_leaks(features, treatment, current * has_current)
+        return [Leak(named(places), "future outcome") for places in outcome_places] + [
+            Leak(named(places), "treatment") for places in treatment_places
         ]
 
     def named(places: tuple[int, ...]) -> tuple[str, ...]:
@@ -71,5 +73,5 @@ def find_leaks(
     needed = visits[
         ["visit_id", "treatment", "current_treatment", "current_outcome", "future_outcome", "numbers", "labels"]
     ]
-    found = backend.whole(backend.sample(needed, Draw("leaks", config.seed, "visit_id"), MAX_VISITS / count), search)
-    return [leak for leak in dict.fromkeys(found) if not set(leak.columns) <= set(cleaner.known_before)]
+    leaks = backend.whole(backend.sample(needed, Draw("leaks", config.seed, "visit_id"), MAX_VISITS / count), search)
+    return [leak for leak in dict.fromkeys(leaks) if not set(leak.columns) <= set(cleaner.known_before)]

@@ -82,11 +82,11 @@ def describe(
     treatments: pd.DataFrame,
     neighbors: pd.DataFrame,
     moves: pd.DataFrame,
-    parameters: FittedModel,
+    model: FittedModel,
     config: Config,
 ) -> Explanation:
     """`visit` is a row of decisions, and `treatments` its arrays, indexed by treatment."""
-    policy = configured_policy(config, parameters)
+    policy = configured_policy(config, model)
     neighbors = neighbors.assign(distance=np.sqrt(neighbors["distance"]), outcome=neighbors["observed"])
     return Explanation(
         run_id=visit["run_id"],
@@ -101,29 +101,29 @@ def describe(
         threshold=visit["threshold"],
         treatments=treatments.rename_axis("treatment").reset_index(),
         steps=[
-            *_predictions(visit, treatments, parameters, config),
-            *_guards(visit, treatments, parameters, config),
+            *_predictions(visit, treatments, model, config),
+            *_guards(visit, treatments, model, config),
             *_arithmetic(visit, treatments, config, policy),
-            *_evidence(visit, treatments, moves, parameters, policy),
-            *_pooled(visit, parameters, policy),
+            *_evidence(visit, treatments, moves, model, policy),
+            *_pooled(visit, model, policy),
         ],
-        similarity=_similarity(visit, parameters),
+        similarity=_similarity(visit, model),
         neighbors=neighbors[["treatment", "visit_id", "distance", "outcome"]].reset_index(drop=True),
         moves=moves,
         must_start=policy.must_start,
     )
 
 
-def _predictions(visit: pd.Series, treatments: pd.DataFrame, parameters: FittedModel, config: Config) -> list[str]:
+def _predictions(visit: pd.Series, treatments: pd.DataFrame, model: FittedModel, config: Config) -> list[str]:
     names = dict.fromkeys([visit["current_treatment"], visit["recommended_treatment"]])
     if config.policy.must_start:
         del names[visit["current_treatment"]]
     predicted = {name: treatments["predicted_outcome"][name] for name in names if name in treatments.index}
-    return parameters.outcome.explain(predicted, config)
+    return model.outcome.explain(predicted, config)
 
 
 def _evidence(
-    visit: pd.Series, treatments: pd.DataFrame, moves: pd.DataFrame, parameters: FittedModel, policy: Policy
+    visit: pd.Series, treatments: pd.DataFrame, moves: pd.DataFrame, model: FittedModel, policy: Policy
 ) -> list[str]:
     """For the move that was recommended or, where she stays, for the one with the largest predicted gain."""
     if moves.empty:
@@ -135,7 +135,7 @@ def _evidence(
     similar, ever = counts["similar_visits"], counts["all_visits"]
     if not ever.any():
         return [f"No training visit was on {old}, so none shows what a move from it does."]
-    if parameters.moves and len(parameters.moves.counts) > 1:
+    if model.moves and len(model.moves.counts) > 1:
         steps = [
             f"Of the {similar.sum()} most similar past visits on {old}, {similar[new]} moved to {new} and "
             f"{similar[old]} stayed. In all, {ever[new]:,} of {ever.sum():,} visits on {old} made this move."
@@ -145,19 +145,19 @@ def _evidence(
             f"Of the {similar.sum()} most similar past visits, {similar[new]} were given {new}, "
             f"and {similar[old]} were given {old}."
         ]
-    features, (start, end) = np.array([visit["features"]]), treatment_positions([old, new], parameters.treatments)
-    if parameters.effects and (model := parameters.shared or parameters.guide):
+    features, (start, end) = np.array([visit["features"]]), treatment_positions([old, new], model.treatments)
+    if model.effects and (pooled := model.shared or model.guide):
         current = np.array([start])
-        found = parameters.evidence(features, current, model.scores(features, current)[0])
-        if found and not np.isnan(change := found[0][0, end]):
+        evidence = model.evidence(features, current, pooled.scores(features, current)[0])
+        if evidence and not np.isnan(change := evidence[0][0, end]):
             steps.append(
                 f"For such a patient, comparing those who got {new} with those who had {old} shows a gain of "
-                f"{-policy.sign * change:.3g}, with a standard error of {found[1][0, end]:.3g}."
+                f"{-policy.sign * change:.3g}, with a standard error of {evidence[1][0, end]:.3g}."
             )
     return steps
 
 
-def _guards(visit: pd.Series, treatments: pd.DataFrame, parameters: FittedModel, config: Config) -> list[str]:
+def _guards(visit: pd.Series, treatments: pd.DataFrame, model: FittedModel, config: Config) -> list[str]:
     steps, names = [], np.array(list(dict.fromkeys([*treatments.index, visit["current_treatment"]])), dtype=object)
     for rule, state, covered in zip(
         config.policy.rules, visit["rules"], coverage(config.policy, list(names)).T, strict=True
@@ -165,18 +165,16 @@ def _guards(visit: pd.Series, treatments: pd.DataFrame, parameters: FittedModel,
         if state != DOES_NOT_HOLD:
             how = "holds" if state == HOLDS else "cannot be checked, as a value is unknown"
             steps.append(f'The rule "{rule.when}" {how}, and forbids {", ".join(names[covered])}.')
-    if config.policy.support and parameters.support:
-        outside = parameters.support.outside(np.array([visit["features"]]))[0]
-        if far := [
-            dimension.name for dimension, out in zip(parameters.encoder.dimensions, outside, strict=True) if out
-        ]:
+    if config.policy.support and model.support:
+        outside = model.support.outside(np.array([visit["features"]]))[0]
+        if far := [dimension.name for dimension, out in zip(model.encoder.dimensions, outside, strict=True) if out]:
             steps.append(f"Far outside the training visits: {', '.join(far)}.")
-        elif parameters.support.far(np.array([visit["features"]]))[0]:
+        elif model.support.far(np.array([visit["features"]]))[0]:
             steps.append("Each value is familiar, but their combination is far from the training visits.")
         elif len(unsupported := treatments.index[treatments["status"] == "unsupported"]):
             steps.append(f"Next to no similar patient was moved to {', '.join(unsupported)}.")
     if len(visit["imputed"]):
-        columns = list(parameters.encoder.kinds)
+        columns = list(model.encoder.kinds)
         steps.append(
             f"Missing, and filled in from the training visits: {', '.join(columns[j] for j in visit['imputed'])}."
         )
@@ -185,9 +183,7 @@ def _guards(visit: pd.Series, treatments: pd.DataFrame, parameters: FittedModel,
     if config.policy.must_start:
         steps.append("Each prediction is for starting that treatment next. Those that she does not take yet compete.")
     if config.policy.target is not None:
-        past = " Going past it counts as no gain." * (
-            parameters.outcome.has_current_level and not config.policy.must_start
-        )
+        past = " Going past it counts as no gain." * (model.outcome.has_current_level and not config.policy.must_start)
         steps.append(f"The target is {config.policy.target:g}.{past}")
     if config.policy.costs:
         steps.append(
@@ -200,12 +196,12 @@ def _arithmetic(visit: pd.Series, treatments: pd.DataFrame, config: Config, poli
     steps, allowed = [], treatments[treatments["status"] == "allowed"]
     if not np.isnan(visit["threshold"]) and visit["reason"] != Reason.CURRENT_FORBIDDEN:
         risk = policy.epsilon / (len(allowed) if policy.randomized else 1)
-        deviations, now = np.sqrt(-2 * np.log(risk)), visit["baseline"]
+        deviations, baseline = np.sqrt(-2 * np.log(risk)), visit["baseline"]
         costs = costs_of(config.policy, [*treatments.index, visit["current_treatment"]])
         extra = pd.Series(costs[:-1] - costs[-1], treatments.index)
         worst = policy.sign * allowed["subsample_mean"] + deviations * allowed["subsample_std"] + extra[allowed.index]
         row = allowed.loc[worst.idxmax()]
-        worse, better = (now, row["subsample_mean"])[:: policy.sign]
+        worse, better = (baseline, row["subsample_mean"])[:: policy.sign]
         cost = f" {'-' if extra[row.name] > 0 else '+'} {abs(extra[row.name]):g} for costs" if extra[row.name] else ""
         steps.append(
             f"Threshold = max(0, {worse:.4g} - {better:.4g} - {deviations:.3g} * {row['subsample_std']:.3g}{cost}) = "
@@ -214,7 +210,7 @@ def _arithmetic(visit: pd.Series, treatments: pd.DataFrame, config: Config, poli
         if not np.isnan(expected := visit["expected_outcome"]):
             before = " before costs" if costs.any() else ""
             steps.append(
-                f"The policy expects {expected:.4g}, which is {policy.sign * (now - expected):.4g} better than "
+                f"The policy expects {expected:.4g}, which is {policy.sign * (baseline - expected):.4g} better than "
                 f"{'staying' if policy.from_prediction else 'now'}{before}."
             )
     others = allowed.drop(index=visit["current_treatment"], errors="ignore").dropna(subset="gain")
@@ -232,35 +228,35 @@ def _arithmetic(visit: pd.Series, treatments: pd.DataFrame, config: Config, poli
     return steps
 
 
-def _pooled(visit: pd.Series, parameters: FittedModel, policy: Policy) -> list[str]:
+def _pooled(visit: pd.Series, model: FittedModel, policy: Policy) -> list[str]:
     """What the shared model says, since under `pooled` the neighbours only correct it."""
-    if not parameters.shared:
+    if not model.shared:
         return []
-    share, interactions = parameters.knn_share, parameters.shared.interactions
+    share, interactions = model.knn_share, model.shared.interactions
     steps = [
         f"Each prediction is the shared model's, plus {share:g} of the neighbours' mean residual."
         if share
         else "Each prediction is the shared model's alone: K-NN added nothing in validation."
     ]
-    old, new = treatment_positions([visit["current_treatment"], visit["recommended_treatment"]], parameters.treatments)
+    old, new = treatment_positions([visit["current_treatment"], visit["recommended_treatment"]], model.treatments)
     if old != new and min(old, new) >= 0 and not policy.must_start:
         values = design(np.array([visit["features"]]), interactions.terms)[0]
         gains = policy.sign * values * np.subtract(interactions.slopes[old], interactions.slopes[new])
-        names = [term_name(term, parameters.encoder.dimensions) for term in interactions.terms]
-        if curves := parameters.shared.curves:
+        names = [term_name(term, model.encoder.dimensions) for term in interactions.terms]
+        if curves := model.shared.curves:
             along = curves.curves.predict(curves.index(np.array([visit["features"]])))[0]
             names, gains = [*names, "(her prognosis)"], np.append(gains, policy.sign * (along[old] - along[new]))
         parts = (f"{names[j]} {gains[j]:+.2g}" for j in np.argsort(-np.abs(gains))[:FEATURES_SHOWN])
-        scale = {"identity": "", "logit": ", in log odds", "log": ", in the log of the mean"}[parameters.shared.link]
+        scale = {"identity": "", "logit": ", in log odds", "log": ", in the log of the mean"}[model.shared.link]
         steps.append(f"The largest parts of the gain{scale}: {', '.join(parts)}.")
     return steps
 
 
-def _similarity(visit: pd.Series, parameters: FittedModel) -> pd.DataFrame:
-    rows, dimensions = [], parameters.encoder.dimensions
-    features = np.where(np.isin(parameters.encoder.sources, visit["imputed"]), np.nan, visit["features"])
-    for m, group in enumerate(parameters.groups):
-        weights = parameters.predictor.similarity_weights(m) ** 2
+def _similarity(visit: pd.Series, model: FittedModel) -> pd.DataFrame:
+    rows, dimensions = [], model.encoder.dimensions
+    features = np.where(np.isin(model.encoder.sources, visit["imputed"]), np.nan, visit["features"])
+    for m, group in enumerate(model.groups):
+        weights = model.predictor.similarity_weights(m) ** 2
         for j in np.argsort(-weights, kind="stable")[:FEATURES_SHOWN]:
             value = round(features[j] * dimensions[j].scale + dimensions[j].center, 10) + 0.0
             rows.append((group.treatment, dimensions[j].name, weights[j] / (weights.sum() or 1), value))

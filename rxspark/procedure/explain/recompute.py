@@ -28,7 +28,7 @@ _NEIGHBORS = "group int, visit_id string, tie long, distance double, observed do
 def explain_visit(
     rows: Callable[[str], list[dict[str, Any]]],
     backend: Backend,
-    parameters: FittedModel,
+    model: FittedModel,
     references: Rows,
     config: Config,
     shown: int,
@@ -40,21 +40,19 @@ def explain_visit(
         raise InputError(f"That visit {cause}, so it has no prescription.")
     stored = prescriptions[0] | rows("thresholds")[0] | rows("visit_features")[0]
 
-    metrics = [
-        (parameters.predictor.similarity_weights(m), group.neighbors) for m, group in enumerate(parameters.groups)
-    ]
+    metrics = [(model.predictor.similarity_weights(m), group.neighbors) for m, group in enumerate(model.groups)]
     others = references[references["patient_id"] != stored["patient_id"]]
     neighbors = _nearest(backend, others, np.array(stored["features"]), metrics)
-    means = np.full((1, len(parameters.groups)), np.nan)
-    for group, own in neighbors.groupby("group"):
-        means[0, group] = mean_outcome(own["outcome"].to_numpy()[None])[0]
+    means = np.full((1, len(model.groups)), np.nan)
+    for group, members in neighbors.groupby("group"):
+        means[0, group] = mean_outcome(members["outcome"].to_numpy()[None])[0]
     # The reason for review is all that is stored of a cell that was set aside. The first release gave no reason.
     marks = {name: stored.get(name) for name in ("needs_review", "review_reason")}
     visit = pd.DataFrame([stored | {"doubt": marks["review_reason"]}])
-    decided = decide_visits(parameters, config, Review.from_model(parameters, config), visit, means).iloc[0]
+    decided = decide_visits(model, config, Review.from_model(model, config), visit, means).iloc[0]
     nothing = {"recommended_treatment": None} if pd.isna(decided["recommended_treatment"]) else {}  # NaN in pandas 3
     decided = pd.Series(dict(decided) | marks | nothing)
-    treatments = pd.DataFrame({name: decided[f"each_{name}"] for name in PER_TREATMENT}, index=parameters.treatments)
+    treatments = pd.DataFrame({name: decided[f"each_{name}"] for name in PER_TREATMENT}, index=model.treatments)
     treatments["status"] = np.take(STATUSES, treatments["status"])
 
     predictions = pd.DataFrame(rows("predictions")).set_index("treatment").reindex(treatments.index)
@@ -65,28 +63,28 @@ def explain_visit(
             f'The model "{stored["model_id"]}" no longer gives the stored prescription: it has been overwritten '
             "since, the tables were edited, or an earlier release applied a guard wrongly. Prescribe again."
         )
-    neighbors["treatment"] = np.take(parameters.treatments, neighbors["group"])
-    moves = _similar_moves(backend, others, decided, parameters, config.policy.must_start)
-    return describe(decided, treatments, neighbors.groupby("group").head(shown), moves, parameters, config)
+    neighbors["treatment"] = np.take(model.treatments, neighbors["group"])
+    moves = _similar_moves(backend, others, decided, model, config.policy.must_start)
+    return describe(decided, treatments, neighbors.groupby("group").head(shown), moves, model, config)
 
 
 def _similar_moves(
-    backend: Backend, others: Rows, visit: pd.Series, parameters: FittedModel, must_start: bool
+    backend: Backend, others: Rows, visit: pd.Series, model: FittedModel, must_start: bool
 ) -> pd.DataFrame:
     """What was given at the past visits that had this one's current treatment: at the most similar, and at all."""
-    old, moves = int(treatment_positions([visit["current_treatment"]], parameters.treatments)[0]), parameters.moves
+    old, moves = int(treatment_positions([visit["current_treatment"]], model.treatments)[0]), model.moves
     if not moves or old < 0 or must_start:
         return pd.DataFrame(columns=["treatment", "similar_visits", "all_visits"])
-    groups, prior_treatment = range(len(parameters.groups)), int(prior_treatment_of(np.array(old), len(moves.counts)))
-    weights = np.linalg.norm([parameters.predictor.similarity_weights(m) for m in groups], axis=0)
+    groups, prior_treatment = range(len(model.groups)), int(prior_treatment_of(np.array(old), len(moves.counts)))
+    weights = np.linalg.norm([model.predictor.similarity_weights(m) for m in groups], axis=0)
     alike = others[others["current"] == old] if prior_treatment else others
-    found = _nearest(backend, alike, np.array(visit["features"]), [(weights, SIMILAR_VISITS)] * len(groups))
-    similar = found.sort_values(["distance", "tie"]).head(SIMILAR_VISITS)["group"].to_numpy(int)
+    closest = _nearest(backend, alike, np.array(visit["features"]), [(weights, SIMILAR_VISITS)] * len(groups))
+    similar = closest.sort_values(["distance", "tie"]).head(SIMILAR_VISITS)["group"].to_numpy(int)
     counts = {
         "similar_visits": np.bincount(similar, minlength=len(groups)),
         "all_visits": moves.counts[prior_treatment],
     }
-    return pd.DataFrame({"treatment": parameters.treatments} | counts)
+    return pd.DataFrame({"treatment": model.treatments} | counts)
 
 
 def _nearest(backend: Backend, references: Rows, query: Floats, metrics: list[tuple[Floats, int]]) -> pd.DataFrame:
@@ -96,8 +94,8 @@ def _nearest(backend: Backend, references: Rows, query: Floats, metrics: list[tu
     def search(batch: pd.DataFrame) -> pd.DataFrame:
         parts = []
         for group, rows in batch.assign(tie=hash_ids(batch["visit_id"])).sort_values("tie").groupby("group"):
-            found = nearest(query[None], matrix(rows["features"]), *metrics[group])
-            parts.append(rows.iloc[found.rows[0]].assign(distance=found.distances[0])[columns])
+            closest = nearest(query[None], matrix(rows["features"]), *metrics[group])
+            parts.append(rows.iloc[closest.rows[0]].assign(distance=closest.distances[0])[columns])
         return pd.concat(parts)
 
     def keep(rows: pd.DataFrame, group: int, _: int) -> list[dict[str, Any]]:

@@ -82,7 +82,11 @@ def _columns(visits: Visits, training: Training | None) -> list[ColumnReport]:
     extent = visits.backend.total(
         visits.usable[["numbers", "labels", "watched", "future_outcome"]], _Extent.from_batch, nothing
     )
-    levels = {own.column: len(own.levels) + len(own.rare) for own in training.encoder.categories} if training else {}
+    levels = (
+        {category.column: len(category.levels) + len(category.rare) for category in training.encoder.categories}
+        if training
+        else {}
+    )
     parts = {roles.current_outcome: "current outcome", roles.future_outcome: "future outcome"}
 
     def report(name: str) -> ColumnReport:

@@ -62,7 +62,7 @@ class Training:
         return replace(training, column_stats=visits.column_stats, leaks=leaks)
 
     def cautions(self, config: Config) -> list[str]:
-        tallied = fit_warnings.of_tallies(self.tallies, list(self.grouping.sizes), self.outcome, config)
+        tallied = fit_warnings.tally_warnings(self.tallies, list(self.grouping.sizes), self.outcome, config)
         return [*tallied, *self.outcome.unit_warnings(config)]
 
     @classmethod
@@ -143,6 +143,6 @@ def fit(
         effects=joint.effects,
         guide=None if kind is Pooled else joint.shared,
     )
-    for message in () if baseline else fit_warnings.of_weights(model):
+    for message in () if baseline else fit_warnings.weight_warnings(model):
         journal.warn(message)
     return FitResult(model, prepared.references, imputers)

@@ -50,7 +50,7 @@ def fit_jointly(
     config: Config,
 ) -> JointFit:
     """`counts` has the visits by origin and treatment."""
-    classes, broadest = (class_matrix(treatments, config.policy, own) for own in (False, True))
+    classes, broadest = (class_matrix(treatments, config.policy, broad) for broad in (False, True))
 
     def fit(rows: pd.DataFrame) -> JointFit:
         rows = rows.sort_values("visit_id")
@@ -67,8 +67,8 @@ def fit_jointly(
         learned = fit_pooled(visits, outcome.link, outcome.is_robust, config.model.solver)
         return JointFit(moves, support, learned.shared, fit_move_effects(by_class, learned))
 
-    if counts.sum() > (most := min(MAX_VISITS, MAX_VALUES // width)):
-        shares = _visits_per_cell(counts[counts > 0].tolist(), most) / np.maximum(counts, 1)
+    if counts.sum() > (max_visits := min(MAX_VISITS, MAX_VALUES // width)):
+        shares = _visits_per_cell(counts[counts > 0].tolist(), max_visits) / np.maximum(counts, 1)
         references = backend.map(
             references, partial(_thinned, Draw("shared", config.seed, "visit_id"), shares), REFERENCES
         )

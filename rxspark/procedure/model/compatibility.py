@@ -10,35 +10,35 @@ from rxspark.procedure.model.fitted_model import FittedModel
 from rxspark.rules.classes import check_names, loopholes
 
 
-def check_settings(parameters: FittedModel, model_id: str, fitted: Config, config: Config) -> None:
+def check_settings(model: FittedModel, model_id: str, fitted: Config, config: Config) -> None:
     """Refuse those that speak of another outcome, or that need something the model lacks."""
-    kind = parameters.kind
-    for key, then, now in (
+    kind = model.kind
+    for key, at_fit, at_use in (
         ("outcome.better", fitted.outcome.better, config.outcome.better),
         ("columns.future_outcome", fitted.columns.future_outcome, config.columns.future_outcome),
         ("columns.current_outcome", fitted.columns.current_outcome, config.columns.current_outcome),
         ("outcome.event", fitted.outcome.event, config.outcome.event or fitted.outcome.event),
-        ("policy.must_start", *(str(own.policy.must_start).lower() for own in (fitted, config))),
+        ("policy.must_start", *(str(settings.policy.must_start).lower() for settings in (fitted, config))),
         ("outcome.kind", kind, kind if config.outcome.kind == "auto" else config.outcome.kind),
     ):
-        if label_key(then or "") != label_key(now or ""):
+        if label_key(at_fit or "") != label_key(at_use or ""):
             raise ConfigError(
-                f'The model "{model_id}" was fitted with {key}: {then or "null"}, and the configuration '
-                f"says {now or 'null'}. Restore the setting, or fit again."
+                f'The model "{model_id}" was fitted with {key}: {at_fit or "null"}, and the configuration '
+                f"says {at_use or 'null'}. Restore the setting, or fit again."
             )
-    if config.policy.support and not parameters.support:
+    if config.policy.support and not model.support:
         raise ConfigError(f'policy.support needs a model that was fitted with it, and "{model_id}" was not. Fit again.')
-    check_names(config.policy, parameters.treatments, list(parameters.too_small), config.columns.features)
+    check_names(config.policy, model.treatments, list(model.too_small), config.columns.features)
 
 
-def differences(parameters: FittedModel, model_id: str, fitted: Config, config: Config) -> Iterator[str]:
+def differences(model: FittedModel, model_id: str, fitted: Config, config: Config) -> Iterator[str]:
     """A warning for each setting that does not apply as its user may think."""
     if (config.columns.features, config.model) != (fitted.columns.features, fitted.model):
         yield "columns.features or a model setting has changed since the fit. The model keeps its own."
     if dropped := [rule.when for rule in fitted.policy.rules if rule not in config.policy.rules]:
         yield f"These rules of the fit are changed or gone, and do not apply as they did: {quoted(dropped)}."
-    for name, spellings in merge_spellings(dict.fromkeys(parameters.treatments, 1), treatment_key).items():
+    for name, spellings in merge_spellings(dict.fromkeys(model.treatments, 1), treatment_key).items():
         if len(spellings) > 1:
             yield f'The model keeps {quoted(spellings)} apart. Fit again to make them one treatment, "{name}".'
-    yield from loopholes(config.policy, parameters.treatments)
-    yield from fit_warnings.of_model(parameters, model_id, config)
+    yield from loopholes(config.policy, model.treatments)
+    yield from fit_warnings.model_warnings(model, model_id, config)

@@ -9,7 +9,7 @@ from rxspark.procedure.data.tallies import Tallies, current_is_given
 from rxspark.procedure.model.fitted_model import FittedModel
 
 
-def of_tallies(tallies: Tallies, treatments: Sequence[str], outcome: Outcome, config: Config) -> Iterator[str]:
+def tally_warnings(tallies: Tallies, treatments: Sequence[str], outcome: Outcome, config: Config) -> Iterator[str]:
     visits, events = tallies.visits[:, 1:].sum(axis=0), tallies.events[:, 1:].sum(axis=0)
     yield from outcome.event_warnings(treatments, visits, events)
     stayed, policy = tallies.visits.diagonal()[1:].sum(), config.policy
@@ -30,8 +30,8 @@ def of_tallies(tallies: Tallies, treatments: Sequence[str], outcome: Outcome, co
         )
 
 
-def of_weights(parameters: FittedModel) -> Iterator[str]:
-    if names := parameters.predictor.weightless:
+def weight_warnings(model: FittedModel) -> Iterator[str]:
+    if names := model.predictor.weightless:
         yield (
             f"All weights of {quoted(names)} have vanished, so the features play no part in finding similar visits. "
             "The outcome may hardly vary, or model.penalty may be too high. If it is an event or a count, set "
@@ -39,18 +39,18 @@ def of_weights(parameters: FittedModel) -> Iterator[str]:
         )
 
 
-def of_model(parameters: FittedModel, model_id: str, config: Config) -> Iterator[str]:
+def model_warnings(model: FittedModel, model_id: str, config: Config) -> Iterator[str]:
     """When a model is about to prescribe under these settings."""
     confident = config.policy.switch == "confident"
-    if not parameters.moves and (parameters.shared or confident or config.policy.support):
+    if not model.moves and (model.shared or confident or config.policy.support):
         yield (
             f'The model "{model_id}" is from a release that did not check a switch against the patients who made it, '
             "so it may recommend moves that nobody made. Fit again."
         )
-    elif confident and not parameters.effects:
+    elif confident and not model.effects:
         yield (
             f'The model "{model_id}" was fitted without switch: confident, so its gains are not checked against the '
             "patients who made each move. Fit again with that setting."
         )
-    yield from of_weights(parameters)
-    yield from parameters.outcome.unit_warnings(config)
+    yield from weight_warnings(model)
+    yield from model.outcome.unit_warnings(config)

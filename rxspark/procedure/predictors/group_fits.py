@@ -52,7 +52,7 @@ class GroupFits:
 
     @classmethod
     def from_shares(cls, shares: Sequence[Share], learner: Learner) -> "GroupFits":
-        fits = {number: fit for own, _ in shares for number, fit in own.items()}
+        fits = {number: fit for share, _ in shares for number, fit in share.items()}
         spread = learner.spread([fits[number] for number in sorted(fits) if number >= 0])
         sizes = next(sizes for _, sizes in shares if sizes)
         return cls(fits[ALL_VISITS], fits[WITHOUT_HELD_OUT], spread, *sizes, count_fallbacks(list(fits.values())))
@@ -61,56 +61,56 @@ class GroupFits:
 def fit_groups(
     backend: Backend,
     references: Rows,
-    plans: Sequence[RefitSpec],
+    specs: Sequence[RefitSpec],
     learner: Learner,
     is_held_out: Callable[[pd.DataFrame], Flags],
     journal: Journal,
 ) -> list[GroupFits]:
-    """Carry out each group's plan."""
+    """Carry out each group's refits."""
 
     def fit_in_chunks(group: int) -> Share | None:
-        plan, own = plans[group], references[references["group"] == group]
-        count, at_once = chunk_count(plan.visits, plan.width), ceil(FETCHED_BYTES / plan.answer_bytes)
-        each = backend.in_chunks(own, count, partial(_as_chunk, count, is_held_out), at_once)
-        return _fit(learner, each, plan, plan.most_near_rows)
+        spec, rows = specs[group], references[references["group"] == group]
+        count, at_once = chunk_count(spec.visits, spec.width), ceil(FETCHED_BYTES / spec.answer_bytes)
+        each = backend.in_chunks(rows, count, partial(_as_chunk, count, is_held_out), at_once)
+        return _fit(learner, each, spec, spec.most_near_rows)
 
-    large = [group for group, plan in enumerate(plans) if chunk_count(plan.visits, plan.width) > 1]
+    large = [group for group, spec in enumerate(specs) if chunk_count(spec.visits, spec.width) > 1]
     with one_thread():
         done = backend.side_by_side(fit_in_chunks, large)
-    fitted = {group: [own] for group, own in zip(large, done, strict=True) if own}
+    fitted = {group: [share] for group, share in zip(large, done, strict=True) if share}
     if len(fitted) < len(large):
         journal.warn("A large group has a mass of outcomes exactly on its fit, so one task has to hold it whole.")
-    if rest := {group: plan for group, plan in enumerate(plans) if group not in fitted}:
-        tasks = [_task_count(rest[group]) if group in rest else 0 for group in range(len(plans))]
+    if rest := {group: spec for group, spec in enumerate(specs) if group not in fitted}:
+        tasks = [_task_count(rest[group]) if group in rest else 0 for group in range(len(specs))]
         shares = backend.each_group(references, tasks, partial(_fit_share, learner, rest, is_held_out))
         fitted |= {group: shares[group] for group in rest}
-    return [GroupFits.from_shares(fitted[group], learner) for group in range(len(plans))]
+    return [GroupFits.from_shares(fitted[group], learner) for group in range(len(specs))]
 
 
-def _task_count(plan: RefitSpec) -> int:
+def _task_count(spec: RefitSpec) -> int:
     """A group's fits are shared among tasks where they are slow. The shares do not depend on the cluster's size."""
-    work = len(plan.numbers) * min(plan.visits, 30 * plan.width) * (plan.width + 1) ** 2
-    return min(len(plan.numbers), ceil(work * (100 if plan.solver == "cvxpy" else 1) / WORK_PER_TASK))
+    work = len(spec.numbers) * min(spec.visits, 30 * spec.width) * (spec.width + 1) ** 2
+    return min(len(spec.numbers), ceil(work * (100 if spec.solver == "cvxpy" else 1) / WORK_PER_TASK))
 
 
 def _fit_share(
     learner: Learner,
-    plans: Mapping[int, RefitSpec],
+    specs: Mapping[int, RefitSpec],
     is_held_out: Callable[[pd.DataFrame], Flags],
     rows: pd.DataFrame,
     group: int,
     task: int,
 ) -> Share:
-    plan = plans[group]
-    count = chunk_count(plan.visits, plan.width)
+    spec = specs[group]
+    count = chunk_count(spec.visits, spec.width)
     chunks = [_as_chunk(count, is_held_out, part) for _, part in rows.groupby(buckets(rows, count))]
-    done = _fit(learner, in_memory(chunks), replace(plan, numbers=plan.numbers[task :: _task_count(plan)]))
+    done = _fit(learner, in_memory(chunks), replace(spec, numbers=spec.numbers[task :: _task_count(spec)]))
     assert done
     return done
 
 
-def _fit(learner: Learner, each: EachChunk, plan: RefitSpec, most_rows: float = inf) -> Share | None:
-    fits = learner.fit_subsets(each, plan, most_rows)
+def _fit(learner: Learner, each: EachChunk, spec: RefitSpec, most_rows: float = inf) -> Share | None:
+    fits = learner.fit_subsets(each, spec, most_rows)
     return None if fits is None else (fits, residual_sizes(each, fits[ALL_VISITS]) if ALL_VISITS in fits else None)
 
 

@@ -39,35 +39,35 @@ PREDICTIONS = "visit_id string, treatment string, " + ", ".join(
 REPLACED = "The model was replaced or removed after it was loaded. Load it again."
 
 
-def configured_policy(config: Config, parameters: FittedModel) -> Policy:
+def configured_policy(config: Config, model: FittedModel) -> Policy:
     settings = config.policy
     return Policy(
         randomized=settings.mode == "randomized",
-        xi=parameters.xi if settings.xi == "auto" else settings.xi,
+        xi=model.xi if settings.xi == "auto" else settings.xi,
         epsilon=settings.epsilon,
         higher_is_better=config.outcome.better == "higher",
         confident=settings.switch == "confident",
         min_gain=settings.min_gain,
         target=settings.target,
-        costs=costs_of(settings, parameters.treatments),
-        from_prediction=not parameters.outcome.has_current_level,
+        costs=costs_of(settings, model.treatments),
+        from_prediction=not model.outcome.has_current_level,
         must_start=settings.must_start,
     )
 
 
-def eligibility_of(parameters: FittedModel, config: Config, visits: pd.DataFrame, features: Floats) -> Eligibility:
-    wild = np.array([str(doubt).startswith(OUTLIER_FEATURE) for doubt in visits["doubt"].tolist()], bool)
-    known = parameters.treatments, parameters.support, parameters.moves
-    return eligibility(config.policy, *known, features, stacked(visits["rules"]), visits["current_treatment"], wild)
+def eligibility_of(model: FittedModel, config: Config, visits: pd.DataFrame, features: Floats) -> Eligibility:
+    outlier = np.array([str(doubt).startswith(OUTLIER_FEATURE) for doubt in visits["doubt"].tolist()], bool)
+    known = model.treatments, model.support, model.moves
+    return eligibility(config.policy, *known, features, stacked(visits["rules"]), visits["current_treatment"], outlier)
 
 
 def decide(
-    parameters: FittedModel, config: Config, visits: pd.DataFrame, forecast: Forecast
+    model: FittedModel, config: Config, visits: pd.DataFrame, forecast: Forecast
 ) -> tuple[Decision, Eligibility]:
     """Apply the configured policy, within what each visit may be given."""
-    treatments, current = parameters.treatments, visits["current_treatment"]
+    treatments, current = model.treatments, visits["current_treatment"]
     features = matrix(visits["features"])
-    eligible = eligibility_of(parameters, config, visits, features)
+    eligible = eligibility_of(model, config, visits, features)
     (codes, spellings), old = pd.factorize(current), treatment_positions(current, treatments)
     situation = Situation(
         current=old,
@@ -77,21 +77,21 @@ def decide(
         must_stop=eligible.must_stop,
         far=eligible.far,
         unmodelled_cost=costs_of(config.policy, spellings)[codes],
-        evidence=parameters.evidence(features, old, forecast.scores) if config.policy.switch == "confident" else None,
+        evidence=model.evidence(features, old, forecast.scores) if config.policy.switch == "confident" else None,
     )
-    return configured_policy(config, parameters).decide(forecast, situation), eligible
+    return configured_policy(config, model).decide(forecast, situation), eligible
 
 
 def decide_visits(
-    parameters: FittedModel, config: Config, review: Review, visits: pd.DataFrame, neighbor_means: Floats
+    model: FittedModel, config: Config, review: Review, visits: pd.DataFrame, neighbor_means: Floats
 ) -> pd.DataFrame:
     """From the columns of ENCODED to those of DECISIONS."""
     if np.isnan(neighbor_means).any():
         raise StorageError(REPLACED)
-    treatments, features = parameters.treatments, matrix(visits["features"])
+    treatments, features = model.treatments, matrix(visits["features"])
     current = treatment_positions(visits["current_treatment"], treatments)
-    forecast = parameters.forecast(features, current, neighbor_means)
-    decision, eligible = decide(parameters, config, visits, forecast)
+    forecast = model.forecast(features, current, neighbor_means)
+    decision, eligible = decide(model, config, visits, forecast)
     choice, must_start = decision.choice, config.policy.must_start
     # Where a treatment must start, the prediction for the current one is for starting it, and not for staying on it.
     is_predicted = (choice >= 0) & ~((choice == current) & must_start)
@@ -118,16 +118,16 @@ def decide_visits(
         activated=decision.activated,
         baseline=decision.baseline,
         unbacked_switch=_unbacked(
-            parameters, features, np.where(eligible.must_stop | must_start, NO_MODEL, current), choice
+            model, features, np.where(eligible.must_stop | must_start, NO_MODEL, current), choice
         ),
         current_has_model=current >= 0,
         **{f"each_{name}": list(values) for name, values in zip(PER_TREATMENT, arrays, strict=True)},
     )
 
 
-def _unbacked(parameters: FittedModel, features: Floats, current: Ints, choice: Ints) -> Flags | None:
+def _unbacked(model: FittedModel, features: Floats, current: Ints, choice: Ints) -> Flags | None:
     """The switches that next to no similar patient made. Only a patient who could have stayed can have one."""
-    if not (moves := parameters.moves):
+    if not (moves := model.moves):
         return None
     supported = moves.supported(moves.relative_rates(features, current), current)
     return (current >= 0) & ~supported[np.arange(len(choice)), choice.clip(0)]

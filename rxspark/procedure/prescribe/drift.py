@@ -36,11 +36,13 @@ class Finding:
     serious: bool
 
 
-def feature_drift(visits: Visits, parameters: FittedModel, settings: DriftSettings) -> Iterator[Finding]:
-    """For the features, and the measurements that only rules read. A wild value is out of range here, not missing."""
-    encoder, cleaner, count = parameters.encoder, visits.cleaner, visits.census.usable
-    trained = sum(group.visits for group in parameters.groups) + sum(parameters.too_small.values())
-    watched = [own.as_feature(name, trained) for name in cleaner.watched if (own := visits.column_stats[name].numbers)]
+def feature_drift(visits: Visits, model: FittedModel, settings: DriftSettings) -> Iterator[Finding]:
+    """For the features, and the measurements that only rules read. An outlier is out of range here, not missing."""
+    encoder, cleaner, count = model.encoder, visits.cleaner, visits.census.usable
+    trained = sum(group.visits for group in model.groups) + sum(model.too_small.values())
+    watched = [
+        stats.as_feature(name, trained) for name in cleaner.watched if (stats := visits.column_stats[name].numbers)
+    ]
     numbers = [*encoder.numbers, *watched]
     low, high = np.transpose([number.limits for number in numbers] + [(-inf, inf)] * len(encoder.categories))
     median = [number.fill for number in numbers] + [0.0] * len(encoder.categories)
@@ -49,35 +51,39 @@ def feature_drift(visits: Visits, parameters: FittedModel, settings: DriftSettin
         """For each feature: its filled cells, their sum, and those out of range, below and above the median."""
         values = column_values(batch)
         marked = (values < low) | (values > high), values < median, values > median
-        return np.column_stack([(~np.isnan(values)).sum(0), np.nansum(values, 0), *(own.sum(0) for own in marked)])
+        return np.column_stack([(~np.isnan(values)).sum(0), np.nansum(values, 0), *(flags.sum(0) for flags in marked)])
 
     totals = visits.backend.total(visits.usable[["numbers", "watched", "labels"]], sums, np.zeros((len(low), 5)))
     features: list[Number | Category] = [*numbers, *encoder.categories]
     columns = [*cleaner.measured, *cleaner.watched, *cleaner.categories]
     for feature, column, (filled, total, far, below, above) in zip(features, columns, totals.tolist(), strict=True):
-        wild = sum(visits.notes[column, note] for note in DOUBTS) if isinstance(feature, Number) else 0
-        name, written, far = feature.column, filled + wild, far + wild
-        gaps, usual = 1 - written / count, 1 - (feature.observed or 0) / trained
-        if gaps - usual > settings.max_share and (count >= MIN_VISITS or usual ** (count - written) < RARE):
-            message = f'"{name}" is missing in {gaps:.0%} of these visits, against {usual:.0%} in training.'
+        outliers = sum(visits.notes[column, note] for note in DOUBTS) if isinstance(feature, Number) else 0
+        name, written, far = feature.column, filled + outliers, far + outliers
+        gaps, training_share = 1 - written / count, 1 - (feature.observed or 0) / trained
+        if gaps - training_share > settings.max_share and (
+            count >= MIN_VISITS or training_share ** (count - written) < RARE
+        ):
+            message = f'"{name}" is missing in {gaps:.0%} of these visits, against {training_share:.0%} in training.'
             effect = "A typical value stands in for it." if column in cleaner.features else "Rules cannot check a gap."
             yield Finding("missing", name, f"{message} {effect}", count >= MIN_VISITS)
         if far:
             message = f'"{name}" is far outside its training range in {plural(int(far), "visit")}. Check its unit.'
-            own = visits.column_stats[column].numbers
-            in_training = own.outlier_share if own and named(list(parameters.column_stats), column) else 0
+            stats = visits.column_stats[column].numbers
+            in_training = stats.outlier_share if stats and named(list(model.column_stats), column) else 0
             yield Finding("out_of_range", name, message, far > (FAR_SHARE + 2 * in_training) * written)
         if isinstance(feature, Number) and feature.observed and filled >= MIN_VISITS:
             yield from _shift(feature, filled, total / filled, below / filled, above / filled, settings.max_shift)
 
 
-def _shift(number: Number, count: float, mean: float, below: float, above: float, most: float) -> Iterator[Finding]:
+def _shift(
+    number: Number, count: float, mean: float, below: float, above: float, max_shift: float
+) -> Iterator[Finding]:
     """A long tail's mean cannot fall by much more than a deviation, so the sides of its median are counted too."""
     name, shift, cure = number.column, (mean - number.center) / number.scale, "Check its unit and the cohort."
-    if abs(shift) > most + 3 / sqrt(count):
+    if abs(shift) > max_shift + 3 / sqrt(count):
         message = f'"{name}" averages {abs(shift):.1f} standard deviations {"more" if shift > 0 else "less"}'
         yield Finding("shift", name, f"{message} than in training. {cure}", True)
-    elif (share := max(below, above)) > NormalDist().cdf(most + 4 / sqrt(count)):
+    elif (share := max(below, above)) > NormalDist().cdf(max_shift + 4 / sqrt(count)):
         message = (
             f'"{name}" is {"below" if below > above else "above"} its training median in {share:.0%} of its values.'
         )
@@ -85,14 +91,14 @@ def _shift(number: Number, count: float, mean: float, below: float, above: float
 
 
 def label_drift(
-    count: int, without_model: int, new_levels: Mapping[str, int], parameters: FittedModel, settings: DriftSettings
+    count: int, without_model: int, new_levels: Mapping[str, int], model: FittedModel, settings: DriftSettings
 ) -> Iterator[Finding]:
-    def serious(affected: int, usual: float = 0) -> bool:
-        return count >= MIN_VISITS and affected / count - usual > settings.max_share
+    def serious(affected: int, training_share: float = 0) -> bool:
+        return count >= MIN_VISITS and affected / count - training_share > settings.max_share
 
     if without_model:
         message = f"The current treatment of {plural(without_model, 'visit')} has no model, and so no prediction."
-        yield Finding("new_treatment", "current_treatment", message, serious(without_model, parameters.unmodelled))
+        yield Finding("new_treatment", "current_treatment", message, serious(without_model, model.unmodelled))
     for column, affected in new_levels.items():
         message = f'"{column}" has a level that training never saw in {plural(affected, "visit")}.'
         yield Finding("new_level", column, message, serious(affected))

@@ -73,8 +73,8 @@ class Tally:
 
     def __add__(self, other: "Tally") -> "Tally":
         """Counters come out in alphabetical order, whichever batch was first."""
-        sums = (own + theirs for own, theirs in zip(vars(self).values(), vars(other).values(), strict=True))
-        return Tally(*(Counter(dict(sorted(own.items()))) if isinstance(own, Counter) else own for own in sums))  # type: ignore[arg-type]
+        sums = (ours + theirs for ours, theirs in zip(vars(self).values(), vars(other).values(), strict=True))
+        return Tally(*(Counter(dict(sorted(total.items()))) if isinstance(total, Counter) else total for total in sums))  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
@@ -108,23 +108,25 @@ class Decisions:
         return replace(self, frame=self.frame[self.frame["visit_id"] == visit_id])
 
 
-def prescribe(visits: Visits, parameters: FittedModel, references: Rows, config: Config, journal: Journal) -> Decisions:
+def prescribe(visits: Visits, model: FittedModel, references: Rows, config: Config, journal: Journal) -> Decisions:
     """Recommend a treatment for each usable visit, and warn where the visits differ from those in training."""
     backend, count = visits.backend, visits.census.usable
     with journal.stage("Predicting and deciding"):
-        found = drift.report(list(drift.feature_drift(visits, parameters, config.drift)), config.drift, journal)
-        decide = partial(decide_visits, parameters, config, Review.from_model(parameters, config))
-        decisions = predict(backend, visits.usable, count, parameters, references, config, decide, DECISIONS)
+        findings = drift.report(list(drift.feature_drift(visits, model, config.drift)), config.drift, journal)
+        decide = partial(decide_visits, model, config, Review.from_model(model, config))
+        decisions = predict(backend, visits.usable, count, model, references, config, decide, DECISIONS)
         nothing = Tally(Counter(), Counter(), Counter())
-        tally = backend.total(decisions[_TALLIED], partial(Tally.from_decisions, parameters.encoder), nothing)
+        tally = backend.total(decisions[_TALLIED], partial(Tally.from_decisions, model.encoder), nothing)
 
     has_threshold = config.policy.switch == "threshold" and not config.policy.must_start
-    if has_threshold and parameters.outcome.has_current_level and not config.columns.current_outcome:
+    if has_threshold and model.outcome.has_current_level and not config.columns.current_outcome:
         journal.warn("There is no threshold, as columns.current_outcome is not set: the policy acts on every visit.")
-    in_rules = Counter({column: own for (column, note), own in sorted(visits.notes.items()) if note == Note.NEW_LABEL})
+    in_rules = Counter(
+        {column: cells for (column, note), cells in sorted(visits.notes.items()) if note == Note.NEW_LABEL}
+    )
     without_model = 0 if config.policy.must_start else tally.without_model
-    labels = drift.label_drift(count, without_model, tally.new_levels + in_rules, parameters, config.drift)
-    found += drift.report(list(labels), config.drift, journal)
+    labels = drift.label_drift(count, without_model, tally.new_levels + in_rules, model, config.drift)
+    findings += drift.report(list(labels), config.drift, journal)
     if tally.unbacked > UNBACKED_SHARE * tally.switched:
         journal.warn(
             f"No evidence backs {tally.unbacked / tally.switched:.0%} of the switches ({tally.unbacked:,} of "
@@ -135,39 +137,39 @@ def prescribe(visits: Visits, parameters: FittedModel, references: Rows, config:
         journal.warn(
             f"Marked {plural(tally.to_review, 'visit')} for review: see prescriptions.needs_review and review_reason."
         )
-    return Decisions(backend, decisions, parameters.treatments, tally, found)
+    return Decisions(backend, decisions, model.treatments, tally, findings)
 
 
 def predict(
     backend: Backend,
     visits: Rows,
     count: int,
-    parameters: FittedModel,
+    model: FittedModel,
     references: Rows,
     config: Config,
     finish: Callable[[pd.DataFrame, Floats], pd.DataFrame],
     schema: str,
 ) -> Rows:
     """Encode `count` visits, search their neighbours, and `finish` each batch with the neighbours' mean outcomes."""
-    encode_batch = partial(as_encoded, parameters.encoder, config.seed)
+    encode_batch = partial(as_encoded, model.encoder, config.seed)
     encoded = backend.map(visits[[*_CARRIED, "numbers", "labels"]], encode_batch, ENCODED)
-    return search_neighbors(backend, encoded, count, parameters, references, config, finish, schema)
+    return search_neighbors(backend, encoded, count, model, references, config, finish, schema)
 
 
 def search_neighbors(
     backend: Backend,
     encoded: Rows,
     count: int,
-    parameters: FittedModel,
+    model: FittedModel,
     references: Rows,
     config: Config,
     finish: Callable[[pd.DataFrame, Floats], pd.DataFrame],
     schema: str,
 ) -> Rows:
     """`predict`, for visits that have their `features`."""
-    searched, width = parameters.uses_neighbors, len(parameters.encoder.dimensions)
-    metrics = parameters.metrics if searched else []
-    search = Search(count, width, len(parameters.groups), metrics, config.spark.block_bytes)
+    searched, width = model.uses_neighbors, len(model.encoder.dimensions)
+    metrics = model.metrics if searched else []
+    search = Search(count, width, len(model.groups), metrics, config.spark.block_bytes)
     return backend.with_neighbor_means(encoded, references if searched else None, search, finish, schema)
 
 

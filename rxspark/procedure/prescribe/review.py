@@ -19,20 +19,18 @@ _WITHOUT_PREDICTIONS = Reason.NO_CURRENT_OUTCOME.value, Reason.AT_TARGET.value
 
 @dataclass(frozen=True)
 class Review:
-    """`heavy` marks the encoder's columns that decisions rest on. Where training had wild outcomes, `most_pull` is how
-    far K-NN's mean may lie from the robust regression's prediction."""
+    """`heavy` marks the encoder's columns that decisions rest on. Where training outcomes had outliers, `max_pull` is
+    how far K-NN's mean may lie from the robust regression's prediction."""
 
     encoder: Encoder
     heavy: Flags
-    most_pull: float
+    max_pull: float
 
     @classmethod
-    def from_model(cls, parameters: FittedModel, config: Config) -> "Review":
-        names = named(list(parameters.column_stats), config.columns.future_outcome)
-        outcome = parameters.column_stats[names[0]].numbers if names else None
-        return cls(
-            parameters.encoder, parameters.heavy_columns, outcome.scale if outcome and outcome.outlier_share else np.inf
-        )
+    def from_model(cls, model: FittedModel, config: Config) -> "Review":
+        names = named(list(model.column_stats), config.columns.future_outcome)
+        outcome = model.column_stats[names[0]].numbers if names else None
+        return cls(model.encoder, model.heavy_columns, outcome.scale if outcome and outcome.outlier_share else np.inf)
 
     def reasons(self, visits: pd.DataFrame, features: Floats, forecast: Forecast, decision: Decision) -> np.ndarray:
         """For each visit the first reason that holds, or None."""
@@ -41,7 +39,7 @@ class Review:
         imputed[np.repeat(np.arange(len(visits)), list(map(len, places))), np.concatenate(places).astype(int)] = True
         imputed &= self.heavy & predicted[:, None]
         outside = self.encoder.out_of_range(features)
-        pulled = predicted & (np.abs(forecast.predicted - forecast.mean) > self.most_pull).any(axis=1)
+        pulled = predicted & (np.abs(forecast.predicted - forecast.mean) > self.max_pull).any(axis=1)
 
         def first(flags: Flags) -> np.ndarray:
             return columns[flags.argmax(axis=1)] if flags.size else columns[:1]
@@ -49,4 +47,4 @@ class Review:
         doubt = visits["doubt"].to_numpy(object)
         holds = [pd.notna(doubt), decision.needs_review, outside.any(axis=1), imputed.any(axis=1), pulled]
         why = [doubt, decision.reason, "out_of_range: " + first(outside), "imputed: " + first(imputed), "wild_neighbor"]
-        return np.select(holds, [np.asarray(own, object) for own in why], np.array(None))
+        return np.select(holds, [np.asarray(reason, object) for reason in why], np.array(None))
