@@ -40,7 +40,7 @@ def against_cvxpy():
     start = time.perf_counter()
     coef, intercept = cp.Variable(FEATURES), cp.Variable()
     cost = cp.norm1(y - X @ coef - intercept) / ROWS + PENALTY * cp.norm2(cp.hstack([np.ones(1), coef]))
-    problem = cp.WlsData(cp.Minimize(cost))
+    problem = cp.Problem(cp.Minimize(cost))
     problem.solve(solver=cp.CLARABEL, max_threads=1)
     theirs = time.perf_counter() - start
 
