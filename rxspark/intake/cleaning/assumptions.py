@@ -18,36 +18,36 @@ NAMES = {
     Note.OUTLIER: "wild_values",
     Note.IMPOSSIBLE: "outside_ranges",
 }
-# Up to this many wild outcomes are taken for errors where a mean is fitted. More are a tail, and a mean must have it.
-STRAY_OUTCOMES = 3
+# Where a mean is fitted, up to this many outliers are taken for errors. More are a tail, which the mean must include.
+MAX_WINSORIZED_OUTCOMES = 3
 
 
 def caps_outcome(cleaner: Cleaner, notes: Notes) -> bool:
-    """Whether a few wild outcomes count as no more than the largest value that would be believed."""
-    wild = notes.get((cleaner.roles.future_outcome or "", Note.OUTLIER), 0)
-    return cleaner.outcome.winsorizes_strays and 0 < wild <= STRAY_OUTCOMES
+    """Whether the outcome has a few outliers, which are winsorised at its outlier bounds."""
+    outliers = notes.get((cleaner.roles.future_outcome or "", Note.OUTLIER), 0)
+    return cleaner.outcome.winsorizes_strays and 0 < outliers <= MAX_WINSORIZED_OUTCOMES
 
 
 def counts(notes: Notes) -> dict[str, dict[str, int]]:
     """The cells of each kind by column. A kind without any is left out."""
-    found: dict[str, dict[str, int]] = {}
+    totals: dict[str, dict[str, int]] = {}
     for (column, note), count in sorted(notes.items()):
         if note in NAMES:
-            own = found.setdefault(NAMES[note], {})
-            own[column] = own.get(column, 0) + count
-    return found
+            by_column = totals.setdefault(NAMES[note], {})
+            by_column[column] = by_column.get(column, 0) + count
+    return totals
 
 
 def of_column(cleaner: Cleaner, notes: Notes, column: str) -> list[str]:
     """A few words on each thing that was done to a column."""
     kept = "capped" if caps_outcome(cleaner, notes) else "kept"
-    wild = kept if column == cleaner.roles.future_outcome else "read as missing"
+    fate = kept if column == cleaner.roles.future_outcome else "read as missing"
     words = {
         Note.TEXT_CODE: "with a code such as UNK, read as missing",
         Note.NUMBER_CODE: f"with {_codes(cleaner.readers[column])}, read as missing",
         Note.DECLARED: "declared missing",
         Note.BOUND: "with a bound such as <5",
-        Note.OUTLIER: f"far beyond the rest, {wild}",
+        Note.OUTLIER: f"far beyond the rest, {fate}",
         Note.IMPOSSIBLE: "outside columns.ranges, read as missing",
     }
     return [f"{plural(count, 'cell')} {text}" for note, text in words.items() if (count := notes.get((column, note)))]
@@ -65,24 +65,24 @@ def warnings(cleaner: Cleaner, notes: Notes, training: bool) -> Iterator[str]:
 
         return listed(entry(name) for name in names if notes.get((name, note)))
 
-    if found := where(Note.NUMBER_CODE, used):
+    if cells := where(Note.NUMBER_CODE, used):
         yield (
-            f"Read numbers that look like codes as missing in {found}. List a column's codes under "
+            f"Read numbers that look like codes as missing in {cells}. List a column's codes under "
             "columns.missing_values to confirm this, or give it an empty list if they are real values."
         )
-    if found := where(Note.TEXT_CODE, used):
+    if cells := where(Note.TEXT_CODE, used):
         yield (
-            f"Read codes such as UNK, .a and #DIV/0! as missing in {found}. List a column's codes under "
+            f"Read codes such as UNK, .a and #DIV/0! as missing in {cells}. List a column's codes under "
             "columns.missing_values to confirm this."
         )
-    if found := where(Note.BOUND, [name for name in used if readers[name].possible == (None, None)]):
+    if cells := where(Note.BOUND, [name for name in used if readers[name].possible == (None, None)]):
         yield (
-            f"Found bounds such as <5 or 90+ in {found}. The model takes the bound as the value, and a rule allows for "
+            f"Found bounds such as <5 or 90+ in {cells}. The model takes the bound as the value, and a rule allows for "
             "any value beyond it. Give the column's limits in columns.ranges to confirm this."
         )
-    if found := where(Note.OUTLIER, [name for name in used if name != outcome]):
+    if cells := where(Note.OUTLIER, [name for name in used if name != outcome]):
         yield (
-            f"Values far beyond the rest count as missing in {found}, and their visits are marked for review. "
+            f"Values far beyond the rest count as missing in {cells}, and their visits are marked for review. "
             "Correct them, or if they are real, say how far the column can go in columns.ranges."
         )
     if training and outcome and caps_outcome(cleaner, notes):
@@ -91,32 +91,32 @@ def warnings(cleaner: Cleaner, notes: Notes, training: bool) -> Iterator[str]:
             "the most that the rest make likely. Set columns.ranges: values in it count in full, and others are "
             "dropped."
         )
-    elif training and outcome and (found := where(Note.OUTLIER, [outcome])):
+    elif training and outcome and (cells := where(Note.OUTLIER, [outcome])):
         yield (
-            f"The future outcome {found} has values far beyond the rest. They are kept, since they may be real harms, "
+            f"The future outcome {cells} has values far beyond the rest. They are kept, since they may be real harms, "
             "and pull the predictions for similar patients. If they are errors, set columns.ranges to drop them."
         )
-    if found := where(Note.IMPOSSIBLE, used):
-        yield f"Values outside columns.ranges count as missing in {found}."
+    if cells := where(Note.IMPOSSIBLE, used):
+        yield f"Values outside columns.ranges count as missing in {cells}."
     if training:
-        yield from _oddities(cleaner)
+        yield from _suspect_values(cleaner)
         if outcome and readers[outcome].declared != ():
             yield from cleaner.outcome.level_warnings(outcome, set(readers[outcome].stats.labels or ()))
 
 
-def _oddities(cleaner: Cleaner) -> Iterator[str]:
-    """Values that were believed, though they may be errors."""
+def _suspect_values(cleaner: Cleaner) -> Iterator[str]:
+    """Warnings of values that were kept, though they may be errors."""
     names = dict.fromkeys([*cleaner.measured, *cleaner.watched, *filter(None, [cleaner.roles.future_outcome])])
     if not cleaner.outcome.is_robust:  # its zeros are real, and its tail is expected
         names.pop(cleaner.roles.future_outcome or "")
-    readers = {name: own for name in names if (own := cleaner.readers[name]).possible == (None, None)}
-    stats = {name: own.stats.numbers for name, own in readers.items() if own.stats.numbers}
-    if split := [name for name, own in stats.items() if own.split]:
+    readers = {name: reader for name in names if (reader := cleaner.readers[name]).possible == (None, None)}
+    stats = {name: reader.stats.numbers for name, reader in readers.items() if reader.stats.numbers}
+    if split := [name for name, column in stats.items() if column.split]:
         yield (
             f"The values of {quoted(split)} form two groups far apart, and the larger ones set the scale. If they are "
             "in two units, convert them. If they are real, use their logarithm or confirm them in columns.ranges."
         )
-    if zeros := [name for name, own in stats.items() if own.odd_zeros and readers[name].declared is None]:
+    if zeros := [name for name, column in stats.items() if column.odd_zeros and readers[name].declared is None]:
         yield (
             f"Took the zeros in {quoted(zeros)} for real values, though they lie far below the rest. If they mean "
             '"not measured", list 0 under columns.missing_values. An empty list there confirms them.'

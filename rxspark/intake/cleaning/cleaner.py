@@ -10,7 +10,7 @@ from math import isfinite, nan
 import numpy as np
 import pandas as pd
 
-from rxspark.config.conditions import ColumnName, Condition, comparisons
+from rxspark.config.conditions import ColumnName, Comparison, Condition, comparisons
 from rxspark.intake.outcomes import Outcome
 from rxspark.intake.parsing import cells, missing_codes
 from rxspark.intake.parsing.missingness_reasons import reason_for_loss
@@ -92,17 +92,17 @@ class Cleaner:
         roles, text, size = self.roles, partial(_texts, batch), len(batch)
         read = self._features_and_outcome(batch)
         states, for_rules = self._rule_states(batch)
-        given = {name: treatments(batch.columns[name], declared) for name, declared in self.no_treatment.items()}
+        treated = {name: treatments(batch.columns[name], declared) for name, declared in self.no_treatment.items()}
         nothing = ReadColumn(np.full(size, nan), np.full(size, nan), np.zeros(size, int))
-        now, later = (read.get(name or "", nothing) for name in (roles.current_outcome, roles.future_outcome))
+        baseline, future = (read.get(name or "", nothing) for name in (roles.current_outcome, roles.future_outcome))
         visits = {
             "visit_id": _ids(batch, roles.visit_id),
             "patient_id": _ids(batch, roles.patient_id),
             "visit_date": self._dates(batch),
-            "treatment": given.get(roles.treatment or "", text(None)),
-            "current_treatment": given.get(roles.current_treatment or roles.treatment or "", text(None)),
-            "current_outcome": now.values,
-            "future_outcome": later.values,
+            "treatment": treated.get(roles.treatment or "", text(None)),
+            "current_treatment": treated.get(roles.current_treatment or roles.treatment or "", text(None)),
+            "current_outcome": baseline.values,
+            "future_outcome": future.values,
         }
         faults = self._faults(batch, visits, read)
         usable = ~np.any(list(faults.values()), axis=0)
@@ -122,17 +122,17 @@ class Cleaner:
             "rejection": _first(faults, size),
             "usable": usable,
             "trains": usable & pd.notna(visits["treatment"]) & pd.notna(visits["future_outcome"]),
-            "no_outcome_reason": self._reasons_for_loss(batch, np.isfinite(later.values)),
+            "no_outcome_reason": self._reasons_for_loss(batch, np.isfinite(future.values)),
         }
         if not roles.visit_id:
             arrays["written_numbers"] = _side_by_side([read[name].written for name in self.measured], size, float)
             arrays["written_labels"] = _side_by_side([read[name].written for name in self.categories], size, object)
-            marks |= {"written_treatment": text(roles.treatment), "written_outcome": later.written}
+            marks |= {"written_treatment": text(roles.treatment), "written_outcome": future.written}
         return pd.DataFrame(visits | {name: list(rows) for name, rows in arrays.items()} | marks)
 
     def count_notes(self, visits: pd.DataFrame) -> Counter[tuple[str, Note]]:
         names, entries = list(self.readers), Counter(np.concatenate(visits["notes"].to_numpy()).astype(int).tolist())
-        return Counter({(names[own // len(Note)], Note(own % len(Note))): count for own, count in entries.items()})
+        return Counter({(names[entry // len(Note)], Note(entry % len(Note))): n for entry, n in entries.items()})
 
     def _features_and_outcome(self, batch: RawBatch) -> dict[str, ReadColumn]:
         columns, readers, outcome = batch.columns, self.readers, self.roles.future_outcome
@@ -159,15 +159,15 @@ class Cleaner:
         faults = {"malformed_row": batch.malformed} | {f"missing_{role}": pd.isna(visits[role]) for role in ids}
         faults["rounded_id"] = np.zeros(len(batch), bool)
         for role in ids:
-            faults["rounded_id"] |= np.array([bool(own and rounded.match(own)) for own in visits[role]], bool)
+            faults["rounded_id"] |= np.array([bool(cell and rounded.match(cell)) for cell in visits[role]], bool)
         if roles.visit_date and self.dates:
-            is_written = cells.read_each(batch.columns[roles.visit_date], _says_something, bool)
+            is_written = cells.read_each(batch.columns[roles.visit_date], _is_filled, bool)
             faults[f"not_a_date: {roles.visit_date}"] = is_written & pd.isna(visits["visit_date"])
         faults[f"missing_{'current_' * bool(roles.current_treatment)}treatment"] = pd.isna(visits["current_treatment"])
-        for name, own in read.items():
+        for name, column in read.items():
             if (kind := self.features.get(name)) != "categorical":
                 expected = "boolean" if kind == "boolean" or self.readers[name].stats.event else "number"
-                faults[f"not_a_{expected}: {name}"] = own.values == cells.UNREADABLE
+                faults[f"not_a_{expected}: {name}"] = column.values == cells.UNREADABLE
         return faults
 
     def _rule_states(self, batch: RawBatch) -> tuple[Ints, dict[str, ReadColumn]]:
@@ -184,36 +184,37 @@ class Cleaner:
 
     def _is_ordered(self, name: str) -> bool:
         """Whether a column is a numeric feature, or a rule asks if it is above or below something."""
-        ordering = [
-            own for rule in self.conditions for own in comparisons(rule) if own.operator in ("lt", "le", "gt", "ge")
-        ]
-        names = (self.rule_columns.get(word) for own in ordering for word in column_names(own))
+        ordering = self._comparisons("lt", "le", "gt", "ge")
+        names = (self.rule_columns.get(word) for test in ordering for word in column_names(test))
         return self.features.get(name) == "numeric" or name in names
 
     def _named_in_rules(self, name: str) -> frozenset[str]:
         """The levels that rules test a column for."""
-        tests = [own for rule in self.conditions for own in comparisons(rule) if own.operator in ("eq", "ne")]
-        values = [own.value for own in tests if self.rule_columns.get(own.column) == name]
-        return frozenset(level_of(cells.spelled(own)) for own in values if not isinstance(own, ColumnName))
+        values = [test.value for test in self._comparisons("eq", "ne") if self.rule_columns.get(test.column) == name]
+        return frozenset(level_of(cells.spelled(value)) for value in values if not isinstance(value, ColumnName))
+
+    def _comparisons(self, *operators: str) -> list[Comparison]:
+        return [test for rule in self.conditions for test in comparisons(rule) if test.operator in operators]
 
     def _notes(self, read: Mapping[str, ReadColumn], for_rules: Mapping[str, ReadColumn], size: int) -> Ints:
-        """A column for each screen. The drift checks find a categorical feature's new levels by themselves."""
+        """A column of notes for each reader. A categorical feature's new levels are left to the drift checks."""
         notes = np.zeros((size, len(self.readers)), np.int64)
         for column, name in zip(notes.T, self.readers, strict=True):
             if name in for_rules:
-                own = for_rules[name].notes
-                column[:] = np.where((own == Note.NEW_LABEL) & (name in self.categories), 0, own)
+                noted = for_rules[name].notes
+                column[:] = np.where((noted == Note.NEW_LABEL) & (name in self.categories), 0, noted)
             if name in read:
                 column[:] = np.where(read[name].notes == Note.NONE, column, read[name].notes)
         return notes
 
     def _doubts(self, notes: Ints, for_rules: Mapping[str, ReadColumn]) -> np.ndarray:
+        """For each row, the first cell that calls for review, as a review reason."""
         doubts = {
             f"{OUTLIER_FEATURE if name in self.features else 'out_of_range'}: {name}": np.isin(column, DOUBTS)
             for name, column in zip(self.readers, notes.T, strict=True)
             if name != self.roles.future_outcome and column.any()
         }
-        doubts |= {f"new_level: {name}": own.notes == Note.NEW_LABEL for name, own in for_rules.items()}
+        doubts |= {f"new_level: {name}": column.notes == Note.NEW_LABEL for name, column in for_rules.items()}
         for name in self.watched:
             if stats := self.readers[name].stats.numbers:
                 (low, high), values = stats.as_feature(name, 1).limits, for_rules[name].values
@@ -239,7 +240,7 @@ def _number_or_boolean(written: str) -> float:
     return next(filter(isfinite, (cells.number(written.strip()), cells.boolean(written.strip()))), nan)
 
 
-def _says_something(written: str | None) -> bool:
+def _is_filled(written: str | None) -> bool:
     return written is not None and not missing_codes.is_code_among_numbers(written)
 
 
@@ -247,7 +248,7 @@ def _ids(batch: RawBatch, name: str | None) -> np.ndarray:
     """A spreadsheet's error is no id."""
     if name is None:
         return _texts(batch, None)
-    return cells.read_each(batch.columns[name], lambda own: None if own and missing_codes.is_error(own) else own)
+    return cells.read_each(batch.columns[name], lambda cell: None if cell and missing_codes.is_error(cell) else cell)
 
 
 def _texts(batch: RawBatch, name: str | None) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Working out how to clean a table: which columns are read, as what, and what is usual in each."""
+"""Working out how to clean a table: which columns are read, as what, and the statistics of each."""
 
 from collections.abc import Mapping, Sequence
 
@@ -31,33 +31,33 @@ def plan_cleaning(
 ) -> Cleaner:
     """For training or, given a model's `kinds`, column `stats` and `outcome`, for prescribing.
 
-    A column with a problem is left out. What is usual in a column that the model does not know is learned here.
+    A column with a problem is left out. The statistics of a column that the model does not know are learned here.
     """
     columns, training = config.columns, kinds is None
     roles = find_roles(table, columns, training, problems)
     rule_columns = _rule_columns(table, config, roles, problems)
-    features = find_features(table, columns, roles, problems) if kinds is None else _of_model(table, kinds, problems)
+    features = find_features(table, columns, roles, problems) if kinds is None else _find_each(table, kinds, problems)
     names = [*features, *filter(None, [roles.future_outcome]), *rule_columns.values()]
 
     # These settings may name columns that only the training table has.
     strictly = problems if training else Problems()
     declared = by_column(table, columns.missing_values, "columns.missing_values", strictly)
     ranges = by_column(table, columns.ranges, "columns.ranges", strictly)
-    known = {name: stats[own[0]] for name in names if stats and (own := named(list(stats), name))}
+    known = {name: stats[matches[0]] for name in names if stats and (matches := named(list(stats), name))}
     unknown = {name: declared.get(name, ()) for name in names if name not in known}
     profiles = profile(table, unknown, having=roles.future_outcome if training else None)
-    for name, found in profiles.items():
-        known[name] = ColumnStats.learn(found, declared.get(name), ranges.get(name, ANY_VALUE))
+    for name in profiles:
+        known[name] = ColumnStats.learn(profiles[name], declared.get(name), ranges.get(name, ANY_VALUE))
 
     outcome = outcome or Continuous()
     if kinds is None:
         with problems.noted():
             outcome = _learn_outcome(table, config, roles, profiles, declared, known)
-        kinds = own_kinds = infer_kinds(table, columns, roles, features, profiles, problems)
+        kinds = table_kinds = infer_kinds(table, columns, roles, features, profiles, problems)
     else:
         problems.raise_any()
-        own_kinds = dict(zip(features, kinds.values(), strict=True))
-    readable = [name for name, kind in own_kinds.items() if _is_readable(table, name, kind, problems)]
+        table_kinds = dict(zip(features, kinds.values(), strict=True))
+    readable = [name for name, kind in table_kinds.items() if _is_readable(table, name, kind, problems)]
 
     def reader(name: str) -> ColumnReader:
         decimal = table.decimal if table.column_type(name).family == "text" else None
@@ -72,7 +72,7 @@ def plan_cleaning(
     return Cleaner(
         roles=roles,
         kinds={name: kinds[name] for name in readable} if training else dict(kinds),
-        features={name: own_kinds[name] for name in readable},
+        features={name: table_kinds[name] for name in readable},
         conditions=[parse_condition(rule.when) for rule in config.policy.rules],
         rule_columns=rule_columns,
         extras=extras,
@@ -107,13 +107,14 @@ def _learn_outcome(
     return outcome
 
 
-def _of_model(table: Table, kinds: Mapping[str, Kind], problems: Problems) -> list[str]:
-    found = []
+def _find_each(table: Table, kinds: Mapping[str, Kind], problems: Problems) -> list[str]:
+    """The table's column for each of a model's features."""
+    columns = []
     for name in kinds:
         with problems.noted():
-            table.require_plain(own := find(table, name, "a feature of the model"))
-            found.append(own)
-    return found
+            table.require_plain(column := find(table, name, "a feature of the model"))
+            columns.append(column)
+    return columns
 
 
 def _is_readable(table: Table, name: str, kind: Kind, problems: Problems) -> bool:
@@ -125,12 +126,12 @@ def _is_readable(table: Table, name: str, kind: Kind, problems: Problems) -> boo
 
 
 def _rule_columns(table: Table, config: Config, roles: Roles, problems: Problems) -> dict[str, str]:
-    found = {}
+    columns = {}
     for rule in config.policy.rules:
         for name in column_names(parse_condition(rule.when)):
             with problems.noted():
-                table.require_plain(own := find(table, name, f'policy.rules, "{rule.when}"; text goes in quotes'))
-                if own == roles.future_outcome:
+                table.require_plain(column := find(table, name, f'policy.rules, "{rule.when}"; text goes in quotes'))
+                if column == roles.future_outcome:
                     raise ConfigError(f'The rule "{rule.when}" uses the future outcome, which is not known in time.')
-                found[name] = own
-    return found
+                columns[name] = column
+    return columns

@@ -22,15 +22,15 @@ _PRIMES = np.array(
 def hash_ids(ids: Iterable[str], salt: str | None = None) -> Ints:
     """Each id's hash. With a `salt`, it is unrelated to its hash under any other."""
     seed = SEED if salt is None else xxh64_intdigest(salt.encode(), SEED)
-    return np.array([xxh64_intdigest(own.encode(), seed) for own in ids], np.uint64).view(np.int64)
+    return np.array([xxh64_intdigest(text.encode(), seed) for text in ids], np.uint64).view(np.int64)
 
 
-def hash_rows(rows: Iterable[Iterable[Any]], so_far: Ints | None = None) -> Ints:
+def hash_rows(rows: Iterable[Iterable[Any]], prefix: Ints | None = None) -> Ints:
     """One hash for each row of text, numbers and booleans. A missing value leaves the hash as it is.
 
-    `so_far` has the hashes of the rows' earlier values.
+    `prefix` has the hashes of the rows' earlier values.
     """
-    hashes, seeds = [], repeat(SEED) if so_far is None else so_far.view(np.uint64).tolist()
+    hashes, seeds = [], repeat(SEED) if prefix is None else prefix.view(np.uint64).tolist()
     for row, seed in zip(rows, seeds, strict=False):
         for value in row:
             if isinstance(value, str):
@@ -43,7 +43,7 @@ def hash_rows(rows: Iterable[Iterable[Any]], so_far: Ints | None = None) -> Ints
     return np.array(hashes, np.uint64).view(np.int64)
 
 
-def hash_numbers(numbers: Floats, so_far: Ints) -> Ints:
+def hash_numbers(numbers: Floats, prefix: Ints) -> Ints:
     """What `hash_rows` gives for a matrix. A call to the library for each cell is slow, so this is
     XXH64 of eight bytes, a column at a time."""
     first, second, third, fourth, fifth = _PRIMES
@@ -51,7 +51,7 @@ def hash_numbers(numbers: Floats, so_far: Ints) -> Ints:
     def rotated(values: np.ndarray, bits: int) -> np.ndarray:
         return (values << np.uint64(bits)) | (values >> np.uint64(64 - bits))
 
-    hashes, cells = so_far.view(np.uint64), (numbers + 0.0).view(np.uint64)
+    hashes, cells = prefix.view(np.uint64), (numbers + 0.0).view(np.uint64)
     cells[numbers == UNREADABLE] = np.frombuffer(_JAVA_NAN, np.uint64)[0]
     for lane, missing in zip((rotated(cells * second, 31) * first).T, np.isnan(numbers).T, strict=True):
         mixed = rotated((hashes + fifth + np.uint64(8)) ^ lane, 27) * first + fourth

@@ -35,10 +35,10 @@ def derived_ids(visits: pd.DataFrame) -> np.ndarray:
         sha256(_json_object(dict(zip(names, row, strict=True))).encode()).hexdigest()[:DIGEST_LENGTH]
         for row in zip(*(visits[AS_WRITTEN.get(name, name)].tolist() for name in names), strict=True)
     ]
-    later = (visits[name].tolist() for name in ("written_treatment", "written_outcome", "malformed"))
-    order = np.argsort(hash_rows(zip(digests, *later, strict=True)), kind="stable")
-    twins = pd.Series(digests, dtype=object).iloc[order]
-    numbers = twins.groupby(twins).cumcount().sort_index() + 1
+    tie_breakers = (visits[name].tolist() for name in ("written_treatment", "written_outcome", "malformed"))
+    order = np.argsort(hash_rows(zip(digests, *tie_breakers, strict=True)), kind="stable")
+    ordered = pd.Series(digests, dtype=object).iloc[order]
+    numbers = ordered.groupby(ordered).cumcount().sort_index() + 1
     return np.array([f"{digest}-{number}" for digest, number in zip(digests, numbers, strict=True)], object)
 
 

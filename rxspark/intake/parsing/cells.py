@@ -53,17 +53,17 @@ _BOUNDS = [
 
 
 class Measures(NamedTuple):
-    """A column of measurements. A cell such as ">89" has its bound as its value, and its true value lies from `least`
-    to `most`. `coded` marks the cells that are missing because they hold a code such as UNK."""
+    """A column of measurements. A cell such as ">89" has its bound as its value, and its true value lies from `lower`
+    to `upper`: it is censored. `coded` marks the cells that are missing because they hold a code such as UNK."""
 
     values: Floats
-    least: Floats
-    most: Floats
+    lower: Floats
+    upper: Floats
     coded: Flags
 
     @property
     def bounded(self) -> Flags:
-        return self.least < self.most
+        return self.lower < self.upper
 
 
 def spelled(value: Any) -> str:
@@ -165,5 +165,5 @@ def typed_measures(cells: pa.Array) -> Measures:
 
 
 def written_measures(cells: pa.Array, read: Callable[[str | None], tuple[float, float, float, bool]]) -> Measures:
-    values, least, most, coded = read_each(cells, read, float).T
-    return Measures(values, least, most, coded > 0)
+    values, lower, upper, coded = read_each(cells, read, float).T
+    return Measures(values, lower, upper, coded > 0)

@@ -1,4 +1,7 @@
-"""The ways in which other software writes "missing": as text, and as numbers such as 999."""
+"""Missing-value codes: the ways in which other software writes "missing", as text and as numbers such as 999.
+
+The rules that tell a numeric code from a real value are our own heuristics, and follow no published method.
+"""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -19,11 +22,15 @@ SHORT_FLAVOURS = ("NI", "NAV", "MSK", "NP", "INV", "UNC", "DER", "QS", "TRC")
 
 # A code lies this many of the column's own steps from its nearest value, or more.
 MIN_STEPS = 3
-# An honest value would have to land on the same distant step again and again. The odds against that must exceed this.
+# A real value would have to land on the same distant step again and again. The odds against that must exceed this.
 MIN_ODDS = 1000
+# A step is the mean distance between this many of the nearest values.
 NEIGHBORS = 6
-OUTER_SHARE = 0.1
-SPIKE = 10
+# A value is in a tail if at most this share of the cells lies beyond it.
+TAIL_SHARE = 0.1
+# A spike is this many times as frequent as any of its neighbours.
+SPIKE_RATIO = 10
+# A long scale reaches this value.
 LONG_SCALE = 10
 
 
@@ -51,8 +58,8 @@ def among_treatments(treatments: Iterable[str]) -> list[str]:
     """Those that look like codes. Where all are small numbers, such as -1 and 1, none does."""
     names = list(treatments)
     numbers = {name: int(name) for name in names if re.fullmatch(r"-?[0-9]{1,9}", name)}
-    least = 0 if len(numbers) <= len(names) / 2 else 99
-    return [name for name in names if name == "NI" or (numbers.get(name) in CUSTOMARY and abs(numbers[name]) >= least)]
+    floor = 0 if len(numbers) <= len(names) / 2 else 99
+    return [name for name in names if name == "NI" or (numbers.get(name) in CUSTOMARY and abs(numbers[name]) >= floor)]
 
 
 def in_both_precisions(codes: Iterable[float]) -> Floats:
@@ -67,7 +74,8 @@ def _customary() -> Floats:
     decimal = [
         float(f"{digit * length}.{digit * places}") for digit in "89" for length in (2, 3, 4) for places in (1, 2)
     ]
-    return in_both_precisions([*range(-9, 0), 9.9, 9.99, *(sign * own for own in whole + decimal for sign in (1, -1))])
+    signed = [sign * code for code in whole + decimal for sign in (1, -1)]
+    return in_both_precisions([*range(-9, 0), 9.9, 9.99, *signed])
 
 
 # The numbers that people choose as codes.
@@ -75,32 +83,35 @@ CUSTOMARY = _customary()
 
 
 def find_codes(others: Histogram, customary: Mapping[float, int]) -> tuple[list[float], Histogram]:
-    """Which of a column's customary numbers are codes, and its values without those and without any `strays`.
+    """Which of a column's customary numbers are codes, and its values without those and without stray codes.
 
     A code is repeated, and stands apart from the other values.
     """
-    left = dict(sorted(customary.items(), key=lambda item: abs(item[0])))
+    candidates = dict(sorted(customary.items(), key=lambda item: abs(item[0])))
 
     def join(values: Iterable[float]) -> Histogram:
-        counts = {value: left.pop(value) for value in values}
+        counts = {value: candidates.pop(value) for value in values}
         return others + Histogram.from_values(np.array(list(counts)), np.array(list(counts.values())))
 
-    below_zero = _lone_negative(others, left)
-    left = {value: count for value, count in left.items() if value not in below_zero}
-    while left and len(others.values) < 2:
-        others = join(list(left)[:1])
-    while near := [own for own in left if _steps(others, own) < MIN_STEPS and not _is_spike(others, own, left[own])]:
+    below_zero = _lone_negative(others, candidates)
+    candidates = {value: count for value, count in candidates.items() if value not in below_zero}
+    while candidates and len(others.values) < 2:
+        others = join(list(candidates)[:1])
+    while near := [value for value, count in candidates.items() if not _stands_apart(others, value, count)]:
         others = join(near)
 
+    def is_stray(value: float) -> bool:
+        return bool(is_stray_code(np.array(value), *others.values[[0, -1]]))
+
     def is_missing(value: float, count: int) -> bool:
-        if -10 < value < 0 and others.values[0] < 0 and not strays(np.array(value), *others.values[[0, -1]]):
+        if -10 < value < 0 and others.values[0] < 0 and not is_stray(value):
             return False  # the end of a scale that has negative values
         is_repeated = count > 1 and count * log(max(_steps(others, value), 1)) >= log(MIN_ODDS)
         return is_repeated or _is_spike(others, value, count)
 
-    codes = [value for value, count in left.items() if is_missing(value, count)]
+    codes = [value for value, count in candidates.items() if is_missing(value, count)]
     codes = [value for value in codes if value not in (7, 8, 9) or (9 in codes and others.quantile(0.9) < 7)]
-    rest = [value for value in left if value not in codes and not strays(np.array(value), *others.values[[0, -1]])]
+    rest = [value for value in candidates if value not in codes and not is_stray(value)]
     return sorted([*below_zero, *codes]), join(rest)
 
 
@@ -109,7 +120,7 @@ def _lone_negative(others: Histogram, customary: Mapping[float, int]) -> list[fl
     negative = [value for value in customary if value < 0]
     if len(negative) != 1 or customary[negative[0]] < 2 or len(others.values) < 2 or others.values[0] < 0:
         return []
-    is_flag = others.values.tolist() == [0, 1] and customary[negative[0]] <= OUTER_SHARE * others.total
+    is_flag = others.values.tolist() == [0, 1] and customary[negative[0]] <= TAIL_SHARE * others.total
     return negative if is_flag or (others.values[-1] >= LONG_SCALE and len(others.values) > 5) else []
 
 
@@ -121,11 +132,15 @@ def has_odd_zeros(values: Histogram) -> bool:
     return bool(others.values[0] > 1.5 * (others.quantile(0.75) - others.quantile(0.25)))
 
 
-def strays(values: Floats, low: float, high: float) -> np.ndarray:
-    """Customary numbers that do not belong in a range, though they were too rare to be known as codes."""
+def is_stray_code(values: Floats, low: float, high: float) -> np.ndarray:
+    """Marks the customary numbers far outside a range. They were too rare to be learned as codes, and are outliers."""
     beyond = (values < 2 * low - high) | ((values > 2 * high - low) & (values > 10))
     beyond = beyond | ((values < 0) & (low >= 0))
     return beyond & np.isin(values, CUSTOMARY) if beyond.any() else beyond
+
+
+def _stands_apart(others: Histogram, value: float, count: int) -> bool:
+    return _steps(others, value) >= MIN_STEPS or _is_spike(others, value, count)
 
 
 def _inner_side(others: Histogram, value: float) -> tuple[np.ndarray, int]:
@@ -139,7 +154,7 @@ def _inner_side(others: Histogram, value: float) -> tuple[np.ndarray, int]:
 def _steps(others: Histogram, value: float) -> float:
     """The distance to the nearest other value, in the steps between the values there. Within the bulk it is 0."""
     inner, outer = _inner_side(others, value)
-    if len(inner) < 2 or outer > OUTER_SHARE * others.total:
+    if len(inner) < 2 or outer > TAIL_SHARE * others.total:
         return 0
     return float(np.abs(others.values - value).min() / np.diff(others.values[inner]).mean())
 
@@ -147,5 +162,5 @@ def _steps(others: Histogram, value: float) -> float:
 def _is_spike(others: Histogram, value: float, count: int) -> bool:
     """A code may lie within a long tail, where it towers over its neighbours. At the tail's end, it could be a cap."""
     inner, outer = _inner_side(others, value)
-    in_tail = abs(value) >= 99 and 0 < outer <= OUTER_SHARE * others.total
-    return in_tail and count >= SPIKE * others.counts[inner].max(initial=1)
+    in_tail = abs(value) >= 99 and 0 < outer <= TAIL_SHARE * others.total
+    return in_tail and count >= SPIKE_RATIO * others.counts[inner].max(initial=1)

@@ -1,4 +1,7 @@
-"""What is usual in a column, as learned from the training visits and stored with the model."""
+"""A column's statistics, as learned from the training visits and stored with the model.
+
+Its missing-value codes and outlier bounds come from rules of our own: see `missing_codes` and `method.outliers`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,16 +18,16 @@ from rxspark.method.histogram import Histogram
 from rxspark.method.labels import label_key
 from rxspark.method.outliers import is_split, outlier_bounds
 
-# Fewer values than this say nothing about what is usual.
+# Fewer values than this are too few to describe a column.
 MIN_VALUES = 20
 
 
 @dataclass(frozen=True)
 class NumericStats:
-    """Values beyond the fences `least` and `most` are wild, and `outlier_share` is their share in training.
+    """Values below `least` or above `most` are outliers, and `outlier_share` is their share in training.
 
     The other values ran from `low` to `high`, and may have been `split` in two groups, or had `odd_zeros`.
-    `filled` is the share of the cells that had a value.
+    `codes` are the numbers that mean "missing", and `filled` is the share of the cells that had a value.
     """
 
     codes: tuple[float, ...]
@@ -63,19 +66,19 @@ class ColumnStats:
     event: tuple[str, str] | None = None
 
     @classmethod
-    def learn(cls, found: Profile, declared: Sequence[str] | None, possible: Sequence[float | None]) -> "ColumnStats":
+    def learn(cls, profile: Profile, declared: Sequence[str] | None, possible: Sequence[float | None]) -> "ColumnStats":
         """`declared` and `possible` are the column's entries in columns.missing_values and columns.ranges."""
-        missing = 1 - (found.filled - found.coded) / max(found.rows, 1)
-        if found.measured >= MOSTLY:
-            numbers = _learn_numbers(found, declared, possible)
-            values = [*found.values.values.tolist(), *found.customary]
-            whole = numbers and len(values) <= MAX_LABELS and all(own % 1 == 0 for own in values)
+        missing = 1 - (profile.filled - profile.coded) / max(profile.rows, 1)
+        if profile.measured >= MOSTLY:
+            numbers = _learn_numbers(profile, declared, possible)
+            values = [*profile.values.values.tolist(), *profile.customary]
+            whole = numbers and len(values) <= MAX_LABELS and all(value % 1 == 0 for value in values)
             labels = tuple(sorted(map(cells.spelled, values))) if whole else None
             return cls(numbers, labels, missing=1 - numbers.filled if numbers else missing)
-        if len(found.labels) > MAX_LABELS:
+        if len(profile.labels) > MAX_LABELS:
             return cls(abbreviated=True, missing=missing)
-        labels = tuple(sorted(set(map(level_of, found.labels)))) if found.filled >= MIN_VALUES else None
-        return cls(None, labels, any(map(is_abbreviation, found.labels)), missing)
+        labels = tuple(sorted(set(map(level_of, profile.labels)))) if profile.filled >= MIN_VALUES else None
+        return cls(None, labels, any(map(is_abbreviation, profile.labels)), missing)
 
 
 def level_of(written: str) -> str:
@@ -90,40 +93,40 @@ def declared_numbers(declared: Sequence[str] | None) -> np.ndarray:
 
 
 def _learn_numbers(
-    found: Profile, declared: Sequence[str] | None, possible: Sequence[float | None]
+    profile: Profile, declared: Sequence[str] | None, possible: Sequence[float | None]
 ) -> NumericStats | None:
     known = declared_numbers(declared)
-    shortened = Histogram.from_values(known, dropped=found.values.dropped).values
-    kept = ~np.isin(found.values.values, shortened)
-    others = Histogram(found.values.values[kept], found.values.counts[kept], found.values.dropped)
-    customary = {value: count for value, count in found.customary.items() if value not in known}
+    shortened = Histogram.from_values(known, dropped=profile.values.dropped).values
+    kept = ~np.isin(profile.values.values, shortened)
+    others = Histogram(profile.values.values[kept], profile.values.counts[kept], profile.values.dropped)
+    customary = {value: count for value, count in profile.customary.items() if value not in known}
     if others.total + sum(customary.values()) < MIN_VALUES:
         return None
 
     codes, values = find_codes(others, customary)
-    strays = others.total + sum(count for value, count in customary.items() if value not in codes) - values.total
-    low, high = (end if own is None else own for own, end in zip(possible, (-inf, inf), strict=True))
+    stray_codes = others.total + sum(count for value, count in customary.items() if value not in codes) - values.total
+    low, high = (end if limit is None else limit for limit, end in zip(possible, (-inf, inf), strict=True))
     real = [code for code in codes if declared == () or (None not in possible and low <= code <= high)]
     values += Histogram.from_values(np.array(real), np.array([customary[code] for code in real]))
     codes = [code for code in codes if code not in real]
     if not (inside := values.within(low, high)).total:
         return None
 
-    least, most = outlier_bounds(inside)
-    least, most = min([least, *real]) if low == -inf else low, max([most, *real]) if high == inf else high
-    stats = inside.within(least, most)
-    center = float(np.average(stats.values, weights=stats.counts))
+    lower, upper = outlier_bounds(inside)
+    lower, upper = min([lower, *real]) if low == -inf else low, max([upper, *real]) if high == inf else high
+    inliers = inside.within(lower, upper)
+    center = float(np.average(inliers.values, weights=inliers.counts))
     return NumericStats(
         codes=tuple(sorted([*codes, *known.tolist()])),
-        least=least if isfinite(least) else None,
-        most=most if isfinite(most) else None,
-        outlier_share=(inside.total - stats.total + strays) / (values.total + strays),
-        split=is_split(stats),
-        odd_zeros=has_odd_zeros(stats),
-        median=stats.quantile(0.5),
-        low=float(stats.values[0]),
-        high=float(stats.values[-1]),
+        least=lower if isfinite(lower) else None,
+        most=upper if isfinite(upper) else None,
+        outlier_share=(inside.total - inliers.total + stray_codes) / (values.total + stray_codes),
+        split=is_split(inliers),
+        odd_zeros=has_odd_zeros(inliers),
+        median=inliers.quantile(0.5),
+        low=float(inliers.values[0]),
+        high=float(inliers.values[-1]),
         center=center,
-        scale=sqrt(np.average((stats.values - center) ** 2, weights=stats.counts)) or 1.0,
-        filled=values.total / found.rows,
+        scale=sqrt(np.average((inliers.values - center) ** 2, weights=inliers.counts)) or 1.0,
+        filled=values.total / profile.rows,
     )

@@ -92,27 +92,27 @@ def _without_time(written: str) -> str:
 def _evident_order(table: Table, name: str) -> str | None:
     """A number above 12 anywhere in the column shows which part is the day."""
 
-    def signs_in(batch: RawBatch) -> Counter[str]:
-        return _signs(batch.columns[name])
+    def evidence_in(batch: RawBatch) -> Counter[str]:
+        return _order_evidence(batch.columns[name])
 
-    if table.column_type(name).family != "text" or not _signs(table.head(name, SAMPLE_ROWS)):
+    if table.column_type(name).family != "text" or not _order_evidence(table.head(name, SAMPLE_ROWS)):
         return None
-    signs = table.total([name], signs_in, Counter[str]())
-    if signs["order matters"] and bool(signs["day first"]) == bool(signs["month first"]):
+    evidence = table.total([name], evidence_in, Counter[str]())
+    if evidence["order matters"] and bool(evidence["day first"]) == bool(evidence["month first"]):
         cause = (
             "have the day first in some rows and the month in others"
-            if signs["day first"]
+            if evidence["day first"]
             else "could have the day or the month first"
         )
         raise InputError(f'The dates in column "{name}" of {table.label} {cause}. {CURE}')
-    return "dmy" if signs["day first"] else "mdy"
+    return "dmy" if evidence["day first"] else "mdy"
 
 
-def _signs(column: pa.Array) -> Counter[str]:
-    signs = Counter[str]()
+def _order_evidence(column: pa.Array) -> Counter[str]:
+    evidence = Counter[str]()
     for written in filter(None, cells.texts(column.unique())):
         if (match := _NUMERIC.fullmatch(_without_time(written))) and len(match[3]) == 4:
             first, second = int(match[1]), int(match[2])
             shown = {"day first": first > 12, "month first": second > 12, "order matters": first != second}
-            signs.update(["in doubt", *filter(shown.get, shown)])
-    return signs
+            evidence.update(["in doubt", *filter(shown.get, shown)])
+    return evidence

@@ -27,7 +27,7 @@ def infer_kinds(
             problems.add(
                 ConfigError(f'"{name}" is an outcome or in columns.numeric. Take it out of columns.categorical.')
             )
-    texts = {name: own for name, own in profiles.items() if table.column_type(name).family == "text"}
+    texts = {name: profile for name, profile in profiles.items() if table.column_type(name).family == "text"}
 
     def kind_of(name: str) -> Kind:
         if name in categorical and name not in outcomes:
@@ -49,14 +49,14 @@ def infer_kinds(
     return kinds
 
 
-def require_measured(table: Table, name: str, found: Profile) -> None:
-    if table.column_type(name).family == "text" and found.measured < 0.5:
+def require_measured(table: Table, name: str, profile: Profile) -> None:
+    if table.column_type(name).family == "text" and profile.measured < 0.5:
         raise InputError(
-            f"{_mixed(table, name, found)} An outcome must be a number, or an event written as two labels "
+            f"{_mixed(table, name, profile)} An outcome must be a number, or an event written as two labels "
             "(outcome.event). Choose another column or convert this one; for decimal commas, set csv.decimal."
         )
 
 
-def _mixed(table: Table, name: str, found: Profile) -> str:
-    others = plural(found.filled - found.numbers, "other value")
-    return f'Column "{name}" of {table.label} holds {plural(found.numbers, "number")} and {others}.'
+def _mixed(table: Table, name: str, profile: Profile) -> str:
+    others = plural(profile.filled - profile.numbers, "other value")
+    return f'Column "{name}" of {table.label} holds {plural(profile.numbers, "number")} and {others}.'

@@ -57,13 +57,13 @@ class Profile:
         """Text among the `declared` missing values counts as coded."""
         distinct, counted = pc.value_counts(column).flatten()
         if cells.is_typed(column):
-            return cls._of_measures(cells.typed_measures(distinct), counted.to_numpy())
+            return cls._from_measures(cells.typed_measures(distinct), counted.to_numpy())
         written, counts = cells.texts(distinct), counted.to_numpy()
-        found = cells.written_measures(distinct, partial(cells.measure, decimal=decimal))
-        filled, is_number = pd.notna(written), np.isfinite(found.values) & ~found.bounded
+        measures = cells.written_measures(distinct, partial(cells.measure, decimal=decimal))
+        filled, is_number = pd.notna(written), np.isfinite(measures.values) & ~measures.bounded
         if keys := set(map(label_key, declared)):
-            named = np.array([own is not None and label_key(own) in keys for own in written], bool) & ~is_number
-            found = found._replace(values=np.where(named, np.nan, found.values), coded=found.coded | named)
+            named = np.array([cell is not None and label_key(cell) in keys for cell in written], bool) & ~is_number
+            measures = measures._replace(values=np.where(named, np.nan, measures.values), coded=measures.coded | named)
 
         def looks(pattern: str) -> Flags:
             """A plain number matches either pattern, so only the other cells are tried."""
@@ -74,41 +74,41 @@ class Profile:
             return matches
 
         return replace(
-            cls._of_measures(found, counts),
+            cls._from_measures(measures, counts),
             filled=int(counts[filled].sum()),
-            booleans=int(counts[np.isfinite([cells.boolean(own) for own in written])].sum()),
+            booleans=int(counts[np.isfinite([cells.boolean(cell) for cell in written])].sum()),
             quantities=int(counts[looks(QUANTITY)].sum()),
             number_like=frozenset(hash_ids(written[looks(f"{NUMBER_LIKE}|{DATE_LIKE}")]).tolist()),
             labels=frozenset(written[filled]),
         )
 
     @classmethod
-    def _of_measures(cls, found: cells.Measures, counts: Ints) -> "Profile":
-        known = np.isfinite(found.values)
-        customary = np.isin(found.values, CUSTOMARY) & ~found.bounded
+    def _from_measures(cls, measures: cells.Measures, counts: Ints) -> "Profile":
+        known = np.isfinite(measures.values)
+        customary = np.isin(measures.values, CUSTOMARY) & ~measures.bounded
         apart, others = (
-            Histogram.from_values(found.values[own], counts[own]) for own in (customary, known & ~customary)
+            Histogram.from_values(measures.values[rows], counts[rows]) for rows in (customary, known & ~customary)
         )
         return cls(
             rows=int(counts.sum()),
-            filled=int(counts[~np.isnan(found.values)].sum()),
-            numbers=int(counts[known & ~found.bounded].sum()),
-            bounds=int(counts[known & found.bounded].sum()),
-            coded=int(counts[found.coded].sum()),
+            filled=int(counts[~np.isnan(measures.values)].sum()),
+            numbers=int(counts[known & ~measures.bounded].sum()),
+            bounds=int(counts[known & measures.bounded].sum()),
+            coded=int(counts[measures.coded].sum()),
             values=others,
             customary=Counter(dict(zip(apart.values.tolist(), apart.counts.tolist(), strict=True))),
         )
 
     def __add__(self, other: "Profile") -> "Profile":
-        def first(name: str, most: int) -> frozenset:
-            return frozenset(islice(getattr(self, name) | getattr(other, name), most + 1))
+        def first(name: str, limit: int) -> frozenset:
+            return frozenset(islice(getattr(self, name) | getattr(other, name), limit + 1))
 
         sets: dict[str, Any] = {
             "number_like": first("number_like", NUMBER_LIKE_LEVELS),
             "labels": first("labels", MAX_LABELS),
         }
         return Profile(
-            **{name: own + vars(other)[name] for name, own in vars(self).items() if name not in sets}, **sets
+            **{name: part + vars(other)[name] for name, part in vars(self).items() if name not in sets}, **sets
         )
 
     @property
@@ -134,7 +134,7 @@ def profile(table: Table, declared: Mapping[str, Sequence[str]], having: str | N
     """Profile the columns whose missing values are `declared`, over the rows that have a value in `having`."""
     decimals = {name: table.decimal_of(name) for name in declared}
 
-    def of_batch(batch: RawBatch) -> np.ndarray:
+    def batch_profiles(batch: RawBatch) -> np.ndarray:
         rows = pa.array(pd.notna(cells.texts(batch.columns[having])) if having else np.ones(len(batch), bool))
         return np.array(
             [Profile.from_column(batch.columns[name].filter(rows), decimals[name], declared[name]) for name in declared]
@@ -142,5 +142,5 @@ def profile(table: Table, declared: Mapping[str, Sequence[str]], having: str | N
 
     if not declared:
         return {}
-    totals = table.total([*declared, *filter(None, [having])], of_batch, np.array([Profile()] * len(declared)))
+    totals = table.total([*declared, *filter(None, [having])], batch_profiles, np.array([Profile()] * len(declared)))
     return dict(zip(declared, totals, strict=True))

@@ -1,4 +1,7 @@
-"""Reading one column, and setting aside the cells that are codes for "missing" or cannot be believed."""
+"""Reading one column, and setting aside its missing-value codes, outliers and impossible values.
+
+Codes and outliers are found by rules of our own, from the training visits' `ColumnStats`.
+"""
 
 from dataclasses import dataclass
 from enum import IntEnum
@@ -22,7 +25,7 @@ _NO_LABEL = np.array(None)
 
 
 class Note(IntEnum):
-    """What was made of a cell, where it was not simply read."""
+    """What was made of a cell, where it was not simply read. An IMPOSSIBLE value is outside columns.ranges."""
 
     NONE = 0
     TEXT_CODE = 1
@@ -59,48 +62,48 @@ class ColumnReader:
     def numbers(self, column: pa.Array, boolean: bool = False, keep_wild: bool = False) -> ReadColumn:
         """NaN is missing, and cells.UNREADABLE no number."""
         if cells.is_typed(column):
-            found = cells.typed_measures(column)
+            parsed = cells.typed_measures(column)
         else:
             read = cells.flag if boolean and self.decimal else partial(cells.measure, decimal=self.decimal or ".")
-            found = cells.written_measures(column, read)
-        notes = self._notes(column, found)
+            parsed = cells.written_measures(column, read)
+        notes = self._notes(column, parsed)
         if self.stats.event:
-            return self._events(column, found, notes)
+            return self._events(column, parsed, notes)
         if boolean:
-            notes[(notes == Note.NONE) & np.isfinite(found.values) & ~np.isin(found.values, (0, 1))] = Note.OUTLIER
+            notes[(notes == Note.NONE) & np.isfinite(parsed.values) & ~np.isin(parsed.values, (0, 1))] = Note.OUTLIER
         unused = np.isin(notes, [*CODES, Note.IMPOSSIBLE]) | ((notes == Note.OUTLIER) & (not keep_wild))
-        written = np.where(unused & (found.values == cells.UNREADABLE), nan, found.values)
-        return ReadColumn(np.where(unused, nan, found.values), written, notes)
+        written = np.where(unused & (parsed.values == cells.UNREADABLE), nan, parsed.values)
+        return ReadColumn(np.where(unused, nan, parsed.values), written, notes)
 
     def labels(self, column: pa.Array) -> ReadColumn:
-        written, notes = cells.texts(column), cells.read_each(column, self._note_of_label, int)
+        written, notes = cells.texts(column), cells.read_each(column, self._label_note, int)
         return ReadColumn(np.where(notes == Note.NONE, written, _NO_LABEL), written, notes)
 
     def operand(self, column: pa.Array, ordered: bool, named: frozenset[str], key: Key) -> tuple[Operand, ReadColumn]:
-        """The column as rules see it: nothing is imputed, and a value that cannot be believed is unknown.
+        """The column as rules see it: nothing is imputed, and an outlier or an impossible value is unknown.
 
         It is `ordered` if a rule asks whether it is above or below something. Otherwise it is a category, and `named`
         has the levels that rules test it for.
         """
-        found = cells.written_measures(column, self._number_or_flag)
-        notes = self._notes(column, found)
+        parsed = cells.written_measures(column, self._number_or_flag)
+        notes = self._notes(column, parsed)
         if self.stats.numbers is None and self.declared != ():  # with nothing to compare them with, doubt them
-            is_suspect = np.isin(found.values, missing_codes.CUSTOMARY) & ((found.values < 0) | (found.values > 990))
-            notes[is_suspect & (notes == Note.NONE) & ~self._is_confirmed(found.values)] = Note.NUMBER_CODE
+            is_suspect = np.isin(parsed.values, missing_codes.CUSTOMARY) & ((parsed.values < 0) | (parsed.values > 990))
+            notes[is_suspect & (notes == Note.NONE) & ~self._is_confirmed(parsed.values)] = Note.NUMBER_CODE
         if not ordered:
-            notes = self._notes_of_levels(column, found, notes, named, compare=key is label_key)
+            notes = self._level_notes(column, parsed, notes, named, compare=key is label_key)
 
         # Among a few levels, a new one is probably an old one in another spelling.
         is_closed = len(self.stats.labels or ()) <= FEW_LEVELS
         doubtful = np.isin(notes, [Note.NUMBER_CODE, *DOUBTS, *[Note.NEW_LABEL] * is_closed])
         unknown = doubtful | np.isin(notes, CODES)
-        labels = np.where(unknown, _NO_LABEL, cells.read_each(column, lambda own: own and key(own)))
+        labels = np.where(unknown, _NO_LABEL, cells.read_each(column, lambda cell: cell and key(cell)))
         low, high = self._range
-        least, most = (np.where(unknown, nan, end) for end in (found.least.clip(low), found.most.clip(None, high)))
-        values = np.where(unknown | ~np.isfinite(found.values), nan, found.values)
-        return Operand(labels, least, most, doubtful, key), ReadColumn(values, found.values, notes)
+        lower, upper = (np.where(unknown, nan, end) for end in (parsed.lower.clip(low), parsed.upper.clip(None, high)))
+        values = np.where(unknown | ~np.isfinite(parsed.values), nan, parsed.values)
+        return Operand(labels, lower, upper, doubtful, key), ReadColumn(values, parsed.values, notes)
 
-    def _events(self, column: pa.Array, found: cells.Measures, notes: Ints) -> ReadColumn:
+    def _events(self, column: pa.Array, parsed: cells.Measures, notes: Ints) -> ReadColumn:
         """1 for the event and 0 for the other level, however either is written."""
         known = dict(zip(self.stats.event or (), (1.0, 0.0), strict=True))
 
@@ -112,20 +115,20 @@ class ColumnReader:
         values = cells.read_each(column, read, float)
         notes = np.where(np.isin(notes, [*CODES, Note.IMPOSSIBLE]) & ~np.isfinite(values), notes, Note.NONE)
         values[notes != Note.NONE] = nan
-        return ReadColumn(values, np.where(np.isfinite(found.values), found.values, values), notes)
+        return ReadColumn(values, np.where(np.isfinite(parsed.values), parsed.values, values), notes)
 
-    def _notes_of_levels(
-        self, column: pa.Array, found: cells.Measures, notes: Ints, named: frozenset[str], compare: bool
+    def _level_notes(
+        self, column: pa.Array, parsed: cells.Measures, notes: Ints, named: frozenset[str], compare: bool
     ) -> Ints:
-        """A category's numbers are codes, of which none is wild. A level that a rule names is taken as it is."""
-        notes = np.where((notes == Note.OUTLIER) & ~np.isin(found.values, missing_codes.CUSTOMARY), Note.NONE, notes)
+        """A category's numbers are codes, of which none is an outlier. A level that a rule names is taken as it is."""
+        notes = np.where((notes == Note.OUTLIER) & ~np.isin(parsed.values, missing_codes.CUSTOMARY), Note.NONE, notes)
         if self.stats.numbers is None:
-            is_text = ~np.isfinite(found.values) | found.bounded
-            notes[is_text] = cells.read_each(column, self._note_of_rule_label, int)[is_text]
+            is_text = ~np.isfinite(parsed.values) | parsed.bounded
+            notes[is_text] = cells.read_each(column, self._rule_label_note, int)[is_text]
         if compare and named and (known := self.stats.labels):
-            is_new = cells.read_each(column, lambda own: own is not None and level_of(own) not in known, bool)
+            is_new = cells.read_each(column, lambda cell: cell is not None and level_of(cell) not in known, bool)
             notes[is_new & (notes == Note.NONE)] = Note.NEW_LABEL
-        notes[cells.read_each(column, lambda own: own is not None and level_of(own) in named, bool)] = Note.NONE
+        notes[cells.read_each(column, lambda cell: cell is not None and level_of(cell) in named, bool)] = Note.NONE
         return notes
 
     @property
@@ -138,36 +141,36 @@ class ColumnReader:
         low, high = self._range
         return (values >= low) & (values <= high) & (None not in self.possible)
 
-    def _notes(self, column: pa.Array, found: cells.Measures) -> Ints:
-        values, stats, (low, high) = found.values, self.stats.numbers, self._range
-        exact, known = np.isfinite(values) & ~found.bounded, np.isfinite(values)
-        impossible = known & ((found.most < low) | (found.least > high))
+    def _notes(self, column: pa.Array, parsed: cells.Measures) -> Ints:
+        values, stats, (low, high) = parsed.values, self.stats.numbers, self._range
+        exact, known = np.isfinite(values) & ~parsed.bounded, np.isfinite(values)
+        impossible = known & ((parsed.upper < low) | (parsed.lower > high))
         declared = exact & np.isin(values, declared_numbers(self.declared))
         if self.declared and not cells.is_typed(column):
             declared |= cells.read_each(column, self._is_declared, bool)
-        coded = wild = np.zeros(len(values), bool)
+        coded = outlier = np.zeros(len(values), bool)
         if stats:
-            least, most = stats.outlier_bounds
-            least, most = least if low == -inf else -inf, most if high == inf else inf
-            wild = known & ((values < least) | (values > most))
+            lower, upper = stats.outlier_bounds
+            lower, upper = lower if low == -inf else -inf, upper if high == inf else inf
+            outlier = known & ((values < lower) | (values > upper))
             if self.declared != ():
                 doubtful = exact & ~self._is_confirmed(values)
                 coded = doubtful & np.isin(values, stats.codes)
-                wild |= doubtful & missing_codes.strays(values, stats.low, stats.high)
+                outlier |= doubtful & missing_codes.is_stray_code(values, stats.low, stats.high)
         notes = {
             Note.DECLARED: declared | (coded & impossible),
-            Note.TEXT_CODE: found.coded,
+            Note.TEXT_CODE: parsed.coded,
             Note.NUMBER_CODE: coded,
             Note.IMPOSSIBLE: impossible,
-            Note.OUTLIER: wild,
-            Note.BOUND: found.bounded,
+            Note.OUTLIER: outlier,
+            Note.BOUND: parsed.bounded,
         }
         return np.select(list(notes.values()), list(notes), Note.NONE)
 
     def _is_declared(self, written: str | None) -> bool:
         return written is not None and label_key(written) in map(label_key, self.declared or ())
 
-    def _note_of_label(self, written: str | None) -> Note:
+    def _label_note(self, written: str | None) -> Note:
         if self._is_declared(written):
             return Note.DECLARED
         if written is None or self.declared == ():
@@ -175,14 +178,14 @@ class ColumnReader:
         is_flavour = written in missing_codes.SHORT_FLAVOURS and not self.stats.abbreviated
         return Note.TEXT_CODE if is_flavour or missing_codes.is_code(written) else Note.NONE
 
-    def _note_of_rule_label(self, written: str | None) -> Note:
-        if (note := self._note_of_label(written)) or written is None:
+    def _rule_label_note(self, written: str | None) -> Note:
+        if (note := self._label_note(written)) or written is None:
             return note
         return Note.DECLARED if written.lower() in NOT_KNOWN else Note.NONE  # it says so itself
 
     def _number_or_flag(self, written: str | None) -> tuple[float, float, float, bool]:
-        found = cells.measure(written, self.decimal or ".")
-        return found if isfinite(found[0]) else cells.flag(written)
+        measure = cells.measure(written, self.decimal or ".")
+        return measure if isfinite(measure[0]) else cells.flag(written)
 
 
 def treatments(column: pa.Array, declared: tuple[str, ...] | None) -> np.ndarray:

@@ -41,13 +41,13 @@ class Roles:
 
 def find(table: Table, name: str, setting: str) -> str:
     """The column of that name or, failing that, the one that differs only by case, spaces, dots, dashes or brackets."""
-    found = named(table.names, name)
-    if not found:
+    matches = named(table.names, name)
+    if not matches:
         hint = did_you_mean(name, table.names) or f" Check the name, and that {table.label} has a header row."
         raise InputError(f'{table.label} has no column "{name}" ({setting}).{hint}')
-    if len(found) > 1:
-        raise InputError(f'{table.label} has {len(found)} columns called "{name}" ({setting}). Rename one.')
-    return found[0]
+    if len(matches) > 1:
+        raise InputError(f'{table.label} has {len(matches)} columns called "{name}" ({setting}). Rename one.')
+    return matches[0]
 
 
 def find_roles(table: Table, columns: Columns, training: bool, problems: Problems) -> Roles:
@@ -55,17 +55,17 @@ def find_roles(table: Table, columns: Columns, training: bool, problems: Problem
     spare = set() if training else {"future_outcome", *(["treatment"] if columns.current_treatment else [])}
     if not training or columns.no_outcome_reason == NO_OUTCOME_REASON:
         spare.add("no_outcome_reason")
-    found: dict[str, str | None] = dict.fromkeys(Roles.__dataclass_fields__)
-    for role in found:
+    names: dict[str, str | None] = dict.fromkeys(Roles.__dataclass_fields__)
+    for role in names:
         name = getattr(columns, role)
         if name is not None and (role not in spare or has_column(table, name)):
             with problems.noted():
-                own = find(table, name, f"columns.{role}")
-                (table.require_numbers if role.endswith("outcome") else table.require_plain)(own)
-                found[role] = own
+                column = find(table, name, f"columns.{role}")
+                (table.require_numbers if role.endswith("outcome") else table.require_plain)(column)
+                names[role] = column
     with problems.noted():
-        _refuse_shared_columns(found)
-    return Roles(**found)
+        _refuse_shared_columns(names)
+    return Roles(**names)
 
 
 def find_features(table: Table, columns: Columns, roles: Roles, problems: Problems) -> list[str]:
@@ -112,10 +112,10 @@ def expand(table: Table, patterns: Iterable[str], setting: str, problems: Proble
     return list(dict.fromkeys(names))
 
 
-def by_column(table: Table, given: Mapping[str, Setting], setting: str, problems: Problems) -> dict[str, Setting]:
+def by_column(table: Table, entries: Mapping[str, Setting], setting: str, problems: Problems) -> dict[str, Setting]:
     """A setting for each column that its keys stand for. A column's own name beats a wildcard."""
-    patterns = sorted(given, key=lambda pattern: has_column(table, pattern))
-    return {name: given[pattern] for pattern in patterns for name in expand(table, [pattern], setting, problems)}
+    patterns = sorted(entries, key=lambda pattern: has_column(table, pattern))
+    return {name: entries[pattern] for pattern in patterns for name in expand(table, [pattern], setting, problems)}
 
 
 def has_column(table: Table, name: str) -> bool:
@@ -124,7 +124,7 @@ def has_column(table: Table, name: str) -> bool:
 
 def named(names: Sequence[str], name: str) -> list[str]:
     """Those of the names that `find` would take for this one."""
-    matches = ([own for own in names if key(own) == key(name)] for key in (str, label_key, _loose_key))
+    matches = ([other for other in names if key(other) == key(name)] for key in (str, label_key, _loose_key))
     return next(filter(None, matches), [])
 
 
@@ -139,10 +139,10 @@ def _loose_key(name: str) -> str:
     return re.sub(r"[\s_.()\[\]{}]+|(?<=\w)-(?=\w)", "_", label_key(name)).strip("_") or name
 
 
-def _refuse_shared_columns(found: dict[str, str | None]) -> None:
+def _refuse_shared_columns(names: dict[str, str | None]) -> None:
     may_share = ({"visit_id", "patient_id"}, {"treatment", "current_treatment"})
-    for name in filter(None, found.values()):
-        roles = [role for role, own in found.items() if own == name]
+    for name in filter(None, names.values()):
+        roles = [role for role, column in names.items() if column == name]
         if len(roles) > 1 and set(roles) not in may_share:
             settings = quoted(f"columns.{role}" for role in roles)
             raise ConfigError(f'The column "{name}" is given for each of {settings}. Give each its own column.')

@@ -71,7 +71,7 @@ def _converted(column: pd.Series) -> tuple[ColumnType, pa.Array]:
     if isinstance(column.dtype, pd.SparseDtype):
         return _converted(column.sparse.to_dense())
     if column.dtype == object or column.dtype.kind in "mMc":
-        return _of_objects(column.astype(object))
+        return _from_objects(column.astype(object))
 
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":  # Arrow knows only the usual layouts
         column = column.astype(f"{column.dtype.kind}{min(column.dtype.itemsize, 8)}")
@@ -87,10 +87,10 @@ def _converted(column: pd.Series) -> tuple[ColumnType, pa.Array]:
     if pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type):
         return TEXT, cells
     objects = cells.to_pylist() if isinstance(column.dtype, pd.ArrowDtype) else column
-    return _of_objects(pd.Series(objects, dtype=object))
+    return _from_objects(pd.Series(objects, dtype=object))
 
 
-def _of_objects(column: pd.Series) -> tuple[ColumnType, pa.Array]:
+def _from_objects(column: pd.Series) -> tuple[ColumnType, pa.Array]:
     """Python objects. Numbers among them become text that reads back as the same number."""
     missing = column.isna().to_numpy()
     values = np.where(missing, None, column.to_numpy())
