@@ -1,4 +1,10 @@
-"""The paper's baselines, as learners that take RLAD's place in the procedure."""
+"""The paper's baselines, as learners that take RLAD's place in the procedure: least squares, the lasso and CART.
+
+Each estimates the conditional mean of the outcome within one treatment's group.
+
+Tibshirani (1996). Regression shrinkage and selection via the lasso.
+Breiman, Friedman, Olshen and Stone (1984). Classification and regression trees.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -11,7 +17,7 @@ from rxspark.method.arrays import Floats
 from rxspark.method.rlad.regression import LinearFit
 from rxspark.method.trees import Tree, fit_tree
 
-# LASSO's penalty, in standard deviations of the outcome, and CART's depth and least leaf.
+# LASSO's penalty, in standard deviations of the outcome, and CART's depth and smallest leaf.
 LASSO_GRID = tuple(np.logspace(-3.5, 0, 11))
 CART_GRID = ((1, 5), (2, 5), (3, 10), (4, 10), (4, 40), (6, 20), (6, 80), (9, 40))
 

@@ -1,6 +1,9 @@
 """Gradient-boosted trees from scikit-learn, with the number of rounds chosen on patients that they did not see.
 
-A model that is stored cross-fits its trees, and keeps them as plain arrays. One that is not stops early, on one fold.
+They estimate a conditional mean, or a class's probability. A model that is stored cross-fits its trees, and keeps them
+as plain arrays. One that is not stops early, on one fold. Both rules for the number of rounds are our own.
+
+Friedman (2001). Greedy function approximation: a gradient boosting machine.
 """
 
 from collections.abc import Callable, Sequence
@@ -43,8 +46,8 @@ def cross_fit_boosted(
         models, errors = [], np.zeros(limit + 1)
         for test in folds:
             models.append(fit_boosted(inputs[~test], residuals[~test], limit, weights[~test], ridge))
-            left = models[-1].stages(inputs[test]) - residuals[test]
-            errors += (left - np.average(left, 1, weights[test])[:, None]) ** 2 @ weights[test]
+            misfit = models[-1].stages(inputs[test]) - residuals[test]
+            errors += (misfit - np.average(misfit, 1, weights[test])[:, None]) ** 2 @ weights[test]
         rounds = int(errors.argmin())
         if rounds < 0.8 * limit:
             break

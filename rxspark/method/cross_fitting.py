@@ -1,4 +1,10 @@
-"""Folds for cross-validation and cross-fitting. A patient's visits always share a fold."""
+"""Folds for cross-validation and cross-fitting. A patient's visits always share a fold.
+
+Cross-fitting predicts each visit by a model that did not see it, so that overfitting cannot bias what is estimated from
+the predictions. Drawing the folds from the patients' hashes is our own choice.
+
+Chernozhukov et al. (2018). Double/debiased machine learning for treatment and structural parameters.
+"""
 
 from collections.abc import Sequence
 from typing import Any

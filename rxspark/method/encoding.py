@@ -56,8 +56,8 @@ class Number:
             return min(self.center - 10 * self.scale, -0.5), max(self.center + 10 * self.scale, 1.5)
         margin = (high - low) / 2
         is_long = self.highest is not None and high - self.fill > LONG_TAIL * (self.fill - low)
-        most = max(high + margin, self.highest or 0) if is_long else high + margin
-        return low - (min(margin, low / 2) if low > margin / 10 else margin), most
+        upper = max(high + margin, self.highest or 0) if is_long else high + margin
+        return low - (min(margin, low / 2) if low > margin / 10 else margin), upper
 
 
 @dataclass(frozen=True)
@@ -76,13 +76,11 @@ class Category:
     of_treatments: bool = False
 
     @classmethod
-    def learn(
-        cls, column: str, counts: Mapping[str, int], least_visits: int, of_treatments: bool = False
-    ) -> "Category":
+    def learn(cls, column: str, counts: Mapping[str, int], min_visits: int, of_treatments: bool = False) -> "Category":
         merged = merge_spellings(counts, treatment_key if of_treatments else label_key)
         totals = {level: spellings.total() for level, spellings in merged.items()}
-        levels = tuple(level for level, total in totals.items() if total >= least_visits)
-        rare = tuple(level for level, total in totals.items() if total < least_visits)
+        levels = tuple(level for level, total in totals.items() if total >= min_visits)
+        rare = tuple(level for level, total in totals.items() if total < min_visits)
         sizes = [totals[level] for level in levels] + ([sum(totals[level] for level in rare)] if rare else [])
         return cls(column, levels, rare, tuple(size / sum(sizes) for size in sizes), sum(sizes), of_treatments)
 

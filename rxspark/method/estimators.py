@@ -24,6 +24,9 @@ def _validate(estimator: BaseEstimator, *data: ArrayLike, **options: Any) -> Any
 class RLADRegressor(RegressorMixin, BaseEstimator):
     """Robust linear regression that minimises mean|y − Xβ − b| + penalty·sqrt(1 + ‖β‖²).
 
+    This is regularised least absolute deviation, as in Chen and Paschalidis (2018). It estimates the conditional median
+    of y.
+
     Parameters
     ----------
     penalty : the paper's r.
@@ -101,6 +104,7 @@ class RLADRegressor(RegressorMixin, BaseEstimator):
 class WeightedKNNRegressor(RegressorMixin, BaseEstimator):
     """The mean outcome of the nearest rows under the distance Σ coefⱼ²(xⱼ − zⱼ)², found exactly.
 
+    This is the K-NN of Chen and Paschalidis (2018). It estimates the conditional mean of y.
     Of equally distant rows the earlier one wins. With fewer rows than `n_neighbors`, all are used.
 
     Parameters
@@ -166,8 +170,8 @@ class WeightedKNNRegressor(RegressorMixin, BaseEstimator):
         >>> knn.kneighbors([[7]])
         (array([[2., 6.]]), array([[2, 1]]))
         """
-        found = self._nearest(X)
-        return np.sqrt(found.distances), found.rows
+        neighbors = self._nearest(X)
+        return np.sqrt(neighbors.distances), neighbors.rows
 
     def predict(self, X: ArrayLike) -> Floats:
         """Predict by the neighbours' mean outcome.

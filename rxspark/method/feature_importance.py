@@ -1,4 +1,10 @@
-"""Which features a model's choice of treatment rests on."""
+"""Which features a model's choice of treatment rests on.
+
+A column's importance is its total effect on the variance of the predictions, by Jansen's estimator. Applying that to
+the differences between treatments, and the limits, are our own.
+
+Jansen (1999). Analysis of variance designs for model output.
+"""
 
 from collections.abc import Callable, Sequence
 

@@ -1,7 +1,11 @@
-"""Ridge regression for a mean: logistic for an event, Poisson for a count, and least squares for the rest.
+"""A ridge GLM for the conditional mean: logistic for an event, Poisson for a count, and least squares for the rest.
 
 It minimises mean(loss)/v + r·‖β‖²/2, where v is the link's slope at the mean outcome. Dividing by v gives r the same
 meaning for a rare event as for a common one. All work is done in passes over chunks, so no group has to fit in memory.
+That scaling, and putting this regression in RLAD's place, are our own.
+
+Nelder and Wedderburn (1972). Generalized linear models.
+Le Cessie and van Houwelingen (1992). Ridge estimators in logistic regression.
 """
 
 from collections.abc import Callable, Iterator
@@ -36,13 +40,13 @@ def fit_glm(features: Floats, outcome: Floats, penalty: float, link: Link) -> Li
     return _as_fit(_Objective.from_chunks(each, features.shape[1], penalty, link).solve(each)[0], link)
 
 
-def fit_glm_subsets(each: EachChunk, plan: RefitSpec, link: Link) -> dict[int, LinearFit]:
-    """A plan's fits by number.
+def fit_glm_subsets(each: EachChunk, spec: RefitSpec, link: Link) -> dict[int, LinearFit]:
+    """The fits that `spec` asks for, by number.
 
     They all lie near the fit on all visits, and have nearly its curvature. In coordinates that undo that curvature,
     L-BFGS solves them together in a few passes.
     """
-    objective = _Objective.from_chunks(each, plan.width, plan.penalty, link)
+    objective = _Objective.from_chunks(each, spec.width, spec.penalty, link)
     whole, root = objective.solve(each)
 
     def weights_at(point: Floats) -> Floats:
@@ -50,20 +54,20 @@ def fit_glm_subsets(each: EachChunk, plan: RefitSpec, link: Link) -> dict[int, L
 
     def value_and_gradient(point: Floats) -> tuple[float, Floats]:
         weights = weights_at(point)
-        sums = sum_over(each, partial(_subset_sums, link, plan, weights, whole))
+        sums = sum_over(each, partial(_subset_sums, link, spec, weights, whole))
         means = sums[:, 1:] / (sums[:, :1] * objective.slope)
-        value = means[:, 0].sum() + objective.cost(weights).sum() - len(weights) * objective.cost(whole)
-        gradient = solve_triangular(root, (means[:, 1:] + objective.pull(weights)).T, trans="T")
+        value = means[:, 0].sum() + objective.penalty(weights).sum() - len(weights) * objective.penalty(whole)
+        gradient = solve_triangular(root, (means[:, 1:] + objective.penalty_gradient(weights)).T, trans="T")
         return float(value) / objective.spread**2, gradient.ravel() / objective.spread
 
     options = {"maxiter": 5 * MAX_STEPS, "gtol": REFIT_GRADIENT, "ftol": 0}
-    start = np.zeros(len(whole) * len(plan.numbers))
-    found = minimize(value_and_gradient, start, jac=True, method="L-BFGS-B", options=options)
-    fits = dict(zip(plan.numbers, weights_at(found.x), strict=True))
+    start = np.zeros(len(whole) * len(spec.numbers))
+    result = minimize(value_and_gradient, start, jac=True, method="L-BFGS-B", options=options)
+    fits = dict(zip(spec.numbers, weights_at(result.x), strict=True))
     # A refit that lost a group's only events is far from the others, and needs its own curvature.
-    for number in compress(plan.numbers, np.abs(found.jac).reshape(len(whole), -1).max(axis=0) > UNSETTLED):
-        fits[number] = objective.solve(partial(_on_members, each, replace(plan, numbers=[number])))[0]
-    return {number: _as_fit(own, link) for number, own in fits.items()}
+    for number in compress(spec.numbers, np.abs(result.jac).reshape(len(whole), -1).max(axis=0) > UNSETTLED):
+        fits[number] = objective.solve(partial(_on_members, each, replace(spec, numbers=[number])))[0]
+    return {number: _as_fit(weights, link) for number, weights in fits.items()}
 
 
 @dataclass(frozen=True)
@@ -87,23 +91,23 @@ class _Objective:
         start = np.append(np.zeros(width), link.score(mean))
         return cls(link, start, penalties, float(link.slope(np.array(mean))), float(spread))
 
-    def cost(self, weights: Floats) -> Floats:
+    def penalty(self, weights: Floats) -> Floats:
         return (weights - self.start) ** 2 @ self.penalties / 2
 
-    def pull(self, weights: Floats) -> Floats:
+    def penalty_gradient(self, weights: Floats) -> Floats:
         return (weights - self.start) * self.penalties
 
     def solve(self, each: EachChunk) -> tuple[Floats, Floats]:
         """Newton's method. Gives the weights, and the Cholesky factor of the curvature there."""
-        weights, step, least, root = self.start, np.zeros(len(self.start)), np.inf, np.eye(len(self.start))
+        weights, step, lowest, root = self.start, np.zeros(len(self.start)), np.inf, np.eye(len(self.start))
         for _ in range(MAX_STEPS):
             tried = weights - step
             visits, *sums = reduce(_added, each(partial(_newton_sums, self.link, tried)))
-            value, gradient, curvature = (own / (visits * self.slope) for own in sums)
-            if (total := float(value + self.cost(tried))) > least + 1e-12 * abs(least):
+            value, gradient, curvature = (part / (visits * self.slope) for part in sums)
+            if (total := float(value + self.penalty(tried))) > lowest + 1e-12 * abs(lowest):
                 step /= 2
                 continue
-            weights, least, slopes = tried, total, gradient + self.pull(tried)
+            weights, lowest, slopes = tried, total, gradient + self.penalty_gradient(tried)
             root = cholesky(curvature + np.diag(self.penalties))
             step = cho_solve((root, False), slopes)
             if step @ slopes < DECREMENT * self.spread**2:
@@ -113,11 +117,11 @@ class _Objective:
         return weights, root
 
 
-def _on_members(each: EachChunk, plan: RefitSpec, function: Callable[[Chunk], Any]) -> Iterator[Any]:
-    """`each`, on the rows of a plan's one fit."""
+def _on_members(each: EachChunk, spec: RefitSpec, function: Callable[[Chunk], Any]) -> Iterator[Any]:
+    """`each`, on the rows of the one fit in `spec`."""
 
     def call(chunk: Chunk) -> Any:
-        rows = plan.members(chunk)[0]
+        rows = spec.members(chunk)[0]
         return function(Chunk(chunk.number, chunk.features[rows], chunk.outcome[rows], chunk.held_out[rows]))
 
     return each(call)
@@ -147,9 +151,9 @@ def _newton_sums(link: Link, weights: Floats, chunk: Chunk) -> tuple[int, float,
     return len(design), float(link.half_deviance(score, chunk.outcome).sum()), gradient, design.T @ design
 
 
-def _subset_sums(link: Link, plan: RefitSpec, weights: Floats, whole: Floats, chunk: Chunk) -> Floats:
+def _subset_sums(link: Link, spec: RefitSpec, weights: Floats, whole: Floats, chunk: Chunk) -> Floats:
     """For each fit: its rows, by how much their loss exceeds that under `whole`, and their gradient."""
-    members, sums = plan.members(chunk), np.zeros((len(weights), len(whole) + 2))
+    members, sums = spec.members(chunk), np.zeros((len(weights), len(whole) + 2))
     for start in range(0, len(chunk.outcome), ROWS_AT_ONCE):
         rows = slice(start, start + ROWS_AT_ONCE)
         design, outcome, used = _design(chunk.features[rows]), chunk.outcome[rows], members[:, rows]

@@ -28,13 +28,13 @@ class Histogram:
             short = (ordered.view(np.int64) >> bits << bits).view(np.float64) + 0.0
             return short, np.flatnonzero(np.diff(short, prepend=-np.inf))
 
-        least, most = dropped, dropped if len(ordered) <= MAX_BINS else _MANTISSA_BITS
-        while least < most:
-            middle = (least + most) // 2
-            least, most = (least, middle) if len(cut(middle)[1]) <= MAX_BINS else (middle + 1, most)
-        short, starts = cut(least)
+        low, high = dropped, dropped if len(ordered) <= MAX_BINS else _MANTISSA_BITS
+        while low < high:
+            middle = (low + high) // 2
+            low, high = (low, middle) if len(cut(middle)[1]) <= MAX_BINS else (middle + 1, high)
+        short, starts = cut(low)
         weights = np.ones(len(ordered), np.int64) if counts is None else np.asarray(counts, np.int64)[order]
-        return cls(short[starts], np.add.reduceat(weights, starts), least)
+        return cls(short[starts], np.add.reduceat(weights, starts), low)
 
     def __add__(self, other: "Histogram") -> "Histogram":
         values, counts = np.append(self.values, other.values), np.append(self.counts, other.counts)

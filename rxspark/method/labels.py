@@ -99,7 +99,7 @@ def positions(labels: Iterable[str | None], known: Sequence[str], key: Key = lab
     alike = {key(label): index for index, label in reversed(list(enumerate(known)))}
     same = {" ".join(label.casefold().split()): index for index, label in enumerate(known)}
     codes, spellings = pd.factorize(np.asarray(labels, dtype=object))
-    places = (same.get(" ".join(own.casefold().split()), alike.get(key(own), -1)) for own in spellings)
+    places = (same.get(" ".join(spelling.casefold().split()), alike.get(key(spelling), -1)) for spelling in spellings)
     return np.array([*places, -1])[codes]
 
 

@@ -1,4 +1,4 @@
-"""The link and the loss of a regression, as in a generalised linear model."""
+"""The link and the loss of a regression, as in a generalised linear model (Nelder and Wedderburn, 1972)."""
 
 from enum import Enum, IntEnum
 

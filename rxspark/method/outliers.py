@@ -1,8 +1,10 @@
-"""Telling a wild value from the end of a long tail.
+"""Outlier bounds, which tell an error from the end of a long tail.
 
 A tail thins out without a break, however long it is. A date in a column of weights lies beyond a gap that the tail
 before it cannot explain. Distances are from the median, and the cells that equal it are left out, so that a column of
-mostly zeros is judged by its other values.
+mostly zeros is judged by its other values. The rule is our own, and uses Hill's estimate of the tail index.
+
+Hill (1975). A simple general approach to inference about the tail of a distribution.
 """
 
 from math import exp, inf, log, sqrt
@@ -13,8 +15,8 @@ from scipy.special import pdtrc
 from rxspark.method.arrays import Flags
 from rxspark.method.histogram import Histogram
 
-# No more than this share of a column can be wild. More would be a second kind of patient, or a second unit.
-MAX_WILD = 0.1
+# No more than this share of a column can be outliers. More would be a second kind of patient, or a second unit.
+MAX_OUTLIER_SHARE = 0.1
 # More than this share must also look like one error, repeated. Otherwise they are the sickest patients.
 MAX_STRAYS = 0.02
 # Two groups of values are far apart if this ratio lies between them.
@@ -22,7 +24,7 @@ SPLIT = 6
 # A gap is a ratio of two distances. These are the least that count: in general, after fewer than FEW distinct
 # distances (a flag or a small count), and after fewer than FEW cells.
 MIN_GAP, DISCRETE_GAP, SPARSE_GAP, FEW = 6, 20, 1000, 10
-# In a tail of index γ, a last gap above exp(SURPRISE·γ) has the chance exp(−SURPRISE).
+# In a tail of index γ, a last gap above exp(SURPRISE·γ) has the probability exp(−SURPRISE).
 SURPRISE = 7
 TAIL_SHARE = 0.05
 # Errors of every size leave no gap. Against them, the tail's growth from the 80th to the 96th percentile is carried on,
@@ -33,13 +35,13 @@ EXCESS, UNLIKELY = 4, 1e-3
 
 
 def outlier_bounds(column: Histogram) -> tuple[float, float]:
-    """The least and the most that a value may be without being wild."""
+    """The lowest and the highest value that is no outlier."""
     median = column.quantile(0.5)
     differs = column.values != median
     distances = Histogram.from_values(np.abs(column.values[differs] - median), column.counts[differs])
     if not distances.total:
         return -inf, inf
-    reach = min(_before_the_gap(distances, MAX_WILD * column.total), _extrapolated(distances))
+    reach = min(_before_the_gap(distances, MAX_OUTLIER_SHARE * column.total), _extrapolated(distances))
     beyond, few = np.abs(column.values - median) > reach, max(FEW, MAX_STRAYS * column.total)
     if column.counts[beyond].sum() > few and not _is_one_error(column, beyond):
         reach = _before_the_gap(distances, few)
@@ -57,17 +59,18 @@ def is_split(column: Histogram) -> bool:
 def _is_one_error(column: Histogram, beyond: Flags) -> bool:
     """Dates and values in another unit are all of about one size. They stand out from a measurement that keeps well
     above zero, and from any other if they are larger by far."""
-    rest, group = (Histogram.from_values(np.abs(column.values[own]), column.counts[own]) for own in (~beyond, beyond))
+    sizes = np.abs(column.values)
+    rest, group = (Histogram.from_values(sizes[side], column.counts[side]) for side in (~beyond, beyond))
     is_compact = rest.quantile(0.05) > rest.quantile(0.95) / 5
     is_alike = group.quantile(0.75) <= 2 * group.quantile(0.25)
     return is_alike and (is_compact or group.quantile(0.5) > SPARSE_GAP * rest.values[-1])
 
 
-def _before_the_gap(distances: Histogram, most_wild: float) -> float:
+def _before_the_gap(distances: Histogram, max_outliers: float) -> float:
     """A distance within the first gap that is too wide. Without one, the distance that would leave such a gap."""
     values, nearer = distances.values, distances.counts.cumsum()
     further = distances.total - nearer
-    wide = np.append(values[1:] > MIN_GAP * values[:-1], False) & (further <= np.minimum(most_wild, nearer))
+    wide = np.append(values[1:] > MIN_GAP * values[:-1], False) & (further <= np.minimum(max_outliers, nearer))
     for place in np.flatnonzero(wide):
         before, edge, beyond = distances.within(0, values[place]), values[place], values[place + 1]
         if beyond > edge * _widest_gap(before, further[place]):
@@ -85,9 +88,9 @@ def _widest_gap(distances: Histogram, beyond: int) -> float:
     size = max(FEW, TAIL_SHARE * distances.total)
     start = distances.quantile(max(0, 1 - size / distances.total))
     tail = distances.within(start, inf)
-    index = float(np.log(tail.values / start) @ tail.counts) / size  # Hill's estimate
-    least = DISCRETE_GAP if len(distances.values) < FEW else MIN_GAP
-    return max(least, exp(min(SURPRISE * index / beyond**0.25, 100)))
+    index = float(np.log(tail.values / start) @ tail.counts) / size  # Hill's estimate of γ
+    min_gap = DISCRETE_GAP if len(distances.values) < FEW else MIN_GAP
+    return max(min_gap, exp(min(SURPRISE * index / beyond**0.25, 100)))
 
 
 def _extrapolated(distances: Histogram) -> float:
@@ -97,7 +100,7 @@ def _extrapolated(distances: Histogram) -> float:
     start = distances.quantile(0.96)
     growth = min(max(start / distances.quantile(0.8), MIN_GROWTH), 1e6)
     for steps in np.arange(STEPS * log(MIN_GROWTH, growth), STEPS, 0.25):
-        found, expected = distances.within(start * growth**steps, inf).total, 0.04 * distances.total / 5**steps
-        if found >= max(2, EXCESS * expected) and pdtrc(found - 1, expected) < UNLIKELY:
+        observed, expected = distances.within(start * growth**steps, inf).total, 0.04 * distances.total / 5**steps
+        if observed >= max(2, EXCESS * expected) and pdtrc(observed - 1, expected) < UNLIKELY:
             return float(start * growth**steps)
     return start * growth**STEPS

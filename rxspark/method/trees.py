@@ -1,4 +1,4 @@
-"""Regression trees as plain arrays, so that a model is stored as data and read without scikit-learn."""
+"""Regression trees (CART) as plain arrays, so that a model is stored as data and read without scikit-learn."""
 
 from dataclasses import dataclass
 from typing import Any

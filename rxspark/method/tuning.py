@@ -1,4 +1,7 @@
-"""Choosing the penalty r and the number of neighbours K, by cross-validation with folds by patient."""
+"""Choosing the penalty r and the number of neighbours K, by cross-validation with folds by patient.
+
+The paper regresses K on sqrt(N). The grids, and the choice among penalties that are as good, are our own.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,9 +17,9 @@ from rxspark.method.rlad.regression import LinearFit
 # A larger group is tuned on a sample of this many visits, and the line of K against sqrt(N) does the rest.
 MAX_VISITS = 10_000
 # K is searched from 1 to this multiple of sqrt(N), by the power of the errors. An event says less than a measurement.
-WIDEST = {1: 5, 2: 15}
+MAX_K_PER_ROOT = {1: 5, 2: 15}
 # Penalties whose K-NN error is within this share of the best count as equally good.
-AS_GOOD = 0.01
+TOLERANCE = 0.01
 # With fewer groups than this, the line of K against sqrt(N) goes through the origin.
 GROUPS_FOR_INTERCEPT = 5
 
@@ -43,7 +46,7 @@ class NeighborLine:
 
 
 def most_neighbors(visits: int, fixed: int | None = None, power: int = 1) -> int:
-    return min(visits, fixed or ceil(WIDEST[power] * sqrt(visits)))
+    return min(visits, fixed or ceil(MAX_K_PER_ROOT[power] * sqrt(visits)))
 
 
 def own_error(fit: LinearFit, features: Floats, outcome: Floats, power: int) -> float:
@@ -51,17 +54,17 @@ def own_error(fit: LinearFit, features: Floats, outcome: Floats, power: int) -> 
 
 
 def fold_errors(
-    features: Floats, outcome: Floats, held_out: Flags, fits: Sequence[LinearFit], most: int, power: int = 1
+    features: Floats, outcome: Floats, held_out: Flags, fits: Sequence[LinearFit], max_k: int, power: int = 1
 ) -> Floats:
     """The held-out visits' absolute errors to a power, summed. There is a row for each of the fits to the others.
 
-    Column K is K-NN's error under that fit's metric, for K up to `most`. Column 0 is the linear fit's own.
+    Column K is K-NN's error under that fit's metric, for K up to `max_k`. Column 0 is the linear fit's.
     """
     queries, truth = features[held_out], outcome[held_out]
     references, known = features[~held_out], outcome[~held_out]
-    errors = np.empty((len(fits), most + 1))
+    errors = np.empty((len(fits), max_k + 1))
     for row, fit in zip(errors, fits, strict=True):
-        outcomes = nearest(queries, references, fit.coef, most).outcomes(known)
+        outcomes = nearest(queries, references, fit.coef, max_k).outcomes(known)
         width = outcomes.shape[1]
         means = outcomes.cumsum(axis=1) / np.arange(1, width + 1)
         row[0] = own_error(fit, queries, truth, power)
@@ -81,7 +84,7 @@ def best_setting(errors: Floats, visits: int, neighbors: int | None = None) -> T
     else:
         best_k = np.full(len(errors), min(neighbors, errors.shape[1] - 1))
     knn_error = errors[np.arange(len(errors)), best_k]
-    as_good = knn_error <= knn_error.min() * (1 + AS_GOOD)
+    as_good = knn_error <= knn_error.min() * (1 + TOLERANCE)
     index = int(np.where(as_good, errors[:, 0], np.inf).argmin())
     return Tuned(index, int(best_k[index]), visits * (1 - 1 / FOLDS), float(knn_error[index] / visits))
 

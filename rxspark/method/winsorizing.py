@@ -32,20 +32,20 @@ class Winsorizer:
     def fit(cls, residuals: Floats, group: Ints, groups: int, deviations: float, wide: bool = False) -> "Winsorizer":
         """So many robust standard `deviations` around each group's median, or no limit where those are zero.
 
-        `wide` limits always hold. Their scale also heeds the 90th percentile, which unlike the median deviation is
-        seldom zero, and is never below that of all groups together.
+        `wide` limits, which are our own, always hold. Their scale also heeds the 90th percentile, which unlike the
+        median deviation is seldom zero, and is never below that of all groups together.
         """
         centers = np.array([np.median(residuals[group == m]) if m in group else 0.0 for m in range(groups)])
         distances = np.abs(residuals - centers[group])
 
-        def reach_of(sizes: Floats) -> float:
+        def robust_reach(sizes: Floats) -> float:
             if not len(sizes):
                 return 0.0
             tail = deviations * np.quantile(sizes, 0.9) / NINETIETH_PER_SD if wide else 0
             return max(deviations * MAD_TO_SD * np.median(sizes), tail)
 
-        reach = np.array([reach_of(distances[group == m]) for m in range(groups)])
-        reach = np.maximum(reach, reach_of(distances)) if wide else np.where(reach > 0, reach, inf)
+        reach = np.array([robust_reach(distances[group == m]) for m in range(groups)])
+        reach = np.maximum(reach, robust_reach(distances)) if wide else np.where(reach > 0, reach, inf)
         return cls(tuple(centers.tolist()), tuple(reach.tolist()))
 
     def __call__(self, residuals: Floats, group: Ints) -> Floats:

@@ -80,8 +80,9 @@ class Index:
         from rxspark.method.knn.scan import rank
 
         shape = len(queries), min(k, len(self.references))
-        found = np.full(shape, -1), np.full(shape, np.inf)
-        return Neighbors(*found, self._search(queries, shape[1], patients, within, lambda *own: rank(*own, *found))[1])
+        rows, distances = np.full(shape, -1), np.full(shape, np.inf)
+        _, scored = self._search(queries, shape[1], patients, within, lambda *state: rank(*state, rows, distances))
+        return Neighbors(rows, distances, scored)
 
     def means(self, queries: Floats, k: int, outcome: Floats, patients: Ints | None = None) -> Means:
         """The mean outcome of the references that `nearest` would give, for less work."""
@@ -89,7 +90,8 @@ class Index:
 
         means, in_box_order = np.empty(len(queries)), plain(outcome, np.float64)[self._order]
         k = min(k, len(self.references) + 1)
-        return Means(means, *self._search(queries, k, patients, None, lambda *own: average(*own, in_box_order, means)))
+        bounds, scored = self._search(queries, k, patients, None, lambda *state: average(*state, in_box_order, means))
+        return Means(means, bounds, scored)
 
     def _search(
         self, queries: Floats, k: int, patients: Ints | None, within: Floats | None, finish: Callable[..., None]
@@ -109,20 +111,19 @@ class Index:
         cutoffs = reach - norms + margin * (norms + reach) + 1e-30
         order, weights, scanned = box_order(q[:, self.axes], QUERIES_AT_ONCE), self.coef[None] ** 2, 0
         if not self.coef.any():  # all are equally near, so the first k of other patients will do
-            her_own = np.unique(self.patients[np.isin(self.patients, patients)], return_counts=True)[1].max(initial=0)
-            centres = centres[: (k + her_own) // scan.LEAF + 1]
+            excluded = np.unique(self.patients[np.isin(self.patients, patients)], return_counts=True)[1].max(initial=0)
+            centres = centres[: (k + excluded) // scan.LEAF + 1]
         for start in range(0, len(order), QUERIES_AT_ONCE):
-            own = order[start : start + QUERIES_AT_ONCE]
-            screen = np.ones((len(own), q.shape[1] + 1), dtype)
-            screen[:, :-1], box = -2 * q[own], q[own[:, None], self.axes]
+            rows = order[start : start + QUERIES_AT_ONCE]
+            screen = np.ones((len(rows), q.shape[1] + 1), dtype)
+            screen[:, :-1], box = -2 * q[rows], q[rows[:, None], self.axes]
             offsets = centres - box.mean(axis=0)
-            block = scan.Points(screen, box.T.copy(), own, patients[own], queries)
-            lists = scan.Lists.empty(cutoffs[own], norms[own], k, margin, dtype)
-            scanned += scan.gather(
-                block, references, weights, lists, np.argsort(np.einsum("ij,ij->i", offsets, offsets))
-            )
+            block = scan.Points(screen, box.T.copy(), rows, patients[rows], queries)
+            lists = scan.Lists.empty(cutoffs[rows], norms[rows], k, margin, dtype)
+            nearest_first = np.argsort(np.einsum("ij,ij->i", offsets, offsets))
+            scanned += scan.gather(block, references, weights, lists, nearest_first)
             finish(block, references, weights, lists)
-            cutoffs[own] = lists.cutoffs
+            cutoffs[rows] = lists.cutoffs
         return (cutoffs + norms) * self.unit * self.unit, scanned * scan.LEAF
 
     def _scaled(self, features: Floats, axes: Ints | None = None) -> Floats:

@@ -48,14 +48,14 @@ def plan_homes(
     """From each group's references, way and regions. The regions of all groups are numbered through."""
     firsts, runs = [0, *accumulate(regions)], list[tuple[range, range, float, float]]()
     for groups in _together(sizes, block_rows):
-        own, way = range(firsts[groups.start], firsts[groups.stop]), ways[groups.start]
+        span, way = range(firsts[groups.start], firsts[groups.stop]), ways[groups.start]
         if way == Way.CUT:
             runs += [
-                (held, served, visits * len(served) / len(own), len(served) / len(own))
-                for held, served in _windows(own)
+                (held, served, visits * len(served) / len(span), len(served) / len(span))
+                for held, served in _windows(span)
             ]
         else:
-            runs.append((own, own, visits * (way == Way.WHOLE), len(groups)))
+            runs.append((span, span, visits * (way == Way.WHOLE), len(groups)))
     homes, task = [], 0
     for held, served, asking, searches in runs:
         even = ceil(cores * min(len(runs), 2) * searches / len(sizes))
@@ -99,7 +99,7 @@ def plan_routes(demand: Mapping[int, tuple[int, set[int]]], groups: Ints, room: 
     runs: list[list[int]] = []
     for region in sorted(demand):
         same_group = runs and groups[runs[-1][0]] == groups[region]
-        if same_group and sum(demand[own][0] for own in [*runs[-1], region]) <= room[groups[region]]:
+        if same_group and sum(demand[member][0] for member in [*runs[-1], region]) <= room[groups[region]]:
             runs[-1].append(region)
         else:
             runs.append([region])

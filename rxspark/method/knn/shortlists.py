@@ -44,8 +44,8 @@ class Block:
         places[order] = np.arange(len(ties))
         # Each part goes straight to its place, which spares a third copy of the features.
         features, ends = np.empty((len(ties), parts[0].features.shape[1])), np.cumsum([len(part.tie) for part in parts])
-        for part, own in zip(parts, np.split(places, ends[:-1]), strict=True):
-            features[own] = part.features
+        for part, rows in zip(parts, np.split(places, ends[:-1]), strict=True):
+            features[rows] = part.features
         patient, outcome = (np.concatenate([getattr(part, name) for part in parts]) for name in ("patient", "outcome"))
         return cls(features, patient[order], ties[order], outcome[order])
 
@@ -75,9 +75,9 @@ class Shortlists:
         index = Index(block.features, self.metric.coef, block.patient)
         for rows in _slices(len(self.queries), self.metric):
             within = np.minimum(self.bounds[rows], self.distances[rows, -1])
-            found = index.nearest(self.queries[rows], self.metric.neighbors, self.patients[rows], within)
+            near = index.nearest(self.queries[rows], self.metric.neighbors, self.patients[rows], within)
             lists = self.distances[rows], self.ties[rows], self.outcomes[rows]
-            merge(lists, found.rows, found.distances, plain(block.tie, np.int64), plain(block.outcome, np.float64))
+            merge(lists, near.rows, near.distances, plain(block.tie, np.int64), plain(block.outcome, np.float64))
 
     def means(self) -> Floats:
         return np.concatenate([mean_outcome(self.outcomes[rows]) for rows in _slices(len(self.queries), self.metric)])

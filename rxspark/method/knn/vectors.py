@@ -53,8 +53,8 @@ def multiply(_: Any, queries: Any, active: Any, panels: Any, panel: Any, tile: A
         totals = [cgutils.alloca_once_value(builder, ir.Constant(kind, None)) for _ in places]
         with cgutils.for_range(builder, width) as loop:
             z = _load(builder, values, builder.mul(loop.index, index(PANEL)), element, PANEL)
-            for own, total in zip(rows, totals, strict=True):
-                q = _repeated(builder, builder.load(builder.gep(own, [loop.index])), PANEL)
+            for query, total in zip(rows, totals, strict=True):
+                q = _repeated(builder, builder.load(builder.gep(query, [loop.index])), PANEL)
                 product = builder.fmul(q, z, flags=["contract"])
                 builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
         for place, total in zip(places, totals, strict=True):

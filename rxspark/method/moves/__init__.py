@@ -1,1 +1,1 @@
-"""The evidence for a switch: the patients who made that move, against those who stayed."""
+"""The evidence for a move from one treatment to another: positivity, the propensity score and the R-learner."""

@@ -1,7 +1,12 @@
-"""Which moves from one treatment to another the training visits show, and in what kind of patient.
+"""Positivity: which moves from one treatment to another the training visits show, and in what kind of patient.
 
-Without current treatments, as in a trial, all visits have one origin. Those given B then speak for a move to B, and
+A move's effect is identified only where some such patients made it and others stayed. Within each stratum of prior
+treatment, a tree estimates the propensity score relative to the stratum's rate. The trees and the limits are our own.
+
+Without current treatments, as in a trial, all visits are in one stratum. Those given B then speak for a move to B, and
 those given A for staying on A.
+
+Petersen et al. (2012). Diagnosing and responding to violations in the positivity assumption.
 """
 
 from dataclasses import dataclass
@@ -14,15 +19,15 @@ from rxspark.method.pooled.wls_data import WlsData, prior_treatment_of
 from rxspark.method.support import MIN_RATE, fit_rates
 from rxspark.method.trees import Tree
 
-# A move is seen if this many visits made it. Fewer will do if they are MIN_SHARE of an even share of the origin's
+# A move is seen if this many visits made it. Fewer will do if they are MIN_SHARE of an even share of the stratum's
 # visits, and if this many made each of its changes of class, in this move or another.
-ENOUGH = 10
+MIN_MOVERS = 10
 MIN_SHARE = 0.02
 # A move gets a tree of who makes it from this many visits on.
 MIN_FOR_TREE = 30
 # A tree sees this many visits, or as many more as it takes to hold TREE_RECIPIENTS who made the move.
 TREE_VISITS, TREE_RECIPIENTS = 5_000, 300
-# Standard errors grow where a treatment is rarer than this share of its rate in the origin.
+# Standard errors grow where a treatment is rarer than this share of its rate in the stratum.
 THIN = 0.1
 
 Change = tuple[str, int, int]
@@ -30,10 +35,10 @@ Change = tuple[str, int, int]
 
 @dataclass(frozen=True)
 class MoveSupport:
-    """`seen` is treatments × treatments, from the row to the column. The others are origins × treatments.
+    """`seen` is treatments × treatments, from the row to the column. The others are strata × treatments.
 
     `counts` are the training visits. Each of the `rates` is a tree of how often the treatment is given, relative to its
-    rate in the origin, or None where there are too few visits for one.
+    rate in the stratum, or None where there are too few visits for one.
     """
 
     seen: tuple[tuple[bool, ...], ...]
@@ -46,13 +51,11 @@ class MoveSupport:
 
     def relative_rates(self, features: Floats, current: Ints) -> Floats:
         """NaN where there is no tree."""
-        prior_treatment, rates = (
-            prior_treatment_of(current, len(self.rates)),
-            np.full((len(features), len(self.seen)), np.nan),
-        )
-        for own in np.unique(prior_treatment):
-            rows = np.flatnonzero(prior_treatment == own)
-            for group, tree in enumerate(self.rates[own]):
+        prior_treatment = prior_treatment_of(current, len(self.rates))
+        rates = np.full((len(features), len(self.seen)), np.nan)
+        for stratum in np.unique(prior_treatment):
+            rows = np.flatnonzero(prior_treatment == stratum)
+            for group, tree in enumerate(self.rates[stratum]):
                 if tree:
                     rates[rows, group] = tree.predict(features[rows])
         return rates
@@ -71,29 +74,29 @@ def stretch(rates: Floats) -> Floats:
 def changes(classes: Floats, old: int | None, new: int) -> list[Change]:
     """The classes that a move starts and stops. A move that changes none is a change of its own."""
     difference = classes[new] - (0 if old is None else classes[old])
-    found = [("start" if difference[own] > 0 else "stop", own, 0) for own in np.flatnonzero(difference).tolist()]
-    return found or ([] if old == new else [("swap", -1 if old is None else old, new)])
+    changed = [("start" if difference[k] > 0 else "stop", k, 0) for k in np.flatnonzero(difference).tolist()]
+    return changed or ([] if old == new else [("swap", -1 if old is None else old, new)])
 
 
 def fit_move_support(visits: WlsData, counts: Ints) -> MoveSupport:
-    """`visits` may be a sample. `counts` is origins × treatments, over all training visits."""
+    """`visits` may be a sample. `counts` is strata × treatments, over all training visits."""
     groups = range(visits.groups)
     rates = []
-    for prior_treatment in range(visits.prior_treatments):
-        rows = np.flatnonzero(visits.prior_treatment == prior_treatment)
+    for stratum in range(visits.strata):
+        rows = np.flatnonzero(visits.prior_treatment == stratum)
         rates.append(tuple(_rate_tree(visits.features, rows, visits.group[rows] == group) for group in groups))
-    seen = _seen(counts[1:], visits.classes) if visits.prior_treatments > 1 else np.ones((len(groups),) * 2, bool)
+    seen = _seen(counts[1:], visits.classes) if visits.strata > 1 else np.ones((len(groups),) * 2, bool)
     return MoveSupport(tuple(map(tuple, seen.tolist())), tuple(map(tuple, counts.tolist())), tuple(rates))
 
 
 def _seen(counts: Ints, classes: Floats) -> Flags:
     made = {(old, new): changes(classes, old, new) for old, new in np.argwhere(counts).tolist()}
     totals: dict[Change, int] = {}
-    for move, own in made.items():
-        totals |= {change: totals.get(change, 0) + counts[move] for change in own}
-    seen = counts >= np.clip(MIN_SHARE * counts.sum(axis=1, keepdims=True) / (len(counts) - 1), 1, ENOUGH)
-    for move, own in made.items():
-        seen[move] &= all(totals[change] >= ENOUGH for change in own)
+    for move, its_changes in made.items():
+        totals |= {change: totals.get(change, 0) + counts[move] for change in its_changes}
+    seen = counts >= np.clip(MIN_SHARE * counts.sum(axis=1, keepdims=True) / (len(counts) - 1), 1, MIN_MOVERS)
+    for move, its_changes in made.items():
+        seen[move] &= all(totals[change] >= MIN_MOVERS for change in its_changes)
     return np.asarray(seen & seen.diagonal()[:, None])
 
 

@@ -34,10 +34,7 @@ def fit_propensities(visits: WlsData, prognosis: Floats, outcome_terms: Sequence
     chances = _by_origin(columns, visits)
 
     commonest = np.array(
-        [
-            np.bincount(visits.group[visits.prior_treatment == own], minlength=1).argmax()
-            for own in range(visits.prior_treatments)
-        ]
+        [np.bincount(visits.group[visits.prior_treatment == own], minlength=1).argmax() for own in range(visits.strata)]
     )
     usual = commonest[visits.prior_treatment]
     surprise = (visits.group == usual) - chances[np.arange(len(visits)), usual]

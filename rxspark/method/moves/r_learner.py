@@ -1,11 +1,15 @@
-"""What each move did for the patients who made it, compared with similar patients who stayed.
+"""An R-learner for the conditional average treatment effect (CATE) of each move, against staying.
 
-The outcome less its expected value is regressed on the move less its chance (Robinson's decomposition). An error in the
-prognosis then biases the estimate only through its product with an error in the chances.
+The outcome less its expected value is regressed on the move less its propensity score (Robinson's decomposition). An
+error in the outcome model then biases the estimate only through its product with an error in the propensity score.
 
-A move's effect is a level, plus a slope times the effect that the shared model predicts. So the shared model may say
-which patients to look at, but the comparison has to bear it out. Levels and slopes belong to changes of class, which
-lets rare moves share evidence. Starting a class and stopping it are two changes, and share none.
+The form of the effect and its prior are our own. A move's effect is a level, plus a slope times the effect that the
+pooled model predicts. So the pooled model may say which patients to look at, but the comparison has to bear it out.
+Levels and slopes belong to changes of class, which lets rare moves share evidence. Starting a class and stopping it
+are two changes, and share none.
+
+Nie and Wager (2021). Quasi-oracle estimation of heterogeneous treatment effects.
+Robinson (1988). Root-N-consistent semiparametric regression.
 """
 
 from collections.abc import Hashable
@@ -24,7 +28,7 @@ from rxspark.method.pooled.learning import CrossFitResult
 from rxspark.method.pooled.wls_data import WlsData
 
 # Prior standard deviations. A change's level is all but free, and a move departs from the sum of its changes by one of
-# DEPARTURES; both are in units of the outcome's noise. A slope of 1 means that the shared model is right.
+# DEPARTURES; both are in units of the outcome's noise. A slope of 1 means that the pooled model is right.
 LEVEL, SLOPE = 100.0, 1.0
 DEPARTURES = np.geomspace(0.02, 1, 7)
 # Only this many of the commonest moves have their departure estimated. The others keep its prior variance.
@@ -46,46 +50,47 @@ class MoveEffects:
     link: Link
 
     def at(self, scores: Floats, current: Ints) -> tuple[Floats, Floats]:
-        """From the shared model's scores: each move's change in the outcome, and its standard error."""
+        """From the pooled model's scores: each move's change in the outcome, and its standard error."""
         parts = self.center, self.level, self.slope, self.level_error, self.slope_error
         center, level, slope, level_error, slope_error = (np.array(part)[current] for part in parts)
-        now = scores[np.arange(len(scores)), current, None]
-        distance, unit = scores - now - center, self.link.slope(self.link.mean((scores + now) / 2))
+        staying = scores[np.arange(len(scores)), current, None]
+        distance, unit = scores - staying - center, self.link.slope(self.link.mean((scores + staying) / 2))
         return unit * (level + slope * distance), unit * np.hypot(level_error, slope_error * distance)
 
 
-class _Origin(NamedTuple):
-    """One origin's visits. `columns` has two for each of the treatments `given` there: all levels, then all slopes.
-    `parts` makes those levels and slopes from the parameters that all origins share."""
+class _Stratum(NamedTuple):
+    """The visits with one prior treatment, `old`. `columns` has two for each of the `treatments` given there: all
+    levels, then all slopes. `parts` makes those levels and slopes from the parameters that all strata share."""
 
     rows: Ints
     old: int | None
-    given: Ints
+    treatments: Ints
     columns: Floats
     parts: csr_array
 
 
-def fit_move_effects(visits: WlsData, learned: CrossFitResult) -> MoveEffects:
-    link, scores = learned.shared.link, learned.scores
-    chances = fit_propensities(visits, scores.mean(axis=1), learned.shared.interactions.terms)
-    expected = (chances * link.mean(scores)).sum(axis=1)
-    residuals, weights = learned.outcome - expected, link.slope(expected)
-    prior_treatments, kinds = _origins(visits, scores, chances)
+def fit_move_effects(visits: WlsData, cross_fit: CrossFitResult) -> MoveEffects:
+    """The pooled model's cross-fitted scores are the outcome model. The propensity model is fitted here."""
+    link, scores = cross_fit.shared.link, cross_fit.scores
+    propensity = fit_propensities(visits, scores.mean(axis=1), cross_fit.shared.interactions.terms)
+    m_hat = (propensity * link.mean(scores)).sum(axis=1)
+    residuals, weights = cross_fit.outcome - m_hat, link.slope(m_hat)
+    strata, kinds = _strata(visits, scores, propensity)
 
     gram, moment = np.zeros((len(kinds),) * 2), np.zeros(len(kinds))
-    for rows, _, _, columns, parts in prior_treatments:
+    for rows, _, _, columns, parts in strata:
         gram += parts.T @ ((columns.T * weights[rows]) @ columns) @ parts
         moment += parts.T @ (residuals[rows] @ columns)
-    left = learned.outcome - link.mean(visits.given(scores))
-    dispersion = float(left @ left / (weights.sum() or 1)) or 1.0
-    noise = dispersion * _design_effect(visits, left)
+    errors = cross_fit.outcome - link.mean(visits.factual(scores))
+    dispersion = float(errors @ errors / (weights.sum() or 1)) or 1.0
+    noise = dispersion * _design_effect(visits, errors)
     unit = np.sqrt(dispersion) if link is Link.IDENTITY else 1.0
     departure, precision = _prior(gram / noise, moment / noise, kinds, unit)
     covariance = np.linalg.inv(gram / noise + np.diag(precision))
     mean = covariance @ moment / noise
 
     meat = np.diag(precision)
-    for rows, _, _, columns, parts in prior_treatments:
+    for rows, _, _, columns, parts in strata:
         misfit = residuals[rows] - weights[rows] * (columns @ (parts @ mean))
         patients = np.unique(visits.patients[rows], return_inverse=True)[1]
         totals = csr_array((misfit / noise, (patients, np.arange(len(rows))))) @ columns
@@ -95,53 +100,50 @@ def fit_move_effects(visits: WlsData, learned: CrossFitResult) -> MoveEffects:
 
     table = np.zeros((5, visits.groups, visits.groups))
     table[3] = LEVEL * unit
-    for prior_treatment in prior_treatments:
-        unestimated = departure**2 * (prior_treatment.parts[: len(prior_treatment.given)] @ (kinds == "departure") == 0)
-        local = [prior_treatment.parts @ (prior_treatment.parts @ own).T for own in covariances]
-        for place, old in enumerate(prior_treatment.given):
-            if prior_treatment.old in (None, old):
-                table[:, old, prior_treatment.given] = _moves_from(
-                    place, prior_treatment.parts @ mean, local, unestimated
-                )
+    for _, old, treatments, _, parts in strata:
+        unestimated = departure**2 * (parts[: len(treatments)] @ (kinds == "departure") == 0)
+        local = [parts @ (parts @ matrix).T for matrix in covariances]
+        for place, source in enumerate(treatments):
+            if old in (None, source):
+                table[:, source, treatments] = _moves_from(place, parts @ mean, local, unestimated)
     center, level, slope, level_error, slope_error = map(as_tuples, table)
     return MoveEffects(center, level, slope, level_error, slope_error, link)
 
 
-def _origins(visits: WlsData, scores: Floats, chances: Floats) -> tuple[list[_Origin], np.ndarray]:
-    """The origins that have a model, and whether each parameter is a level, a slope or a departure."""
-    counts = np.zeros((visits.prior_treatments, visits.groups), int)
-    np.add.at(counts, (visits.prior_treatment, visits.group), 1)
+def _strata(visits: WlsData, scores: Floats, propensity: Floats) -> tuple[list[_Stratum], np.ndarray]:
+    """The strata whose prior treatment has a model, and whether each parameter is a level, a slope or a departure."""
+    prior_treatment, counts = visits.prior_treatment, np.zeros((visits.strata, visits.groups), int)
+    np.add.at(counts, (prior_treatment, visits.group), 1)
     commonest = set(np.argsort(-counts, axis=None, kind="stable")[:MAX_DEPARTURES].tolist())
-    is_trial, places, found = visits.prior_treatments == 1, dict[tuple[str, Hashable], int](), []
-    for prior_treatment in np.unique(
-        visits.prior_treatment if is_trial else visits.prior_treatment[visits.prior_treatment > 0]
-    ).tolist():
-        rows, old = np.flatnonzero(visits.prior_treatment == prior_treatment), None if is_trial else prior_treatment - 1
-        given, entries = np.flatnonzero(counts[prior_treatment]), list[tuple[float, int, tuple[str, Hashable]]]()
-        for place, new in enumerate(given.tolist()):
-            own = changes(visits.classes, old, new)
-            slopes: list[Hashable] = ["all"] if is_trial else [*own]
-            entries += [(1.0, place, ("level", change)) for change in own]
-            entries += [(1 / len(slopes), len(given) + place, ("slope", change)) for change in slopes]
-            if new != old and prior_treatment * visits.groups + new in commonest:
-                entries.append((1.0, place, ("departure", (prior_treatment, new))))
+    is_trial, places, layouts = visits.strata == 1, dict[tuple[str, Hashable], int](), []
+    for stratum in np.unique(prior_treatment if is_trial else prior_treatment[prior_treatment > 0]).tolist():
+        rows, old = np.flatnonzero(prior_treatment == stratum), None if is_trial else stratum - 1
+        treatments, entries = np.flatnonzero(counts[stratum]), list[tuple[float, int, tuple[str, Hashable]]]()
+        for place, new in enumerate(treatments.tolist()):
+            levels = changes(visits.classes, old, new)
+            slopes: list[Hashable] = ["all"] if is_trial else [*levels]
+            entries += [(1.0, place, ("level", change)) for change in levels]
+            entries += [(1 / len(slopes), len(treatments) + place, ("slope", change)) for change in slopes]
+            if new != old and stratum * visits.groups + new in commonest:
+                entries.append((1.0, place, ("departure", (stratum, new))))
         if entries:
             values, lines, keys = zip(*entries, strict=True)
             numbers = [places.setdefault(key, len(places)) for key in keys]
-            found.append((rows, old, given, (values, (lines, numbers))))
+            layouts.append((rows, old, treatments, (values, (lines, numbers))))
 
-    prior_treatments = []
-    for rows, old, given, entries_of_parts in found:
-        surprise = (visits.group[rows, None] == given) - chances[rows][:, given]
-        predicted = scores[rows][:, given] - scores[rows, given[0] if old is None else old, None]
-        parts = csr_array(entries_of_parts, shape=(2 * len(given), len(places)))
-        prior_treatments.append(_Origin(rows, old, given, np.hstack([surprise, surprise * predicted]), parts))
-    return prior_treatments, np.array([kind for kind, _ in places], str)
+    strata = []
+    for rows, old, treatments, layout in layouts:
+        treatment_residuals = (visits.group[rows, None] == treatments) - propensity[rows][:, treatments]
+        predicted = scores[rows][:, treatments] - scores[rows, treatments[0] if old is None else old, None]
+        columns = np.hstack([treatment_residuals, treatment_residuals * predicted])
+        parts = csr_array(layout, shape=(2 * len(treatments), len(places)))
+        strata.append(_Stratum(rows, old, treatments, columns, parts))
+    return strata, np.array([kind for kind, _ in places], str)
 
 
-def _design_effect(visits: WlsData, left: Floats) -> float:
+def _design_effect(visits: WlsData, errors: Floats) -> float:
     cells = visits.prior_treatment * visits.groups + visits.group
-    return WlsData.from_visits(visits.features, visits.patients, cells, left, visits.classes).design_effect()
+    return WlsData.from_visits(visits.features, visits.patients, cells, errors, visits.classes).design_effect()
 
 
 def _prior(gram: Floats, moment: Floats, kinds: np.ndarray, unit: float) -> tuple[float, Floats]:
@@ -150,22 +152,26 @@ def _prior(gram: Floats, moment: Floats, kinds: np.ndarray, unit: float) -> tupl
     def precision(departure: float) -> Floats:
         return np.select([kinds == "level", kinds == "slope"], [LEVEL * unit, SLOPE], departure) ** -2.0
 
-    def evidence(own: Floats) -> float:
-        matrix = gram + np.diag(own)
-        return float(moment @ np.linalg.solve(matrix, moment) - np.linalg.slogdet(matrix)[1] + np.log(own).sum()) / 2
+    def evidence(precisions: Floats) -> float:
+        matrix = gram + np.diag(precisions)
+        return (
+            float(moment @ np.linalg.solve(matrix, moment) - np.linalg.slogdet(matrix)[1] + np.log(precisions).sum())
+            / 2
+        )
 
-    chosen = unit * float(np.prod(DEPARTURES ** softmax([evidence(precision(unit * own)) for own in DEPARTURES])))
+    posterior = softmax([evidence(precision(unit * departure)) for departure in DEPARTURES])
+    chosen = unit * float(np.prod(DEPARTURES**posterior))
     return chosen, precision(chosen)
 
 
 def _moves_from(old: int, mean: Floats, covariances: list[Floats], unestimated: Floats) -> Floats:
-    """The five figures of MoveEffects, from one of an origin's treatments to each of them."""
+    """The five figures of MoveEffects, from one of a stratum's treatments to each of them."""
     count = len(mean) // 2
     levels, slopes = np.arange(count), count + np.arange(count)
-    of_level = np.array([own[levels, levels] + own[old, old] - 2 * own[levels, old] for own in covariances])
-    crossed = np.array([own[levels, slopes] - own[old, slopes] for own in covariances])
-    of_slope = np.array([own[slopes, slopes] for own in covariances])
-    center = -crossed[0] / np.maximum(of_slope[0], 1e-300)
-    at_center = (of_level + 2 * center * crossed + center**2 * of_slope).max(axis=0).clip(0) + unestimated
+    level_variance = np.array([cov[levels, levels] + cov[old, old] - 2 * cov[levels, old] for cov in covariances])
+    crossed = np.array([cov[levels, slopes] - cov[old, slopes] for cov in covariances])
+    slope_variance = np.array([cov[slopes, slopes] for cov in covariances])
+    center = -crossed[0] / np.maximum(slope_variance[0], 1e-300)
+    at_center = (level_variance + 2 * center * crossed + center**2 * slope_variance).max(axis=0).clip(0) + unestimated
     level = mean[levels] - mean[old] + center * mean[slopes]
-    return np.array([center, level, mean[slopes], np.sqrt(at_center), np.sqrt(of_slope.max(axis=0))])
+    return np.array([center, level, mean[slopes], np.sqrt(at_center), np.sqrt(slope_variance.max(axis=0))])

@@ -1,1 +1,1 @@
-"""From predictions to a choice of treatment."""
+"""From predictions to a choice of treatment: the switch rule, and policy trees."""

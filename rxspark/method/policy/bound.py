@@ -1,4 +1,4 @@
-"""Theorem 2.1: a bound on the randomized policy's expected outcome. Lower is better."""
+"""Theorem 2.1 of Chen and Paschalidis (2018): a bound on the randomized policy's expected outcome. Lower is better."""
 
 from dataclasses import dataclass
 

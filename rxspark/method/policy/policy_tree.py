@@ -1,7 +1,11 @@
-"""The shallow tree of yes/no questions whose leaves' actions have the highest total reward.
+"""Policy trees: the shallow tree of yes/no questions whose leaves' actions have the highest total reward.
 
-To depth two the search is exhaustive, as in Athey and Wager's policy trees. A deeper tree takes each question from the
-best tree of depth two at that place.
+With doubly robust scores as the rewards, this estimates the best policy of that depth. To depth two the search is
+exhaustive, as in policytree. A deeper tree takes each question from the best tree of depth two at that place. That, and
+the test that each question has to pass, are our own.
+
+Athey and Wager (2021). Policy learning with observational data.
+Sverdrup et al. (2020). policytree: policy learning via doubly robust empirical welfare maximization over trees.
 """
 
 from dataclasses import dataclass
@@ -30,26 +34,26 @@ class Node:
         return np.where(answers[:, self.question], yes, no)
 
 
-def fit_policy_tree(answers: Flags, rewards: Floats, depth: int, least: int, clear_gain: float = CLEAR_GAIN) -> Node:
-    """`answers` has a column per question, and `rewards` one per action. Each leaf holds at least `least` rows."""
-    if not (depth and answers.shape[1]) or len(answers) < 2 * least:
+def fit_policy_tree(answers: Flags, rewards: Floats, depth: int, min_leaf: int, clear_gain: float = CLEAR_GAIN) -> Node:
+    """`answers` has a column per question, and `rewards` one per action. A leaf holds at least `min_leaf` rows."""
+    if not (depth and answers.shape[1]) or len(answers) < 2 * min_leaf:
         return Node(action=int(rewards.sum(axis=0).argmax()))
 
     def earned(tree: Node) -> Floats:
         return rewards[np.arange(len(rewards)), tree.actions(answers)]
 
     # Each candidate must clearly beat the plainer ones before it, or a tree would ask questions for the sake of noise.
-    best = fit_policy_tree(answers, rewards, depth - 1, least, clear_gain)
-    for question in dict.fromkeys(_first_questions(answers, rewards, depth, least)):
+    best = fit_policy_tree(answers, rewards, depth - 1, min_leaf, clear_gain)
+    for question in dict.fromkeys(_first_questions(answers, rewards, depth, min_leaf)):
         sides = (~answers[:, question], answers[:, question])
-        branches = tuple(fit_policy_tree(answers[rows], rewards[rows], depth - 1, least, clear_gain) for rows in sides)
-        gain = earned(tree := Node(question=question, branches=branches)) - earned(best)
+        no, yes = (fit_policy_tree(answers[rows], rewards[rows], depth - 1, min_leaf, clear_gain) for rows in sides)
+        gain = earned(tree := Node(question=question, branches=(no, yes))) - earned(best)
         if gain.sum() > clear_gain * gain.std() * np.sqrt(len(gain)):
             best = tree
     return best
 
 
-def _first_questions(answers: Flags, rewards: Floats, depth: int, least: int) -> list[int]:
+def _first_questions(answers: Flags, rewards: Floats, depth: int, min_leaf: int) -> list[int]:
     """The best question on its own and, if there is room for more, the best to begin with."""
     # The last column counts the rows.
     columns = np.column_stack([rewards, np.ones(len(rewards))]).T
@@ -57,14 +61,14 @@ def _first_questions(answers: Flags, rewards: Floats, depth: int, least: int) ->
     pairs = answers.shape[1] if depth > 1 else 0
     both = np.zeros((len(columns), pairs, pairs))
     for start in range(0, len(answers), ROWS_AT_ONCE):
-        marks, own = answers[start : start + ROWS_AT_ONCE].astype(float), columns[:, start : start + ROWS_AT_ONCE]
-        yes += own @ marks
+        marks, block = answers[start : start + ROWS_AT_ONCE].astype(float), columns[:, start : start + ROWS_AT_ONCE]
+        yes += block @ marks
         if depth > 1:
-            both += [(marks.T * column) @ marks for column in own]
+            both += [(marks.T * column) @ marks for column in block]
     no = columns.sum(axis=1)[:, None] - yes
 
     def value(sums: Floats) -> Floats:
-        return np.where(sums[-1] >= least, sums[:-1].max(axis=0), -np.inf)
+        return np.where(sums[-1] >= min_leaf, sums[:-1].max(axis=0), -np.inf)
 
     totals = [value(yes) + value(no)]
     if depth > 1:
@@ -72,4 +76,4 @@ def _first_questions(answers: Flags, rewards: Floats, depth: int, least: int) ->
         after_yes = value(both) + value(yes[:, :, None] - both)
         after_no = value(second_only) + value(no[:, :, None] - second_only)
         totals.append(np.maximum(after_yes.max(axis=1), value(yes)) + np.maximum(after_no.max(axis=1), value(no)))
-    return [int(own.argmax()) for own in totals if np.isfinite(own.max())]
+    return [int(total.argmax()) for total in totals if np.isfinite(total.max())]

@@ -1,7 +1,12 @@
-"""From predicted outcomes to a prescription: the softmax policy, Theorem 2.2's threshold, and the freeze.
+"""The switch rule: whether a patient keeps her current treatment or switches, and to which.
+
+The softmax policy, Theorem 2.2's threshold and the freeze are the paper's. The guards are our own: the `confident`
+test, a minimum gain, a target, costs, and what may be offered.
 
 Arrays have one row per visit and one column per treatment. `Policy` takes and gives outcomes in the user's
 sign, and is the one place where "higher is better" is turned round. The functions assume lower is better.
+
+Chen and Paschalidis (2018). Learning optimal personalized treatment rules using robust regression informed K-NN.
 """
 
 from dataclasses import dataclass
@@ -22,7 +27,7 @@ NO_MODEL, NOTHING = -1, -2
 class Forecast:
     """For each visit and treatment: the prediction ŷ, Algorithm 1's μ and C, and ŷ's standard error.
 
-    `scores` are the shared model's, where a move's effect is estimated from them.
+    `scores` are the pooled model's, where a move's effect is estimated from them.
     """
 
     predicted: Floats
@@ -39,8 +44,8 @@ class Situation:
     `current` is the column of the current treatment, or NO_MODEL. `current_outcome` is None if the cohort
     has none. `allowed` marks what may be recommended, and `draw` is uniform on [0, 1). `must_stop` marks a
     forbidden current treatment, and `far` a visit unlike any in training. `unmodelled_cost` is the cost of a
-    current treatment that has no model. `evidence` is how each move changed the outcome of those who made it, and
-    the standard error of that.
+    current treatment that has no model. `evidence` is the R-learner's estimate of each move's effect, and its
+    standard error.
     """
 
     current: Ints
@@ -57,7 +62,7 @@ class Situation:
         """Marks the column of each visit's current treatment, if it has one."""
         return np.arange(self.allowed.shape[1]) == self.current[:, None]
 
-    def of_current(self, values: Floats) -> Floats:
+    def at_current(self, values: Floats) -> Floats:
         """Each visit's entry for her current treatment as a column, with NaN where that has no model."""
         stay = self.is_current
         return np.where(stay.any(axis=1), np.where(stay, values, 0).sum(axis=1), np.nan)[:, None]
@@ -119,7 +124,7 @@ class Policy:
     def sign(self) -> int:
         return -1 if self.higher_is_better else 1
 
-    def burden(self, predicted: Floats) -> Floats:
+    def loss(self, predicted: Floats) -> Floats:
         """What the policy minimises. Going past the target earns nothing."""
         outcome = self.sign * predicted
         if self.target is not None and not (self.from_prediction or self.must_start):
@@ -129,8 +134,8 @@ class Policy:
     def preferences(self, predicted: Floats, allowed: Flags, current: Ints) -> Floats:
         """Each treatment's probability before the freeze. All are zero where nothing is allowed."""
         some = allowed.any(axis=1, keepdims=True)
-        burden = np.where(allowed, self.burden(predicted), np.where(some, np.inf, 0))
-        return some * (softmax(-self.xi * burden, axis=1) if self.randomized else _best(burden, current))
+        loss = np.where(allowed, self.loss(predicted), np.where(some, np.inf, 0))
+        return some * (softmax(-self.xi * loss, axis=1) if self.randomized else _best(loss, current))
 
     def decide(self, forecast: Forecast, situation: Situation) -> Decision:
         """The paper's policy, step by step.
@@ -166,32 +171,32 @@ class Policy:
         """Whether a treatment has to beat the current one's prediction, which the paper does not ask."""
         return (self.confident or self.min_gain > 0 or self.target is not None) and not self.must_start
 
-    def _now(self, situation: Situation) -> Floats:
+    def _current_outcome(self, situation: Situation) -> Floats:
         """The current outcome, signed so that lower is better."""
         known = situation.current_outcome
         return self.sign * (np.full(len(situation.current), np.nan) if known is None else known)
 
     def _baseline(self, forecast: Forecast, situation: Situation) -> Floats:
         if self.from_prediction:
-            return self.sign * situation.of_current(forecast.predicted)[:, 0]
-        return self._now(situation)
+            return self.sign * situation.at_current(forecast.predicted)[:, 0]
+        return self._current_outcome(situation)
 
     def _extra_costs(self, situation: Situation) -> Floats:
         """What each treatment costs more than the current one."""
-        own = (situation.is_current * self.costs).sum(axis=1)
-        own = np.where(situation.current == NO_MODEL, situation.unmodelled_cost, own)
-        return np.broadcast_to(self.costs, situation.allowed.shape) - own[:, None]
+        current_cost = (situation.is_current * self.costs).sum(axis=1)
+        current_cost = np.where(situation.current == NO_MODEL, situation.unmodelled_cost, current_cost)
+        return np.broadcast_to(self.costs, situation.allowed.shape) - current_cost[:, None]
 
     def _gains(self, forecast: Forecast, situation: Situation) -> tuple[Floats, Floats]:
         """Each treatment's predicted gain over the current one, and the gain that a switch to it needs."""
-        burden = self.burden(forecast.predicted)
+        loss = self.loss(forecast.predicted)
         if self.must_start:
-            return np.full(burden.shape, np.nan), np.zeros(burden.shape)
-        gain, required = situation.of_current(burden) - burden, np.full(burden.shape, self.min_gain, float)
+            return np.full(loss.shape, np.nan), np.zeros(loss.shape)
+        gain, required = situation.at_current(loss) - loss, np.full(loss.shape, self.min_gain, float)
         if not self.confident:
             return gain, required
-        risk, errors = self._risk_of_each(situation.offered), forecast.error
-        required = np.maximum(required, -ndtri(risk) * np.hypot(errors, situation.of_current(errors)))
+        risk, errors = self._bonferroni_level(situation.offered), forecast.error
+        required = np.maximum(required, -ndtri(risk) * np.hypot(errors, situation.at_current(errors)))
         if situation.evidence is not None:
             # This many errors cover a move's level and slope together, and so all the patients who might make it.
             change, error = situation.evidence
@@ -209,27 +214,28 @@ class Policy:
         offered = situation.offered
         if self.confident or self.must_start:
             return np.full(len(offered), np.nan)
-        risk = self._risk_of_each(offered) if self.randomized else self.epsilon
+        risk = self._bonferroni_level(offered) if self.randomized else self.epsilon
         mean = self.sign * forecast.mean + self._extra_costs(situation)
         threshold = switch_threshold(baseline, mean, forecast.std, risk, offered)
         return np.where(offered.any(axis=1), threshold, np.nan)
 
-    def _risk_of_each(self, offered: Flags) -> Floats:
-        """ε̄/M."""
+    def _bonferroni_level(self, offered: Flags) -> Floats:
+        """ε̄/M: the risk of a wrong switch, shared among the treatments on offer."""
         return self.epsilon / np.maximum(offered.sum(axis=1, keepdims=True), 1)
 
     def _objections(
         self, situation: Situation, gain: Floats, worthwhile: Flags, falls_short: Flags
     ) -> dict[Reason, Flags]:
         """Where each reason not to follow the preferences holds. The last is the paper's."""
-        now, needs_staying = self._now(situation), self._compares or (self.from_prediction and not self.must_start)
+        outcome = self._current_outcome(situation)
+        needs_outcome = situation.current_outcome is not None and not self.from_prediction
+        needs_staying = self._compares or (self.from_prediction and not self.must_start)
         holds: dict[Reason, Any] = {
             Reason.CURRENT_FORBIDDEN: situation.stopping[:, 0],
-            Reason.FAR_FROM_TRAINING: np.broadcast_to(situation.far, len(now)),
+            Reason.FAR_FROM_TRAINING: np.broadcast_to(situation.far, len(outcome)),
             Reason.NOTHING_ALLOWED: ~situation.offered.any(axis=1),
-            Reason.NO_CURRENT_OUTCOME: np.isnan(now)
-            & (situation.current_outcome is not None and not self.from_prediction),
-            Reason.AT_TARGET: now <= (-np.inf if self.target is None else self.sign * self.target),
+            Reason.NO_CURRENT_OUTCOME: np.isnan(outcome) & needs_outcome,
+            Reason.AT_TARGET: outcome <= (-np.inf if self.target is None else self.sign * self.target),
             Reason.CURRENT_HAS_NO_MODEL: needs_staying & np.isnan(gain).all(axis=1),
             Reason.NO_CLEAR_GAIN: ~worthwhile.any(axis=1),
             Reason.BELOW_THRESHOLD: falls_short,
@@ -260,9 +266,10 @@ def _first_reason(holds: dict[Reason, Flags]) -> np.ndarray:
     return np.select(list(holds.values()), [why.value for why in holds], Reason.POLICY_KEEPS_CURRENT.value)
 
 
-def switch_threshold(now: Floats, mean: Floats, std: Floats, risk: Floats | float, allowed: Flags) -> Floats:
-    """Theorem 2.2: T = max(0, minₘ(x_co − μₘ − Cₘ·sqrt(−2·log risk))), where risk is ε̄/M or ε̄."""
-    margins = now[:, None] - mean - std * np.sqrt(-2 * np.log(risk))
+def switch_threshold(baseline: Floats, mean: Floats, std: Floats, risk: Floats | float, allowed: Flags) -> Floats:
+    """Theorem 2.2: T = max(0, minₘ(x_co − μₘ − Cₘ·sqrt(−2·log risk))), where x_co is the baseline outcome and risk
+    is ε̄/M or ε̄."""
+    margins = baseline[:, None] - mean - std * np.sqrt(-2 * np.log(risk))
     return np.maximum(0, np.where(allowed, margins, np.inf).min(axis=1))
 
 
@@ -272,9 +279,9 @@ def draw_from(probabilities: Floats, draw: Floats) -> Ints:
     return (edges / edges[:, -1:] <= draw[:, None]).sum(axis=1)
 
 
-def _best(cost: Floats, current: Ints) -> Floats:
-    """All probability on the lowest cost. A tie goes to the current treatment, then to the first column."""
-    tied = cost == cost.min(axis=1, keepdims=True)
-    columns = np.arange(cost.shape[1])
+def _best(loss: Floats, current: Ints) -> Floats:
+    """All probability on the lowest loss. A tie goes to the current treatment, then to the first column."""
+    tied = loss == loss.min(axis=1, keepdims=True)
+    columns = np.arange(loss.shape[1])
     rank = tied * (1 + (columns == current[:, None]))
     return (columns == rank.argmax(axis=1)[:, None]).astype(float)

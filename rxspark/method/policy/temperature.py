@@ -1,4 +1,7 @@
-"""Choosing ξ, which says how strongly the randomized policy favours the best treatment."""
+"""Choosing ξ, the softmax's inverse temperature: how strongly the randomized policy favours the best treatment.
+
+Each ξ is scored by the direct method, on outcomes imputed for held-out patients. The grid is our own.
+"""
 
 import numpy as np
 

@@ -1,1 +1,1 @@
-"""The pooled predictor, which learns one model from all treatments' visits."""
+"""The pooled predictor: one outcome model for all treatments' visits. It is our own, built from published parts."""

@@ -1,4 +1,4 @@
-"""How each treatment's effect varies with the features, estimated for all treatments together.
+"""A hierarchical regression for the conditional average treatment effect (CATE), fitted to all treatments together.
 
 Term j's slopes are one common to all treatments, plus departures with the prior N(0, τⱼ²Ω). The τⱼ are
 learned from the data, so a term that matters to no treatment drops out of all of them,
@@ -6,6 +6,8 @@ and a small group learns from the large ones where to look. Ω lets combinations
 resemble each other, as far as the marginal likelihood favours that.
 
 Each current treatment has an offset of its own, so that how ill its patients are is not taken for an effect.
+
+The model is our own. `posterior` fits it by empirical Bayes, with the updates of MacKay (1992).
 """
 
 from collections.abc import Sequence
@@ -44,7 +46,7 @@ class Interactions:
     def predict(self, features: Floats) -> Floats:
         return np.einsum("ij,mj->im", design(features, self.terms), np.array(self.slopes))
 
-    def predict_given(self, features: Floats, group: Ints) -> Floats:
+    def predict_factual(self, features: Floats, group: Ints) -> Floats:
         return np.einsum("ij,ij->i", design(features, self.terms), np.array(self.slopes)[group])
 
     def variance(self, features: Floats) -> Floats:
@@ -73,37 +75,37 @@ class Prior:
 
 @dataclass(frozen=True)
 class Fit:
-    """`offsets` has an entry for each origin."""
+    """`offsets` has an entry for each prior treatment."""
 
     interactions: Interactions
     offsets: Floats
     prior: Prior
     evidence: float
 
-    def predict(self, problem: WlsData) -> Floats:
-        return self.interactions.predict(problem.features) + self.offsets[problem.prior_treatment, None]
+    def predict(self, data: WlsData) -> Floats:
+        return self.interactions.predict(data.features) + self.offsets[data.prior_treatment, None]
 
-    def predict_given(self, problem: WlsData) -> Floats:
-        return self.interactions.predict_given(problem.features, problem.group) + self.offsets[problem.prior_treatment]
+    def predict_factual(self, data: WlsData) -> Floats:
+        return self.interactions.predict_factual(data.features, data.group) + self.offsets[data.prior_treatment]
 
-    def held_out(self, problem: WlsData) -> Floats:
+    def held_out(self, data: WlsData) -> Floats:
         """`predict`, by fits that did not see the patient. They learn their variances anew."""
-        predicted = self.predict(problem)
-        for fold in problem.folds:
-            predicted[fold] = fit_slopes(problem[~fold], self.prior, HELD_OUT_UPDATES).predict(problem[fold])
+        predicted = self.predict(data)
+        for fold in data.folds:
+            predicted[fold] = fit_slopes(data[~fold], self.prior, HELD_OUT_UPDATES).predict(data[fold])
         return predicted
 
 
-def fit_interactions(problem: WlsData) -> Fit:
+def fit_interactions(data: WlsData) -> Fit:
     """Search for terms, and fit their slopes under the prior that the data favour."""
-    features, group, groups = problem.features, problem.group, problem.groups
-    most = max(MIN_TERMS, MAX_SLOPES // groups)
-    terms = [(), *linear_terms(problem, most)]
-    resemblances = RESEMBLANCES if (problem.classes.sum(axis=0) > 1).any() else (0.0,)
-    fits = (fit_slopes(problem, Prior.sparse(terms, groups, own)) for own in resemblances)
+    features, group, groups = data.features, data.group, data.groups
+    max_terms = max(MIN_TERMS, MAX_SLOPES // groups)
+    terms = [(), *linear_terms(data, max_terms)]
+    resemblances = RESEMBLANCES if (data.classes.sum(axis=0) > 1).any() else (0.0,)
+    fits = (fit_slopes(data, Prior.sparse(terms, groups, resemblance)) for resemblance in resemblances)
     first = max(fits, key=lambda fit: fit.evidence + RESEMBLANCE_ODDS * fit.prior.resemblance)
-    left = problem.leaving(first.predict_given(problem))
-    inflation = left.design_effect()
+    remainder = data.minus(first.predict_factual(data))
+    inflation = remainder.design_effect()
     # Groups that differ in a feature get different lines in it if its true curve bends. A spline lets the fit
     # tell that from an effect, so it goes to the features in which the groups or their slopes differ most.
     imbalance = sum(
@@ -112,31 +114,31 @@ def fit_interactions(problem: WlsData) -> Fit:
     uneven = [Factor(feature) for feature in np.argsort(-imbalance).tolist()]
     strongest = [terms[j][0] for j in np.argsort(-np.std(first.interactions.slopes, axis=0)) if terms[j]]
     lines = dict.fromkeys(chain.from_iterable(zip(uneven, strongest, strict=False)))
-    terms += first_splines(features, lines, min(MAX_SPLINES, most // 10))
-    terms += (found := curved_terms(left, most // 2, inflation))
-    sparse = fit_slopes(problem, Prior.sparse(list(dict.fromkeys(terms)), groups, first.prior.resemblance, inflation))
+    terms += first_splines(features, lines, min(MAX_SPLINES, max_terms // 10))
+    terms += (curved := curved_terms(remainder, max_terms // 2, inflation))
+    sparse = fit_slopes(data, Prior.sparse(list(dict.fromkeys(terms)), groups, first.prior.resemblance, inflation))
 
     # Where many features matter a little, or none does, one variance for all their departures serves better.
-    alike = np.array([bool(term) and term not in found for term in sparse.prior.terms])
+    alike = np.array([bool(term) and term not in curved for term in sparse.prior.terms])
     blocks = sparse.prior.blocks.copy()
     blocks[1:, alike] = blocks[1:, alike][:, :1]
-    dense = fit_slopes(problem, replace(sparse.prior, blocks=blocks))
+    dense = fit_slopes(data, replace(sparse.prior, blocks=blocks))
     return max(sparse, dense, key=lambda fit: fit.evidence - VARIANCE_COST * len(np.unique(fit.prior.blocks)))
 
 
-def fit_slopes(problem: WlsData, prior: Prior, updates: int = UPDATES) -> Fit:
+def fit_slopes(data: WlsData, prior: Prior, updates: int = UPDATES) -> Fit:
     """The slopes are root·U, where U's rows are those of the prior's blocks."""
-    group, prior_treatment, weights, groups = problem.group, problem.prior_treatment, problem.weights, problem.groups
-    unit = float(np.sqrt(np.mean(weights * problem.residuals**2))) or 1.0
-    columns, outcome = design(problem.features, prior.terms), problem.residuals / unit
-    grams, moments, by_prior_treatment = [], [], []
+    group, stratum, weights, groups = data.group, data.prior_treatment, data.weights, data.groups
+    unit = float(np.sqrt(np.mean(weights * data.residuals**2))) or 1.0
+    columns, outcome = design(data.features, prior.terms), data.residuals / unit
+    grams, moments, by_stratum = [], [], []
     for rows in (group == m for m in range(groups)):
         weighted = columns[rows].T * weights[rows]
         grams.append(weighted @ columns[rows])
         moments.append(weighted @ outcome[rows])
-        by_prior_treatment.append(weighted @ (prior_treatment[rows, None] == np.arange(problem.prior_treatments)))
+        by_stratum.append(weighted @ (stratum[rows, None] == np.arange(data.strata)))
 
-    common = problem.classes @ problem.classes.T
+    common = data.classes @ data.classes.T
     common /= max(common.diagonal().mean(), 1)
     resembling = (1 - prior.resemblance) * np.eye(groups) + prior.resemblance * common
     root = np.column_stack([np.ones(groups), np.linalg.cholesky(resembling)])
@@ -145,17 +147,16 @@ def fit_slopes(problem: WlsData, prior: Prior, updates: int = UPDATES) -> Fit:
 
     # The offsets come last. They can add up over classes just as effects can, or the effects would be the simpler
     # explanation of them.
-    by_class = np.vstack([np.zeros_like(problem.classes[:1]), problem.classes])[: problem.prior_treatments]
-    offsets = np.hstack([np.eye(problem.prior_treatments), by_class])
-    crossed = np.tensordot(root.T, by_prior_treatment, 1).reshape(len(moment), -1) @ offsets
-    gram = np.block(
-        [[gram, crossed], [crossed.T, offsets.T * np.bincount(prior_treatment, weights, len(offsets)) @ offsets]]
-    )
-    moment = np.append(moment, np.bincount(prior_treatment, weights * outcome, len(offsets)) @ offsets)
+    by_class = np.vstack([np.zeros_like(data.classes[:1]), data.classes])[: data.strata]
+    offsets = np.hstack([np.eye(data.strata), by_class])
+    crossed = np.tensordot(root.T, by_stratum, 1).reshape(len(moment), -1) @ offsets
+    among_offsets = offsets.T * np.bincount(stratum, weights, len(offsets)) @ offsets
+    gram = np.block([[gram, crossed], [crossed.T, among_offsets]])
+    moment = np.append(moment, np.bincount(stratum, weights * outcome, len(offsets)) @ offsets)
     blocks = np.append(prior.blocks, prior.blocks.max() + np.repeat([1, 2], by_class.shape))
     _, first, blocks = np.unique(blocks, return_index=True, return_inverse=True)
     families = np.searchsorted([len(prior.terms), prior.blocks.size], first, "right")
-    posterior = Posterior(gram, moment, len(problem), blocks, families, prior.inflation, updates)
+    posterior = Posterior(gram, moment, len(data), blocks, families, prior.inflation, updates)
 
     def slopes(values: Floats) -> Floats:
         return root @ values[: prior.blocks.size].reshape(groups + 1, -1) * unit

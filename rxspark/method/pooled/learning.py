@@ -1,7 +1,7 @@
-"""Fitting the shared model, one part after another.
+"""Fitting the pooled model, one part after another.
 
-For a measurement, the parts are fitted to clipped residuals, so that no outlier can drag them. For an event or a count
-they are fitted on the link's scale, by reweighted least squares, and nothing is clipped.
+For a measurement, the parts are fitted to winsorised residuals, so that no outlier can drag them. For an event or a
+count they are fitted on the link's scale, by iteratively reweighted least squares (IRLS), and nothing is winsorised.
 """
 
 from dataclasses import dataclass, replace
@@ -16,23 +16,24 @@ from rxspark.method.cross_fitting import out_of_fold
 from rxspark.method.glm import fit_glm
 from rxspark.method.links import Link
 from rxspark.method.pooled.interactions import Fit, fit_interactions, fit_slopes
-from rxspark.method.pooled.pooled_model import PooledModel, with_classes, with_prior_treatments
+from rxspark.method.pooled.pooled_model import PooledModel, with_classes, with_strata
 from rxspark.method.pooled.single_index import CurveFit, fit_curves
 from rxspark.method.pooled.wls_data import WlsData
 from rxspark.method.rlad.regression import LinearFit, Solver, fit_rlad
 from rxspark.method.tuning import own_error
 from rxspark.method.winsorizing import Winsorizer
 
-MOSTLY_ONE_VALUE = 0.5
+# An outcome has a point mass if one value makes up more than this share of it.
+POINT_MASS = 0.5
 WINSOR_DEVIATIONS = 4
 # With a link, a tree's leaf is shrunk as if it held this many more events.
 LEAF_EVENTS = 5
 # Indicators of treatments are stretched by this, so that the linear fit's penalty all but spares them.
-SPARED = 3.0
+INDICATOR_SCALE = 3.0
 # The slopes are refitted until the residuals that they are fitted to change by less than SETTLED of their spread.
 REFITS, SETTLED = 3, 0.05
 # With a link, a score moves by at most this between two fits.
-LONGEST_STEP = 1.5
+MAX_STEP = 1.5
 # Curves are pursued if they lower the linear fit's error by this share, and by this share of what the slopes do.
 MIN_GAIN, RIVAL_SHARE = 0.01, 0.6
 INDEX_STEPS, SWEEPS = 8, 3
@@ -42,8 +43,8 @@ MIN_WEIGHT = 0.02
 
 @dataclass(frozen=True)
 class CrossFitResult:
-    """For each training visit: every treatment's score from parts that did not see the patient, and her outcome,
-    clipped as it was for the fit."""
+    """The model, and for each training visit her cross-fitted `scores` under every treatment and her `outcome`,
+    winsorised as it was for the fit."""
 
     shared: PooledModel
     scores: Floats
@@ -53,9 +54,9 @@ class CrossFitResult:
 def fit_pooled(
     visits: WlsData, link: Link = Link.IDENTITY, robust: bool = True, solver: Solver = "interior_point"
 ) -> CrossFitResult:
-    """The problem's residuals are the outcomes themselves."""
-    is_lumpy = np.unique(visits.residuals, return_counts=True)[1].max() > MOSTLY_ONE_VALUE * len(visits)
-    outcomes = _Outcomes(visits, link, robust and not is_lumpy)
+    """The residuals of `visits` are the outcomes themselves."""
+    has_point_mass = np.unique(visits.residuals, return_counts=True)[1].max() > POINT_MASS * len(visits)
+    outcomes = _Outcomes(visits, link, robust and not has_point_mass)
     linear, levels = _fit_linear(outcomes, solver)
     stage = _Stage.fit(outcomes, visits.features @ linear.coef + linear.intercept, levels)
     if outcomes.link is Link.IDENTITY:
@@ -63,15 +64,14 @@ def fit_pooled(
 
     # The effects are fitted before the trees, which would otherwise take part of them for prognosis, and
     # again after, on the quieter residuals.
-    inputs = with_prior_treatments(visits.features, visits.prior_treatment, visits.prior_treatments)
+    inputs = with_strata(visits.features, visits.prior_treatment, visits.strata)
     if trees := _fit_trees(outcomes, inputs, stage.scores):
-        stage = _Stage.fit(
-            outcomes, stage.base + out_of_fold(trees, inputs, visits.patients), stage.fitted, stage.along
-        )
+        base = stage.base + out_of_fold(trees, inputs, visits.patients)
+        stage = _Stage.fit(outcomes, base, stage.fitted, stage.along)
     effect_trees = _fit_trees(outcomes, with_classes(visits.features, visits.group, visits.classes), stage.scores)
 
     winsorizer = outcomes.winsorizer(stage.scores)
-    shared = PooledModel(
+    model = PooledModel(
         coef=tuple(linear.coef.tolist()),
         intercept=linear.intercept,
         prognosis_trees=trees,
@@ -88,10 +88,10 @@ def fit_pooled(
     for group in range(visits.groups if effect_trees else 0):
         inputs = with_classes(visits.features, np.full(len(visits), group), visits.classes)
         scores[:, group] += out_of_fold(effect_trees, inputs, visits.patients)
-    y_winsorized = (
-        stage.scores + winsorizer(visits.residuals - stage.scores, visits.group) if winsorizer else visits.residuals
-    )
-    return CrossFitResult(shared, shared.capped(scores), y_winsorized)
+    y_winsorized = visits.residuals
+    if winsorizer:
+        y_winsorized = stage.scores + winsorizer(visits.residuals - stage.scores, visits.group)
+    return CrossFitResult(model, model.capped(scores), y_winsorized)
 
 
 @dataclass(frozen=True)
@@ -101,52 +101,50 @@ class _Outcomes:
     robust: bool
 
     def winsorizer(self, scores: Floats) -> Winsorizer | None:
-        visits, residuals = self.visits, self.visits.residuals - scores
-        return (
-            Winsorizer.fit(residuals, visits.group, visits.groups, WINSOR_DEVIATIONS, wide=True)
-            if self.robust
-            else None
-        )
+        if not self.robust:
+            return None
+        visits = self.visits
+        return Winsorizer.fit(visits.residuals - scores, visits.group, visits.groups, WINSOR_DEVIATIONS, wide=True)
 
-    def left_by(self, scores: Floats) -> WlsData:
-        """The least-squares problem of improving on these scores."""
+    def working_data(self, scores: Floats) -> WlsData:
+        """The working residuals and weights of IRLS, for improving on these scores."""
         mean = self.link.mean(scores)
-        left, slope = self.visits.residuals - mean, self.link.slope(mean)
+        residuals, slope = self.visits.residuals - mean, self.link.slope(mean)
         if winsorizer := self.winsorizer(scores):
-            left = winsorizer(left, self.visits.group)
+            residuals = winsorizer(residuals, self.visits.group)
         slope = np.maximum(slope, MIN_WEIGHT * slope.mean())
-        return replace(self.visits, residuals=left / slope, weights=slope / slope.mean())
+        return replace(self.visits, residuals=residuals / slope, weights=slope / slope.mean())
 
 
 @dataclass(frozen=True)
 class _Stage:
-    """The treatments' `slopes`, fitted to the `problem` that the scores in `base` leave.
+    """The treatments' `slopes`, fitted to the `data` that the scores in `base` leave.
 
     Where there are curves `along` an index, `base` includes them.
     """
 
     base: Floats
-    problem: WlsData
+    data: WlsData
     slopes: Fit
     along: CurveFit | None = None
 
     @classmethod
     def fit(cls, outcomes: _Outcomes, base: Floats, guess: Floats, along: CurveFit | None = None) -> "_Stage":
         """`guess` is what the slopes are thought to add."""
-        problem = outcomes.left_by(base + guess).leaving(-guess)
-        slopes = fit_interactions(problem)
+        data = outcomes.working_data(base + guess).minus(-guess)
+        slopes = fit_interactions(data)
         for _ in range(REFITS):
-            step = slopes.predict_given(problem) - guess
-            guess = guess + (step if outcomes.link is Link.IDENTITY else step.clip(-LONGEST_STEP, LONGEST_STEP))
-            problem, before = outcomes.left_by(base + guess).leaving(-guess), problem
-            if np.std(problem.residuals - before.residuals) <= SETTLED * np.std(problem.residuals - guess):
+            step = slopes.predict_factual(data) - guess
+            guess = guess + (step if outcomes.link is Link.IDENTITY else step.clip(-MAX_STEP, MAX_STEP))
+            data, before = outcomes.working_data(base + guess).minus(-guess), data
+            if np.std(data.residuals - before.residuals) <= SETTLED * np.std(data.residuals - guess):
                 break
-            slopes = fit_slopes(problem, slopes.prior)
-        return cls(base, problem, slopes, along)
+            slopes = fit_slopes(data, slopes.prior)
+        return cls(base, data, slopes, along)
 
     @cached_property
     def fitted(self) -> Floats:
-        return self.slopes.predict_given(self.problem)
+        return self.slopes.predict_factual(self.data)
 
     @property
     def scores(self) -> Floats:
@@ -154,20 +152,18 @@ class _Stage:
 
     @cached_property
     def held_out(self) -> Floats:
-        scores = self.base[:, None] + self.slopes.held_out(self.problem)
+        scores = self.base[:, None] + self.slopes.held_out(self.data)
         if along := self.along:
             scores += along.fit.held_out(along.on_index) - along.fitted[:, None]
         return scores
 
 
 def _fit_linear(outcomes: _Outcomes, solver: Solver) -> tuple[LinearFit, Floats]:
-    """The prognosis, and what each visit's origin and treatment add. Without them, who gets what would bend it."""
+    """The prognosis, and what each visit's prior and given treatment add. Without them, confounding would bend it."""
     visits, width = outcomes.visits, outcomes.visits.features.shape[1]
-    indicators = (
-        np.eye(count)[own] * np.sqrt(count)
-        for count, own in ((visits.prior_treatments, visits.prior_treatment), (visits.groups, visits.group))
-    )
-    design = np.column_stack([visits.features, *(SPARED * (own - own.mean(axis=0)) for own in indicators)])
+    factors = (visits.strata, visits.prior_treatment), (visits.groups, visits.group)
+    indicators = (np.eye(count)[level] * np.sqrt(count) for count, level in factors)
+    design = np.column_stack([visits.features, *(INDICATOR_SCALE * (part - part.mean(axis=0)) for part in indicators)])
     regress = partial(fit_rlad, solver=solver) if outcomes.robust else partial(fit_glm, link=outcomes.link)
 
     def error(penalty: float) -> float:
@@ -183,7 +179,7 @@ def _fit_linear(outcomes: _Outcomes, solver: Solver) -> tuple[LinearFit, Floats]
 
 def _with_curves(outcomes: _Outcomes, linear: LinearFit, levels: Floats, plain: _Stage) -> _Stage:
     """Curves take the linear prognosis' place if they predict held-out patients better."""
-    visits = outcomes.visits.leaving(np.array(linear.intercept))
+    visits = outcomes.visits.minus(np.array(linear.intercept))
 
     def error(scores: Floats) -> float:
         sizes = np.abs(outcomes.visits.residuals - scores)
@@ -199,18 +195,17 @@ def _with_curves(outcomes: _Outcomes, linear: LinearFit, levels: Floats, plain: 
     stage = _Stage.fit(outcomes, linear.intercept + along.fitted, np.zeros(len(visits)), along)
     # Each treatment's curve has bent to fit what the slopes now explain, and that would pass for an effect.
     for _ in range(SWEEPS):
-        shared = visits.leaving(stage.fitted)
-        along = fit_curves(shared, along.coef, along.fitted, 1) or along
+        remainder = visits.minus(stage.fitted)
+        along = fit_curves(remainder, along.coef, along.fitted, 1) or along
         base = linear.intercept + along.fitted
-        problem = outcomes.left_by(base + stage.fitted).leaving(-stage.fitted)
-        stage = _Stage(base, problem, fit_slopes(problem, stage.slopes.prior), along)
-    return min(plain, stage, key=lambda own: np.abs(outcomes.visits.residuals - visits.given(own.held_out)).sum())
+        data = outcomes.working_data(base + stage.fitted).minus(-stage.fitted)
+        stage = _Stage(base, data, fit_slopes(data, stage.slopes.prior), along)
+    outcome = outcomes.visits.residuals
+    return min(plain, stage, key=lambda candidate: np.abs(outcome - visits.factual(candidate.held_out)).sum())
 
 
 def _fit_trees(outcomes: _Outcomes, inputs: Floats, scores: Floats) -> CrossFitted:
-    problem = outcomes.left_by(scores)
+    data = outcomes.working_data(scores)
     # With a link, a leaf of a few visits and one event would have a huge score.
-    ridge = (
-        0.0 if outcomes.link is Link.IDENTITY else LEAF_EVENTS * float(np.mean(problem.weights * problem.residuals**2))
-    )
-    return cross_fit_boosted(inputs, problem.residuals, problem.weights, problem.folds, ridge)
+    ridge = 0.0 if outcomes.link is Link.IDENTITY else LEAF_EVENTS * float(np.mean(data.weights * data.residuals**2))
+    return cross_fit_boosted(inputs, data.residuals, data.weights, data.folds, ridge)

@@ -1,7 +1,10 @@
-"""The pooled predictor's shared model, which `learning` fits to all groups together.
+"""The pooled model of μ(x, a), the expected outcome under each treatment. `learning` fits it to all groups together.
 
-Its score is a sum: the prognosis, a hierarchical regression for the treatments' effects, and boosted trees for each of
-the two where validation shows that they help. Each group's own regression and K-NN then work on what is left.
+Its score is a sum: a prognostic score, a hierarchical regression for the treatments' effects, and boosted trees for
+each of the two where validation shows that they help. Each group's own regression and K-NN then work on what is left.
+The model is our own. Hansen's prognostic score is the outcome without treatment, and ours the part that all share.
+
+Hansen (2008). The prognostic analogue of the propensity score.
 """
 
 from dataclasses import dataclass
@@ -17,7 +20,7 @@ from rxspark.method.pooled.single_index import SingleIndex
 from rxspark.method.pooled.wls_data import prior_treatment_of
 from rxspark.method.winsorizing import Winsorizer
 
-# How much of K-NN's correction may be added to the shared prediction.
+# How much of K-NN's correction may be added to the pooled model's prediction.
 KNN_SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)
 
 
@@ -25,7 +28,7 @@ KNN_SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)
 class PooledModel:
     """The prognosis is linear in the features, unless there are `curves`, which then take the place of `coef`.
 
-    `offsets` has one entry for each origin. `prognosis_trees` take the features and any indicators of the origin, and
+    `offsets` has one entry for each prior treatment. `prognosis_trees` take the features and any indicators of it, and
     `effect_trees` the features and a treatment's row of `classes`. No score exceeds `ceiling`.
     """
 
@@ -52,10 +55,8 @@ class PooledModel:
     def scores(self, features: Floats, current: Ints) -> tuple[Floats, Floats]:
         """`predict`, before the link."""
         prior_treatment = prior_treatment_of(current, len(self.offsets))
-        prognosis, inputs = (
-            self._linear(features, prior_treatment),
-            with_prior_treatments(features, prior_treatment, len(self.offsets)),
-        )
+        prognosis = self._linear(features, prior_treatment)
+        inputs = with_strata(features, prior_treatment, len(self.offsets))
         for trees in self.prognosis_trees:
             prognosis += trees.predict(inputs) / FOLDS
         scores, variance = prognosis[:, None], np.zeros(1)
@@ -75,10 +76,8 @@ class PooledModel:
         """What is left for the groups to learn. `patients` are hashes: each takes the trees that never saw her."""
         prior_treatment = prior_treatment_of(current, len(self.offsets))
         scores = self._linear(features, prior_treatment)
-        scores += out_of_fold(
-            self.prognosis_trees, with_prior_treatments(features, prior_treatment, len(self.offsets)), patients
-        )
-        scores += sum(part.predict_given(values, group) for part, values in self._regressions(features))
+        scores += out_of_fold(self.prognosis_trees, with_strata(features, prior_treatment, len(self.offsets)), patients)
+        scores += sum(part.predict_factual(values, group) for part, values in self._regressions(features))
         effects = out_of_fold(self.effect_trees, with_classes(features, group, self.classes), patients)
         if self.winsorizer:
             return self.winsorizer(outcome - scores, group) - effects
@@ -96,8 +95,8 @@ class PooledModel:
         return scores if self.ceiling is None else np.minimum(scores, self.ceiling)
 
 
-def with_prior_treatments(features: Floats, prior_treatment: Ints, prior_treatments: int) -> Floats:
-    return np.column_stack([features, prior_treatment[:, None] == np.arange(1, prior_treatments)])
+def with_strata(features: Floats, prior_treatment: Ints, strata: int) -> Floats:
+    return np.column_stack([features, prior_treatment[:, None] == np.arange(1, strata)])
 
 
 def with_classes(features: Floats, group: Ints, classes: Matrix | Floats) -> Floats:

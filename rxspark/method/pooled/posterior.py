@@ -1,4 +1,11 @@
-"""Bayesian linear regression that learns how large its coefficients are, by MacKay's updates."""
+"""Bayesian linear regression that learns how large its coefficients are (automatic relevance determination).
+
+It estimates the coefficients' posterior under the prior variances that maximise the marginal likelihood, which it finds
+by MacKay's updates. Pulling each variance to the mean of its family is our own.
+
+MacKay (1992). Bayesian interpolation.
+Tipping (2001). Sparse Bayesian learning and the relevance vector machine.
+"""
 
 import numpy as np
 from scipy.linalg import cholesky
@@ -45,12 +52,12 @@ class Posterior:
             # root·rootᵀ is the posterior covariance, in units of the prior's deviations.
             self.root = dtrtri(cholesky(work, overwrite_a=True, check_finite=False), overwrite_c=True)[0]
             self.mean = self.root @ (moment * self.scales / self.noise @ self.root) * self.scales
-            learned = np.bincount(blocks, 1 - np.einsum("ij,ij->i", self.root, self.root))
-            pull = PULL * family_mean(learned / sizes)
+            degrees = np.bincount(blocks, 1 - np.einsum("ij,ij->i", self.root, self.root))  # of freedom, MacKay's γ
+            pull = PULL * family_mean(degrees / sizes)
             squares = np.bincount(blocks, self.mean**2) + pull * family_mean(variances)
-            variances = np.clip(squares / (learned + pull + 1e-12), 1e-12, 1e3)
-            left = visits - 2 * self.mean @ moment + self.mean @ gram @ self.mean
-            unexplained = float(np.clip(left / max(visits - learned.sum(), 1), MIN_NOISE, 1))
+            variances = np.clip(squares / (degrees + pull + 1e-12), 1e-12, 1e3)
+            squared_error = visits - 2 * self.mean @ moment + self.mean @ gram @ self.mean
+            unexplained = float(np.clip(squared_error / max(visits - degrees.sum(), 1), MIN_NOISE, 1))
         misfit = (visits - self.mean @ moment) / self.noise + visits / inflation * np.log(self.noise)
         self.evidence = float(-misfit / 2 + np.log(self.root.diagonal()).sum())
 

@@ -1,6 +1,9 @@
-"""Outcomes that follow the prognosis: one index of the features, and a smooth curve in it for each treatment.
+"""A single-index model: μ(x, a) = gₐ(x·β), with one index of the features and a smooth curve in it for each treatment.
 
-All groups share the index, so a small group has only its curve to learn.
+The index is a prognostic score. All groups share it, so a small group has only its curve to learn. Fitting it by
+Bayesian splines and Gauss–Newton steps in turn is our own.
+
+Ichimura (1993). Semiparametric least squares (SLS) and weighted SLS estimation of single-index models.
 """
 
 from dataclasses import dataclass, replace
@@ -36,7 +39,7 @@ class SingleIndex:
 
 @dataclass(frozen=True)
 class CurveFit:
-    """The curves along the index with weights `coef`, and the problem on that index which they solve."""
+    """The curves along the index with weights `coef`, and the data on that index to which they were fitted."""
 
     coef: Floats
     on_index: WlsData
@@ -48,30 +51,30 @@ class CurveFit:
 
     @property
     def fitted(self) -> Floats:
-        return self.fit.predict_given(self.on_index)
+        return self.fit.predict_factual(self.on_index)
 
 
-def fit_curves(problem: WlsData, coef: Floats, fitted: Floats, steps: int) -> CurveFit | None:
+def fit_curves(data: WlsData, coef: Floats, fitted: Floats, steps: int) -> CurveFit | None:
     """From a first guess at the index and at the fit, improve the index and the curves in turn.
 
     None where there is no index, or too many treatments for a curve each.
     """
-    if problem.groups > MAX_TREATMENTS:
+    if data.groups > MAX_TREATMENTS:
         return None
     used = np.argsort(-np.abs(coef), kind="stable")[:MAX_FEATURES]
-    features, direction = problem.features[:, used].clip(-REACH, REACH), coef[used]
-    prior, found = _prior(problem.groups, problem.leaving(fitted).design_effect()), None
+    features, direction = data.features[:, used].clip(-REACH, REACH), coef[used]
+    prior, latest = _prior(data.groups, data.minus(fitted).design_effect()), None
     for _ in range(steps + 1):
-        if found:
-            direction, fitted = _better_direction(found.on_index, found.fit, features), found.fitted
+        if latest:
+            direction, fitted = _better_direction(latest.on_index, latest.fit, features), latest.fitted
         if not (spread := (features @ direction).std()) > 0:
             return None
         coef = np.zeros(len(coef))
         coef[used] = direction / spread
-        weights = _huber_weights(problem.residuals - fitted)
-        on_index = replace(problem, features=features @ coef[used, None], weights=weights)
-        found = CurveFit(coef, on_index, fit_slopes(on_index, prior))
-    return found
+        weights = _huber_weights(data.residuals - fitted)
+        on_index = replace(data, features=features @ coef[used, None], weights=weights)
+        latest = CurveFit(coef, on_index, fit_slopes(on_index, prior))
+    return latest
 
 
 def _prior(groups: int, inflation: float) -> Prior:
@@ -84,9 +87,9 @@ def _prior(groups: int, inflation: float) -> Prior:
 
 def _better_direction(on_index: WlsData, fit: Fit, features: Floats) -> Floats:
     """A Gauss–Newton step, under a prior that lets features drop out of the index."""
-    above, below = (fit.predict_given(replace(on_index, features=on_index.features + shift)) for shift in (0.1, -0.1))
+    above, below = (fit.predict_factual(replace(on_index, features=on_index.features + shift)) for shift in (0.1, -0.1))
     slope, root = (above - below) / 0.2, np.sqrt(on_index.weights)[:, None]
-    target = on_index.residuals - fit.predict_given(on_index) + slope * on_index.features[:, 0]
+    target = on_index.residuals - fit.predict_factual(on_index) + slope * on_index.features[:, 0]
     columns = np.column_stack([features * slope[:, None], target]) * root
     # A shift of the index, or of a curve, is for the curves' next fit to make.
     shifts = np.column_stack([slope, on_index.group[:, None] == np.arange(on_index.groups)]) * root

@@ -1,4 +1,4 @@
-"""The functions of the features on which a treatment's effect may depend, and the search for them."""
+"""Candidate effect modifiers: functions of the features, and a forward search among them, which is our own."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -13,7 +13,7 @@ from rxspark.method.arrays import Floats
 from rxspark.method.encoding import Dimension
 from rxspark.method.pooled.wls_data import WlsData
 
-# Standardised features are clipped here, so that a wild value cannot promise a wild effect.
+# Standardised features are clipped here, so that an outlier cannot promise an extreme effect.
 REACH = 5.0
 STEP_QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
 FINE_QUANTILES = np.linspace(0.025, 0.975, 39)
@@ -21,8 +21,8 @@ NEARBY = np.linspace(-0.02, 0.02, 41)
 SPLINE_QUANTILES = (0.03, 0.15, 0.32, 0.5, 0.68, 0.85, 0.97)
 MAX_CURVED = 30
 MAX_SEARCHED = 100
-# The chance that the search admits any curved term when there is none.
-FALSE_ALARM = 0.05
+# The family-wise error rate: the probability that the search admits any curved term when there is none.
+ALPHA = 0.05
 
 
 @dataclass(frozen=True)
@@ -61,11 +61,11 @@ def term_name(term: Term, dimensions: Sequence[Dimension]) -> str:
     return " with ".join(map(name, term)) or "(every patient)"
 
 
-def linear_terms(problem: WlsData, most: int) -> list[Term]:
+def linear_terms(data: WlsData, max_terms: int) -> list[Term]:
     """The features whose slopes, taken one at a time, differ most between the groups. The strongest is first."""
-    terms: list[Term] = [(Factor(feature),) for feature in range(problem.features.shape[1])]
-    scores = _Slopes(design(problem.features, terms), problem).explained(problem.residuals)[1]
-    return [terms[index] for index in np.argsort(-scores, kind="stable")[:most]]
+    terms: list[Term] = [(Factor(feature),) for feature in range(data.features.shape[1])]
+    scores = _Slopes(design(data.features, terms), data).explained(data.residuals)[1]
+    return [terms[index] for index in np.argsort(-scores, kind="stable")[:max_terms]]
 
 
 def spline(features: Floats, line: Factor) -> list[Term]:
@@ -75,18 +75,18 @@ def spline(features: Floats, line: Factor) -> list[Term]:
     return [(replace(line, shape="vee", knot=knot),) for knot in knots]
 
 
-def first_splines(features: Floats, lines: Iterable[Factor], most: int) -> list[Term]:
-    """The terms of the first `most` lines that can have a spline."""
-    return list(chain.from_iterable(islice(filter(None, (spline(features, line) for line in lines)), most)))
+def first_splines(features: Floats, lines: Iterable[Factor], max_lines: int) -> list[Term]:
+    """The terms of the first `max_lines` lines that can have a spline."""
+    return list(chain.from_iterable(islice(filter(None, (spline(features, line) for line in lines)), max_lines)))
 
 
-def curved_terms(problem: WlsData, most: int, inflation: float = 1.0) -> list[Term]:
+def curved_terms(data: WlsData, max_terms: int, inflation: float = 1.0) -> list[Term]:
     """Steps, bends and products of two features that have a clear slope, or clearly different ones by group.
 
-    They are taken one at a time, for as long as the best passes a chi-squared test corrected for the search.
+    They are taken one at a time, for as long as the best passes a chi-squared test with Bonferroni's correction.
     `inflation` widens the test for residuals that are not independent.
     """
-    features, lines = problem.features, [term[0] for term in linear_terms(problem, MAX_SEARCHED)]
+    features, lines = data.features, [term[0] for term in linear_terms(data, MAX_SEARCHED)]
     bends, steps, halves = list[Term](), list[Term](), []
     for line in lines:
         values = line(features)
@@ -100,46 +100,46 @@ def curved_terms(problem: WlsData, most: int, inflation: float = 1.0) -> list[Te
     pairs = [(factors[i], factors[j]) for factors in (lines, halves) for i, j in zip(first, second, strict=True)]
     terms = [*bends, *steps, *pairs]
     searches = [  # a step fits in a byte
-        _Slopes(design(features, bends), problem),
-        _Slopes(design(features, steps, np.int8), problem),
-        _Products(design(features, [(line,) for line in lines]), problem),
-        _Products(design(features, [(half,) for half in halves], np.int8), problem),
+        _Slopes(design(features, bends), data),
+        _Slopes(design(features, steps, np.int8), data),
+        _Products(design(features, [(line,) for line in lines]), data),
+        _Products(design(features, [(half,) for half in halves], np.int8), data),
     ]
-    left, found, root = problem.residuals.copy(), list[Term](), np.sqrt(problem.weights)
-    bars = inflation * chdtri([[1], [max(len(searches[0].rows) - 1, 1)]], FALSE_ALARM / max(2 * len(terms), 1))
-    while terms and len(found) < min(most, MAX_CURVED):
-        scores = (np.hstack([search.explained(left) for search in searches]) / bars).max(axis=0)
-        if not scores.max() > (root * left).var():
+    residuals, chosen, root = data.residuals.copy(), list[Term](), np.sqrt(data.weights)
+    critical = inflation * chdtri([[1], [max(len(searches[0].rows) - 1, 1)]], ALPHA / max(2 * len(terms), 1))
+    while terms and len(chosen) < min(max_terms, MAX_CURVED):
+        scores = (np.hstack([search.explained(residuals) for search in searches]) / critical).max(axis=0)
+        if not scores.max() > (root * residuals).var():
             break
         best = terms[scores.argmax()]
-        family = [_refined(best, problem, left)]
+        family = [_refined(best, data, residuals)]
         if len({factor.feature for factor in best}) == 2:
             # A pair also comes as two steps and their product, which can describe any corner of the plane.
-            corner = _refined(tuple(replace(factor, shape="step") for factor in best), problem, left)
+            corner = _refined(tuple(replace(factor, shape="step") for factor in best), data, residuals)
             family += [corner, corner[:1], corner[1:]]
-        if not (new := [term for term in dict.fromkeys(family) if term not in found]):
+        if not (new := [term for term in dict.fromkeys(family) if term not in chosen]):
             break
-        found += new
-        columns = design(features, [(), *found])
+        chosen += new
+        columns = design(features, [(), *chosen])
         for rows in searches[0].rows:
-            basis, own = columns[rows] * root[rows, None], left[rows] * root[rows]
-            left[rows] -= columns[rows] @ np.linalg.lstsq(basis, own, rcond=None)[0]
-    return found
+            basis, target = columns[rows] * root[rows, None], residuals[rows] * root[rows]
+            residuals[rows] -= columns[rows] @ np.linalg.lstsq(basis, target, rcond=None)[0]
+    return chosen
 
 
-def _refined(term: Term, problem: WlsData, residuals: Floats) -> Term:
+def _refined(term: Term, data: WlsData, residuals: Floats) -> Term:
     """Move each knot in turn to where the term explains most: twice among all quantiles, then among those nearby.
 
     A guideline's cut-off has to be hit closely, or the patients between it and the knot would pass for an effect.
     """
-    features = problem.features
+    features = data.features
     for nearby, index in product((False, False, True), range(len(term))):
         if (factor := term[index]).shape == "step" or (factor.shape == "vee" and not nearby):
             values = Factor(factor.feature)(features)
             shares = ((values <= factor.knot).mean() + NEARBY).clip(0.01, 0.99) if nearby else FINE_QUANTILES
             knots = np.unique([factor.knot, *np.quantile(values, shares)]).tolist()
             options = [(*term[:index], replace(factor, knot=knot), *term[index + 1 :]) for knot in knots]
-            scores = [_Slopes(form, problem).explained(residuals).sum(axis=0) for form in _forms(features, options)]
+            scores = [_Slopes(form, data).explained(residuals).sum(axis=0) for form in _forms(features, options)]
             term = options[np.max(scores, axis=0).argmax()]
     return term
 
@@ -156,9 +156,9 @@ def _forms(features: Floats, options: Sequence[Term]) -> Iterator[Floats]:
 class _Slopes:
     """Scores candidate columns."""
 
-    def __init__(self, columns: Floats, problem: WlsData) -> None:
-        self.rows = [np.flatnonzero(problem.group == m) for m in np.unique(problem.group)]
-        self.parts = [(columns[rows], problem.weights[rows]) for rows in self.rows]
+    def __init__(self, columns: Floats, data: WlsData) -> None:
+        self.rows = [np.flatnonzero(data.group == m) for m in np.unique(data.group)]
+        self.parts = [(columns[rows], data.weights[rows]) for rows in self.rows]
         self.spreads = 1 + np.array([self.sums(c**2, w) - self.sums(c, w) ** 2 / w.sum() for c, w in self.parts])
 
     def sums(self, columns: Floats, weights: Floats) -> Floats:
@@ -167,7 +167,7 @@ class _Slopes:
     def explained(self, residuals: Floats) -> Floats:
         """Two rows: the squared error that one slope for all explains, and what a slope per group adds."""
         parts = zip(self.parts, (residuals[rows] for rows in self.rows), strict=True)
-        moments = np.array([self.sums(c, w * (own - np.average(own, weights=w))) for (c, w), own in parts])
+        moments = np.array([self.sums(c, w * (r - np.average(r, weights=w))) for (c, w), r in parts])
         common = moments.sum(axis=0) ** 2 / self.spreads.sum(axis=0)
         return np.array([common, (moments**2 / self.spreads).sum(axis=0) - common])
 

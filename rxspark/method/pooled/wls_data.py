@@ -1,4 +1,4 @@
-"""The visits that the shared model learns from, and what each of its parts has left to explain."""
+"""The visits that the pooled model learns from, as data for weighted least squares (WLS)."""
 
 from dataclasses import dataclass, replace
 
@@ -10,11 +10,11 @@ from rxspark.method.cross_fitting import FOLDS, patient_folds
 
 @dataclass(frozen=True)
 class WlsData:
-    """A weighted least-squares problem, with one entry per visit in all but `classes` and `prior_treatments`.
+    """A weighted least-squares problem, with one entry per visit in all but `classes` and `strata`.
 
     `patients` are hashes. `group` numbers the treatment given, and `classes` has a row per treatment, with a 1 for each
-    drug class in it. `prior_treatment` is one of `prior_treatments` numbers: see `prior_treatment_of`.
-    The `weights` average 1.
+    drug class in it. `prior_treatment` numbers the visit's stratum, which is one of `strata`: see `prior_treatment_of`.
+    The `residuals` are what is left to explain, and the `weights` average 1.
     """
 
     features: Floats
@@ -24,7 +24,7 @@ class WlsData:
     residuals: Floats
     weights: Floats
     classes: Floats
-    prior_treatments: int
+    strata: int
 
     @classmethod
     def from_visits(
@@ -37,9 +37,9 @@ class WlsData:
         current: Ints | None = None,
     ) -> "WlsData":
         """`current` numbers the current treatments, with −1 for one without a model. A trial has none."""
-        prior_treatments = 1 if current is None else len(classes) + 1
-        prior_treatment = prior_treatment_of(group if current is None else current, prior_treatments)
-        return cls(features, patients, group, prior_treatment, outcome, np.ones(len(group)), classes, prior_treatments)
+        strata = 1 if current is None else len(classes) + 1
+        prior_treatment = prior_treatment_of(group if current is None else current, strata)
+        return cls(features, patients, group, prior_treatment, outcome, np.ones(len(group)), classes, strata)
 
     def __len__(self) -> int:
         return len(self.group)
@@ -58,11 +58,11 @@ class WlsData:
         folds = list(patient_folds(self.patients) == np.arange(FOLDS)[:, None])
         return folds if all(map(np.any, folds)) else []
 
-    def given(self, by_treatment: Floats) -> Floats:
+    def factual(self, by_treatment: Floats) -> Floats:
         """Each visit's entry for the treatment that it was given."""
         return by_treatment[np.arange(len(self)), self.group]
 
-    def leaving(self, fitted: Floats) -> "WlsData":
+    def minus(self, fitted: Floats) -> "WlsData":
         return replace(self, residuals=self.residuals - fitted)
 
     def design_effect(self) -> float:
@@ -73,6 +73,6 @@ class WlsData:
         return max(1.0, float(totals @ totals / (scores @ scores or 1)))
 
 
-def prior_treatment_of(current: Ints, prior_treatments: int) -> Ints:
-    """Visits are compared within their origin. That is 1 + the current treatment's number, or 0 for all in a trial."""
-    return current + 1 if prior_treatments > 1 else np.zeros_like(current)
+def prior_treatment_of(current: Ints, strata: int) -> Ints:
+    """The stratum within which a visit is compared: 1 + the current treatment's number, or 0 for all in a trial."""
+    return current + 1 if strata > 1 else np.zeros_like(current)

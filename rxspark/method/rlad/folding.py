@@ -1,8 +1,11 @@
-"""RLAD on many rows, by folding away those that are far from the fit (Portnoy and Koenker, 1997).
+"""RLAD on many rows, by folding away those that are far from the fit.
 
 The rows well above a rough fit are replaced by their mean, counted as often as there are such rows, and likewise
 those below. As |Σr| ≤ Σ|r|, the folded objective is nowhere above the true one, and it is equal wherever no folded
 row has changed sides. So if none has at the folded optimum, that is the true optimum, with the same duality gap.
+
+Portnoy and Koenker (1997). The Gaussian hare and the Laplacian tortoise: computability of squared-error versus
+absolute-error estimators.
 """
 
 from math import ceil, hypot

@@ -14,6 +14,12 @@ Steps follow Mehrotra's predictor and corrector. Treating the penalty as a cone,
 keeps the steps safe when c is tiny and the penalty has a near-kink at β = 0.
 
 A row may stand for several, by its count. It then enters as their sum, and n is the total count.
+
+Joining these parts for RLAD's penalty is our own. The Frisch–Newton method, the steps and the cone's scaling are from:
+
+Portnoy and Koenker (1997). The Gaussian hare and the Laplacian tortoise.
+Mehrotra (1992). On the implementation of a primal-dual interior point method.
+Nesterov and Todd (1997). Self-scaled barriers and interior-point methods for convex programming.
 """
 
 from contextlib import suppress

@@ -3,6 +3,7 @@
 The fit on all visits, the one without the held-out patients and Algorithm 1's refits all lie close to one rough
 fit. One pass gathers the rows near that, and folds the others into two sums for each fit, as `folding` explains.
 The small problems are solved, and another pass verifies that no folded row has changed sides.
+Sharing one rough fit in this way is our own.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -68,11 +69,11 @@ class RefitSpec:
     def members(self, chunk: Chunk) -> Flags:
         """For each fit, which of a chunk's rows it uses."""
         members = np.zeros((len(self.numbers), len(chunk.outcome)), bool)
-        for own, number in zip(members, self.numbers, strict=True):
+        for used, number in zip(members, self.numbers, strict=True):
             if number >= 0:
-                own[subsample_rows(len(own), self.fraction, self.seed, number, chunk.number)] = True
+                used[subsample_rows(len(used), self.fraction, self.seed, number, chunk.number)] = True
             else:
-                own[:] = True if number == ALL_VISITS or chunk.held_out.all() else ~chunk.held_out
+                used[:] = True if number == ALL_VISITS or chunk.held_out.all() else ~chunk.held_out
         return members
 
     @property
@@ -94,7 +95,7 @@ class RefitSpec:
 
 @dataclass(frozen=True)
 class _Band:
-    """The rows around a rough fit. ‖design·root‖ is a refit's movement at a row, and `reach` a wild residual.
+    """The rows around a rough fit. ‖design·root‖ is a refit's movement at a row, and `reach` limits a residual.
 
     Rows on the other side of any `failed` fit belong to it too.
     """
@@ -112,7 +113,7 @@ class _Band:
         return design
 
     def split(self, chunk: Chunk) -> tuple[Floats, Floats, Flags]:
-        """The design, the residuals with wild ones pulled in, and which rows are near."""
+        """The design, the winsorised residuals, and which rows are near."""
         design = self.design(chunk)
         residuals = np.clip(chunk.outcome - design @ self.weights, -self.reach, self.reach)
         if self.width == inf:
@@ -126,7 +127,7 @@ class _Band:
     def crossed(self, design: Floats, residuals: Floats, fits: Sequence[Floats]) -> Flags:
         return ((np.array(fits) - self.weights) @ design.T < residuals) != (residuals > 0)
 
-    def weights_of(self, fit: LinearFit) -> Floats:
+    def to_weights(self, fit: LinearFit) -> Floats:
         return np.append(fit.coef, fit.predict(self.origin))
 
     @property
@@ -134,24 +135,24 @@ class _Band:
         return LinearFit(self.weights[:-1], float(self.weights[-1] - self.origin @ self.weights[:-1]))
 
 
-def fit_subsets(each: EachChunk, plan: RefitSpec, most_rows: float = inf) -> dict[int, LinearFit] | None:
-    """The fits by number, or None if that would take more than `most_rows` rows in memory."""
-    worth_folding = plan.visits >= max(MIN_ROWS, MIN_ROWS_PER_WEIGHT * (plan.width + 1))
-    everything = _Band(np.zeros(plan.width), np.zeros(plan.width + 1), np.empty(0), inf)
-    band, widths = (_rough_fit(each, plan), WIDTHS) if worth_folding else (everything, WIDTHS[-1:])
+def fit_subsets(each: EachChunk, spec: RefitSpec, max_rows: float = inf) -> dict[int, LinearFit] | None:
+    """The fits by number, or None if that would take more than `max_rows` rows in memory."""
+    worth_folding = spec.visits >= max(MIN_ROWS, MIN_ROWS_PER_WEIGHT * (spec.width + 1))
+    everything = _Band(np.zeros(spec.width), np.zeros(spec.width + 1), np.empty(0), inf)
+    band, widths = (_rough_fit(each, spec), WIDTHS) if worth_folding else (everything, WIDTHS[-1:])
     done: dict[int, LinearFit] = {}
     for width in widths:
         band = replace(band, width=width)
-        parts = list(each(partial(_fold, band, plan, most_rows / plan.visits)))
+        parts = list(each(partial(_fold, band, spec, max_rows / spec.visits)))
         if any(part is None for part in parts):
             return None
-        fits = _solve(band, plan, parts)
-        weights = [band.weights_of(fit) for fit in fits]
-        wrong = sum_over(each, partial(_verify, band, plan, weights)) if width < inf else [False] * len(fits)
-        done |= {number: fit for number, fit, bad in zip(plan.numbers, fits, wrong, strict=True) if not bad}
-        plan = replace(plan, numbers=[number for number in plan.numbers if number not in done])
-        band = replace(band, failed=(*band.failed, *(own for own, bad in zip(weights, wrong, strict=True) if bad)))
-        if not plan.numbers:
+        fits = _solve(band, spec, parts)
+        weights = [band.to_weights(fit) for fit in fits]
+        wrong = sum_over(each, partial(_verify, band, spec, weights)) if width < inf else [False] * len(fits)
+        done |= {number: fit for number, fit, bad in zip(spec.numbers, fits, wrong, strict=True) if not bad}
+        spec = replace(spec, numbers=[number for number in spec.numbers if number not in done])
+        band = replace(band, failed=(*band.failed, *(point for point, bad in zip(weights, wrong, strict=True) if bad)))
+        if not spec.numbers:
             break
     return done
 
@@ -168,31 +169,28 @@ def _summarise(fit: LinearFit, chunk: Chunk) -> tuple[float, ...]:
     return len(residuals), float(np.median(np.abs(residuals))), residuals.mean(), residuals.var() * len(residuals)
 
 
-def _rough_fit(each: EachChunk, plan: RefitSpec) -> _Band:
+def _rough_fit(each: EachChunk, spec: RefitSpec) -> _Band:
     """A fit on a sample, and Newton steps on all rows until it is as close to the optimum as a refit is."""
-    share = min(1.0, max(CHUNK_VALUES / plan.width, MIN_ROWS_PER_WEIGHT * (plan.width + 1)) / plan.visits)
+    share = min(1.0, max(CHUNK_VALUES / spec.width, MIN_ROWS_PER_WEIGHT * (spec.width + 1)) / spec.visits)
     features, outcome = map(np.concatenate, zip(*each(partial(_sample, share)), strict=True))
-    fit, origin, reach = (
-        fit_rlad(features, outcome, plan.penalty),
-        np.median(features[:999], axis=0),
-        far_outcome(outcome),
-    )
+    fit = fit_rlad(features, outcome, spec.penalty)
+    origin, reach = np.median(features[:999], axis=0), far_outcome(outcome)
     band = _Band(origin, np.append(fit.coef, fit.predict(origin)), np.empty(0), reach)
-    sizes = np.sort(np.abs(outcome - fit.predict(features)))[plan.width + 1 :]  # less those that the fit runs through
+    sizes = np.sort(np.abs(outcome - fit.predict(features)))[spec.width + 1 :]  # less those that the fit runs through
     density = 0.1 / max(sizes[len(sizes) // 10], 1e-10 * reach if reach < inf else 1e-10)
 
-    gram = sum_over(each, partial(_gram, band)) / plan.visits
-    inverse = np.linalg.pinv(density * gram + penalty_slopes(band.weights, plan.penalty, 1)[1], 1e-13, hermitian=True)
+    gram = sum_over(each, partial(_gram, band)) / spec.visits
+    inverse = np.linalg.pinv(density * gram + penalty_slopes(band.weights, spec.penalty, 1)[1], 1e-13, hermitian=True)
     values, vectors = np.linalg.eigh(gram)
-    band = replace(band, root=inverse @ vectors * np.sqrt(values.clip(0) * plan.movement))
+    band = replace(band, root=inverse @ vectors * np.sqrt(values.clip(0) * spec.movement))
 
-    best, least, whiten = band, inf, np.linalg.pinv(gram, 1e-13, hermitian=True)
+    best, shortest, whiten = band, inf, np.linalg.pinv(gram, 1e-13, hermitian=True)
     for _ in range(NEWTON_PASSES if share < 1 else 0):
-        pull = sum_over(each, partial(_pull, band)) / plan.visits - penalty_slopes(band.weights, plan.penalty, 1)[0]
-        distance = pull @ whiten @ pull / (plan.movement * len(pull))
-        if distance >= least:
+        pull = sum_over(each, partial(_pull, band)) / spec.visits - penalty_slopes(band.weights, spec.penalty, 1)[0]
+        distance = pull @ whiten @ pull / (spec.movement * len(pull))
+        if distance >= shortest:
             return best
-        best, least, band = band, distance, replace(band, weights=band.weights + inverse @ pull)
+        best, shortest, band = band, distance, replace(band, weights=band.weights + inverse @ pull)
         if distance < 4:
             break
     return band
@@ -213,35 +211,34 @@ def _pull(band: _Band, chunk: Chunk) -> Floats:
     return np.sign(chunk.outcome - design @ band.weights) @ design
 
 
-def _fold(band: _Band, plan: RefitSpec, most_share: float, chunk: Chunk) -> tuple[Floats, Floats, Flags, Floats] | None:
+def _fold(band: _Band, spec: RefitSpec, max_share: float, chunk: Chunk) -> tuple[Floats, Floats, Flags, Floats] | None:
     """The near rows and their fits, and for each side and fit the far rows' summed design and residuals."""
     design, residuals, near = band.split(chunk)
-    if near.mean() > most_share:
+    if near.mean() > max_share:
         return None
-    members, sums = plan.members(chunk), []
+    members, sums = spec.members(chunk), []
     for side in (~near & (residuals > 0), ~near & (residuals <= 0)):
         used = members[:, side].astype(np.float64)
         sums.append(np.column_stack([used @ design[side], used @ residuals[side]]))
     return chunk.features[near], chunk.outcome[near], members[:, near], np.stack(sums, axis=1)
 
 
-def _solve(band: _Band, plan: RefitSpec, parts: list[tuple[Floats, Floats, Flags, Floats]]) -> list[LinearFit]:
+def _solve(band: _Band, spec: RefitSpec, parts: list[tuple[Floats, Floats, Flags, Floats]]) -> list[LinearFit]:
     features, outcome = (np.concatenate([part[place] for part in parts]) for place in (0, 1))
     fits, start = [], band.fit if band.width < inf else None
-    for rows, sums in zip(
-        np.hstack([part[2] for part in parts]), np.sum([part[3] for part in parts], axis=0), strict=True
-    ):
+    members, all_sums = np.hstack([part[2] for part in parts]), np.sum([part[3] for part in parts], axis=0)
+    for rows, sums in zip(members, all_sums, strict=True):
         sums = sums[sums[:, -2] > 0]
         means = sums / sums[:, [-2]]
-        own_features = np.vstack([features[rows], means[:, :-2] + band.origin])
-        own_outcome = np.append(outcome[rows], means[:, :-1] @ band.weights + means[:, -1])
+        folded_features = np.vstack([features[rows], means[:, :-2] + band.origin])
+        folded_outcome = np.append(outcome[rows], means[:, :-1] @ band.weights + means[:, -1])
         counts = np.append(np.ones(rows.sum()), sums[:, -2])
-        fits.append(fit_rlad(own_features, own_outcome, plan.penalty, plan.solver, counts, start))
+        fits.append(fit_rlad(folded_features, folded_outcome, spec.penalty, spec.solver, counts, start))
     return fits
 
 
-def _verify(band: _Band, plan: RefitSpec, weights: list[Floats], chunk: Chunk) -> Flags:
+def _verify(band: _Band, spec: RefitSpec, weights: list[Floats], chunk: Chunk) -> Flags:
     """For each fit, whether one of its folded rows has changed sides."""
     design, residuals, near = band.split(chunk)
     crossed = band.crossed(design, residuals, weights) & ~near
-    return np.asarray((crossed & plan.members(chunk) if crossed.any() else crossed).any(axis=1))
+    return np.asarray((crossed & spec.members(chunk) if crossed.any() else crossed).any(axis=1))

@@ -1,4 +1,10 @@
-"""Regularised least absolute deviation (RLAD): minimise mean|y − Xβ − b| + r·sqrt(1 + ‖β‖²)."""
+"""Regularised least absolute deviation (RLAD): minimise mean|y − Xβ − b| + r·sqrt(1 + ‖β‖²).
+
+It estimates the conditional median of the outcome, as a linear function of the features. The problem is the paper's.
+The unpenalised intercept b is our own addition.
+
+Chen and Paschalidis (2018). Learning optimal personalized treatment rules using robust regression informed K-NN.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -17,7 +23,7 @@ Solver = Literal["interior_point", "cvxpy"]
 CERTIFIED_GAP = 1e-7
 # A penalty of zero is solved at this one, which picks the shortest β among the LAD optima.
 MIN_PENALTY = 1e-10
-# Outcomes further than this many median deviations from the median are pulled in before solving.
+# Outcomes further than this many median deviations from the median are winsorised before solving.
 FAR_OUTCOME = 1e4
 
 
@@ -53,7 +59,7 @@ def fit_rlad(
     cannot certify its answer, cvxpy solves the problem and `fell_back` is set.
     """
     fit_to = partial(_fit, features, counts=np.ones(len(outcome)) if counts is None else counts, solver=solver)
-    # Only the sign of a residual matters to the optimum. Pulling in a wild outcome therefore changes
+    # Only the sign of a residual matters to the optimum. Winsorising an outlier therefore changes
     # nothing while it stays on its side of the fit, and stops it from swamping the duality gap.
     middle, reach = np.median(outcome), far_outcome(outcome)
     if (far := np.abs(outcome - middle) > reach).any():
@@ -64,7 +70,7 @@ def fit_rlad(
 
 
 def far_outcome(outcome: Floats) -> float:
-    """The distance from the median beyond which an outcome is wild."""
+    """The distance from the median beyond which an outcome is an outlier."""
     deviations = np.abs(outcome - np.median(outcome))
     return FAR_OUTCOME * float(np.median(deviations[deviations > 0])) if deviations.any() else inf
 
@@ -128,10 +134,10 @@ def _ridge(orthogonal: Floats, outcome: Floats, penalty: float, offset: float) -
     """Guesses at β and at its length, from the ridge regression whose penalty has the same slope there."""
     variances = np.einsum("ij,ij->j", orthogonal, orthogonal) / len(outcome)
     covariances = outcome @ orthogonal / len(outcome)
-    length = least = 1 / sqrt(variances.mean())
+    length = shortest = 1 / sqrt(variances.mean())
     for _ in range(10):
         ridge = covariances / (variances + penalty / hypot(offset, length) + 1e-24 * variances.max())
-        length = max(least, float(np.linalg.norm(ridge)))
+        length = max(shortest, float(np.linalg.norm(ridge)))
     return ridge, length
 
 

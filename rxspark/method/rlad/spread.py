@@ -1,4 +1,7 @@
-"""Algorithm 1: the mean μ and the standard deviation C of a prediction, over refits on subsamples."""
+"""The mean μ and the standard deviation C of a prediction, over refits on subsamples.
+
+This is Algorithm 1 of Chen and Paschalidis (2018).
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -72,5 +72,5 @@ def test_fits_in_passes_equal_fits_in_memory(monkeypatch, kind, seed, penalty, f
 @pytest.mark.parametrize(("kind", "fits"), [("plain", True), ("ties", False)])
 def test_only_a_mass_of_ties_needs_many_rows_in_memory(kind, fits):
     X, y = group(kind, 0, n=30_000)
-    found = fit_subsets(in_memory(chunks_of(X, y, 3)), RefitSpec(range(-2, 3), *X.shape, 0.01, 0.9, 0), most_rows=3000)
+    found = fit_subsets(in_memory(chunks_of(X, y, 3)), RefitSpec(range(-2, 3), *X.shape, 0.01, 0.9, 0), max_rows=3000)
     assert (found is not None) == fits
