@@ -22,8 +22,9 @@ from scipy.special import softmax
 
 from rxspark.method.arrays import Floats, Ints, Matrix, as_tuples
 from rxspark.method.links import Link
+from rxspark.method.models import Covariates
 from rxspark.method.moves.positivity import changes
-from rxspark.method.moves.propensity import fit_propensities
+from rxspark.method.moves.propensity import PropensityData, StratifiedPropensity
 from rxspark.method.pooled.learning import CrossFitResult
 from rxspark.method.pooled.wls_data import WlsData
 
@@ -72,7 +73,9 @@ class _Stratum(NamedTuple):
 def fit_move_effects(visits: WlsData, cross_fit: CrossFitResult) -> MoveEffects:
     """The pooled model's cross-fitted scores are the outcome model. The propensity model is fitted here."""
     link, scores = cross_fit.shared.link, cross_fit.scores
-    propensity = fit_propensities(visits, scores.mean(axis=1), cross_fit.shared.interactions.terms)
+    prognosis = scores.mean(axis=1)
+    propensity_model = StratifiedPropensity.fit(PropensityData(visits, prognosis, cross_fit.shared.interactions.terms))
+    propensity = propensity_model.predict_proba(Covariates(visits.features, visits.current, prognosis=prognosis))
     m_hat = (propensity * link.mean(scores)).sum(axis=1)
     residuals, weights = cross_fit.outcome - m_hat, link.slope(m_hat)
     strata, kinds = _strata(visits, scores, propensity)
@@ -152,12 +155,10 @@ def _prior(gram: Floats, moment: Floats, kinds: np.ndarray, unit: float) -> tupl
     def precision(departure: float) -> Floats:
         return np.select([kinds == "level", kinds == "slope"], [LEVEL * unit, SLOPE], departure) ** -2.0
 
-    def evidence(precisions: Floats) -> float:
-        matrix = gram + np.diag(precisions)
-        return (
-            float(moment @ np.linalg.solve(matrix, moment) - np.linalg.slogdet(matrix)[1] + np.log(precisions).sum())
-            / 2
-        )
+    def evidence(prior: Floats) -> float:
+        matrix = gram + np.diag(prior)
+        explained = moment @ np.linalg.solve(matrix, moment)
+        return float(explained - np.linalg.slogdet(matrix)[1] + np.log(prior).sum()) / 2
 
     posterior = softmax([evidence(precision(unit * departure)) for departure in DEPARTURES])
     chosen = unit * float(np.prod(DEPARTURES**posterior))

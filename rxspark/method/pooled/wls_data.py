@@ -53,6 +53,11 @@ class WlsData:
         return len(self.classes)
 
     @property
+    def current(self) -> Ints:
+        """The current treatments' numbers, with −1 for none."""
+        return self.prior_treatment - 1
+
+    @property
     def folds(self) -> list[Flags]:
         """Each fold's visits. There are none if a fold would be empty."""
         folds = list(patient_folds(self.patients) == np.arange(FOLDS)[:, None])

@@ -3,8 +3,9 @@ import pytest
 from scipy.special import expit
 
 from rxspark.intake.outcomes import KINDS
+from rxspark.method.models import Covariates
 from rxspark.method.moves.positivity import fit_move_support, stretch
-from rxspark.method.moves.propensity import fit_propensities
+from rxspark.method.moves.propensity import PropensityData, StratifiedPropensity
 from rxspark.method.moves.r_learner import fit_move_effects
 from rxspark.method.pooled.learning import fit_pooled
 from rxspark.method.pooled.wls_data import WlsData
@@ -82,7 +83,8 @@ def test_an_error_in_the_prognosis_does_not_pass_for_an_effect():
 def test_propensities_find_a_threshold_in_prescribing():
     current = np.arange(N) % 2
     truth = np.where(current, 0.9, np.where(X[:, 2] > 0.7, 0.6, 0.05))
-    chances = fit_propensities(problem(truth > DRAW, NOISE, current), X[:, 0], [])
+    model = StratifiedPropensity.fit(PropensityData(problem(truth > DRAW, NOISE, current), X[:, 0]))
+    chances = model.predict_proba(Covariates(X, current, prognosis=X[:, 0]))
     np.testing.assert_allclose(chances.sum(axis=1), 1)
     assert np.abs(chances[:, 1] - truth).mean() < 0.04
 
