@@ -15,6 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")
 DATA = planted(40)
 
 
+@pytest.mark.lengthy
 def test_every_space_and_invisible_character_is_padding():
     characters = map(chr, range(sys.maxunicode + 1))
     padding = "".join(own for own in characters if unicodedata.category(own) in cells.PADDING_CATEGORIES)

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from cohorts import assert_explained, assert_same
-from worlds import configured, heard, run, strokes, trial, with_cells
+from cohorts import assert_explained
+from worlds import configured, heard, run, strokes, with_cells
 
 import rxspark
 from rxspark.method.rlad import refits
@@ -13,6 +13,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")
 
 NO_CURRENT = {"current_outcome": None}
 BOTH = pytest.mark.parametrize("predictor", ["rlad_knn", "pooled"])
+# The pooled predictor takes several times as long to fit.
+BOTH_TIERED = pytest.mark.parametrize("predictor", ["rlad_knn", pytest.param("pooled", marks=pytest.mark.lengthy)])
 
 
 def predicted_for_given(result, data):
@@ -20,15 +22,12 @@ def predicted_for_given(result, data):
     return rows["predicted_outcome"][list(zip(data["id"], data["treatment"], strict=True))].to_numpy()
 
 
-def recoded(data, no, yes):
-    return data.assign(after=data["after"].map({0: no, 1: yes}))
-
-
 @pytest.fixture(scope="module")
 def plain():
     return run(strokes(600), NO_CURRENT)[0]
 
 
+@pytest.mark.lengthy
 @BOTH
 def test_risks_follow_the_truth(predictor):
     data = strokes(4000)
@@ -38,15 +37,34 @@ def test_risks_follow_the_truth(predictor):
     assert risks.min() >= 0 and risks.max() <= 1
 
 
+def outcomes(data, kind):
+    """Outcomes of that kind, and their true means."""
+    rng, size = np.random.default_rng(1), len(data)
+    return {
+        "count": (rng.poisson(4 * data["risk"]), 4 * data["risk"]),
+        "amount": (data["after"] * rng.gamma(4, 500, size), 2000 * data["risk"]),
+        "signed": (data["after"] * rng.normal(-2, 1, size), -2 * data["risk"]),
+        "event": (data["after"], data["risk"]),
+    }[kind]
+
+
+@BOTH
+@pytest.mark.parametrize(("kind", "name"), [("event", "binary"), ("count", "count"), ("signed", "massed")])
+def test_each_kind_is_predicted_on_its_own_scale(predictor, kind, name):
+    data = strokes(600)
+    after, truth = outcomes(data, kind)
+    result = run(data.assign(after=after), NO_CURRENT, model={"predictor": predictor, "neighbors": 40})[0]
+    predicted, (low, high) = predicted_for_given(result, data), result.model.parameters.outcome.bounds
+    assert result.model.parameters.kind == name and result.predictions["predicted_outcome"].between(low, high).all()
+    assert np.corrcoef(predicted, truth)[0, 1] > 0.6 and predicted.mean() == pytest.approx(after.mean(), rel=0.12)
+
+
+@pytest.mark.lengthy
 @BOTH
 @pytest.mark.parametrize("kind", ["count", "amount", "signed"])
 def test_the_mean_is_predicted(predictor, kind):
-    data, rng = strokes(3000), np.random.default_rng(1)
-    after, truth = {
-        "count": (rng.poisson(4 * data["risk"]), 4 * data["risk"]),
-        "amount": (data["after"] * rng.gamma(4, 500, 3000), 2000 * data["risk"]),
-        "signed": (data["after"] * rng.normal(-2, 1, 3000), -2 * data["risk"]),
-    }[kind]
+    data = strokes(3000)
+    after, truth = outcomes(data, kind)
     result, warned = run(data.assign(after=after), NO_CURRENT, model={"predictor": predictor, "neighbors": 100})
     predicted = predicted_for_given(result, data)
     assert np.corrcoef(predicted, truth)[0, 1] > 0.8 and predicted.mean() == pytest.approx(truth.mean(), rel=0.12)
@@ -54,8 +72,8 @@ def test_the_mean_is_predicted(predictor, kind):
     assert warned.startswith("There is no threshold") and "\n" not in warned
 
 
-@BOTH
-def test_a_wild_count_ruins_no_prediction(predictor):
+@BOTH_TIERED
+def test_an_outlying_count_ruins_no_prediction(predictor):
     data = strokes(3000)
     data["after"] = np.random.default_rng(1).poisson(4 * data["risk"])
     data.loc[5, "after"] = 20240301
@@ -63,79 +81,7 @@ def test_a_wild_count_ruins_no_prediction(predictor):
     assert np.corrcoef(predicted_for_given(result, data), data["risk"])[0, 1] > 0.8 and "are capped" in warned
 
 
-@pytest.mark.parametrize(
-    ("no", "yes", "event"),
-    [
-        ("No", "Yes", None),
-        (False, True, None),
-        ("0", "1.0", None),
-        ("n", " Y ", "yes"),
-        (False, True, True),
-        ("alive", "Dead", "dead"),
-        ("0_no", "1_yes", "1_yes"),
-        (2, 1, 1),
-        (1, 0, 0),
-        ("Yes", "No", "no"),
-    ],
-)
-def test_any_two_labels_give_the_result_of_0_and_1(plain, no, yes, event):
-    result, warned = run(recoded(strokes(600), no, yes), NO_CURRENT, outcome={"event": event})
-    assert_same(result, plain)
-    assert not warned
-
-
-def test_codes_among_the_labels_are_missing_and_other_cells_are_rejected():
-    data = recoded(strokes(600), "No", "Yes")
-    data.loc[:3, "after"] = ["Unknown", "UNK", None, "pending"]
-    result = run(data, NO_CURRENT)[0]
-    assert result.rejected["reason"].tolist() == ["not_a_boolean: after"]
-    assert sum(group.visits for group in result.model.parameters.groups) == 596
-
-
-@pytest.mark.parametrize(("no", "yes"), [("well", "ill"), (2, 1), (1, 0)])
-def test_the_current_outcome_may_be_in_the_same_labels(no, yes):
-    data = strokes(600).assign(before=lambda rows: rows["asthma"][::-1].to_numpy())
-    text = recoded(data, no, yes).assign(before=data["before"].map({0: no, 1: yes}))
-    model = rxspark.fit(text, configured(outcome={"event": yes}, policy={"target": 0}))
-    assert_same(model.prescribe(text.drop(columns="after")), run(data, policy={"target": 0})[0])
-
-
-@pytest.mark.parametrize(
-    ("values", "outcome", "message"),
-    [
-        (["alive", "dead"], {}, 'holds "alive", "dead", and which is the event cannot be told. Set outcome.event'),
-        (["alive", "dead"], {"event": "died"}, "outcome.event is none of them"),
-        ([1, 2], {"kind": "binary"}, "Set outcome.event"),
-        ([0, 1, 2], {"kind": "binary"}, "has 3 values, and a binary outcome has two"),
-        (["a", "b", "c"], {"event": "a"}, "has 3 values"),
-        (["a", "b", "c"], {}, "An outcome must be a number, or an event"),
-        ([-1.5, 0, 4], {"kind": "count"}, "has negative values"),
-        ([0, 1], {"kind": "count", "event": 1}, "outcome.event is for a binary outcome"),
-    ],
-)
-def test_an_ambiguous_outcome_is_refused(values, outcome, message):
-    with pytest.raises(rxspark.RxSparkError, match=message):
-        run(trial(300).assign(after=np.resize(values, 300)), outcome=outcome)
-
-
-def test_two_other_numbers_keep_their_units_and_are_pointed_out():
-    result, warned = run(recoded(strokes(600), 1, 2), NO_CURRENT)
-    assert result.predictions["predicted_outcome"].between(1, 2).all() and "set outcome.event" in warned
-
-
-@pytest.mark.parametrize(("code", "cells"), [(8, 25), (9, 2), (-9, 1), (-1, 20), (999, 1)])
-def test_a_number_among_0_and_1_is_no_outcome(code, cells):
-    data = strokes(600)
-    result, warned = run(with_cells(data, "after", slice(cells), code), NO_CURRENT)
-    expected = run(with_cells(data, "after", slice(cells), np.nan), NO_CURRENT)[0]
-    pd.testing.assert_frame_equal(result.model.weights, expected.model.weights, atol=0.01)
-    assert '"after"' in warned or "not_a_boolean: after" in warned
-
-
-def test_a_frequent_minus_one_is_pointed_out():
-    assert "If -1 means missing" in run(with_cells(strokes(600), "after", slice(150), -1), NO_CURRENT)[1]
-
-
+@pytest.mark.lengthy
 @BOTH
 def test_rare_large_costs_count_in_full(predictor):
     data, rng = strokes(4000), np.random.default_rng(2)
@@ -154,17 +100,14 @@ def test_a_count_is_compared_with_its_current_value():
     assert result.thresholds["baseline"][1:].tolist() == data["before"][1:].tolist()
 
 
+@pytest.mark.lengthy
 def test_a_target_for_an_event_is_on_the_current_outcome():
     data = strokes(3000)
     rows = run(data, model={"neighbors": 150}, policy={"target": 50})[0].prescriptions
     assert ((rows["reason"] == "at_target") == (data["before"] <= 50)).all() and rows["switched"].mean() > 0.1
 
 
-def test_measurements_in_whole_numbers_stay_measurements():
-    data = trial().assign(after=lambda rows: (rows["after"] - 42).round().clip(0))
-    assert run(data)[0].model.parameters.kind == "continuous"
-
-
+@pytest.mark.lengthy
 @BOTH
 def test_a_small_group_without_events_is_named_and_wins_nobody(predictor):
     data = strokes(2000)
@@ -175,7 +118,7 @@ def test_a_small_group_without_events_is_named_and_wins_nobody(predictor):
     assert result.prescriptions.query("switched and recommended_treatment == 'rare'").empty
 
 
-@BOTH
+@BOTH_TIERED
 @pytest.mark.parametrize(
     ("change", "sections"),
     [({}, {"outcome": {"kind": "continuous"}}), ({"after": 3.5}, {}), ({}, {"model": {"penalty": 1e9}})],
@@ -183,7 +126,7 @@ def test_a_small_group_without_events_is_named_and_wins_nobody(predictor):
 )
 def test_weights_that_all_vanish_warn(predictor, change, sections):
     model = {"predictor": predictor} | sections.get("model", {})
-    warned = run(strokes(600).assign(**change), NO_CURRENT, **sections | {"model": model})[1]
+    warned = heard(rxspark.fit, strokes(600).assign(**change), configured(NO_CURRENT, **sections | {"model": model}))[1]
     # The pooled predictor takes the mean of a lumpy outcome anyway, and chooses its own penalty.
     assert ("have vanished" in warned) == (predictor == "rlad_knn" or bool(change))
 
@@ -205,6 +148,7 @@ def test_a_patient_whose_risk_on_her_treatment_is_unknown_stays_on_it(plain):
     assert set(rows["reason"]) == {"current_has_no_model"} and rows["needs_review"].all() and not rows["switched"].any()
 
 
+@pytest.mark.lengthy
 def test_confident_switches_lower_the_true_risk():
     data = strokes(4000)
     rows = run(data, NO_CURRENT, model={"predictor": "pooled"}, policy={"switch": "confident"})[0].prescriptions

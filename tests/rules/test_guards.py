@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 
 from rxspark import ConfigError
 from rxspark.config import PolicySettings
-from rxspark.config.conditions import ColumnName, Comparison, Logic, parse_condition
 from rxspark.method.policy.switch_rule import NO_MODEL, NOTHING, Forecast, Policy, Situation
 from rxspark.method.support import fit_support
 from rxspark.rules.classes import check_names, class_matrix, coverage
@@ -48,8 +47,8 @@ def test_regression_to_the_mean_opens_the_threshold_but_not_the_confident_switch
 @pytest.mark.parametrize("sign", [1, -1])
 def test_least_gain_costs_and_target(policy, sign):
     def choice(now=10, target=None, **settings):
-        own = replace(policy, higher_is_better=sign < 0, target=target and sign * target, **settings)
-        return outcome(own, sign * np.array([6, 7, 9]), sign * now)[:2]
+        changed = replace(policy, higher_is_better=sign < 0, target=target and sign * target, **settings)
+        return outcome(changed, sign * np.array([6, 7, 9]), sign * now)[:2]
 
     assert choice(min_gain=3) == (0, "policy_switch")
     assert choice(min_gain=3.1) == (2, "no_clear_gain")
@@ -146,25 +145,6 @@ def test_nobody_is_moved_to_a_worse_treatment_because_hers_may_not_be_started():
 def test_a_misspelt_treatment_is_refused(settings):
     with pytest.raises(ConfigError, match='Did you mean "insulin"'):
         check_names(PolicySettings(**settings), ["insulin", "oral"], [])
-
-
-def test_conditions_bind_as_in_sql():
-    assert parse_condition("BL.K>=5.5 OR not `dx asthma` and sex = 'it''s'") == Logic(
-        "or",
-        (
-            Comparison("BL.K", "ge", 5.5),
-            Logic("and", (Logic("not", (Comparison("dx asthma", "eq", True),)), Comparison("sex", "eq", "it's"))),
-        ),
-    )
-    assert parse_condition("a < b") == Comparison("a", "lt", ColumnName("b"))
-
-
-@pytest.mark.parametrize(
-    "text", ["k >", "k > 5,5", "k > 'x'", "(k", "k; drop table x", "f(k)", "1 < k < 2", "k = null"]
-)
-def test_anything_else_is_refused(text):
-    with pytest.raises(ValueError, match="should read like"):
-        parse_condition(text)
 
 
 def test_support_finds_who_never_gets_a_treatment():

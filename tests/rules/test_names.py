@@ -47,30 +47,39 @@ def test_a_list_and_names_with_digits():
     assert treatment_key("glp1/sglt2") == treatment_key("sglt2 + glp1")
 
 
-def test_a_combination_is_one_treatment_wherever_it_is_named():
+ON_CURRENT = {"current_treatment": "current", "features": ["weight", "current"]}
+
+
+def combinations():
+    """A table that spells a combination in one way, and the same in three."""
     tidy = trial(treatments=("ace+ccb", "none")).assign(current=lambda d: np.roll(d["treatment"], 1))
     spellings = np.resize(["ace+ccb", "ccb+ace", "ace+ccb", "ACE + CCB"], 600)
-    untidy = tidy.assign(
-        **{name: tidy[name].mask(tidy[name] != "none", spellings) for name in ("treatment", "current")}
-    )
-    columns = {"current_treatment": "current", "features": ["weight", "current"]}
+    respelled = {name: tidy[name].mask(tidy[name] != "none", spellings) for name in ("treatment", "current")}
+    return tidy, tidy.assign(**respelled)
 
+
+def test_a_combination_is_one_treatment_wherever_it_is_named():
     def policy(name):
         return {"costs": {name: 0.5}, "rules": [{"when": f"current = '{name}' and age > 80", "forbid": "none"}]}
 
-    result = run(untidy, columns, policy=policy("CCB + ace"))[0]
+    tidy, untidy = combinations()
+    result = run(untidy, ON_CURRENT, policy=policy("CCB + ace"))[0]
     assert result.model.treatments == ["ace+ccb", "none"]
-    assert_same(result, run(tidy, columns, policy=policy("ace+ccb"))[0])
+    assert_same(result, run(tidy, ON_CURRENT, policy=policy("ace+ccb"))[0])
     assert (result.predictions["status"] == "forbidden").sum() == len(tidy.query("current != 'none' and age > 80"))
-    trial_design = {"repetitions": 1, "propensities": {"ccb+ace": 0.5, "none": 0.5}}
-    assert rxspark.evaluate(untidy, configured(columns, evaluation=trial_design)).verdict != "cannot_be_judged"
+
+
+@pytest.mark.lengthy
+def test_a_trial_s_propensities_may_spell_a_combination_in_any_order():
+    design = {"repetitions": 1, "propensities": {"ccb+ace": 0.5, "none": 0.5}}
+    assert rxspark.evaluate(combinations()[1], configured(ON_CURRENT, evaluation=design)).verdict != "cannot_be_judged"
 
 
 def test_a_model_that_keeps_spellings_apart_still_prescribes():
     """As the first release fitted them."""
     names, data = {"a": "ace+ccb", "b": "ccb+ace"}, trial(treatments=("a", "b", "none"))
     before = run(data)[0]
-    groups = [replace(own, treatment=names.get(own.treatment, "none")) for own in before.model.parameters.groups]
+    groups = [replace(arm, treatment=names.get(arm.treatment, "none")) for arm in before.model.parameters.groups]
     predictor = replace(before.model.parameters.predictor, groups=tuple(groups))
     model = replace(before.model, parameters=replace(before.model.parameters, predictor=predictor, column_stats={}))
     result, said = heard(model.prescribe, data.replace(names))
@@ -80,6 +89,7 @@ def test_a_model_that_keeps_spellings_apart_still_prescribes():
     assert set(barred.query("switched")["recommended_treatment"]) == {"none"}
 
 
+@pytest.mark.lengthy
 def test_only_an_empty_list_lets_other_be_recommended():
     data = trial(900, treatments=("other", "insulin", "oral", "insulin+oral"))
 
@@ -91,7 +101,7 @@ def test_only_an_empty_list_lets_other_be_recommended():
     assert treatments == {"oral", "insulin+oral"} and '"insulin+oral" can still be recommended' in said
     assert started(["insulin", "oral + insulin"]) == ({"oral"}, "")
     assert "other" in started([])[0]
-    assert 'nothing for "insulin+oral"' in run(data, policy={"costs": {"insulin": 1}})[1]
+    assert 'nothing for "insulin+oral"' in heard(rxspark.fit, data, configured(policy={"costs": {"insulin": 1}}))[1]
 
 
 def test_classes_nest_and_a_circle_is_harmless():
@@ -125,7 +135,7 @@ def test_negations(name, holds):
     assert contains(name, "insulin") == holds
 
 
-@pytest.mark.parametrize("better", ["lower", "higher"])
+@pytest.mark.parametrize("better", ["lower", pytest.param("higher", marks=pytest.mark.lengthy)])
 def test_a_cost_counts_like_a_worse_outcome(better):
     """Under the threshold too. A patient on the costly treatment is paying for it already."""
     data, worse = trial().assign(current=lambda d: np.roll(d["treatment"], 1)), 2 if better == "lower" else -2
@@ -133,14 +143,14 @@ def test_a_cost_counts_like_a_worse_outcome(better):
     costly = run(data, policy={"costs": {"new": 2}}, **how)[0]
     shifted = run(data.assign(after=data["after"] + worse * (data["treatment"] == "new")), **how)[0]
     on_usual, columns = data["current"] == "usual", ["threshold", "activated"]
-    one, other = (own.thresholds[on_usual][columns] for own in (costly, shifted))
+    one, other = (each.thresholds[on_usual][columns] for each in (costly, shifted))
     assert (one["activated"] == other["activated"]).mean() > 0.98
     np.testing.assert_allclose(one["threshold"], other["threshold"], atol=0.05)
     everything = costly.model.prescribe(data, configured(policy={"costs": {"new": 9, "usual": 7}}, **how))
     pd.testing.assert_frame_equal(collect(everything.thresholds), collect(costly.thresholds))
     if better == "lower":
-        visit = costly.thresholds.query("threshold > 0")["visit_id"]
-        assert any("for costs" in repr(costly.explain(own)) for own in visit[:10])
+        visits = costly.thresholds.query("threshold > 0")["visit_id"]
+        assert any("for costs" in repr(costly.explain(visit)) for visit in visits[:10])
 
 
 DRUGS = ["lisinopril", "losartan", "amlodipine", "insulin", "metformin"]
@@ -149,9 +159,10 @@ CLASSES = ["ace", "arb", "raas", "pressure"]
 
 @pytest.fixture(scope="module")
 def four():
-    return run(trial(treatments=tuple("abcd")))[0].model.parameters
+    return rxspark.fit(trial(treatments=tuple("abcd")), configured()).parameters
 
 
+@pytest.mark.lengthy
 @given(
     regimens=st.lists(st.frozensets(st.sampled_from(DRUGS), min_size=1), min_size=5, max_size=5, unique=True),
     classes=st.dictionaries(st.sampled_from(DRUGS + CLASSES), st.lists(st.sampled_from(CLASSES), max_size=2)),
@@ -169,11 +180,11 @@ def test_a_forbidden_treatment_has_probability_zero(four, regimens, classes, for
 
     def reaches(drugs):
         for _ in CLASSES:
-            drugs = drugs | {name for own in drugs for name in classes.get(own, ())}
+            drugs = drugs | {name for drug in drugs for name in classes.get(drug, ())}
         return forbid in drugs
 
     names, banned = list(map(spelled, regimens)), np.array(list(map(reaches, regimens)))
-    groups = tuple(replace(own, treatment=name) for own, name in zip(four.groups, names, strict=False))
+    groups = tuple(replace(arm, treatment=name) for arm, name in zip(four.groups, names, strict=False))
     policy = {"classes": classes, "rules": [{"when": "x", "forbid": forbid}], "mode": mode, "switch": switch}
     policy["costs"] = dict(zip(names, rng.choice([-1e6, 0, 1, 1e6], 5).tolist(), strict=True))
     current, states = rng.integers(0, 5, 50), rng.integers(0, 3, (50, 1))
@@ -182,7 +193,8 @@ def test_a_forbidden_treatment_has_probability_zero(four, regimens, classes, for
     )
     visits = visits.assign(current_outcome=rng.normal(size=50), draw=rng.random(50), doubt=None)
     forecast = Forecast(*rng.normal(size=(2, 50, 4)), *rng.exponential(0.3, (2, 50, 4)))
-    decision, _ = decide(replace(four, groups=groups), as_config(configured(policy=policy)), visits, forecast)
+    model = replace(four, predictor=replace(four.predictor, groups=groups))
+    decision, _ = decide(model, as_config(configured(policy=policy)), visits, forecast)
 
     applies = states[:, 0] > 0
     assert not decision.probabilities[applies][:, banned[:4]].any()

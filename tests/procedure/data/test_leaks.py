@@ -26,7 +26,7 @@ def said_of(data, config):
 
 def leaks(data=DATA, columns=None, **added):
     config = configured({"features": ["age", "weight", "asthma", *added]} | (columns or {}))
-    return [own for own in said_of(data.assign(**added), config) if "leak" in own]
+    return [warning for warning in said_of(data.assign(**added), config) if "leak" in warning]
 
 
 @pytest.mark.parametrize(
@@ -67,36 +67,38 @@ def test_a_feature_that_gives_away_the_treatment_is_named(values):
 
 def test_a_pair_is_named():
     assert '"x", "y" together all but give away the future outcome' in leaks(x=CHANGE + 20 * NOISE, y=NOISE)[0]
-    drugs = RNG.integers(0, 9, 600)
+    drugs = np.random.default_rng(2).integers(0, 9, 600)
     assert '"x", "y" together all but give away the treatment' in leaks(x=drugs, y=drugs + NEW)[0]
 
 
 def test_the_current_outcome_and_treatment_may_be_strong():
+    rng = np.random.default_rng(3)
     current = DATA["treatment"].where(NOISE < 1.9, np.where(NEW, "usual", "new"))
     data = DATA.assign(current=current, before=DATA["after"] + 0.1 * NOISE)
     columns = {"current_treatment": "current", "features": ["weight", "current", "on_new", "earlier"]}
-    assert leaks(data, columns, on_new=current == "new", earlier=data["before"] + RNG.normal(0, 0.1, 600)) == []
-    assert (
-        '"switched"'
-        in leaks(
-            data.assign(current=RNG.permutation(current)).eval("switched = current != treatment"),
-            {"current_treatment": "current", "features": ["weight", "switched"]},
-        )[0]
-    )
+    assert leaks(data, columns, on_new=current == "new", earlier=data["before"] + rng.normal(0, 0.1, 600)) == []
+    shuffled = data.assign(current=rng.permutation(current)).eval("switched = current != treatment")
+    assert '"switched"' in leaks(shuffled, {"current_treatment": "current", "features": ["weight", "switched"]})[0]
 
 
-def test_a_strong_honest_feature_and_a_contraindication_are_no_leaks():
-    assert leaks(x=CHANGE + 2 * NOISE, y=NEW + 0.5 * RNG.normal(size=600), pregnant=~NEW & (NOISE > 0)) == []
+def test_a_strong_legitimate_feature_and_a_contraindication_are_no_leaks():
+    other_noise = np.random.default_rng(4).normal(size=600)
+    assert leaks(x=CHANGE + 2 * NOISE, y=NEW + 0.5 * other_noise, pregnant=~NEW & (NOISE > 0)) == []
 
 
+@pytest.mark.lengthy
 def test_no_verdict_rests_on_a_leak():
     data, features = DATA.assign(change=CHANGE), {"features": ["weight", "change"]}
     evaluation, said = heard(rxspark.evaluate, data, configured(features, evaluation={"repetitions": 1}))
     assert evaluation.verdict == "cannot_be_judged" and '"change"' in said and '"change"' in repr(evaluation)
     assert evaluation.tables["evaluation"]["gain"].isna().all() and "gives away" in evaluation.html
-    assert leaks(data, features | {"known_before": "change"}) == []
 
 
+def test_a_feature_that_is_declared_known_before_is_no_leak():
+    assert leaks(DATA.assign(change=CHANGE), {"features": ["weight", "change"], "known_before": "change"}) == []
+
+
+@pytest.mark.lengthy
 def test_real_and_simulated_cohorts_raise_no_alarm():
     features = ["sex", "race", "age", "education", "smokeintensity", "smokeyrs", "exercise", "active", "ht"]
     nhefs = {"treatment": "qsmk", "current_outcome": "wt71", "future_outcome": "wt82", "features": features}

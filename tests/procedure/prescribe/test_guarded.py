@@ -47,6 +47,7 @@ def test_switches_are_supported_worthwhile_and_right(guarded, rows):
     assert tuple(rows.loc[0, ["reason", "needs_review", "switched"]]) == ("far_from_training", True, False)
 
 
+@pytest.mark.lengthy
 def test_a_pooled_model_ignores_row_order(guarded, data):
     assert guarded.model.parameters.shared.prognosis_trees
     shuffled = data.sample(frac=1, random_state=0)

@@ -28,11 +28,11 @@ def test_the_procedure_equals_the_estimators(model, result):
     raw = pd.concat([numbers, sites], axis=1)
     X = ((raw.fillna(raw.median()) - raw.mean()) / raw.std(ddof=0)).to_numpy()
     for m, group in enumerate(model.parameters.groups):
-        own = (data["treatment"] == group.treatment).to_numpy()
-        rlad = rxspark.RLADRegressor(0.01).fit(X[own], data["later"][own])
+        in_arm = (data["treatment"] == group.treatment).to_numpy()
+        rlad = rxspark.RLADRegressor(0.01).fit(X[in_arm], data["later"][in_arm])
         np.testing.assert_allclose(group.fit.coef, rlad.coef_, atol=1e-6)
         for visit in range(0, 300, 37):
-            others = own & (data["patient_id"] != data["patient_id"][visit])
+            others = in_arm & (data["patient_id"] != data["patient_id"][visit])
             knn = rxspark.WeightedKNNRegressor(8, rlad.coef_).fit(X[others], data["later"][others])
             assert knn.predict(X[[visit]])[0] == pytest.approx(wide(result, "predicted_outcome")[visit, m])
 
@@ -117,6 +117,7 @@ def test_settings_that_contradict_the_model_are_refused(model, visits, change, m
         model.prescribe(visits, settings(**change))
 
 
+@pytest.mark.lengthy
 def test_the_reference_solver_gives_the_same_weights(visits, model):
     reference = rxspark.fit(visits, settings(model={"solver": "cvxpy", "subsamples": 2}))
     for ours, theirs in zip(model.parameters.groups, reference.parameters.groups, strict=True):

@@ -39,6 +39,7 @@ def helped():
     return run(ladder(effect=5), COLUMNS, model={"predictor": "pooled"}, policy=CONFIDENT | {"support": True})[0]
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("predictor", ["pooled", "rlad_knn"])
 @pytest.mark.parametrize("support", [False, True])
 def test_useless_drugs_are_neither_started_nor_stopped(predictor, support):
@@ -68,6 +69,7 @@ def test_explain_counts_the_patients_who_made_the_move(helped):
     assert "with a standard error of" in repr(explanation)
 
 
+@pytest.mark.lengthy
 def test_a_large_table_is_thinned_without_losing_its_movers(helped, monkeypatch):
     monkeypatch.setattr(joint_fit, "MAX_VISITS", 2500)
     result = run(ladder(effect=5), COLUMNS, model={"predictor": "pooled"}, policy=CONFIDENT)[0]
@@ -83,12 +85,14 @@ def test_the_paper_s_settings_report_the_switches_without_evidence():
     assert f"No evidence backs {unbacked.sum() / (steps != 0).sum():.0%} of the switches" in warned
 
 
+@pytest.mark.lengthy
 def test_a_model_fitted_for_the_threshold_makes_no_unseen_move_when_confident():
     model = rxspark.fit(ladder(), configured(COLUMNS))
     result, warned = heard(model.prescribe, ladder(), configured(COLUMNS, policy=CONFIDENT))
     assert set(steps_taken(result)) <= {0, 1} and "was fitted without switch: confident" in warned
 
 
+@pytest.mark.lengthy
 def test_a_drug_that_few_stopped_is_not_taken_away():
     rng = np.random.default_rng(0)
     illness = rng.normal(0, 1.5, 4000)
@@ -100,12 +104,14 @@ def test_a_drug_that_few_stopped_is_not_taken_away():
     assert not run(data, COLUMNS, model={"predictor": "pooled"}, policy=CONFIDENT)[0].counts["switched"]
 
 
+@pytest.mark.lengthy
 def test_a_forbidden_treatment_is_replaced_though_nobody_made_the_move():
     policy = CONFIDENT | {"support": True, "rules": [{"when": "age > 70", "forbid": ["ccb"]}]}
     rows = run(ladder(), COLUMNS, policy=policy)[0].prescriptions.query("reason == 'current_forbidden'")
     assert rows["recommended_treatment"].isin(["none", "ace"]).mean() > 0.9 and rows["needs_review"].all()
 
 
+@pytest.mark.lengthy
 def test_records_without_any_move_are_pointed_out():
     data = ladder().assign(current=lambda rows: rows["treatment"])
     result, warned = run(data, COLUMNS, model={"predictor": "pooled"}, policy=CONFIDENT)

@@ -22,7 +22,8 @@ def test_each_column_has_its_kind_gaps_range_and_assumptions():
     data = with_cells(with_cells(data, "age", [0, 1], ["> 89", "UNK"]), "potassium", [0], "<2")
     rules = {"rules": [{"when": "potassium > 5.5", "forbid": "new"}]}
     columns = {
-        own.name: own[1:] for own in checked(data, {"features": ["age", "weight", "site"]}, policy=rules).columns
+        column.name: column[1:]
+        for column in checked(data, {"features": ["age", "weight", "site"]}, policy=rules).columns
     }
     weights = DATA["weight"][31:]
     assert columns["weight"] == (
@@ -43,12 +44,12 @@ def test_each_column_has_its_kind_gaps_range_and_assumptions():
 def test_all_problems_are_named_at_once():
     data = DATA.assign(id=DATA["id"] // 2, dose=DATA["weight"].astype(str) + " mg", day=np.datetime64("2024-01-01"))
     policy = {"costs": {"nwe": 1}, "rules": [{"when": "potasium > 5", "forbid": "nothing"}]}
-    found = checked(data, {"features": ["agee", "wieght", "asthma", "dose", "day", "after"]}, policy=policy)
+    dry_run = checked(data, {"features": ["agee", "wieght", "asthma", "dose", "day", "after"]}, policy=policy)
     with pytest.raises(rxspark.InputError, match="There are 9 problems") as error:
-        found.problems.raise_any()
+        dry_run.problems.raise_any()
     for part in ("agee", "wieght", '"dose"', '"day"', 'includes "after"', "potasium", "duplicate", "nwe", '"nothing"'):
         assert part in str(error.value)
-    assert [own.name for own in found.columns] == ["before", "asthma", "after"]
+    assert [column.name for column in dry_run.columns] == ["before", "asthma", "after"]
 
 
 @pytest.mark.parametrize(

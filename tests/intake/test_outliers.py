@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from cohorts import assert_same
+from intake.reading import counts, read, values
 from worlds import configured, for_review, gains, heard, run, trial, with_cells
 
 import rxspark
@@ -10,15 +11,15 @@ pytestmark = pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")
 DATA = trial()
 FEW = np.arange(0, 600, 100)
 CORRUPTIONS = {
-    "a date": lambda values, rng: 20240301,
-    "a lost decimal point": lambda values, rng: 10 * values,
-    "grams": lambda values, rng: 1000 * values,
-    "the sign": lambda values, rng: -values,
-    "zero": lambda values, rng: 0,
-    "a code": lambda values, rng: -99,
-    "pounds": lambda values, rng: 2.2 * values,
-    "any size": lambda values, rng: values * 10 ** rng.uniform(-3, 6, len(values)),
-    "any number": lambda values, rng: rng.uniform(0, 1000, len(values)),
+    "a date": lambda cells, rng: 20240301,
+    "a lost decimal point": lambda cells, rng: 10 * cells,
+    "grams": lambda cells, rng: 1000 * cells,
+    "the sign": lambda cells, rng: -cells,
+    "zero": lambda cells, rng: 0,
+    "a code": lambda cells, rng: -99,
+    "pounds": lambda cells, rng: 2.2 * cells,
+    "any size": lambda cells, rng: cells * 10 ** rng.uniform(-3, 6, len(cells)),
+    "any number": lambda cells, rng: rng.uniform(0, 1000, len(cells)),
 }
 
 
@@ -27,7 +28,7 @@ def clean():
     return run(DATA)[0]
 
 
-def test_a_wild_feature_counts_as_missing_and_its_visit_is_marked():
+def test_an_outlying_feature_counts_as_missing_and_its_visit_is_marked():
     result, said = run(with_cells(DATA, "weight", [7], 20240301))
     assert_same_numbers(result, run(with_cells(DATA, "weight", [7], np.nan))[0])
     assert np.corrcoef(gains(result), DATA["weight"])[0, 1] > 0.85
@@ -41,15 +42,33 @@ def assert_same_numbers(one, other):
     np.testing.assert_array_equal(gains(one), gains(other))
 
 
+def corrupted(data, column):
+    """Each corruption's name, its rows, and the table with them."""
+    rng = np.random.default_rng(0)
+    for name, corrupt in CORRUPTIONS.items():
+        rows = rng.choice(len(data), 15, replace=False)
+        yield name, rows, with_cells(data, column, rows, corrupt(data[column].to_numpy()[rows], rng))
+
+
+@pytest.mark.lengthy
+@pytest.mark.parametrize("column", ["weight", "age", "asthma", "before"])
+def test_one_per_cent_of_a_column_leaves_its_other_cells_as_they_are(column):
+    data = trial(1500, seed=1)
+    for name, rows, spoiled in corrupted(data, column):
+        cells = values(read(spoiled)[0], column)
+        assert cells.drop(rows).tolist() == data[column].drop(rows).tolist(), name
+        assert name != "a date" or cells[rows].isna().all()
+
+
+@pytest.mark.validation
 @pytest.mark.parametrize("predictor", ["rlad_knn", "pooled"])
 @pytest.mark.parametrize("column", ["weight", "age", "asthma", "before"])
 def test_one_per_cent_of_a_column_cannot_move_the_other_visits(predictor, column):
     data, model = trial(1500, seed=1), {"predictor": predictor, "neighbors": 25}
-    expected, rng = gains(run(data, model=model)[0]), np.random.default_rng(0)
-    for name, corrupt in CORRUPTIONS.items():
-        rows = rng.choice(len(data), 15, replace=False)
-        found = gains(run(with_cells(data, column, rows, corrupt(data[column].to_numpy()[rows], rng)), model=model)[0])
-        assert np.corrcoef(np.delete(found, rows), np.delete(expected, rows))[0, 1] > 0.95, name
+    expected = gains(run(data, model=model)[0])
+    for name, rows, spoiled in corrupted(data, column):
+        moved = gains(run(spoiled, model=model)[0])
+        assert np.corrcoef(np.delete(moved, rows), np.delete(expected, rows))[0, 1] > 0.95, name
 
 
 def test_a_single_new_visit_is_judged_by_the_training_visits(clean):
@@ -58,14 +77,14 @@ def test_a_single_new_visit_is_judged_by_the_training_visits(clean):
     assert_same_numbers(result, clean.model.prescribe(DATA[:1].assign(weight=np.nan)))
 
 
-@pytest.mark.parametrize("switch", ["threshold", "confident"])
-def test_a_wild_current_outcome_keeps_the_treatment(switch):
+@pytest.mark.parametrize("switch", ["threshold", pytest.param("confident", marks=pytest.mark.lengthy)])
+def test_an_outlying_current_outcome_keeps_the_treatment(switch):
     rows = run(with_cells(DATA, "before", FEW, 5000), policy={"switch": switch})[0].prescriptions.loc[FEW]
     assert not rows["switched"].any() and rows["needs_review"].all()
     assert set(rows["review_reason"]) == {"wild_value: before"}
 
 
-def test_a_wild_future_outcome_is_kept_unless_it_is_impossible():
+def test_an_outlying_future_outcome_is_kept_unless_it_is_impossible():
     data = with_cells(DATA, "after", [3], 4321)
     kept, said = run(data)
     assert 'future outcome "after" (1 cell)' in said and "4321" not in said
@@ -82,10 +101,10 @@ def test_a_wild_future_outcome_is_kept_unless_it_is_impossible():
 def test_a_range_overrules_in_both_directions():
     data = with_cells(DATA, "weight", [1, 2], [9000, 20])
     assert for_review(run(data, {"ranges": {"weight": [30, 10_000]}})[0])[2] == "wild_value: weight"
-    believed = run(data, {"ranges": {"w*": [0, 10_000]}})[0]
-    assert "wild_values" not in believed.counts and believed.model.parameters.encoder.numbers[2].scale > 300
-    counts = run(data, {"ranges": {"weight": [30, None]}})[0].counts
-    assert (counts["wild_values"], counts["outside_ranges"]) == ({"weight": 1}, {"weight": 1})
+    confirmed = read(data, {"ranges": {"w*": [0, 10_000]}})[0]
+    assert counts(confirmed) == {} and values(confirmed, "weight").tolist() == data["weight"].tolist()
+    open_ended = read(data, {"ranges": {"weight": [30, None]}})[0]
+    assert counts(open_ended) == {"wild_values": {"weight": 1}, "outside_ranges": {"weight": 1}}
 
 
 @pytest.mark.parametrize("columns", [{}, {"ranges": {"weight": [30, 300]}}])
@@ -97,12 +116,13 @@ def test_a_change_of_unit_is_not_imputed_away(clean, columns):
         clean.model.prescribe(grams, configured(columns, drift={"action": "fail"}))
 
 
-def test_a_gap_calls_for_review_only_in_a_feature_that_matters():
-    for predictor in ("rlad_knn", "pooled"):
-        data = with_cells(with_cells(DATA, "weight", FEW, np.nan), "age", FEW + 1, np.nan)
-        assert for_review(run(data, model={"predictor": predictor})[0]) == dict.fromkeys(FEW, "imputed: weight")
+@pytest.mark.parametrize("predictor", ["rlad_knn", pytest.param("pooled", marks=pytest.mark.lengthy)])
+def test_a_gap_calls_for_review_only_in_a_feature_that_matters(predictor):
+    data = with_cells(with_cells(DATA, "weight", FEW, np.nan), "age", FEW + 1, np.nan)
+    assert for_review(run(data, model={"predictor": predictor})[0]) == dict.fromkeys(FEW, "imputed: weight")
 
 
+@pytest.mark.lengthy
 def test_long_tails_rare_flags_and_zeros_get_no_mark_and_no_warning():
     rng, data = np.random.default_rng(0), trial(3000)
     tails = {"crp": rng.lognormal(1, 1.3, 3000), "costs": rng.lognormal(7, 2, 3000), "rare": rng.random(3000) < 0.002}
@@ -111,29 +131,29 @@ def test_long_tails_rare_flags_and_zeros_get_no_mark_and_no_warning():
     assert (said, for_review(result)) == ("", {})
 
 
-def test_a_lone_code_in_the_future_outcome_is_wild():
+def test_a_lone_code_in_the_future_outcome_is_an_outlier():
     assert "wild_neighbor" in for_review(run(with_cells(DATA, "after", [0], -999))[0]).values()
 
 
-def test_the_sickest_patients_are_not_wild_and_a_second_unit_is_named():
+def test_the_sickest_patients_are_no_outliers_and_a_second_unit_is_named():
     rng, some = np.random.default_rng(0), np.arange(0, 600, 14)
     load = rng.uniform(20, 50, 600)
     load[some] = rng.lognormal(9.5, 1.5, len(some))
-    assert "wild_values" not in run(DATA.assign(load=load), {"features": ["weight", "load"]})[0].counts
+    assert "wild_values" not in counts(read(DATA.assign(load=load), {"features": ["weight", "load"]})[0])
     grams = with_cells(DATA, "weight", some, 1000 * DATA["weight"][some])
     assert run(grams, drift={"action": "fail"})[0].counts["wild_values"] == {"weight": len(some)}
     grams = with_cells(DATA, "weight", np.arange(200), 1000 * DATA["weight"][:200])
-    assert '"weight" form two groups far apart' in run(grams)[1]
+    assert '"weight" form two groups far apart' in read(grams)[1]
 
 
 def test_a_flag_is_zero_or_one():
-    data = DATA.assign(asthma=np.where(DATA["asthma"], "yes", "no"))
-    assert for_review(run(data)[0].model.prescribe(DATA[:2].assign(asthma=[1, 9]))) == {1: "wild_value: asthma"}
+    model = rxspark.fit(DATA.assign(asthma=np.where(DATA["asthma"], "yes", "no")), configured())
+    assert for_review(model.prescribe(DATA[:2].assign(asthma=[1, 9]))) == {1: "wild_value: asthma"}
 
 
 def test_a_usual_gap_in_one_visit_is_no_drift():
     data = with_cells(DATA, "age", np.arange(60), np.nan)
-    assert heard(run(data)[0].model.prescribe, data[:1])[1] == ""
+    assert heard(rxspark.fit(data, configured()).prescribe, data[:1])[1] == ""
 
 
 @pytest.mark.parametrize(

@@ -44,6 +44,7 @@ def model():
     return rxspark.fit(starts(2500)[0], settings(support=True))
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("predictor", ["rlad_knn", "pooled"])
 @pytest.mark.parametrize("policy", [{}, {"switch": "confident", "min_gain": 5}])
 def test_everyone_gets_about_the_best_class_that_she_does_not_take(predictor, policy):
@@ -74,10 +75,12 @@ def test_one_visit_on_a_class_that_has_a_model(model):
 
     ruled = model.prescribe(visit, settings(rules=[{"when": "weight > 1", "forbid": "glp1"}]))
     assert ruled.prescriptions["recommended_treatment"].item() in ("dpp4", "sglt2")
-    all_four = model.prescribe(visit.assign(current="+".join(CLASSES)))
+    with pytest.warns(rxspark.RxSparkWarning, match="Marked 1 visit for review"):
+        all_four = model.prescribe(visit.assign(current="+".join(CLASSES)))
     assert all_four.prescriptions["reason"].item() == "nothing_allowed"
 
 
+@pytest.mark.lengthy
 def test_the_evaluation_finds_the_true_contrasts_and_gain():
     visits, taken, true = starts(4000)
     evaluation = rxspark.evaluate(visits, settings())
@@ -94,6 +97,7 @@ def test_the_evaluation_finds_the_true_contrasts_and_gain():
     assert "current" not in gains.index
 
 
+@pytest.mark.lengthy
 def test_the_shipped_definition_bars_a_second_try_and_takes_a_rule_on_metformin():
     visits, taken, _ = starts(1500)
     names = {"id": "visit_id", "before": "hba1c", "after": "future_outcome", "current": "current_treatment"}

@@ -2,11 +2,15 @@
 
 import numpy as np
 import pytest
+from intake.reading import read
 from worlds import configured, heard, trial
 
 import rxspark
+from rxspark.api import as_table, read_training
+from rxspark.config import as_config
 from rxspark.config.definition import load_definition
 from rxspark.intake.parsing.missingness_reasons import reason_for_loss
+from rxspark.runtime.journal import Journal
 
 QUICK = {"cohort": {"definition": "diabetes"}, "model": {"penalty": 0.01, "neighbors": 9, "subsamples": 2}}
 ADDED = ["latest_hba1c", "previous_hba1c", "days_since_start", "egfr", "dx_pregnancy"]
@@ -33,24 +37,38 @@ def test_a_feature_that_the_user_lists_is_still_needed(stored):
 
 @pytest.mark.parametrize(("when", "warned"), [("potassium > 5", True), ("latest_potassium > 5", False)])
 def test_a_rule_on_a_mean_is_warned_of(stored, when, warned):
-    config = QUICK | {"policy": {"rules": [{"when": when, "forbid": "oral"}]}}
-    warnings = heard(rxspark.fit, stored.assign(latest_potassium=stored["potassium"]), config)[1]
+    config = as_config(QUICK | {"policy": {"rules": [{"when": when, "forbid": "oral"}]}})
+    table = as_table(stored.assign(latest_potassium=stored["potassium"]), config)
+    warnings = heard(read_training, table, config, Journal())[1]
     assert ('Use "latest_potassium"' in warnings) == warned
 
 
-def test_reasons_are_counted_and_their_words_go_nowhere():
-    visits = trial(600).assign(
-        why=np.repeat(["Lost to follow-up", "too_recent", "Mrs Smith's dog", None], [20, 30, 40, 510])
-    )
+def with_reasons():
+    reasons = np.repeat(["Lost to follow-up", "too_recent", "Mrs Smith's dog", None], [20, 30, 40, 510])
+    visits = trial(600).assign(why=reasons)
     visits.loc[:99, "after"] = np.nan
+    return visits
+
+
+@pytest.mark.lengthy
+def test_reasons_are_counted_and_their_words_go_nowhere():
     config = configured({"no_outcome_reason": "why"}, evaluation={"repetitions": 1})
-    evaluation = rxspark.evaluate(visits, config)
+    evaluation = rxspark.evaluate(with_reasons(), config)
     assert evaluation.counts["lost"] == 20 + 40 + 10 and "30 are too recent" in evaluation.html
     assert "Smith" not in evaluation.html
+
+
+def test_reasons_are_read_only_where_the_outcome_is_missing():
+    visits = read(with_reasons().assign(why=lambda rows: rows["why"].fillna("died")), {"no_outcome_reason": "why"})[0]
+    reasons = visits.frame["no_outcome_reason"].value_counts().to_dict()
+    assert reasons == {"left": 20, "too_recent": 30, "other": 40, "died": 10}
+
+
+def test_the_column_of_reasons_must_exist_and_is_no_feature():
     with pytest.raises(rxspark.InputError, match='no column "why"'):
-        rxspark.fit(visits.drop(columns="why"), config)
+        rxspark.fit(trial(600), configured({"no_outcome_reason": "why"}))
     with pytest.raises(rxspark.ConfigError, match=r"which is columns\.no_outcome_reason"):
-        rxspark.fit(visits, configured({"no_outcome_reason": "why", "features": ["age", "why"]}))
+        rxspark.fit(with_reasons(), configured({"no_outcome_reason": "why", "features": ["age", "why"]}))
 
 
 def test_words_for_a_reason():
