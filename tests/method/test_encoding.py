@@ -58,6 +58,6 @@ def test_a_long_tail_and_a_rare_flag_are_in_range():
     rng = np.random.default_rng(0)
     values = np.column_stack([rng.lognormal(0, 0.8, 5000), rng.random(5000) < 0.012])
     numbers = learn_numbers({"creatinine": "numeric", "flag": "numeric"}, [summarise(values)])
-    for own in (numbers, tuple(replace(number, low=None, high=None) for number in numbers)):
-        encoder = Encoder(own, ())
+    for stored in (numbers, tuple(replace(number, low=None, high=None) for number in numbers)):
+        encoder = Encoder(stored, ())
         assert encoder.out_of_range(encoder.transform(values, np.empty((5000, 0)))[0]).mean() < 0.002

@@ -44,10 +44,10 @@ def test_the_fit_is_scikit_learn_s(link):
 def test_refits_over_chunks_are_the_fits_to_their_rows(link, gradient, monkeypatch):
     monkeypatch.setattr(glm, "REFIT_GRADIENT", gradient)
     chunks = [Chunk(k, X[k::3], OUTCOMES[link][k::3], X[k::3, 5] > 1) for k in range(3)]
-    plan = RefitSpec(range(WITHOUT_HELD_OUT, 4), N, 6, PENALTY, 0.8, seed=0)
-    fits = glm.fit_glm_subsets(in_memory(chunks), plan, link)
+    spec = RefitSpec(range(WITHOUT_HELD_OUT, 4), N, 6, PENALTY, 0.8, seed=0)
+    fits = glm.fit_glm_subsets(in_memory(chunks), spec, link)
     order = np.concatenate([np.arange(N)[k::3] for k in range(3)])
-    for number, members in zip(plan.numbers, np.hstack([plan.members(chunk) for chunk in chunks]), strict=True):
+    for number, members in zip(spec.numbers, np.hstack([spec.members(chunk) for chunk in chunks]), strict=True):
         assert_near(fits[number], reference(link, order[members]))
 
 
@@ -62,7 +62,7 @@ def test_a_fit_that_does_not_converge_is_an_error(monkeypatch):
 def test_degenerate_groups_stay_finite(link, events):
     features = X[np.argsort(-X[:200, 0])]
     outcome = (np.arange(200) < events) * 1.0
-    plan = RefitSpec(range(WITHOUT_HELD_OUT, 20), 200, 6, 0.0, 0.9, seed=0)
-    fits = glm.fit_glm_subsets(in_memory([Chunk(0, features, outcome, np.arange(200) < 5)]), plan, link)
+    spec = RefitSpec(range(WITHOUT_HELD_OUT, 20), 200, 6, 0.0, 0.9, seed=0)
+    fits = glm.fit_glm_subsets(in_memory([Chunk(0, features, outcome, np.arange(200) < 5)]), spec, link)
     assert all(np.isfinite(fit.predict(3 * X)).all() for fit in fits.values())
     assert fits[-1].predict(features).mean() == pytest.approx(outcome.mean(), abs=0.002)

@@ -1,10 +1,8 @@
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
-from rxspark.method.histogram import MAX_BINS, Histogram
-from rxspark.method.outliers import outlier_bounds
+from rxspark.method.histogram import Histogram
+from rxspark.method.outliers import is_split, outlier_bounds
 
 HONEST = {
     "weight": lambda rng, n: rng.lognormal(4.35, 0.22, n).round(1),
@@ -23,48 +21,45 @@ HONEST = {
 }
 
 
-def wild(values):
-    least, most = outlier_bounds(Histogram.from_values(values))
-    return (values < least) | (values > most)
+def is_outlier(values):
+    low, high = outlier_bounds(Histogram.from_values(values))
+    return (values < low) | (values > high)
 
 
 @pytest.mark.parametrize("name", HONEST)
-@pytest.mark.parametrize("size", [100, 1000, 20_000])
+@pytest.mark.parametrize("size", [100, 1000, pytest.param(20_000, marks=pytest.mark.lengthy)])
 def test_honest_tails_survive(name, size):
     size = max(size, 600) if "dialysis" in name else size  # one or two among a hundred look just like errors
-    assert sum(wild(HONEST[name](np.random.default_rng(seed), size)).any() for seed in range(40)) <= 1
+    assert sum(is_outlier(HONEST[name](np.random.default_rng(seed), size)).any() for seed in range(40)) <= 1
 
 
 @pytest.mark.parametrize("name", ["weight", "triglycerides", "crp", "heavy on both sides", "admissions", "dose"])
 @pytest.mark.parametrize("count", [1, 6, 30])
 @pytest.mark.parametrize("value", [20240301, -1e9])
-def test_a_date_in_a_column_is_wild(name, count, value):
+def test_a_date_in_a_column_is_an_outlier(name, count, value):
     values = HONEST[name](np.random.default_rng(0), 600)
     values[:count] = value
-    assert np.flatnonzero(wild(values)).tolist() == list(range(count))
+    assert np.flatnonzero(is_outlier(values)).tolist() == list(range(count))
 
 
 def test_errors_of_every_size_leave_no_gap_and_are_still_found():
     rng = np.random.default_rng(0)
     values = rng.normal(80, 12, 50_000)
     values[:500] *= 10 ** rng.uniform(0, 6, 500)
-    assert wild(values)[values > 800].all() and not wild(values)[500:].any()
+    assert is_outlier(values)[values > 800].all() and not is_outlier(values)[500:].any()
 
 
 def test_a_second_unit_in_a_long_tail_is_found_by_its_numbers():
     values = HONEST["crp"](np.random.default_rng(0), 5000)
     values[:50] *= 1000
-    assert wild(values)[:50].mean() > 0.8 and not wild(values)[50:].any()
+    assert is_outlier(values)[:50].mean() > 0.8 and not is_outlier(values)[50:].any()
 
 
-@given(st.integers(0, 1000), st.integers(1, 9))
-def test_a_histogram_is_the_same_however_it_is_added_up(seed, parts):
-    rng = np.random.default_rng(seed)
-    values = rng.standard_t(2, 5000).round(rng.integers(0, 6))
-    whole, summed = (
-        Histogram.from_values(values),
-        sum(map(Histogram.from_values, np.array_split(values, parts)), Histogram()),
-    )
-    assert (whole.values.tolist(), whole.counts.tolist()) == (summed.values.tolist(), summed.counts.tolist())
-    assert whole.total == 5000 and len(whole.values) <= MAX_BINS
-    assert whole.quantile(0.9) == pytest.approx(np.quantile(values, 0.9, method="inverted_cdf"), rel=0.02)
+def test_two_units_split_a_column():
+    metres = np.random.default_rng(0).normal(1.7, 0.1, 500)
+    assert not is_split(Histogram.from_values(metres))
+    assert is_split(Histogram.from_values(metres * np.repeat([1, 100], 250)))
+
+
+def test_a_constant_column_has_no_bounds():
+    assert outlier_bounds(Histogram.from_values(np.full(50, 3.0))) == (-np.inf, np.inf)

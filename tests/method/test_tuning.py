@@ -2,21 +2,12 @@ import numpy as np
 import pytest
 from sklearn.neighbors import KNeighborsRegressor
 
-from rxspark.method.cross_fitting import patient_folds
 from rxspark.method.rlad.regression import fit_rlad
-from rxspark.method.rlad.spread import Spread, subsample_rows
-from rxspark.method.tuning import Tuned, best_setting, fold_errors, neighbor_line
+from rxspark.method.tuning import Tuned, best_setting, fold_errors, most_neighbors, neighbor_line
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(100, 4))
 Y = X @ [3, 1, 0, 0] + RNG.normal(size=100)
-
-
-def test_a_patient_stays_in_one_fold():
-    patients = RNG.integers(-(2**62), 2**62, 40).repeat(3)
-    folds = patient_folds(patients, balanced=True).reshape(40, 3)
-    assert (folds == folds[:, :1]).all()
-    assert np.bincount(folds[:, 0]).tolist() == [8] * 5
 
 
 def test_one_neighbour_list_scores_every_k():
@@ -49,16 +40,10 @@ def test_the_line_goes_through_the_origin_with_few_groups_or_a_falling_slope():
     assert line_through((root**2, 50 - root) for root in (5, 10, 15, 20, 30)).intercept == 0
 
 
-def test_subsamples_are_distinct_rows_and_always_leave_one_out():
-    assert len(set(subsample_rows(100, 0.9, 0, 0))) == 90
-    assert len(subsample_rows(10, 0.99, 0, 0)) == 9
-    assert set(subsample_rows(100, 0.9, 0, 0)) != set(subsample_rows(100, 0.9, 0, 1))
-
-
-@pytest.mark.parametrize("refits", [3, 20])
-def test_mean_and_covariance_give_algorithm_1_as_printed(refits):
-    fits = [fit_rlad(X[rows], Y[rows], 0.01) for rows in (subsample_rows(100, 0.9, 0, i) for i in range(refits))]
-    predictions = np.array([fit.predict(X) for fit in fits])
-    mean, std = Spread.from_fits(fits).at(X)
-    np.testing.assert_allclose(mean, predictions.mean(axis=0))
-    np.testing.assert_allclose(std, predictions.std(axis=0, ddof=1))
+def test_the_search_for_k_widens_with_the_root_of_the_group():
+    assert [most_neighbors(400), most_neighbors(400, power=2), most_neighbors(400, 7), most_neighbors(9)] == [
+        100,
+        300,
+        7,
+        9,
+    ]

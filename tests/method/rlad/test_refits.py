@@ -7,7 +7,7 @@ from rxspark.method.rlad import folding, refits
 from rxspark.method.rlad.refits import ALL_VISITS, Chunk, RefitSpec, fit_subsets, in_memory, residual_sizes
 from rxspark.method.rlad.regression import CERTIFIED_GAP, fit_rlad, objective
 
-KINDS = ["plain", "rare", "collinear", "uneven noise", "wild", "ties", "constant", "offset", "no features"]
+KINDS = ["plain", "rare", "collinear", "uneven noise", "outliers", "ties", "constant", "offset", "no features"]
 
 
 def group(kind, seed, n=6000, p=6):
@@ -20,7 +20,7 @@ def group(kind, seed, n=6000, p=6):
     if kind == "uneven noise":
         noise *= np.exp(X[:, 0])
     y = 50 + X @ rng.normal(size=p) + noise
-    if kind == "wild":
+    if kind == "outliers":
         y[:20] = 1e13
     if kind == "ties":
         X[:, 0] = X[:, 0].round()
@@ -38,8 +38,10 @@ def assert_optimal(fit, X, y, penalty, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(folding, "ROWS_PER_WEIGHT", len(y))
         unfolded = fit_rlad(X, y, penalty)
-    tame = np.minimum(y, 1e4)
-    assert objective(fit, X, tame, penalty) == pytest.approx(objective(unfolded, X, tame, penalty), rel=1e-8)
+    winsorized = np.minimum(y, 1e4)
+    assert objective(fit, X, winsorized, penalty) == pytest.approx(
+        objective(unfolded, X, winsorized, penalty), rel=1e-8
+    )
     assert not fit.fell_back
     assert fit.gap <= CERTIFIED_GAP
 
@@ -56,12 +58,12 @@ def test_folding_reaches_the_unfolded_optimum(kind, seed, penalty):
 def test_fits_in_passes_equal_fits_in_memory(monkeypatch, kind, seed, penalty, fraction):
     monkeypatch.setattr(refits, "CHUNK_VALUES", 3000)  # so that the rough fit sees a twelfth of the rows
     X, y = group(kind, seed)
-    chunks, plan = chunks_of(X, y, 12), RefitSpec(range(-2, 3), *X.shape, penalty, fraction, seed)
-    fits = fit_subsets(in_memory(chunks), plan)
+    chunks, spec = chunks_of(X, y, 12), RefitSpec(range(-2, 3), *X.shape, penalty, fraction, seed)
+    fits = fit_subsets(in_memory(chunks), spec)
     X, y = np.vstack([chunk.features for chunk in chunks]), np.concatenate([chunk.outcome for chunk in chunks])
-    members = np.hstack([plan.members(chunk) for chunk in chunks])
+    members = np.hstack([spec.members(chunk) for chunk in chunks])
     assert members.sum(axis=1).tolist() == [5142, 6000, *[6000 * fraction] * 3]
-    for number, rows in zip(plan.numbers, members, strict=True):
+    for number, rows in zip(spec.numbers, members, strict=True):
         assert_optimal(fits[number], X[rows], y[rows], penalty, monkeypatch)
     residuals = y - fits[ALL_VISITS].predict(X)
     typical, noise = residual_sizes(in_memory(chunks), fits[ALL_VISITS])
@@ -72,5 +74,5 @@ def test_fits_in_passes_equal_fits_in_memory(monkeypatch, kind, seed, penalty, f
 @pytest.mark.parametrize(("kind", "fits"), [("plain", True), ("ties", False)])
 def test_only_a_mass_of_ties_needs_many_rows_in_memory(kind, fits):
     X, y = group(kind, 0, n=30_000)
-    found = fit_subsets(in_memory(chunks_of(X, y, 3)), RefitSpec(range(-2, 3), *X.shape, 0.01, 0.9, 0), max_rows=3000)
-    assert (found is not None) == fits
+    result = fit_subsets(in_memory(chunks_of(X, y, 3)), RefitSpec(range(-2, 3), *X.shape, 0.01, 0.9, 0), max_rows=3000)
+    assert (result is not None) == fits

@@ -4,8 +4,8 @@ import pytest
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import QuantileRegressor
 
-from rxspark import RLADRegressor
 from rxspark.config import PENALTIES
+from rxspark.method.estimators import RLADRegressor
 from rxspark.method.rlad import interior_point
 from rxspark.method.rlad.regression import CERTIFIED_GAP, LinearFit, fit_rlad, objective
 
@@ -95,9 +95,9 @@ def test_a_constant_outcome_is_its_own_intercept():
 
 def test_the_size_of_an_outlier_does_not_matter():
     X, y = problem("plain")
-    mild, wild = y.copy(), y.copy()
-    mild[:3], wild[:3] = 100, 1e15
-    np.testing.assert_allclose(fit_rlad(X, wild, 0.01).coef, fit_rlad(X, mild, 0.01).coef, atol=1e-6)
+    mild, extreme = y.copy(), y.copy()
+    mild[:3], extreme[:3] = 100, 1e15
+    np.testing.assert_allclose(fit_rlad(X, extreme, 0.01).coef, fit_rlad(X, mild, 0.01).coef, atol=1e-6)
 
 
 def test_a_far_outcome_that_the_fit_follows_is_not_pulled_in():

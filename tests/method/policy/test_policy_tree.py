@@ -9,12 +9,12 @@ from rxspark.method.policy import policy_tree
 from rxspark.method.policy.policy_tree import fit_policy_tree
 
 
-def best_by_trying_all(answers, rewards, depth, least):
+def best_by_trying_all(answers, rewards, depth, min_leaf):
     totals = [rewards.sum(axis=0).max()]
     for yes in answers.T if depth else ():
-        if min(yes.sum(), (~yes).sum()) >= least:
+        if min(yes.sum(), (~yes).sum()) >= min_leaf:
             totals.append(
-                sum(best_by_trying_all(answers[rows], rewards[rows], depth - 1, least) for rows in (yes, ~yes))
+                sum(best_by_trying_all(answers[rows], rewards[rows], depth - 1, min_leaf) for rows in (yes, ~yes))
             )
     return max(totals)
 
@@ -24,11 +24,11 @@ def earned(tree, answers, rewards):
 
 
 @given(st.integers(0, 10_000), st.integers(1, 2), st.integers(1, 12))
-def test_no_tree_earns_more(seed, depth, least):
+def test_no_tree_earns_more(seed, depth, min_leaf):
     rng = np.random.default_rng(seed)
     answers, rewards = rng.random((60, 6)) < rng.random(6), rng.normal(size=(60, 3))
-    tree = fit_policy_tree(answers, rewards, depth, least, clear_gain=0)
-    assert earned(tree, answers, rewards) == pytest.approx(best_by_trying_all(answers, rewards, depth, least))
+    tree = fit_policy_tree(answers, rewards, depth, min_leaf, clear_gain=0)
+    assert earned(tree, answers, rewards) == pytest.approx(best_by_trying_all(answers, rewards, depth, min_leaf))
 
 
 @pytest.mark.parametrize(
