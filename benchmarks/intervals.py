@@ -15,13 +15,13 @@ import pandas as pd
 from simulated import prepared
 from threadpoolctl import threadpool_limits
 
-from rxspark.evaluation.aipw.scores import of_given
-from rxspark.evaluation.nuisance.models import assemble, fit_nuisance
-from rxspark.evaluation.pipeline import marks, training_visits
+from rxspark.evaluation.design.by_visit import at_treatment
+from rxspark.evaluation.nuisance.cross_fitting import assemble, fit_nuisance
+from rxspark.evaluation.pipeline import split_masks, training_visits
 from rxspark.evaluation.policies.cross_fitting import Split, fixed_policies, score_predictor
-from rxspark.evaluation.policies.fold_fit import try_predictor
+from rxspark.evaluation.policies.fold_fit import fit_fold
 from rxspark.evaluation.policies.out_of_fold import OutOfFoldScores
-from rxspark.evaluation.policies.reference_policies import BEST_SINGLE, TREE, SimplePolicies
+from rxspark.evaluation.policies.reference_policies import BEST_SINGLE, TREE, ReferencePolicies
 from rxspark.evaluation.results.verdict import conclude
 from rxspark.method.cross_fitting import FOLDS
 from rxspark.simulation.visits import Simulation, simulate
@@ -36,14 +36,17 @@ def judged(simulation):
     """The evaluation's test visits, and each policy's true gain."""
     study, visits, sample, truth = prepared(simulation, simulate(simulation), **QUICK)
     nuisance = assemble(study, sample, [fit_nuisance(study, sample, fold) for fold in range(FOLDS)])
-    outcome, gains = nuisance.outcome(study, sample), (of_given(truth, sample.given)[:, None] - truth) / len(sample)
+    outcome, gains = (
+        nuisance.outcome(study, sample),
+        (at_treatment(truth, sample.treatment)[:, None] - truth) / len(sample),
+    )
     true = {name: (chances * gains).sum() for name, chances in fixed_policies(study, sample).items()}
     repetitions = {}
     for number in range(FOLDS):
-        split = Split(number, sample, outcome, *marks(study, number, sample))
-        trial = try_predictor(study, "rlad_knn", training_visits(study, number, visits), sample[split.asked])
-        repetitions[number] = score_predictor("rlad_knn", trial, trial, split)
-        simple, tested = SimplePolicies(trial, sample, outcome), trial[split.tested[split.asked]]
+        split = Split(number, sample, outcome, *split_masks(study, number, sample))
+        fold_fit = fit_fold(study, "rlad_knn", training_visits(study, number, visits), sample[split.asked])
+        repetitions[number] = score_predictor("rlad_knn", fold_fit, fold_fit, split)
+        simple, tested = ReferencePolicies(fold_fit, sample, outcome), fold_fit[split.tested[split.asked]]
         learned = simple.learn(~split.tested)
         policies = {name: partial(tested.prescribe, config) for name, config in study.policies("rlad_knn").items()}
         policies[TREE] = simple.advice(learned.actions, split.tested)
@@ -71,19 +74,19 @@ def one_seed(case):
 
 def summary(rows):
     """The Monte Carlo error allows for a seed's policies sharing their patients."""
-    given = rows.dropna(subset="gain")
-    covered = given["truth"].between(given["gain_low"], given["gain_high"])
-    by_seed = (covered - covered.mean()).groupby(given["seed"]).sum()
+    treatment = rows.dropna(subset="gain")
+    covered = treatment["truth"].between(treatment["gain_low"], treatment["gain_high"])
+    by_seed = (covered - covered.mean()).groupby(treatment["seed"]).sum()
     return pd.Series(
         {
             "seeds": rows["seed"].nunique(),
             "covered": covered.mean(),
-            "Monte Carlo error": np.sqrt((by_seed**2).sum()) / len(given),
-            "margin": (given["gain_high"] - given["gain_low"]).mean() / 2,
-            "withheld": 1 - len(given) / len(rows),
-            "inflation": given["inflation"].mean(),
+            "Monte Carlo error": np.sqrt((by_seed**2).sum()) / len(treatment),
+            "margin": (treatment["gain_high"] - treatment["gain_low"]).mean() / 2,
+            "withheld": 1 - len(treatment) / len(rows),
+            "inflation": treatment["inflation"].mean(),
         }
-        | given[["paper", "gain", "truth"]].mean().to_dict()
+        | treatment[["paper", "gain", "truth"]].mean().to_dict()
     )
 
 

@@ -17,7 +17,7 @@ from simulated import prepared
 from threadpoolctl import threadpool_limits
 
 from rxspark.evaluation.design.sample import is_test
-from rxspark.evaluation.policies.fold_fit import try_predictor
+from rxspark.evaluation.policies.fold_fit import fit_fold
 from rxspark.method.labels import positions
 from rxspark.simulation.diseases import FEATURES, MEASURES
 from rxspark.simulation.visits import Simulation, simulate
@@ -86,7 +86,7 @@ class Trial:
         if cohort in SHAPES:
             effects = 1.6 * shaped(cohort, in_simulators_order(self.study, sample), seed)
             effects = effects[:, positions(self.study.treatments, list(simulation.disease.regimens))]
-            outcome = sample.outcome + effects[np.arange(len(sample)), sample.given]
+            outcome = sample.outcome + effects[np.arange(len(sample)), sample.treatment]
             sample = replace(sample, outcome=outcome, rows=sample.rows.assign(future_outcome=outcome))
             truth = truth + effects
         test = is_test(pd.util.hash_array(sample.rows["patient_id"].to_numpy(object)).astype(np.int64), 0, seed)
@@ -96,7 +96,7 @@ class Trial:
         return self.truth[np.arange(len(choice)), choice]
 
     def gain(self, choice):
-        return (self.outcome(self.test.given) - self.outcome(choice)).mean()
+        return (self.outcome(self.test.treatment) - self.outcome(choice)).mean()
 
     def best(self, scores):
         return np.where(self.study.candidates, scores, np.inf).argmin(axis=1)
@@ -110,13 +110,13 @@ def run_peers(trial):
 
     training, study = trial.training, trial.study
     encoder = training.learn_encoder(study)
-    data = training.features(encoder), training.given, training.outcome, trial.test.features(encoder)
+    data = training.features(encoder), training.treatment, training.outcome, trial.test.features(encoder)
     peers = EVENT_PEERS if trial.has_events else PEERS
     return {name: trial.share(peer(*data, len(study.treatments))) for name, peer in peers.items()}
 
 
 def run_ours(trial):
-    fitted = {name: try_predictor(trial.study, name, trial.training.rows, trial.test) for name in trial.predictors}
+    fitted = {name: fit_fold(trial.study, name, trial.training.rows, trial.test) for name in trial.predictors}
     choice, current = fitted["pooled"].prescribe(trial.study.config)[0], trial.test.current
     results = {
         "switched": (choice != current).mean(),

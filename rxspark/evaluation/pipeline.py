@@ -11,12 +11,12 @@ from typing import Any
 
 import pandas as pd
 
-from rxspark.evaluation.design.sample import Sample, is_echo, is_test
+from rxspark.evaluation.design.sample import Sample, is_cross_fold, is_test
 from rxspark.evaluation.design.study import IMPUTER, Study
-from rxspark.evaluation.nuisance.models import Nuisance, assemble, fit_nuisance
-from rxspark.evaluation.paper.comparison import Comparison, compare_predictors
-from rxspark.evaluation.policies.cross_fitting import Repetition, Split, score_predictor
-from rxspark.evaluation.policies.fold_fit import FoldFit, try_predictor
+from rxspark.evaluation.nuisance.cross_fitting import Nuisance, assemble, fit_nuisance
+from rxspark.evaluation.paper.comparison import PredictorComparison, compare_predictors
+from rxspark.evaluation.policies.cross_fitting import Split, SplitScores, score_predictor
+from rxspark.evaluation.policies.fold_fit import FoldFit, fit_fold
 from rxspark.evaluation.policies.out_of_fold import OutOfFoldScores
 from rxspark.evaluation.population.selection import Selection
 from rxspark.evaluation.results.verdict import Findings, conclude
@@ -32,10 +32,10 @@ UNUSED = ("notes", "watched")
 
 def evaluate_selection(selection: Selection, journal: Journal) -> Findings:
     study = selection.study
-    splits, of_paper = range(study.splits), range(study.splits * study.has_baselines)
+    splits, paper_splits = range(study.splits), range(study.splits * study.has_baselines)
     nuisance = [Task(partial(_nuisance, study, fold)) for fold in range(FOLDS)]
-    imputers = [Task(partial(_imputer, study, split)) for split in of_paper]
-    comparisons = [Task(partial(_comparison, study, split)) for split in of_paper]
+    imputers = [Task(partial(_imputer, study, split)) for split in paper_splits]
+    comparisons = [Task(partial(_comparison, study, split)) for split in paper_splits]
     scores = [
         Task(partial(_scores, study, split, name), [*nuisance, *imputers[split : split + 1]])
         for split in splits
@@ -60,20 +60,20 @@ def training_visits(study: Study, split: int, rows: pd.DataFrame) -> pd.DataFram
     return rows[rows["trains"] & ~is_test(hash_ids(rows["patient_id"]), split, study.config.seed)]
 
 
-def marks(study: Study, split: int, sample: Sample) -> tuple[Flags, Flags]:
+def split_masks(study: Study, split: int, sample: Sample) -> tuple[Flags, Flags]:
     """The visits that are tested, and those that give an echo. A single split is tied to no other, and needs none."""
     seed = study.config.seed
-    return is_test(sample.patient, split, seed), is_echo(sample.patient, split, seed) & (study.splits > 1)
+    return is_test(sample.patient, split, seed), is_cross_fold(sample.patient, split, seed) & (study.splits > 1)
 
 
-def _trial(
+def _fold_fit(
     study: Study, split: int, name: str, rows: pd.DataFrame, sample: Sample, imputer: FoldFit | None
 ) -> FoldFit | None:
-    tested, echo = marks(study, split, sample)
-    if not tested.any() or not sample.has_outcome[~tested].any():
+    test_mask, cross_fold_mask = split_masks(study, split, sample)
+    if not test_mask.any() or not sample.has_outcome[~test_mask].any():
         return None
     training = training_visits(study, split, rows)
-    return try_predictor(study, name, training, sample[tested | echo], imputer.imputers if imputer else None)
+    return fit_fold(study, name, training, sample[test_mask | cross_fold_mask], imputer.imputers if imputer else None)
 
 
 def _nuisance(study: Study, fold: int, rows: pd.DataFrame, _: list[Any]) -> Nuisance:
@@ -81,30 +81,34 @@ def _nuisance(study: Study, fold: int, rows: pd.DataFrame, _: list[Any]) -> Nuis
 
 
 def _imputer(study: Study, split: int, rows: pd.DataFrame, _: list[Any]) -> FoldFit | None:
-    return _trial(study, split, IMPUTER, rows, Sample.from_rows(study, rows), None)
+    return _fold_fit(study, split, IMPUTER, rows, Sample.from_rows(study, rows), None)
 
 
-def _comparison(study: Study, split: int, rows: pd.DataFrame, _: list[Any]) -> Comparison | None:
+def _comparison(study: Study, split: int, rows: pd.DataFrame, _: list[Any]) -> PredictorComparison | None:
     sample = Sample.from_rows(study, rows[rows["trains"]])
-    tested = is_test(sample.patient, split, study.config.seed)
-    return None if tested.all() or not tested.any() else compare_predictors(study, sample[~tested], sample[tested])
+    test_mask = is_test(sample.patient, split, study.config.seed)
+    return (
+        None
+        if test_mask.all() or not test_mask.any()
+        else compare_predictors(study, sample[~test_mask], sample[test_mask])
+    )
 
 
-def _scores(study: Study, split: int, name: str, rows: pd.DataFrame, earlier: list[Any]) -> Repetition | None:
+def _scores(study: Study, split: int, name: str, rows: pd.DataFrame, earlier: list[Any]) -> SplitScores | None:
     sample, imputer = Sample.from_rows(study, rows), earlier[FOLDS] if study.has_baselines else None
     if study.has_baselines and not imputer:
         return None
-    trial = imputer if imputer and name == IMPUTER else _trial(study, split, name, rows, sample, imputer)
-    if not trial:
+    fold_fit = imputer if imputer and name == IMPUTER else _fold_fit(study, split, name, rows, sample, imputer)
+    if not fold_fit:
         return None
     outcome = assemble(study, sample, earlier[:FOLDS]).outcome(study, sample)
-    return score_predictor(name, trial, imputer, Split(split, sample, outcome, *marks(study, split, sample)))
+    return score_predictor(name, fold_fit, imputer, Split(split, sample, outcome, *split_masks(study, split, sample)))
 
 
 def _findings(study: Study, rows: pd.DataFrame, earlier: list[Any]) -> Findings:
     sample, each = Sample.from_rows(study, rows), len(study.predictors)
     folds, rest = earlier[:FOLDS], earlier[FOLDS:]
     parts = {split: rest[split * each : (split + 1) * each] for split in range(study.splits)}
-    repetitions = {split: Repetition.merged(own) for split, own in parts.items() if all(own)}
-    tested = OutOfFoldScores(study, sample, assemble(study, sample, folds), repetitions)
-    return conclude(tested, list(filter(None, rest[study.splits * each :])))
+    repetitions = {split: SplitScores.merged(own) for split, own in parts.items() if all(own)}
+    oof = OutOfFoldScores(study, sample, assemble(study, sample, folds), repetitions)
+    return conclude(oof, list(filter(None, rest[study.splits * each :])))

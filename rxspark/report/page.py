@@ -9,7 +9,7 @@ from jinja2 import Environment, FunctionLoader, StrictUndefined
 
 import rxspark
 from rxspark.config import Config
-from rxspark.evaluation.aipw.scores import least_propensity
+from rxspark.evaluation.aipw.scores import min_propensity
 from rxspark.evaluation.design.privacy import MIN_COUNT
 from rxspark.evaluation.design.study import MODES
 from rxspark.evaluation.diagnostics.balance import MAX_IMBALANCE
@@ -65,7 +65,7 @@ def render(findings: Findings, tables: Mapping[str, pd.DataFrame], config: Confi
         ],
         transitions=_wide(tables["transitions"], "current_treatment", "recommended_treatment", "visits"),
         group_weights=_group_weights(tables["importance"].dropna(subset="treatment")),
-        least_propensity=least_propensity(len(tables["overlap"])),
+        min_propensity=min_propensity(len(tables["overlap"])),
         figures=_gain_figures(words, tables, robust.assign(other=imputed["gain"])) | _model_figures(findings, tables),
     )
 
@@ -84,14 +84,14 @@ def _gain_figures(words: Words, tables: Mapping[str, pd.DataFrame], gains: pd.Da
     simple = [name for name in (TREE, BEST_SINGLE, "current") if name in gains.index]
     always = gains.index[gains.index.str.startswith("always/")]
     main, chosen = gains.loc[[policy, *simple, *always]], "The recommendations"
-    of_paper = gains.drop([*always, *simple, "standard_of_care"]).rename(policy_name)
+    paper_rows = gains.drop([*always, *simple, "standard_of_care"]).rename(policy_name)
     return {
         "gains": forest(
             main.rename(lambda own: chosen if own == policy else policy_name(own)), "current practice", chosen
         ),
         "fifths": forest(fifths.set_index(fifths["fifth"].map(FIFTHS)), "the best single one", "", "predicted"),
         "subgroups": forest(subgroups.set_index(subgroups["subgroup"] + ": " + subgroups["level"])),
-        "paper": forest(of_paper, "current practice", policy_name(policy), "the paper's estimate")
+        "paper": forest(paper_rows, "current practice", policy_name(policy), "the paper's estimate")
         if gains["other"].notna().any()
         else None,
     }
@@ -112,7 +112,7 @@ def _model_figures(findings: Findings, tables: Mapping[str, pd.DataFrame]) -> di
         "balance": figures.balance(unequal, MAX_IMBALANCE) if len(unequal) else None,
         "weights": figures.weights(heaviest, wording.score_scale) if len(heaviest) else None,
         "calibration": figures.calibration(calibration, wording.noun) if len(calibration) > 1 else None,
-        "overlap": figures.overlap(tables["overlap"], least_propensity(len(tables["overlap"]))),
+        "overlap": figures.overlap(tables["overlap"], min_propensity(len(tables["overlap"]))),
     }
 
 

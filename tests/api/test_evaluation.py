@@ -14,7 +14,7 @@ from rxspark.api import as_table
 from rxspark.config import as_config
 from rxspark.evaluation.design.sample import Sample, is_test
 from rxspark.evaluation.pipeline import training_visits
-from rxspark.evaluation.policies.fold_fit import try_predictor
+from rxspark.evaluation.policies.fold_fit import fit_fold
 from rxspark.evaluation.population.selection import select
 from rxspark.intake.ids.hashing import hash_ids
 from rxspark.procedure.backend.in_memory import InMemory
@@ -126,8 +126,8 @@ def test_the_evaluated_policy_is_fit_then_prescribe(predictor, policy):
     study = selection.study
     sample = Sample.from_rows(study, selection.visits)
     test = sample[is_test(sample.patient, 0, config.seed)]
-    trial = try_predictor(study, predictor, training_visits(study, 0, selection.visits), test)
-    assert (trial.parameters.digest, trial.parameters.xi) == (model.parameters.digest, model.parameters.xi)
+    trial = fit_fold(study, predictor, training_visits(study, 0, selection.visits), test)
+    assert (trial.model.digest, trial.model.xi) == (model.parameters.digest, model.parameters.xi)
     probabilities = trial.prescribe(study.policies(predictor)[study.policy])[1]
     for found, column in ((trial.predicted, "predicted_outcome"), (probabilities, "probability")):
         wide = result.predictions.pivot(index="visit_id", columns="treatment", values=column)

@@ -22,16 +22,16 @@ from rxspark.procedure.data.features import encode, learn_encoder
 class Sample:
     """One entry per visit that is judged. `rows` are the same visits as the procedure takes them.
 
-    `patient` is a hash. `given` and `current` number the treatments, and `current` may be NO_MODEL.
+    `patient` is a hash. `treatment` and `current` number the treatments, and `current` may be NO_MODEL.
     `outcome` is NaN if the patient `died` or was lost. `propensities` has a column per treatment if they are known,
     and otherwise none. `subgroups` is text, and `controls` has the negative controls.
     """
 
     rows: pd.DataFrame
     patient: Ints
-    given: Ints
+    treatment: Ints
     current: Ints
-    now: Floats
+    baseline_outcome: Floats
     outcome: Floats
     propensities: Floats
     subgroups: np.ndarray
@@ -42,7 +42,7 @@ class Sample:
     @classmethod
     def from_rows(cls, study: Study, rows: pd.DataFrame) -> "Sample":
         """In an order that depends on the ids alone."""
-        rows = study.judged(rows)
+        rows = study.eligible_rows(rows)
         rows = rows.iloc[np.argsort(hash_ids(rows["visit_id"]))].reset_index(drop=True)
         propensities = study.known_propensities(rows)
         if propensities.size:
@@ -54,9 +54,9 @@ class Sample:
         return cls(
             rows=rows,
             patient=hash_ids(rows["patient_id"]),
-            given=treatment_positions(rows["treatment"], study.treatments),
+            treatment=treatment_positions(rows["treatment"], study.treatments),
             current=treatment_positions(rows["current_treatment"], study.treatments),
-            now=rows["current_outcome"].to_numpy(float),
+            baseline_outcome=rows["current_outcome"].to_numpy(float),
             outcome=study.outcome.response(rows["future_outcome"].to_numpy(float)),
             propensities=propensities,
             subgroups=stacked(rows["extras"])[:, : len(study.extras.subgroups)],
@@ -95,7 +95,7 @@ def is_test(patient: Ints, repetition: int, seed: int) -> Flags:
     return patient_folds(patient, f"split/{seed}/{repetition // FOLDS}") == repetition % FOLDS
 
 
-def is_echo(patient: Ints, repetition: int, seed: int) -> Flags:
+def is_cross_fold(patient: Ints, repetition: int, seed: int) -> Flags:
     """The test patients of the next repetition in the round. This one's policies are tried on them too."""
     return is_test(patient, next_in_round(repetition), seed)
 

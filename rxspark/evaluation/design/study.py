@@ -127,7 +127,7 @@ class Study:
             for mode in MODES
         }
 
-    def judged(self, rows: pd.DataFrame) -> pd.DataFrame:
+    def eligible_rows(self, rows: pd.DataFrame) -> pd.DataFrame:
         """The visits whose treatment has a model, and whose outcome was due."""
         recent = is_recent(days(rows), rows["no_outcome_reason"], self.horizon)
         return rows[(treatment_positions(rows["treatment"], self.treatments) >= 0) & ~recent]
@@ -139,14 +139,14 @@ class Study:
     def known_propensities(self, rows: pd.DataFrame) -> Floats:
         """A column for each entry of `evaluation.propensities`."""
         known = self.config.evaluation.propensities
-        chances = np.empty((len(rows), len(known)))
-        for column, (treatment, value) in zip(chances.T, known.items(), strict=True):
+        propensities = np.empty((len(rows), len(known)))
+        for column, (treatment, value) in zip(propensities.T, known.items(), strict=True):
             if isinstance(value, float):
                 column[:] = value
             else:
                 name, decimal = self.extras.propensities[treatment]
                 column[:] = [cells.number(own, decimal) for own in self.extras.column(rows, name)]
-        return chances
+        return propensities
 
     @property
     def _papers_policy(self) -> PolicySettings:

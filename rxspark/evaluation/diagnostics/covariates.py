@@ -7,7 +7,7 @@ import numpy as np
 from rxspark.evaluation.design.sample import Sample
 from rxspark.evaluation.design.study import Study
 from rxspark.evaluation.diagnostics.descriptive import rare_levels
-from rxspark.evaluation.nuisance.models import REACH
+from rxspark.evaluation.nuisance.cross_fitting import REACH
 from rxspark.method.arrays import Floats
 
 CURRENT = "current treatment"
@@ -16,7 +16,7 @@ MIN_SCALE = 0.3
 
 
 @dataclass(frozen=True)
-class Described:
+class NamedCovariates:
     """`values` has a column for each of the `names`, and `sources` has the feature that each comes from."""
 
     values: Floats
@@ -24,7 +24,7 @@ class Described:
     sources: list[str]
 
     @classmethod
-    def from_sample(cls, study: Study, sample: Sample) -> "Described":
+    def from_sample(cls, study: Study, sample: Sample) -> "NamedCovariates":
         """Without the levels that few patients have. The current treatment is among them if it has its own column."""
         encoder, rare = sample.learn_encoder(study), rare_levels(study, sample)
         rare |= {dimension.name for own in encoder.categories if own.of_treatments for dimension in own.dimensions}

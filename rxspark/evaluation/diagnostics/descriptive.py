@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rxspark.evaluation.aipw.intervals import estimate
-from rxspark.evaluation.aipw.scores import PolicyShift, least_propensity, score
+from rxspark.evaluation.aipw.intervals import PolicyGain
+from rxspark.evaluation.aipw.scores import PolicyShift, min_propensity, score
 from rxspark.evaluation.design.privacy import MIN_COUNT, suppressed
 from rxspark.evaluation.design.sample import Sample
 from rxspark.evaluation.design.study import Study
-from rxspark.evaluation.nuisance.models import Nuisance
+from rxspark.evaluation.nuisance.cross_fitting import Nuisance
 from rxspark.method.arrays import Flags, Floats, Ints
 from rxspark.method.labels import label_key, merge_spellings, positions
 from rxspark.method.policy.switch_rule import NO_MODEL, NOTHING
@@ -26,10 +26,10 @@ MAX_LEVELS = 12
 def overlap(study: Study, sample: Sample, nuisance: Nuisance) -> list[dict[str, Any]]:
     """Each treatment's propensity over all visits: the 5th, 50th and 95th percentile, and the share clipped."""
     groups = len(study.treatments)
-    counts = suppressed(np.bincount(sample.given, minlength=groups)[None])[0]
+    counts = suppressed(np.bincount(sample.treatment, minlength=groups)[None])[0]
     low, median, high = np.quantile(nuisance.propensity, [0.05, 0.5, 0.95], axis=0)
     # To whole percents, or a small cohort's share would give a small count away.
-    clipped = (nuisance.propensity < least_propensity(groups)).mean(axis=0).round(2)
+    clipped = (nuisance.propensity < min_propensity(groups)).mean(axis=0).round(2)
     columns = "treatment", "visits", "propensity_low", "propensity_median", "propensity_high", "clipped_share"
     return [
         dict(zip(columns, row, strict=True))
@@ -42,20 +42,17 @@ def losses(study: Study, sample: Sample, nuisance: Nuisance) -> list[dict[str, A
 
     Beside each count is the share that it would be if all had the treatment, unless it stands for a few visits.
     """
-    visits = suppressed(np.bincount(sample.given, minlength=study.groups)[None])[0]
+    visits = suppressed(np.bincount(sample.treatment, minlength=study.groups)[None])[0]
     columns: dict[str, Any] = {"treatment": study.treatments, "visits": visits}
-    for name, target in (("lost", nuisance.loss(sample)), ("died", nuisance.death(sample))):
-        counts = np.bincount(sample.given[target.observed == 1], minlength=study.groups)
+    for name, endpoint in (("lost", nuisance.loss(sample)), ("died", nuisance.death(sample))):
+        counts = np.bincount(sample.treatment[endpoint.observed == 1], minlength=study.groups)
         columns[name], columns[f"adjusted_{name}"] = shown, shares = np.zeros((2, study.groups))
         shown[counts > 0], shares[counts > 0] = suppressed(counts[None, counts > 0])[0], nan
         for group in np.flatnonzero(counts >= MIN_COUNT):
             everyone = (np.arange(study.groups) == group) * study.can_be_given(sample.rows) * 1.0
-            found = estimate(
-                score(PolicyShift.from_probabilities(everyone, sample.given, nuisance.propensity), target),
-                sample.patient,
-                -1,
-            )
-            shares[group] = np.clip(np.nanmean(target.observed) + found.gain, 0, 1).round(3)
+            shift = PolicyShift.from_probabilities(everyone, sample.treatment, nuisance.propensity)
+            change = PolicyGain(-1)(score(shift, endpoint)).gain
+            shares[group] = np.clip(np.nanmean(endpoint.observed) + change, 0, 1).round(3)
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 

@@ -16,24 +16,26 @@ MIN_VISITS = 10
 WINSOR_DEVIATIONS = 3.0
 
 
-def fit_expectations(design: Floats, given: Ints, values: Floats, groups: int, judges: Flags | None = None) -> Floats:
+def fit_expectations(
+    design: Floats, treatment: Ints, values: Floats, groups: int, judges: Flags | None = None
+) -> Floats:
     """For all visits and treatments, learned from the visits whose value is not NaN.
 
     A LASSO on the features and their squares is followed by one per treatment on what it leaves. Then come boosted
     trees on the rest, if there are `judges` and the trees help to predict them.
     """
     known = ~np.isnan(values)
-    given, values = given[known], values[known]
+    treatment, values = treatment[known], values[known]
     if len(values) < MIN_VISITS:
         return np.full((len(design), groups), values.mean() if len(values) else 0.0)
     measured = np.flatnonzero([len(np.unique(column)) > 2 for column in design[known].T])
-    shared = np.column_stack([design[known], design[np.ix_(known, measured)] ** 2, SPARED * np.eye(groups)[given]])
+    shared = np.column_stack([design[known], design[np.ix_(known, measured)] ** 2, SPARED * np.eye(groups)[treatment]])
 
     centred = values - np.median(values)
     trimmed = winsorize(centred, tail_limits(centred, 0.02))  # an outlier should not decide which columns count
     coef, intercept = _sparse_fit(shared, values, trimmed if trimmed.any() else centred)
     rough = shared @ coef + intercept
-    calm = rough + winsorize_residuals(values - rough, given) if _is_measurement(values) else values
+    calm = rough + winsorize_residuals(values - rough, treatment) if _is_measurement(values) else values
     coef, intercept = _sparse_fit(shared, calm, calm, (calm - rough).std() / (calm.std() or 1))
     left = calm - shared @ coef - intercept
     del shared  # twice the size of the design
@@ -42,19 +44,19 @@ def fit_expectations(design: Floats, given: Ints, values: Floats, groups: int, j
 
     scaled = design / np.maximum(design[known].std(axis=0), 1)
     for group in range(groups):
-        if (rows := given == group).sum() >= MIN_VISITS:
+        if (rows := treatment == group).sum() >= MIN_VISITS:
             own, start = _sparse_fit(scaled[np.flatnonzero(known)[rows]], left[rows], left[rows])
             expected[:, group] += scaled @ own + start
     expected += (values - calm).mean()
     if judges is not None:
-        rest = values - expected[np.flatnonzero(known), given]
+        rest = values - expected[np.flatnonzero(known), treatment]
         expected += _boosted(design, known, rest, judges[known])[:, None]
     return expected
 
 
-def winsorize_residuals(residuals: Floats, given: Ints) -> Floats:
+def winsorize_residuals(residuals: Floats, treatment: Ints) -> Floats:
     """A few extreme outcomes would add more noise to a model than they tell it. The estimate counts them in full."""
-    return Winsorizer.fit(residuals, given, given.max(initial=-1) + 1, WINSOR_DEVIATIONS)(residuals, given)
+    return Winsorizer.fit(residuals, treatment, treatment.max(initial=-1) + 1, WINSOR_DEVIATIONS)(residuals, treatment)
 
 
 def _is_measurement(values: Floats) -> bool:

@@ -17,31 +17,31 @@ from rxspark.procedure.predictors.learners import BASELINES, Learner, default_le
 
 METRICS = ("r2", "mse", "mean_ae", "median_ae")
 HUBER_GRID = (1.1, 1.35, 2.0)
-MAX_JUDGES = 2_000
+MAX_VALIDATION_VISITS = 2_000
 
 
 @dataclass(frozen=True)
-class Comparison:
+class PredictorComparison:
     """Each predictor's METRICS on the test visits, and ungrouped RLAD's coefficients."""
 
     scores: dict[str, list[float]]
     importance: dict[str, float]
 
 
-def compare_predictors(study: Study, training: Sample, test: Sample) -> Comparison:
+def compare_predictors(study: Study, training: Sample, test: Sample) -> PredictorComparison:
     """Each is tuned on a held-out fifth of the training patients, then fitted to all of them."""
     from sklearn import metrics
 
     config, groups = study.config, np.arange(len(study.treatments))
     held_out = is_held_out(training.patient, config.seed)
     if held_out.sum() < 2 or (~held_out).sum() < 2 or len(test) < 2:
-        return Comparison({}, {})
+        return PredictorComparison({}, {})
     encoder = training.learn_encoder(study)
-    shares = (training.given[:, None] == groups).mean(axis=0)
+    shares = (training.treatment[:, None] == groups).mean(axis=0)
     spreads = np.sqrt(shares * (1 - shares))
     known, asked = (
         np.column_stack(
-            [part.features(encoder), ((part.given[:, None] == groups) - shares) / (spreads + (spreads == 0))]
+            [part.features(encoder), ((part.treatment[:, None] == groups) - shares) / (spreads + (spreads == 0))]
         )
         for part in (training, test)
     )
@@ -67,7 +67,7 @@ def compare_predictors(study: Study, training: Sample, test: Sample) -> Comparis
             importance = dict(zip(names, fit.coef.tolist(), strict=True))
 
     measures = metrics.r2_score, metrics.mean_squared_error, metrics.mean_absolute_error, metrics.median_absolute_error
-    return Comparison(
+    return PredictorComparison(
         {name: [measure(test.outcome, p) for measure in measures] for name, p in predictions.items()}, importance
     )
 
@@ -78,7 +78,7 @@ def _tuned(learner: Learner, features: Floats, outcome: Floats, held_out: Flags)
     own = int(np.argmin([tuning.own_error(fit, features[held_out], outcome[held_out], learner.loss) for fit in fits]))
     as_metric, neighbors = own, 0
     if learner.knn:
-        rows = ~held_out | (held_out.cumsum() <= MAX_JUDGES)
+        rows = ~held_out | (held_out.cumsum() <= MAX_VALIDATION_VISITS)
         most = tuning.most_neighbors(int((~held_out).sum()), power=learner.loss)
         errors = tuning.fold_errors(features[rows], outcome[rows], held_out[rows], fits, most, learner.loss)[:, 1:]
         as_metric, column = divmod(int(errors.argmin()), most)

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from rxspark.evaluation.aipw.scores import AipwScores, ByVisit, Endpoint, PolicyShift, of_given, score
+from rxspark.evaluation.aipw.scores import AipwScores, Endpoint, PolicyShift, score
+from rxspark.evaluation.design.by_visit import ByVisit, at_treatment
 from rxspark.evaluation.design.sample import Sample
 from rxspark.evaluation.design.study import IMPUTER, Study
 from rxspark.evaluation.policies.direct_method import PaperTerms, imputation
-from rxspark.evaluation.policies.fold_fit import Advice, FoldFit, plan_of
-from rxspark.evaluation.policies.reference_policies import BEST_SINGLE, TREE, SimplePolicies
+from rxspark.evaluation.policies.fold_fit import Advice, FoldFit, policy_shift
+from rxspark.evaluation.policies.reference_policies import BEST_SINGLE, TREE, ReferencePolicies
 from rxspark.method.arrays import Flags, Floats, Ints
 from rxspark.procedure.backend.batches import stacked
 from rxspark.rules.eligibility import prohibitions
@@ -20,17 +21,20 @@ from rxspark.rules.eligibility import prohibitions
 
 @dataclass(frozen=True)
 class Split:
-    """All visits and their outcome, with a mark on those that are `tested`, and on those that give the `echo`."""
+    """All visits and their outcome. The split's policies are scored on the `test_mask`.
+
+    They are also tried on the `cross_fold_mask`, the next split's test visits, to see how much of them is noise.
+    """
 
     number: int
     sample: Sample
     outcome: Endpoint
-    tested: Flags
-    echo: Flags
+    test_mask: Flags
+    cross_fold_mask: Flags
 
     @property
     def asked(self) -> Flags:
-        return self.tested | self.echo
+        return self.test_mask | self.cross_fold_mask
 
 
 @dataclass(frozen=True)
@@ -46,13 +50,13 @@ class Prescribed(ByVisit):
 
 
 @dataclass(frozen=True)
-class Configured:
+class ConfiguredScores:
     """What only the configured predictor gives. `benefit` has the scores of the comparison in `Prescribed`.
 
     `single` is the best single treatment's column. The first split also learns the `tree` from all visits.
     """
 
-    plan: PolicyShift
+    shift: PolicyShift
     prescribed: Prescribed
     benefit: AipwScores
     single: int
@@ -60,21 +64,21 @@ class Configured:
 
 
 @dataclass
-class Repetition:
+class SplitScores:
     """By policy: the test visits' `scores`, and their outcomes as the paper would have `imputed` them.
 
-    `echoes` are the differences that the policies score on the next split's test visits.
+    `cross_fold_scores` are the differences that the policies score on the next split's test visits.
     """
 
     scores: dict[str, AipwScores] = field(default_factory=dict)
-    echoes: dict[str, Floats] = field(default_factory=dict)
+    cross_fold_scores: dict[str, Floats] = field(default_factory=dict)
     imputed: dict[str, Floats] = field(default_factory=dict)
     unfitted: set[str] = field(default_factory=set)
-    configured: Configured | None = None
+    configured: ConfiguredScores | None = None
     paper: PaperTerms | None = None
 
     @classmethod
-    def merged(cls, parts: Sequence["Repetition"]) -> "Repetition":
+    def merged(cls, parts: Sequence["SplitScores"]) -> "SplitScores":
         """Each predictor fills in its own part."""
         whole = cls()
         for name, value in (item for part in parts for item in vars(part).items() if item[1]):
@@ -82,37 +86,37 @@ class Repetition:
         return whole
 
 
-def score_predictor(name: str, trial: FoldFit, imputer: FoldFit | None, split: Split) -> Repetition:
+def score_predictor(name: str, fold_fit: FoldFit, imputer: FoldFit | None, split: Split) -> SplitScores:
     """The trials are for the visits that the split has `asked` about."""
-    study, asked = trial.study, split.asked
-    visits, target, tested = split.sample[asked], split.outcome[asked], split.tested[asked]
+    study, asked = fold_fit.study, split.asked
+    visits, endpoint, test_mask = split.sample[asked], split.outcome[asked], split.test_mask[asked]
     policies: dict[str, Advice] = {
-        policy: cache(partial(trial.prescribe, config)) for policy, config in study.policies(name).items()
+        policy: cache(partial(fold_fit.prescribe, config)) for policy, config in study.policies(name).items()
     }
     if is_configured := name == study.config.model.predictor:
-        simple = SimplePolicies(trial, split.sample, split.outcome)
-        learned = simple.learn(~split.tested)
-        policies[TREE] = simple.advice(learned.actions, asked)
-        policies[BEST_SINGLE] = simple.advice(np.full(len(asked), learned.single), asked)
+        reference = ReferencePolicies(fold_fit, split.sample, split.outcome)
+        learned = reference.learn(~split.test_mask)
+        policies[TREE] = reference.advice(learned.actions, asked)
+        policies[BEST_SINGLE] = reference.advice(np.full(len(asked), learned.single), asked)
 
-    result = Repetition(unfitted=set(np.delete(np.array(study.treatments, object), trial.columns)))
-    plans = {policy: plan_of(study, advice, visits, target.propensity) for policy, advice in policies.items()}
-    for policy, plan in plans.items():
-        scores = score(plan, target)
-        result.scores[policy], result.echoes[policy] = scores[tested], scores.difference[~tested]
+    result = SplitScores(unfitted=set(np.delete(np.array(study.treatments, object), fold_fit.columns)))
+    plans = {policy: policy_shift(study, advice, visits, endpoint.propensity) for policy, advice in policies.items()}
+    for policy, shift in plans.items():
+        scores = score(shift, endpoint)
+        result.scores[policy], result.cross_fold_scores[policy] = scores[test_mask], scores.influence[~test_mask]
     if imputer:
-        chances = {policy: advice(None)[1][tested] for policy, advice in policies.items()}
-        chances |= fixed_policies(study, visits[tested]) if name == IMPUTER else {}
-        result.imputed, result.paper = imputation(imputer[tested], visits[tested], chances)
+        probabilities = {policy: advice(None)[1][test_mask] for policy, advice in policies.items()}
+        probabilities |= fixed_policies(study, visits[test_mask]) if name == IMPUTER else {}
+        result.imputed, result.paper = imputation(imputer[test_mask], visits[test_mask], probabilities)
     if is_configured:
         advice = policies[study.policy]
-        predicted, benefit = _benefit(trial, visits, target, learned.single)
-        result.configured = Configured(
-            plans[study.policy][tested],
-            Prescribed(advice(None)[0], of_given(trial.predicted, visits.given), predicted)[tested],
-            benefit[tested],
+        predicted, benefit = _benefit(fold_fit, visits, endpoint, learned.single)
+        result.configured = ConfiguredScores(
+            plans[study.policy][test_mask],
+            Prescribed(advice(None)[0], at_treatment(fold_fit.predicted, visits.treatment), predicted)[test_mask],
+            benefit[test_mask],
             learned.single,
-            [] if split.number else simple.learn(np.ones(len(asked), bool)).nodes,
+            [] if split.number else reference.learn(np.ones(len(asked), bool)).nodes,
         )
     return result
 
@@ -132,18 +136,18 @@ def fixed_policies(study: Study, sample: Sample) -> dict[str, Floats]:
     return current | {"standard_of_care": nothing} | always
 
 
-def _benefit(trial: FoldFit, visits: Sample, target: Endpoint, single: int) -> tuple[Floats, AipwScores]:
+def _benefit(fold_fit: FoldFit, visits: Sample, endpoint: Endpoint, single: int) -> tuple[Floats, AipwScores]:
     """For the visits that might have had either: the best other treatment against the best single one."""
-    study, rows = trial.study, visits.rows
+    study, rows = fold_fit.study, visits.rows
     forbidden = prohibitions(study.config.policy, study.treatments, stacked(rows["rules"]), rows["current_treatment"])[
         0
     ]
-    possible = study.candidates & ~forbidden & ~target.clipped & ~np.isnan(trial.predicted)
-    burden, treatments = np.where(possible, study.sign * trial.predicted, np.nan), np.eye(study.groups)
-    others = np.where(possible & (treatments[single] == 0), burden, np.inf)
-    benefit = burden[:, single] - others.min(axis=1)
+    possible = study.candidates & ~forbidden & ~endpoint.clipped & ~np.isnan(fold_fit.predicted)
+    loss, treatments = np.where(possible, study.sign * fold_fit.predicted, np.nan), np.eye(study.groups)
+    others = np.where(possible & (treatments[single] == 0), loss, np.inf)
+    benefit = loss[:, single] - others.min(axis=1)
     other, one = (
-        score(PolicyShift.from_probabilities(treatments[choice], visits.given, target.propensity), target)
+        score(PolicyShift.from_probabilities(treatments[choice], visits.treatment, endpoint.propensity), endpoint)
         for choice in (others.argmin(axis=1), np.full(len(visits), single))
     )
     return np.where(np.isfinite(benefit), benefit, np.nan), other - one

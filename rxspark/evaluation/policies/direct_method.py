@@ -23,19 +23,21 @@ class PaperTerms:
 
 def imputation(imputer: FoldFit, test: Sample, policies: Mapping[str, Floats]) -> tuple[dict[str, Floats], PaperTerms]:
     """Each test visit's outcome under each policy's probabilities, or NaN if its own outcome is not known."""
-    study, parameters, found = imputer.study, imputer.parameters, imputer.impute(test)
+    study, model, found = imputer.study, imputer.model, imputer.impute(test)
     imputed = np.where(np.isnan(found), imputer.predicted, found)
     imputed = np.where(np.isnan(imputed), test.outcome[:, None], imputed)
     changes = study.can_be_given(test.rows) * (imputed - test.outcome[:, None])
-    outcomes = {policy: test.outcome + (chances * changes).sum(axis=1) for policy, chances in policies.items()}
+    outcomes = {
+        policy: test.outcome + (probabilities * changes).sum(axis=1) for policy, probabilities in policies.items()
+    }
 
     treatments, known = np.array(study.treatments, dtype=object)[imputer.columns], test.has_outcome
     importance = {
         (treatment, dimension.name): float(coefficient)
-        for treatment, group in zip(treatments, parameters.groups, strict=True)
-        for dimension, coefficient in zip(parameters.encoder.dimensions, group.fit.coef, strict=True)
+        for treatment, group in zip(treatments, model.groups, strict=True)
+        for dimension, coefficient in zip(model.encoder.dimensions, group.fit.coef, strict=True)
     }
-    bound = _bound_terms(study, imputer.predicted[known], imputed[known], parameters.xi) if known.any() else {}
+    bound = _bound_terms(study, imputer.predicted[known], imputed[known], model.xi) if known.any() else {}
     unimputed = set(treatments[np.isnan(found[known][:, imputer.columns]).any(axis=0)])
     return outcomes, PaperTerms(bound, importance, unimputed)
 

@@ -32,13 +32,15 @@ from rxspark.runtime.journal import SilentJournal
 Advice = Callable[[int | None], tuple[Ints, Floats]]
 
 
-def plan_of(study: Study, advice: Advice, visits: Sample, propensity: Floats) -> PolicyShift:
+def policy_shift(study: Study, advice: Advice, visits: Sample, propensity: Floats) -> PolicyShift:
     if study.current_is_given:
-        return PolicyShift.modifying(lambda start: advice(start)[1], visits.given, propensity)
+        return PolicyShift.modifying(lambda start: advice(start)[1], visits.treatment, propensity)
     choice, probabilities = advice(None)
     if study.config.policy.must_start:  # a start that the policy declines is the clinician's
-        return PolicyShift.from_probabilities(probabilities * study.can_be_given(visits.rows), visits.given, propensity)
-    return PolicyShift.from_probabilities(probabilities, visits.given, propensity, (choice == NO_MODEL) * 1.0)
+        return PolicyShift.from_probabilities(
+            probabilities * study.can_be_given(visits.rows), visits.treatment, propensity
+        )
+    return PolicyShift.from_probabilities(probabilities, visits.treatment, propensity, (choice == NO_MODEL) * 1.0)
 
 
 @dataclass(frozen=True)
@@ -49,19 +51,19 @@ class FoldFit:
     """
 
     study: Study
-    parameters: FittedModel
+    model: FittedModel
     imputers: Sequence[Metric]
     visits: pd.DataFrame
     forecast: Forecast
 
     @classmethod
     def from_model(
-        cls, study: Study, parameters: FittedModel, imputers: Sequence[Metric], visits: pd.DataFrame
+        cls, study: Study, model: FittedModel, imputers: Sequence[Metric], visits: pd.DataFrame
     ) -> "FoldFit":
         """`visits` have the columns of ENCODED, and the neighbours' `means`."""
-        current = treatment_positions(visits["current_treatment"], parameters.treatments)
-        forecast = parameters.forecast(matrix(visits["features"]), current, matrix(visits["means"]))
-        return cls(study, parameters, imputers, visits.drop(columns="means"), forecast)
+        current = treatment_positions(visits["current_treatment"], model.treatments)
+        forecast = model.forecast(matrix(visits["features"]), current, matrix(visits["means"]))
+        return cls(study, model, imputers, visits.drop(columns="means"), forecast)
 
     def __getitem__(self, rows: Flags) -> "FoldFit":
         parts: list = [None if values is None else values[rows] for values in vars(self.forecast).values()]
@@ -70,7 +72,7 @@ class FoldFit:
     @property
     def columns(self) -> Ints:
         """The study's column for each of the model's treatments."""
-        return treatment_positions(self.parameters.treatments, self.study.treatments)
+        return treatment_positions(self.model.treatments, self.study.treatments)
 
     @property
     def predicted(self) -> Floats:
@@ -80,7 +82,7 @@ class FoldFit:
         """Each visit's choice and probabilities under a policy. With a `start`, as if all were on that treatment."""
         treatments = self.study.treatments
         visits = self.visits if start is None else self.visits.assign(current_treatment=treatments[start])
-        decision, _ = decide(self.parameters, config, visits, self.forecast)
+        decision, _ = decide(self.model, config, visits, self.forecast)
         current, stays = treatment_positions(visits["current_treatment"], treatments), decision.choice == NO_MODEL
         choice = np.select(
             [decision.choice >= 0, stays], [self.columns[decision.choice.clip(0)], current], decision.choice
@@ -90,14 +92,14 @@ class FoldFit:
 
     def options(self, visits: Sample, starts: Iterable[int | None]) -> dict[int | None, tuple[Flags, Flags]]:
         """For any visits and each start: what the configured guards let a patient be moved to, and if she may stay."""
-        study, settings, features = self.study, self.study.config.policy, visits.features(self.parameters.encoder)
+        study, settings, features = self.study, self.study.config.policy, visits.features(self.model.encoder)
         at_target = np.zeros(len(visits), bool)
         if settings.target is not None:
-            at_target = study.sign * visits.now <= study.sign * settings.target
+            at_target = study.sign * visits.baseline_outcome <= study.sign * settings.target
 
         def from_start(start: int | None) -> tuple[Flags, Flags]:
             rows = visits.rows if start is None else visits.rows.assign(current_treatment=study.treatments[start])
-            eligible = eligibility_of(self.parameters, study.config, rows, features)
+            eligible = eligibility_of(self.model, study.config, rows, features)
             allowed = eligible.allowed & (eligible.must_stop | ~at_target)[:, None]
             return self._widened(allowed.astype(float), 0) > 0, ~eligible.must_stop & (not settings.must_start)
 
@@ -106,13 +108,13 @@ class FoldFit:
     def impute(self, test: Sample) -> Floats:
         """The paper's counterfactuals: neighbours from the test visits themselves, and the observed outcome where
         it is known. NaN where a treatment has no other test patient."""
-        parameters, group = self.parameters, treatment_positions(test.rows["treatment"], self.parameters.treatments)
+        model, group = self.model, treatment_positions(test.rows["treatment"], self.model.treatments)
         group = np.where(test.has_outcome, group, -1)
-        metrics = [own.on_part((group == m).sum() / own.visits) for m, own in enumerate(parameters.metrics)]
+        metrics = [own.on_part((group == m).sum() / own.visits) for m, own in enumerate(model.metrics)]
         search = Search(len(test), len(metrics[0].coef), len(metrics), metrics, self.study.config.spark.block_bytes)
         references = self.visits.assign(group=group, outcome=test.outcome)[group >= 0]
         imputed = self._widened(Neighborhoods(blocks_of(references), search).means(self.visits), np.nan)
-        imputed[np.arange(len(test)), test.given] = test.outcome
+        imputed[np.arange(len(test)), test.treatment] = test.outcome
         return imputed
 
     def _widened(self, values: Floats, fill: float) -> Floats:
@@ -121,7 +123,7 @@ class FoldFit:
         return wide
 
 
-def try_predictor(
+def fit_fold(
     study: Study, name: str, training: pd.DataFrame, test: Sample, imputers: Sequence[Metric] | None = None
 ) -> FoldFit | None:
     """Do what `fit` and `prescribe` do. None where `fit` would refuse the training visits.
@@ -140,10 +142,10 @@ def try_predictor(
         encoded = Training.encoded(backend, training, grouping, study.kinds, study.outcome, config, journal)
     except InputError:
         return None
-    model = fit(encoded, config, journal, BASELINES.get(name), imputers if name in BASELINES else None)
+    fitted = fit(encoded, config, journal, BASELINES.get(name), imputers if name in BASELINES else None)
     schema = f"{ENCODED}, means array<double>"
-    visits = predict(backend, rows, len(rows), model.parameters, model.references, config, with_means, schema)
-    return FoldFit.from_model(study, model.parameters, model.imputers, visits)
+    visits = predict(backend, rows, len(rows), fitted.parameters, fitted.references, config, with_means, schema)
+    return FoldFit.from_model(study, fitted.parameters, fitted.imputers, visits)
 
 
 def with_means(batch: pd.DataFrame, means: Floats) -> pd.DataFrame:

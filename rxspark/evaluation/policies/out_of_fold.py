@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from rxspark.evaluation.aipw.intervals import Estimate, estimate, evenness, noise_inflation
-from rxspark.evaluation.aipw.scores import AipwScores, PolicyShift, score
+from rxspark.evaluation.aipw.cv_variance import CrossFoldScores, CvVarianceInflation, Evenness
+from rxspark.evaluation.aipw.intervals import Estimate, PolicyGain
+from rxspark.evaluation.aipw.scores import AipwScores, Endpoint, PolicyData, PolicyShift, score
 from rxspark.evaluation.design.sample import Sample, is_test, next_in_round
 from rxspark.evaluation.design.study import Study
-from rxspark.evaluation.nuisance.models import Nuisance
-from rxspark.evaluation.policies.cross_fitting import Prescribed, Repetition, fixed_policies
+from rxspark.evaluation.nuisance.cross_fitting import Nuisance
+from rxspark.evaluation.policies.cross_fitting import Prescribed, SplitScores, fixed_policies
 from rxspark.evaluation.policies.reference_policies import BEST_SINGLE, TREE
 from rxspark.method.arrays import Floats
 from rxspark.method.cross_fitting import FOLDS
@@ -24,7 +25,9 @@ class OutOfFoldScores:
     A policy that learns nothing needs no splits, so its `fixed` scores are for the sample itself.
     """
 
-    def __init__(self, study: Study, sample: Sample, nuisance: Nuisance, repetitions: Mapping[int, Repetition]) -> None:
+    def __init__(
+        self, study: Study, sample: Sample, nuisance: Nuisance, repetitions: Mapping[int, SplitScores]
+    ) -> None:
         self.study, self.sample, self.nuisance, self.repetitions = study, sample, nuisance, repetitions
         parts = [np.flatnonzero(is_test(sample.patient, number, study.config.seed)) for number in repetitions]
         self.rows = np.concatenate([np.empty(0, np.int64), *parts])
@@ -35,17 +38,19 @@ class OutOfFoldScores:
         self.outcome = nuisance.outcome(study, sample)
         self.fixed = {
             name: score(
-                PolicyShift.from_probabilities(chances, sample.given, nuisance.propensity, self._unseen(name)),
+                PolicyShift.from_probabilities(
+                    probabilities, sample.treatment, nuisance.propensity, self._unseen(name)
+                ),
                 self.outcome,
             )
-            for name, chances in fixed_policies(study, sample).items()
+            for name, probabilities in fixed_policies(study, sample).items()
         }
         self._inflations: dict[tuple[str, str | None], float] = {}
 
     @cached_property
-    def plan(self) -> PolicyShift:
+    def shift(self) -> PolicyShift:
         """The configured policy's."""
-        return PolicyShift.joined([own.plan for own in self.configured])
+        return PolicyShift.joined([own.shift for own in self.configured])
 
     @cached_property
     def prescribed(self) -> Prescribed:
@@ -60,6 +65,11 @@ class OutOfFoldScores:
     def learned(self) -> list[str]:
         return list(next(iter(self.repetitions.values())).scores) if self.repetitions else [self.study.policy]
 
+    def policy_data(self, endpoint: Endpoint, covariates: Floats | None = None) -> PolicyData:
+        """The configured policy's test visits, from an `endpoint` and any `covariates` of the sample."""
+        values = np.empty((len(self.sample), 0)) if covariates is None else covariates
+        return PolicyData(self.shift, endpoint[self.rows], values[self.rows])
+
     def scores(self, policy: str) -> AipwScores:
         if policy in self.fixed:
             return self.fixed[policy][self.rows]
@@ -68,37 +78,39 @@ class OutOfFoldScores:
     def estimate(self, policy: str, rows: Any = slice(None)) -> Estimate:
         """`rows` narrows a learned policy's test visits."""
         if policy in self.fixed:
-            return estimate(self.fixed[policy], self.sample.patient, self.study.sign)
+            return PolicyGain(self.study.sign)(self.fixed[policy])
         if not self.repetitions:
             return Estimate(note="too few patients to split into training and test")
-        inflation = self.inflation(policy)
-        return estimate(self.scores(policy)[rows], self.visits.patient[rows], self.study.sign, inflation, self.uses)
+        return PolicyGain(self.study.sign, self.inflation(policy), self.uses)(self.scores(policy)[rows])
 
     def inflation(self, policy: str, versus: str | None = None) -> float:
         """For a learned policy's gain over practice, or over another learned policy."""
         if (policy, versus) not in self._inflations:
-            difference, echo = self.scores(policy).difference, self._echo(policy)
-            unlearned = self.scores("current").difference if "current" in self.fixed else np.zeros(len(echo))
+            influence, cross_fold = self.scores(policy).influence, self._cross_fold_scores(policy)
+            unlearned = np.zeros(len(self.rows))
             if versus:
-                unlearned = np.zeros(len(echo))
-                difference, echo = difference - self.scores(versus).difference, echo - self._echo(versus)
-            coupling = max(self._coupling(own) for own in (policy, versus or policy))
-            self._inflations[policy, versus] = noise_inflation(
-                difference, echo, unlearned, self.visits.patient, coupling
-            )
+                influence -= self.scores(versus).influence
+                cross_fold -= self._cross_fold_scores(versus)
+            elif "current" in self.fixed:
+                unlearned = self.scores("current").influence
+            inflation = CvVarianceInflation(max(self._coupling(policy), self._coupling(versus or policy)))
+            scores = CrossFoldScores(self.visits.patient, influence, cross_fold, unlearned)
+            self._inflations[policy, versus] = inflation(scores)
         return self._inflations[policy, versus]
 
     def _coupling(self, policy: str) -> float:
         """The simple policies learn from the very scores that judge them. A stored model learned from none of them."""
         together = (min(len(self.repetitions), FOLDS) - 1) / (FOLDS - 1)
-        return together * (1 if policy in (TREE, BEST_SINGLE) else 0 if self.study.model else evenness(self.outcome))
+        if policy in (TREE, BEST_SINGLE):
+            return together
+        return 0 if self.study.model else together * Evenness()(self.outcome)
 
-    def _echo(self, policy: str) -> Floats:
-        echo = np.full(len(self.rows), np.nan)
+    def _cross_fold_scores(self, policy: str) -> Floats:
+        scores = np.full(len(self.rows), np.nan)
         for number, repetition in self.repetitions.items():
             if next_in_round(number) in self.repetitions:
-                echo[self.number == next_in_round(number)] = repetition.echoes[policy]
-        return echo
+                scores[self.number == next_in_round(number)] = repetition.cross_fold_scores[policy]
+        return scores
 
     def _unseen(self, policy: str) -> Floats:
         return (self.sample.current == NO_MODEL) * float(policy == "current")

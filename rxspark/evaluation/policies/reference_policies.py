@@ -11,12 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from rxspark.evaluation.aipw.scores import Endpoint, of_given, score
+from rxspark.evaluation.aipw.scores import Endpoint, score
+from rxspark.evaluation.design.by_visit import at_treatment
 from rxspark.evaluation.design.sample import Sample
-from rxspark.evaluation.nuisance.models import design_of
+from rxspark.evaluation.nuisance.cross_fitting import design_of
 from rxspark.evaluation.nuisance.outcome_model import fit_expectations, winsorize_residuals
 from rxspark.evaluation.policies.candidate_splits import best_questions
-from rxspark.evaluation.policies.fold_fit import Advice, FoldFit, plan_of
+from rxspark.evaluation.policies.fold_fit import Advice, FoldFit, policy_shift
 from rxspark.method.arrays import Flags, Floats, Ints
 from rxspark.method.policy.policy_tree import Node, fit_policy_tree
 from rxspark.method.policy.switch_rule import NOTHING
@@ -40,18 +41,18 @@ class FittedTree:
 
 
 @dataclass(frozen=True)
-class SimplePolicies:
-    """For all visits of the `sample`, with the guards as the `trial`'s model applies them."""
+class ReferencePolicies:
+    """For all visits of the `sample`, with the guards as the `fold_fit`'s model applies them."""
 
-    trial: FoldFit
+    fold_fit: FoldFit
     sample: Sample
-    target: Endpoint
+    endpoint: Endpoint
 
     def advice(self, actions: Ints, rows: Any = slice(None)) -> Advice:
         """A patient who may not be given her action's treatment stays on the current one. If she cannot stay, she
         gets the commonest treatment that she may have, unless the action leaves a start to the clinician."""
-        study, columns = self.trial.study, np.arange(self.trial.study.groups)
-        wanted, counts = actions[rows, None] == columns, np.bincount(self.sample.given, minlength=study.groups) + 1
+        study, columns = self.fold_fit.study, np.arange(self.fold_fit.study.groups)
+        wanted, counts = actions[rows, None] == columns, np.bincount(self.sample.treatment, minlength=study.groups) + 1
         is_left = ~wanted.any(axis=1) & study.config.policy.must_start
 
         def advise(start: int | None) -> tuple[Ints, Floats]:
@@ -65,15 +66,15 @@ class SimplePolicies:
 
     def learn(self, learned: Flags) -> FittedTree:
         """No outcome but those of the `learned` visits plays a part."""
-        study, learned = self.trial.study, learned & self.target.counted
-        gains, burdens = self._gains_and_burdens(learned)
+        study, learned = self.fold_fit.study, learned & self.endpoint.counted
+        gains, penalties = self._gains_and_penalties(learned)
         # The single treatment is a yardstick for the outcome, so its costs play no part in its choice.
         offered = study.candidates & self._options[None][0].any(axis=0)
-        rewards, totals = gains - burdens, np.where(offered, gains[:, :-1].sum(axis=0), -np.inf)
+        rewards, totals = gains - penalties, np.where(offered, gains[:, :-1].sum(axis=0), -np.inf)
 
         # Keeping comes first, and so wins a tie with a treatment that nobody in a leaf may be given.
         actions = np.append(study.groups, np.flatnonzero(study.candidates))
-        questions = best_questions(study, self.sample, self.trial.parameters.encoder, rewards[:, actions], learned)
+        questions = best_questions(study, self.sample, self.fold_fit.model.encoder, rewards[:, actions], learned)
         answers = np.array(list(questions.values()), bool).reshape(-1, len(self.sample)).T
         least = max(MIN_LEAF, round(MIN_LEAF_SHARE * learned.sum()))
         tree = fit_policy_tree(answers[learned], rewards[:, actions], study.config.evaluation.tree_depth, least)
@@ -83,34 +84,36 @@ class SimplePolicies:
 
     @cached_property
     def _options(self) -> dict[int | None, tuple[Flags, Flags]]:
-        study = self.trial.study
-        return self.trial.options(self.sample, [None, *range(study.groups * study.current_is_given)])
+        study = self.fold_fit.study
+        return self.fold_fit.options(self.sample, [None, *range(study.groups * study.current_is_given)])
 
-    def _gains_and_burdens(self, learned: Flags) -> tuple[Floats, Floats]:
+    def _gains_and_penalties(self, learned: Flags) -> tuple[Floats, Floats]:
         """Each learned visit's gain from each action, and what `costs` and `min_gain` hold against it.
 
         The cross-fitted outcome models have seen the test visits, so this fits its own. Learning is steadier if no
         visit weighs too much, and the estimate of what was learned is none the worse for that.
         """
-        study, sample, settings = self.trial.study, self.sample, self.trial.study.config.policy
-        burden = np.where(learned, study.sign * sample.outcome, np.nan)
-        expected = fit_expectations(design_of(study, sample, learned), sample.given, burden, study.groups)
-        costs, own = costs_of(settings, study.treatments), of_given(expected, sample.given)
-        residual = (burden - own)[known := ~np.isnan(burden)]
+        study, sample, settings = self.fold_fit.study, self.sample, self.fold_fit.study.config.policy
+        loss = np.where(learned, study.sign * sample.outcome, np.nan)
+        mu_hat = fit_expectations(design_of(study, sample, learned), sample.treatment, loss, study.groups)
+        costs, own = costs_of(settings, study.treatments), at_treatment(mu_hat, sample.treatment)
+        residual = (loss - own)[known := ~np.isnan(loss)]
         if study.outcome.is_robust:
-            burden[known] = own[known] + winsorize_residuals(residual, sample.given[known])
-        target = replace(self.target, observed=burden, expected=expected)[learned]
+            loss[known] = own[known] + winsorize_residuals(residual, sample.treatment[known])
+        endpoint = replace(self.endpoint, observed=loss, mu_hat=mu_hat)[learned]
         heaviest, part = max(10.0, np.sqrt(learned.sum()) / 4), sample[learned]
-        gains, burdens = [], []
+        gains, penalties = [], []
         for action in range(study.groups + 1):
             advice = self.advice(np.full(len(sample), action), learned)
-            scores = score(plan := plan_of(study, advice, part, target.propensity), target)
-            gain = -replace(scores, multiplier=np.minimum(scores.multiplier, heaviest)).difference
+            scores = score(shift := policy_shift(study, advice, part, endpoint.propensity), endpoint)
+            gain = -replace(scores, riesz_weight=np.minimum(scores.riesz_weight, heaviest)).influence
             gains.append((1 - scores.clipped) * gain - scores.clipped * BLIND_MOVE * residual.std())
             choice = advice(None)[0]
             switches = (choice != NOTHING) & (choice != part.current) & (not settings.must_start)
-            burdens.append((plan.moves * (costs - costs[part.given, None])).sum(axis=1) + settings.min_gain * switches)
-        return np.column_stack(gains), np.column_stack(burdens)
+            penalties.append(
+                (shift.moves * (costs - costs[part.treatment, None])).sum(axis=1) + settings.min_gain * switches
+            )
+        return np.column_stack(gains), np.column_stack(penalties)
 
 
 def _nodes(node: Node, number: int, answers: Flags, questions: list[str], names: list[str]) -> Iterator[dict[str, Any]]:

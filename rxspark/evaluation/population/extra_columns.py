@@ -89,10 +89,13 @@ def check_propensities(backend: Backend, visits: Rows, study: Study, too_small: 
         raise ConfigError(f'evaluation.propensities lacks "{study.treatments[places.argmin()]}". Give every treatment.')
 
     def count_invalid(batch: pd.DataFrame) -> int:
-        given, chances = treatment_positions(batch["treatment"], study.treatments), study.known_propensities(batch)
-        own = chances[np.arange(len(batch)), places[given]]
-        valid = (np.abs(chances.sum(axis=1) - 1) < 0.02) & (chances.min(axis=1) >= 0) & (own > 0)
-        return int((~valid & (given >= 0)).sum())
+        treatment, propensities = (
+            treatment_positions(batch["treatment"], study.treatments),
+            study.known_propensities(batch),
+        )
+        own = propensities[np.arange(len(batch)), places[treatment]]
+        valid = (np.abs(propensities.sum(axis=1) - 1) < 0.02) & (propensities.min(axis=1) >= 0) & (own > 0)
+        return int((~valid & (treatment >= 0)).sum())
 
     if invalid := backend.total(visits[["treatment", "extras"]], count_invalid, 0):
         raise InputError(

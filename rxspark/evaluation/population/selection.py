@@ -90,7 +90,7 @@ def narrowed(
         visits = backend.keep(backend.sample(visits, Draw("evaluation", config.seed, "patient_id"), most / total))
 
         def count_outcomes(batch: pd.DataFrame) -> int:
-            return int(study.judged(batch)["trains"].sum())
+            return int(study.eligible_rows(batch)["trains"].sum())
 
         if not backend.total(visits[follow_up.COLUMNS], count_outcomes, 0):
             raise InputError(f"The sample holds no patient. Raise {setting}, and check columns.patient_id.")

@@ -8,11 +8,15 @@ import numpy as np
 
 from rxspark.evaluation.aipw.intervals import Estimate
 from rxspark.evaluation.design.privacy import MIN_COUNT
-from rxspark.evaluation.diagnostics import checks, descriptive
-from rxspark.evaluation.diagnostics.balance import balance
-from rxspark.evaluation.diagnostics.checks import FAILED, SKIPPED, Check
-from rxspark.evaluation.diagnostics.covariates import Described
-from rxspark.evaluation.paper.comparison import METRICS, Comparison
+from rxspark.evaluation.diagnostics import descriptive
+from rxspark.evaluation.diagnostics.balance import Balance, BalanceScaling, check_balance
+from rxspark.evaluation.diagnostics.checks import FAILED, SKIPPED, Check, check_leaks, check_sample_size
+from rxspark.evaluation.diagnostics.covariates import NamedCovariates
+from rxspark.evaluation.diagnostics.differential_loss import NOBODY_LOST, DifferentialLoss, MainMoves
+from rxspark.evaluation.diagnostics.negative_controls import NO_CONTROL, NegativeControl
+from rxspark.evaluation.diagnostics.overlap import CovariateMeans, Overlap
+from rxspark.evaluation.diagnostics.reliance import ReliedOn
+from rxspark.evaluation.paper.comparison import METRICS, PredictorComparison
 from rxspark.evaluation.policies.out_of_fold import OutOfFoldScores
 from rxspark.evaluation.results import gains, measures
 from rxspark.evaluation.results.attrition import Attrition
@@ -27,7 +31,7 @@ BETTER, NOT_SHOWN, CANNOT_JUDGE = "better", "not_shown_better", "cannot_be_judge
 class Findings:
     """`policy` is the one that the configuration prescribes by, and `estimate` its doubly robust gain.
 
-    `visits` and `patients` are those with an outcome, and `tested` counts the visits among them that some split tested.
+    `visits` and `patients` are those with an outcome, and `test_visits` counts those that some split tested.
     `model_id` names the model, if a stored one was judged.
     """
 
@@ -39,7 +43,7 @@ class Findings:
     notes: list[str]
     visits: int
     patients: int
-    tested: int
+    test_visits: int
     has_excess_deaths: bool
     outcome: Outcome
     flow: Attrition = field(default_factory=Attrition)
@@ -56,58 +60,75 @@ class Findings:
         return BETTER if self.estimate.gain_low > 0 and not self.has_excess_deaths else NOT_SHOWN
 
 
-def conclude(tested: OutOfFoldScores, comparisons: Sequence[Comparison]) -> Findings:
-    study, sample, found = tested.study, tested.sample, tested.estimate(tested.study.policy)
+def conclude(oof: OutOfFoldScores, comparisons: Sequence[PredictorComparison]) -> Findings:
+    study, sample, estimate = oof.study, oof.sample, oof.estimate(oof.study.policy)
     tables: dict[str, list[Row]] = {
-        "evaluation": list(gains.by_policy(tested)),
-        "contrasts": gains.contrasts(tested),
-        "subgroup_gains": list(gains.by_subgroup(tested)),
-        "overlap": descriptive.overlap(study, sample, tested.nuisance),
-        "losses": descriptive.losses(study, sample, tested.nuisance),
+        "evaluation": list(gains.by_policy(oof)),
+        "contrasts": gains.contrasts(oof),
+        "subgroup_gains": list(gains.by_subgroup(oof)),
+        "overlap": descriptive.overlap(study, sample, oof.nuisance),
+        "losses": descriptive.losses(study, sample, oof.nuisance),
         **{name: [] for name in ("balance", "benefit", "policy_tree", "transitions", "calibration")},
-        **_paper_tables(tested, comparisons),
+        **_paper_tables(oof, comparisons),
     }
-    figures, done, deaths = dict[str, Measure](), [checks.of_leaks(study), checks.of_size(found)], Estimate()
-    if tested.repetitions:
-        once, prescribed = tested.visits[tested.first_time], tested.prescribed[tested.first_time]
+    figures, checks, deaths = dict[str, Measure](), [check_leaks(study.leaks), check_sample_size(estimate)], Estimate()
+    if oof.repetitions:
+        once, prescribed = oof.visits[oof.first_time], oof.prescribed[oof.first_time]
         tables["transitions"] = descriptive.transitions(study, once.current, prescribed.choice)
         tables["calibration"] = descriptive.calibration(
             *(own[once.has_outcome] for own in (prescribed.predicted, once.outcome))
         )
-        figures |= measures.changes(tested)
-    if np.isnan(found.clipped_share):
+        figures |= measures.changes(oof)
+    if np.isnan(estimate.clipped_share):
         names = "overlap", "balance", "loss", "negative_control"
-        done += [Check(name, SKIPPED, "There are too few patients to check this.") for name in names]
+        checks += [Check(name, SKIPPED, "There are too few patients to check this.") for name in names]
     else:
-        described, parts = Described.from_sample(study, sample), checks.relied_on(tested, found)
-        tables["balance"] = balance(tested, described, parts, checks.BALANCE_RISK)
-        done += [checks.of_overlap(tested, described, found.clipped_share), checks.of_balance(tables["balance"])]
-        done += [checks.of_loss(tested, parts), *checks.of_controls(tested)]
-        if not (found.note or study.leaks):
-            figures |= [*measures.robustness(tested, described, found), *measures.personalising(tested)]
-            if died := len(np.unique(tested.visits.patient[tested.visits.died])):
-                deaths = measures.excess_deaths(tested)
+        covariates = NamedCovariates.from_sample(study, sample)
+        diagnostics, tables["balance"] = _diagnose(oof, covariates, estimate)
+        checks += diagnostics
+        if not (estimate.note or study.leaks):
+            figures |= [*measures.robustness(oof, covariates, estimate), *measures.personalising(oof)]
+            if died := len(np.unique(oof.visits.patient[oof.visits.died])):
+                deaths = measures.excess_deaths(oof)
                 figures["excess_deaths"] = Measure.from_estimate(deaths if died >= MIN_COUNT else Estimate())
-            tables |= {"benefit": measures.benefit_by_fifths(tested), "policy_tree": tested.configured[0].tree}
+            tables |= {"benefit": measures.gates(oof), "policy_tree": oof.configured[0].tree}
     if study.leaks:
-        found = Estimate(note=study.leaks[0].fact)
-        tables |= _withheld(tables, found)
-    tables["checks"] = list(map(asdict, done))
+        estimate = Estimate(note=study.leaks[0].fact)
+        tables |= _withheld(tables, estimate)
+    tables["checks"] = list(map(asdict, checks))
     tables["measures"] = [{"name": name} | asdict(measure) for name, measure in figures.items()]
     return Findings(
         policy=study.policy,
-        estimate=found,
-        checks=done,
+        estimate=estimate,
+        checks=checks,
         measures=figures,
         tables=tables,
-        notes=_notes(tested),
+        notes=_notes(oof),
         visits=int(sample.has_outcome.sum()),
         patients=len(np.unique(sample.patient[sample.has_outcome])),
-        tested=int((tested.first_time & tested.visits.has_outcome).sum()),
+        test_visits=int((oof.first_time & oof.visits.has_outcome).sum()),
         has_excess_deaths=deaths.gain_low > 0,
         outcome=study.outcome,
         flow=Attrition(judged=len(sample), died=int(sample.died.sum()), lost=int(sample.lost.sum())),
     )
+
+
+def _diagnose(oof: OutOfFoldScores, covariates: NamedCovariates, estimate: Estimate) -> tuple[list[Check], list[Row]]:
+    """The checks that are sums over the test visits, each after its first pass, and the table of balance."""
+    study, sample, visits = oof.study, oof.sample, oof.policy_data(oof.outcome, covariates.values)
+    never_given = [name for place, name in enumerate(study.treatments) if place not in sample.treatment]
+    overlap = Overlap(study.treatments, never_given, covariates.names, CovariateMeans()(visits))(visits)
+    relied_on = ReliedOn(study.treatments, study.sign, estimate)(visits)
+    balance = Balance(covariates.names, BalanceScaling(relied_on)(visits), oof.uses)(visits)
+    loss = NOBODY_LOST
+    if sample.lost.any():
+        visits = oof.policy_data(oof.nuisance.loss(sample))
+        loss = DifferentialLoss(study.treatments, MainMoves(relied_on)(visits))(visits)
+    controls = []
+    for number, name in enumerate(study.extras.controls):
+        control = NegativeControl(name, len(study.extras.controls), oof.inflation(study.policy))
+        controls.append(control(oof.policy_data(oof.nuisance.control(sample, number))))
+    return [overlap, check_balance(balance), loss, *(controls or [NO_CONTROL])], balance
 
 
 def _withheld(tables: Mapping[str, list[Row]], nothing: Estimate) -> dict[str, list[Row]]:
@@ -116,8 +137,8 @@ def _withheld(tables: Mapping[str, list[Row]], nothing: Estimate) -> dict[str, l
     return {name: [row | none for row in tables[name]] for name in ("evaluation", "subgroup_gains")} | {"contrasts": []}
 
 
-def _paper_tables(tested: OutOfFoldScores, comparisons: Sequence[Comparison]) -> dict[str, list[Row]]:
-    terms = [own.paper for own in tested.repetitions.values() if own.paper]
+def _paper_tables(oof: OutOfFoldScores, comparisons: Sequence[PredictorComparison]) -> dict[str, list[Row]]:
+    terms = [own.paper for own in oof.repetitions.values() if own.paper]
     weights = [{(None, name): value for name, value in comparison.importance.items()} for comparison in comparisons]
     metrics = [
         {
@@ -130,7 +151,7 @@ def _paper_tables(tested: OutOfFoldScores, comparisons: Sequence[Comparison]) ->
     importance = _over_repetitions(
         [*weights, *(own.importance for own in terms)], "treatment", "feature", "coefficient"
     )
-    rare = descriptive.rare_levels(tested.study, tested.sample)
+    rare = descriptive.rare_levels(oof.study, oof.sample)
     bounds = [{(term,): value for term, value in own.bound.items()} for own in terms]
     return {
         "predictor_scores": _over_repetitions(metrics, "predictor", "metric", "mean"),
@@ -139,10 +160,10 @@ def _paper_tables(tested: OutOfFoldScores, comparisons: Sequence[Comparison]) ->
     }
 
 
-def _over_repetitions(found: Sequence[Mapping[Any, float]], *columns: str) -> list[Row]:
+def _over_repetitions(estimate: Sequence[Mapping[Any, float]], *columns: str) -> list[Row]:
     """The mean and deviation of each key's values. `columns` name the parts of a key, and then the mean."""
     values: dict[tuple, list[float]] = {}
-    for repetition in found:
+    for repetition in estimate:
         for key, value in repetition.items():
             values.setdefault(key, []).append(value)
     return [
@@ -152,8 +173,8 @@ def _over_repetitions(found: Sequence[Mapping[Any, float]], *columns: str) -> li
     ]
 
 
-def _notes(tested: OutOfFoldScores) -> list[str]:
-    study, scored = tested.study, tested.repetitions.values()
+def _notes(oof: OutOfFoldScores) -> list[str]:
+    study, scored = oof.study, oof.repetitions.values()
     notes, planned = [], study.splits
     if len(scored) < planned:
         notes.append(

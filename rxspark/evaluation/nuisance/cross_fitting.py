@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.stats import rankdata
 
-from rxspark.evaluation.aipw.scores import MIN_FOLLOWED, ByVisit, Endpoint, least_propensity, of_given
+from rxspark.evaluation.aipw.scores import MIN_P_OBSERVED, Endpoint, min_propensity
+from rxspark.evaluation.design.by_visit import ByVisit, at_treatment
 from rxspark.evaluation.design.sample import Sample, is_test
 from rxspark.evaluation.design.study import Study
 from rxspark.evaluation.nuisance.outcome_model import SPARED, fit_expectations
@@ -37,13 +38,13 @@ class Nuisance(ByVisit):
     known: Floats
 
     def outcome(self, study: Study, sample: Sample) -> Endpoint:
-        spread = study.outcome.link.slope(of_given(self.expected[:, 0], sample.given))
-        target = self._target(sample, sample.outcome, self.expected[:, 0], spread)
-        return self._among_survivors(sample, replace(target, known=self.known[:, 0]))
+        spread = study.outcome.link.slope(at_treatment(self.expected[:, 0], sample.treatment))
+        endpoint = self._target(sample, sample.outcome, self.expected[:, 0], spread)
+        return self._among_survivors(sample, replace(endpoint, p_observed=self.known[:, 0]))
 
     def control(self, sample: Sample, number: int) -> Endpoint:
-        target = self._target(sample, sample.controls[:, number], self.expected[:, number + 1], np.ones(len(sample)))
-        return replace(target, known=self.known[:, number + 1])
+        endpoint = self._target(sample, sample.controls[:, number], self.expected[:, number + 1], np.ones(len(sample)))
+        return replace(endpoint, p_observed=self.known[:, number + 1])
 
     def loss(self, sample: Sample) -> Endpoint:
         lost = np.where(sample.died, np.nan, sample.lost)
@@ -53,21 +54,23 @@ class Nuisance(ByVisit):
         return self._event(sample, sample.died.astype(float), 1 - self.survival)
 
     def _event(self, sample: Sample, observed: Floats, risk: Floats) -> Endpoint:
-        return self._target(sample, observed, risk, Link.LOGIT.slope(of_given(risk, sample.given)))
+        return self._target(sample, observed, risk, Link.LOGIT.slope(at_treatment(risk, sample.treatment)))
 
     def _target(self, sample: Sample, observed: Floats, expected: Floats, spread: Floats) -> Endpoint:
         ones, everyone = np.broadcast_to(1.0, expected.shape), np.ones(len(sample), bool)
         spread = spread + (spread.mean() or 1)  # the model may be wrong about who is at risk
-        return Endpoint(sample.given, observed, expected, ones, self.propensity, ones, everyone, spread)
+        return Endpoint(
+            sample.patient, sample.treatment, observed, expected, ones, self.propensity, ones, everyone, spread
+        )
 
-    def _among_survivors(self, sample: Sample, target: Endpoint) -> Endpoint:
+    def _among_survivors(self, sample: Sample, endpoint: Endpoint) -> Endpoint:
         """Nobody stands in for the dead. Among the others, Bayes' rule tilts the odds of each treatment."""
         if not sample.died.any():
-            return target
-        survival = np.maximum(self.survival, MIN_FOLLOWED)
+            return endpoint
+        survival = np.maximum(self.survival, MIN_P_OBSERVED)
         joint = self.propensity * survival
         elsewhere = (joint.sum(axis=1, keepdims=True) - joint) / np.maximum(1 - self.propensity, 1e-12)
-        return replace(target, tilt=elsewhere.clip(0, 1) / survival, counted=~sample.died)
+        return replace(endpoint, tilt=elsewhere.clip(0, 1) / survival, counted=~sample.died)
 
 
 def design_of(study: Study, sample: Sample, learned: Flags) -> Floats:
@@ -85,7 +88,7 @@ def fit_nuisance(study: Study, sample: Sample, fold: int) -> Nuisance:
         return Nuisance(0 * each, each, 0 * rows, rows)
     design, check = design_of(study, sample, ~scored), patient_folds(sample.patient, "check")
     expected = [
-        fit_expectations(design, sample.given, np.where(scored, np.nan, own), groups, check == 0) for own in values
+        fit_expectations(design, sample.treatment, np.where(scored, np.nan, own), groups, check == 0) for own in values
     ]
     expected[0] = study.outcome.clip(expected[0])
     models = _Models(study, sample, design, _prognosis(expected[0]), check, scored)
@@ -105,7 +108,7 @@ def assemble(study: Study, sample: Sample, parts: list[Nuisance]) -> Nuisance:
     whole = Nuisance.joined(parts)[np.argsort(np.concatenate(folds))]
     if sample.propensities.size:
         return whole
-    return replace(whole, propensity=_calibrated(whole.propensity, sample.given, sample.known_current(study)))
+    return replace(whole, propensity=_calibrated(whole.propensity, sample.treatment, sample.known_current(study)))
 
 
 def _prognosis(expected: Floats) -> Floats:
@@ -115,16 +118,16 @@ def _prognosis(expected: Floats) -> Floats:
     return (scores - scores.mean(axis=0)) / max(scores.std(axis=0).max(), 1e-9 * np.abs(expected).max(), 1e-300)
 
 
-def _calibrated(propensity: Floats, given: Ints, current: Ints) -> Floats:
+def _calibrated(propensity: Floats, treatment: Ints, current: Ints) -> Floats:
     """Scale each treatment's chances, so that its weighted visits add up to all who might have had it.
 
     Chances that were learned from other patients make the weights too heavy on average, and the intervals too wide.
     Those who stay on the treatment and those who come to it are scaled apart.
     """
     groups = np.arange(propensity.shape[1])
-    received, stays = given[:, None] == groups, current[:, None] == groups
+    received, stays = treatment[:, None] == groups, current[:, None] == groups
     for _ in range(3):
-        factors, floor = np.ones(propensity.shape), least_propensity(len(groups))
+        factors, floor = np.ones(propensity.shape), min_propensity(len(groups))
         for part in (stays, ~stays):
             likely = part & (propensity >= floor)
             ratio = ((likely & received) / np.maximum(propensity, floor)).sum(axis=0) / likely.sum(axis=0).clip(1)
@@ -150,15 +153,15 @@ class _Models:
 
     def propensity(self) -> Floats:
         """Most visits renew the current treatment. So first whether it is renewed, then what replaces it."""
-        study, given, scored = self.study, self.sample.given, self.scored
+        study, treatment, scored = self.study, self.sample.treatment, self.scored
         design, current = np.column_stack([self.design, SPARED / 2 * self.prognosis]), self.sample.known_current(study)
 
         def chances(labels: Ints, rows: Flags, classes: int) -> Floats:
             return fit_chances(design[rows], labels[rows], self.check[rows], classes)(design[scored])
 
-        renewed, is_current = given == current, current[scored, None] == np.arange(study.groups)
+        renewed, is_current = treatment == current, current[scored, None] == np.arange(study.groups)
         stay = chances(renewed * 1, ~scored & (current >= 0), 2)[:, 1:] * (current[scored, None] >= 0)
-        other = chances(given, ~scored & ~renewed, study.groups) * ~is_current
+        other = chances(treatment, ~scored & ~renewed, study.groups) * ~is_current
         propensity = stay * is_current + (1 - stay) * other / np.maximum(other.sum(axis=1, keepdims=True), 1e-300)
         return propensity * study.can_be_given(self.sample.rows[scored])
 
@@ -170,14 +173,14 @@ class _Models:
         base = np.column_stack([self.design, SPARED / 2 * self.prognosis[:, 0], _calendar(self.sample.day)])
         current = self.sample.known_current(self.study)
 
-        def under(given: Ints, visits: Flags) -> Floats:
+        def under(treatment: Ints, visits: Flags) -> Floats:
             """The treatment may bear on it, and do so more for a patient with a worse outlook."""
-            indicators, prognosis = np.eye(groups)[given], self.prognosis[visits]
-            outlook = prognosis[:, 0] + of_given(prognosis[:, 1:], given)
-            terms = indicators, indicators * outlook[:, None] / 2, outlook / 2, given == current[visits]
+            indicators, prognosis = np.eye(groups)[treatment], self.prognosis[visits]
+            outlook = prognosis[:, 0] + at_treatment(prognosis[:, 1:], treatment)
+            terms = indicators, indicators * outlook[:, None] / 2, outlook / 2, treatment == current[visits]
             return np.column_stack([base[visits], SPARED * np.column_stack(terms)])
 
-        model = fit_chances(under(self.sample.given[rows], rows), flags[rows] * 1, self.check[rows], 2)
+        model = fit_chances(under(self.sample.treatment[rows], rows), flags[rows] * 1, self.check[rows], 2)
         asked = (under(np.full(self.scored.sum(), group), self.scored) for group in range(groups))
         return np.column_stack([model(own)[:, 1] for own in asked])
 

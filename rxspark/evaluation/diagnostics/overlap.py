@@ -1,0 +1,79 @@
+"""The check of overlap (positivity): whether similar patients had the treatments that the policy moves patients to."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rxspark.errors import quoted
+from rxspark.evaluation.aipw.intervals import MAX_CLIPPED, ClippedShare
+from rxspark.evaluation.aipw.scores import MIN_P_OBSERVED, PolicyData, score
+from rxspark.evaluation.diagnostics.checks import FAILED, PASSED, Check, main_treatments
+from rxspark.evaluation.statistic import Mean, Statistic, Sums
+from rxspark.method.arrays import Floats
+
+
+class CovariateMeans(Statistic[PolicyData, Floats]):
+    def partial(self, clusters: PolicyData) -> Sums:
+        return Sums(means=Mean.from_values(clusters.covariates))
+
+    def finish(self, sums: Sums) -> Floats:
+        return np.asarray(sums.means.value)
+
+
+@dataclass(frozen=True)
+class Overlap(Statistic[PolicyData, Check]):
+    """No visit of the study had the treatments `never_given`. The covariates have these `names` and `means`."""
+
+    treatments: Sequence[str]
+    never_given: Collection[str]
+    names: Sequence[str]
+    means: Floats
+
+    def partial(self, clusters: PolicyData) -> Sums:
+        shift, endpoint, values = clusters.shift, clusters.endpoint, clusters.covariates - self.means
+        blind = shift.moves * endpoint.clipped * endpoint.counted[:, None]
+        weights, squares = blind.sum(axis=1) + shift.unseen, values**2
+        return Sums(
+            share=ClippedShare().partial(score(shift, endpoint)),
+            blind=blind.sum(axis=0),
+            unseen=shift.unseen.sum(),
+            unfollowed=(blind * (endpoint.propensity >= MIN_P_OBSERVED)).sum(),
+            variances=Mean.from_values(squares),
+            blind_means=Mean.from_values(values, weights),
+            blind_squares=Mean.from_values(squares, weights),
+            squared_weight=weights @ weights,
+        )
+
+    def finish(self, sums: Sums) -> Check:
+        if (share := ClippedShare().finish(sums.share)) <= MAX_CLIPPED:
+            fine = (
+                f"Similar patients had the recommended treatment for {1 - share:.0%} of the departures from practice."
+            )
+            return Check("overlap", PASSED, fine, share, MAX_CLIPPED)
+        if sums.unseen > sums.blind.sum():
+            treatments, subject = "a current treatment that has no model", None
+        else:
+            subject = (names := main_treatments(self.treatments, sums.blind))[0]
+            treatments = quoted(names)
+        if subject in self.never_given:
+            message = (
+                f'The policy recommends "{subject}", and no visit that can be judged had it. Evaluate again when such '
+                "visits have their outcomes, or list it under policy.never_recommend."
+            )
+            return Check("overlap", FAILED, message, share, MAX_CLIPPED, subject)
+        distinctive, unfollowed = self._distinctive(sums), sums.unfollowed > sums.blind.sum() / 2
+        message = (
+            f"There is no overlap for {share:.0%} of the departures from practice. They are to {treatments}, which "
+            f"such patients hardly ever get{' with a known outcome' * bool(unfollowed)}."
+            + (f" These patients stand out in {quoted(distinctive)}." if distinctive else "")
+            + " Turn on policy.support, forbid these moves with policy.rules, or leave such patients out of the table."
+        )
+        return Check("overlap", FAILED, message, share, MAX_CLIPPED, subject)
+
+    def _distinctive(self, sums: Sums) -> list[str]:
+        """The covariates in which the visits without overlap differ most from all, in their mean or in their spread."""
+        spread = np.sqrt(sums.blind_squares.value) - np.sqrt(sums.variances.value)
+        distance = np.maximum(np.abs(sums.blind_means.value), spread)
+        limit = max(0.3, 4 * np.sqrt(sums.squared_weight) / sums.blind_means.weight, distance.max(initial=0) / 2)
+        return [self.names[place] for place in np.argsort(-distance, kind="stable")[:3] if distance[place] >= limit]
