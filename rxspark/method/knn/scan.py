@@ -222,10 +222,10 @@ def _tighten(lists: Lists, i: int, slack: int) -> float:
         low, high, under, over = (middle, high, within, over) if within < k else (low, middle, under, within)
         middle = (low + high) / 2
     cutoffs[i] = min(cutoffs[i], high + margin * (norm + abs(high + norm)) + 1e-30)  # the last covers underflow
-    cutoff, kept, own_places, own_scores = cutoffs[i], numba.uint64(0), places[i], scores[i]
+    cutoff, kept, her_places, her_scores = cutoffs[i], numba.uint64(0), places[i], scores[i]
     for j in range(n):
-        score = own_scores[j]
-        own_places[kept], own_scores[kept] = own_places[j], score
+        score = her_scores[j]
+        her_places[kept], her_scores[kept] = her_places[j], score
         kept += numba.uint64(score <= cutoff)
     held[i] = kept
     return low - margin * (norm + abs(low + norm)) - 1e-30 if under else -np.inf
@@ -261,12 +261,12 @@ def _settle(queries: Points, references: Points, weights: Floats, lists: Lists, 
 @compiled
 def _sorted(distances: Floats, rows: Ints) -> Ints:
     """The order by distance and row: a counting sort into narrow bins, which Shell's sort finishes."""
-    n, least, top = len(rows), np.inf, 0.0
+    n, bottom, top = len(rows), np.inf, 0.0
     for j in range(n):
-        least, top = min(least, distances[j]), max(top, distances[j])
+        bottom, top = min(bottom, distances[j]), max(top, distances[j])
     bins, starts, order, crowd = np.empty(n, np.int64), np.zeros(4 * n + 2, np.int64), np.empty(n, np.int64), 0
     for j in range(n):
-        bins[j] = int(min(1.0, (distances[j] - least) / (top - least + 1e-300)) * 4 * n)
+        bins[j] = int(min(1.0, (distances[j] - bottom) / (top - bottom + 1e-300)) * 4 * n)
         starts[bins[j] + 1] += 1
     for b in range(4 * n + 1):
         crowd = max(crowd, starts[b + 1])

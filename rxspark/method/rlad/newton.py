@@ -83,12 +83,10 @@ def _direction(data: Data, system: System, point: Point, misfit: Floats, change:
     for i in range(rows):
         target[i] = misfit[i] - change[0, i] + change[1, i]
         pull[i] = weights[i] * target[i] + (point.slack[1, i] - point.slack[0, i]) / 2
-    dx, of_rows = (
-        combined(1.0, cone_change @ system.scaled_embedding, 1.0, point.z @ data.embedding),
-        data.columns @ pull,
-    )
-    for j in range(len(of_rows)):
-        dx[j] += of_rows[j]
+    dx = combined(1.0, cone_change @ system.scaled_embedding, 1.0, point.z @ data.embedding)
+    from_rows = data.columns @ pull
+    for j in range(len(from_rows)):
+        dx[j] += from_rows[j]
     dx[-1] -= data.cost[-1]
     _solve(system.factor, dx)
 
