@@ -101,3 +101,15 @@ def test_draws_follow_their_probabilities():
     counts = np.bincount(draw_from(np.tile(probabilities, (len(draws), 1)), draws), minlength=6)
     assert counts[probabilities == 0].tolist() == [0, 0, 0]
     assert chisquare(counts[[1, 3, 4]], probabilities[[1, 3, 4]] * len(draws)).pvalue > 0.01
+
+
+def test_a_confident_switch_needs_the_r_learner_s_evidence_to_bear_the_prediction_out():
+    policy = Policy(randomized=False, xi=1, epsilon=3 * exp(-2), confident=True)  # the evidence loses 2 errors
+    predicted, exact = np.array([[7.0, 8, 9]]), np.zeros((1, 3))
+    forecast = Forecast(predicted, predicted, exact, exact)
+    situation = Situation(np.array([2]), None, np.ones((1, 3), bool), np.zeros(1))
+    assert policy.decide(forecast, situation).choice[0] == 0
+    evidence = np.array([[-2.0, -1, 0]]), np.array([[1.5, 0.1, 0]])
+    decision = policy.decide(forecast, replace(situation, evidence=evidence))
+    np.testing.assert_allclose(decision.required_gain, [[3, 0.2, 0]])
+    assert decision.choice[0] == 1
