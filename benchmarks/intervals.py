@@ -15,6 +15,7 @@ import pandas as pd
 from simulated import prepared
 from threadpoolctl import threadpool_limits
 
+from rxspark.evaluation.aipw.endpoints import Endpoints
 from rxspark.evaluation.design.by_visit import at_treatment
 from rxspark.evaluation.nuisance.cross_fitting import assemble, fit_nuisance
 from rxspark.evaluation.pipeline import split_masks, training_visits
@@ -37,7 +38,7 @@ def judged(simulation):
     study, visits, sample, truth = prepared(simulation, simulate(simulation), **QUICK)
     nuisance = assemble(study, sample, [fit_nuisance(study, sample, fold) for fold in range(FOLDS)])
     outcome, gains = (
-        nuisance.outcome(study, sample),
+        Endpoints(sample, nuisance).outcome(study.outcome.link),
         (at_treatment(truth, sample.treatment)[:, None] - truth) / len(sample),
     )
     true = {name: (chances * gains).sum() for name, chances in fixed_policies(study, sample).items()}

@@ -11,6 +11,7 @@ from typing import Any
 
 import pandas as pd
 
+from rxspark.evaluation.aipw.endpoints import Endpoints
 from rxspark.evaluation.design.sample import Sample, is_cross_fold, is_test
 from rxspark.evaluation.design.study import IMPUTER, Study
 from rxspark.evaluation.nuisance.cross_fitting import Nuisance, assemble, fit_nuisance
@@ -101,7 +102,7 @@ def _scores(study: Study, split: int, name: str, rows: pd.DataFrame, earlier: li
     fold_fit = imputer if imputer and name == IMPUTER else _fold_fit(study, split, name, rows, sample, imputer)
     if not fold_fit:
         return None
-    outcome = assemble(study, sample, earlier[:FOLDS]).outcome(study, sample)
+    outcome = Endpoints(sample, assemble(study, sample, earlier[:FOLDS])).outcome(study.outcome.link)
     return score_predictor(name, fold_fit, imputer, Split(split, sample, outcome, *split_masks(study, split, sample)))
 
 

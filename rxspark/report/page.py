@@ -9,10 +9,10 @@ from jinja2 import Environment, FunctionLoader, StrictUndefined
 
 import rxspark
 from rxspark.config import Config
-from rxspark.evaluation.aipw.scores import min_propensity
 from rxspark.evaluation.design.privacy import MIN_COUNT
 from rxspark.evaluation.design.study import MODES
 from rxspark.evaluation.diagnostics.balance import MAX_IMBALANCE
+from rxspark.evaluation.nuisance.propensity import min_propensity
 from rxspark.evaluation.policies.reference_policies import BEST_SINGLE, KEEP, TREE
 from rxspark.evaluation.results.verdict import Findings
 from rxspark.report import figures

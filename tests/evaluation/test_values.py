@@ -8,6 +8,7 @@ from scipy.special import expit
 
 from rxspark.api import as_table
 from rxspark.config import as_config
+from rxspark.evaluation.aipw.endpoints import Endpoints
 from rxspark.evaluation.aipw.intervals import PolicyGain
 from rxspark.evaluation.design.privacy import suppressed
 from rxspark.evaluation.design.sample import Sample, is_held_out, is_test
@@ -48,7 +49,7 @@ def estimated(X, given, outcome, probabilities):
     selection = select(InMemory(), as_table(data, config), config, Journal())
     study, sample = selection.study, Sample.from_rows(selection.study, selection.visits)
     nuisance = assemble(study, sample, [fit_nuisance(study, sample, fold) for fold in range(5)])
-    return PolicyGain(1)(scored(probabilities, nuisance.outcome(study, sample)))
+    return PolicyGain(1)(scored(probabilities, Endpoints(sample, nuisance).outcome(study.outcome.link)))
 
 
 @pytest.mark.parametrize("severity", [lambda X: X[:, 0] * X[:, 1], lambda X: X[:, 0] ** 2 - 1], ids=["product", "U"])

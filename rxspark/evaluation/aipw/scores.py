@@ -11,15 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rxspark.evaluation.design.by_visit import ByVisit, at_treatment
+from rxspark.evaluation.nuisance.ipcw import MIN_P_OBSERVED, censoring_weights
+from rxspark.evaluation.nuisance.propensity import min_propensity
 from rxspark.method.arrays import Flags, Floats, Ints
-
-# Smaller chances of having an outcome are raised to this.
-MIN_P_OBSERVED = 0.05
-
-
-def min_propensity(treatments: int) -> float:
-    """Smaller propensities are raised to this."""
-    return min(0.01, 0.04 / treatments)
 
 
 @dataclass(frozen=True)
@@ -91,8 +85,7 @@ class Endpoint(ByVisit):
 
     @property
     def ipcw(self) -> Floats:
-        """How many visits each one represents, so as to make up for those whose value is not known."""
-        return ~np.isnan(self.observed) / np.maximum(at_treatment(self.p_observed, self.treatment), MIN_P_OBSERVED)
+        return censoring_weights(~np.isnan(self.observed), at_treatment(self.p_observed, self.treatment))
 
     @property
     def pseudo_outcome(self) -> Floats:

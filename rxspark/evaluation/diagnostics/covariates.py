@@ -7,8 +7,9 @@ import numpy as np
 from rxspark.evaluation.design.sample import Sample
 from rxspark.evaluation.design.study import Study
 from rxspark.evaluation.diagnostics.descriptive import rare_levels
-from rxspark.evaluation.nuisance.cross_fitting import REACH
+from rxspark.evaluation.nuisance.design_matrix import FEATURE_LIMITS
 from rxspark.method.arrays import Floats
+from rxspark.method.winsorizing import winsorize
 
 CURRENT = "current treatment"
 # A current treatment's indicator is divided by no less than this, so that a rare one cannot outweigh all the rest.
@@ -33,6 +34,6 @@ class NamedCovariates:
         names += [f"{CURRENT}: {name}" for name in study.treatments]
         current = sample.known_current(study)[:, None] == np.arange(study.groups)
         scaled = (current - current.mean(axis=0)) / np.maximum(current.std(axis=0), MIN_SCALE)
-        values = np.column_stack([sample.features(encoder).clip(-REACH, REACH), scaled])
+        values = np.column_stack([winsorize(sample.features(encoder), FEATURE_LIMITS), scaled])
         kept = [place for place, name in enumerate(names) if name not in rare and np.ptp(values[:, place]) > 0]
         return cls(values[:, kept], [names[place] for place in kept], [sources[place] for place in kept])

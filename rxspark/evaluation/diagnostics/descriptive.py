@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rxspark.evaluation.aipw.endpoints import Endpoints
 from rxspark.evaluation.aipw.intervals import PolicyGain
-from rxspark.evaluation.aipw.scores import PolicyShift, min_propensity, score
+from rxspark.evaluation.aipw.scores import PolicyShift, score
 from rxspark.evaluation.design.privacy import MIN_COUNT, suppressed
 from rxspark.evaluation.design.sample import Sample
 from rxspark.evaluation.design.study import Study
 from rxspark.evaluation.nuisance.cross_fitting import Nuisance
+from rxspark.evaluation.nuisance.propensity import min_propensity
 from rxspark.method.arrays import Flags, Floats, Ints
 from rxspark.method.labels import label_key, merge_spellings, positions
 from rxspark.method.policy.switch_rule import NO_MODEL, NOTHING
@@ -44,7 +46,8 @@ def losses(study: Study, sample: Sample, nuisance: Nuisance) -> list[dict[str, A
     """
     visits = suppressed(np.bincount(sample.treatment, minlength=study.groups)[None])[0]
     columns: dict[str, Any] = {"treatment": study.treatments, "visits": visits}
-    for name, endpoint in (("lost", nuisance.loss(sample)), ("died", nuisance.death(sample))):
+    endpoints = Endpoints(sample, nuisance)
+    for name, endpoint in (("lost", endpoints.loss()), ("died", endpoints.death())):
         counts = np.bincount(sample.treatment[endpoint.observed == 1], minlength=study.groups)
         columns[name], columns[f"adjusted_{name}"] = shown, shares = np.zeros((2, study.groups))
         shown[counts > 0], shares[counts > 0] = suppressed(counts[None, counts > 0])[0], nan

@@ -7,8 +7,9 @@ import numpy as np
 
 from rxspark.errors import quoted
 from rxspark.evaluation.aipw.intervals import MAX_CLIPPED, ClippedShare
-from rxspark.evaluation.aipw.scores import MIN_P_OBSERVED, PolicyData, score
+from rxspark.evaluation.aipw.scores import PolicyData, score
 from rxspark.evaluation.diagnostics.checks import FAILED, PASSED, Check, main_treatments
+from rxspark.evaluation.nuisance.ipcw import MIN_P_OBSERVED
 from rxspark.evaluation.statistic import Mean, Statistic, Sums
 from rxspark.method.arrays import Floats
 

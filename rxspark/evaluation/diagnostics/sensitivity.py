@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from rxspark.evaluation.aipw.scores import AipwScores, PolicyData, min_propensity
+from rxspark.evaluation.aipw.scores import AipwScores, PolicyData
 from rxspark.evaluation.design.by_visit import at_treatment
 from rxspark.evaluation.diagnostics.covariates import CURRENT, NamedCovariates
+from rxspark.evaluation.nuisance.propensity import min_propensity
 from rxspark.evaluation.policies.out_of_fold import OutOfFoldScores
 from rxspark.evaluation.statistic import Mean, Statistic, Sums
 from rxspark.method.arrays import Floats

@@ -1,57 +1,107 @@
-"""A model of what to expect under each treatment, for the outcome or for a negative control."""
+"""The outcome regression of the AIPW scores, for the outcome or for a negative control."""
 
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from rxspark.evaluation.nuisance.design_matrix import SPARED, design_matrix
 from rxspark.method.arrays import Flags, Floats, Ints
 from rxspark.method.baselines import fit_lasso, fit_ols
 from rxspark.method.boosting import MIN_VALIDATION_VISITS, fit_early_stopped
+from rxspark.method.models import Covariates, OutcomeModel
+from rxspark.method.rlad.regression import LinearFit
 from rxspark.method.winsorizing import Winsorizer, tail_limits, winsorize
 
-# Indicators of a treatment are stretched by this, so that a penalty all but spares them.
-SPARED = 10.0
 MIN_VISITS = 10
 # The linear fits pull residuals in to this many robust standard deviations.
 WINSOR_DEVIATIONS = 3.0
 
 
-def fit_expectations(
-    design: Floats, treatment: Ints, values: Floats, groups: int, judges: Flags | None = None
-) -> Floats:
-    """For all visits and treatments, learned from the visits whose value is not NaN.
+@dataclass(frozen=True)
+class OutcomeData:
+    """Visits whose `response` is NaN play no part. Trees are tried if there is a `validation_mask` to stop them on."""
 
-    A LASSO on the features and their squares is followed by one per treatment on what it leaves. Then come boosted
-    trees on the rest, if there are `judges` and the trees help to predict them.
+    covariates: Covariates
+    treatment: Ints
+    response: Floats
+    groups: int
+    validation_mask: Flags | None = None
+
+
+@dataclass(frozen=True)
+class LinearTerms:
+    """A fit `shared` by all treatments, and one for each on the design over its `scale`, if it has enough visits.
+
+    The shared fit is on the design, the squares of its `measured` columns, and the treatment's indicators.
     """
-    known = ~np.isnan(values)
-    treatment, values = treatment[known], values[known]
-    if len(values) < MIN_VISITS:
-        return np.full((len(design), groups), values.mean() if len(values) else 0.0)
-    measured = np.flatnonzero([len(np.unique(column)) > 2 for column in design[known].T])
-    shared = np.column_stack([design[known], design[np.ix_(known, measured)] ** 2, SPARED * np.eye(groups)[treatment]])
 
-    centred = values - np.median(values)
-    trimmed = winsorize(centred, tail_limits(centred, 0.02))  # an outlier should not decide which columns count
-    coef, intercept = _sparse_fit(shared, values, trimmed if trimmed.any() else centred)
-    rough = shared @ coef + intercept
-    calm = rough + winsorize_residuals(values - rough, treatment) if _is_measurement(values) else values
-    coef, intercept = _sparse_fit(shared, calm, calm, (calm - rough).std() / (calm.std() or 1))
-    left = calm - shared @ coef - intercept
-    del shared  # twice the size of the design
-    straight, bent, by_treatment = np.split(coef, [design.shape[1], -groups])
-    expected = (design @ straight + design[:, measured] ** 2 @ bent + intercept)[:, None] + SPARED * by_treatment
+    measured: Ints
+    shared: LinearFit
+    scale: Floats
+    by_treatment: list[LinearFit | None]
 
-    scaled = design / np.maximum(design[known].std(axis=0), 1)
-    for group in range(groups):
-        if (rows := treatment == group).sum() >= MIN_VISITS:
-            own, start = _sparse_fit(scaled[np.flatnonzero(known)[rows]], left[rows], left[rows])
-            expected[:, group] += scaled @ own + start
-    expected += (values - calm).mean()
-    if judges is not None:
-        rest = values - expected[np.flatnonzero(known), treatment]
-        expected += _boosted(design, known, rest, judges[known])[:, None]
-    return expected
+    def predict(self, design: Floats) -> Floats:
+        straight, bent, effects = np.split(self.shared.coef, [design.shape[1], -len(self.by_treatment)])
+        common = design @ straight + design[:, self.measured] ** 2 @ bent + self.shared.intercept
+        mu_hat, scaled = common[:, None] + SPARED * effects, design / self.scale
+        for group, fit in enumerate(self.by_treatment):
+            if fit:
+                mu_hat[:, group] += scaled @ fit.coef + fit.intercept
+        return mu_hat
+
+
+@dataclass(frozen=True)
+class OutcomeRegression(OutcomeModel[OutcomeData]):
+    """Estimates μ(x, a), the mean response. The sequence of fits is our own.
+
+    A post-LASSO (Belloni and Chernozhukov, 2013) on the features and their squares is followed by one per treatment on
+    what it leaves. The `offset` puts back the mean that winsorising took away. Then come boosted `trees` on the rest,
+    if they help to predict the validation visits.
+    """
+
+    groups: int
+    offset: float
+    linear: LinearTerms | None = None
+    trees: Any = None
+
+    @classmethod
+    def fit(cls, training: OutcomeData) -> "OutcomeRegression":
+        known, groups = ~np.isnan(training.response), training.groups
+        treatment, y = training.treatment[known], training.response[known]
+        if len(y) < MIN_VISITS:
+            return cls(groups, y.mean() if len(y) else 0.0)
+        design = design_matrix(training.covariates, groups)[known]
+        linear, y_winsorized = _fit_linear_terms(design, treatment, y, groups)
+        model = cls(groups, (y - y_winsorized).mean(), linear)
+        if training.validation_mask is None:
+            return model
+        rest = y - model.predict(training.covariates)[np.flatnonzero(known), treatment]
+        return replace(model, trees=_fit_trees(design, rest, training.validation_mask[known]))
+
+    def predict(self, batch: Covariates) -> Floats:
+        design = design_matrix(batch, self.groups)
+        mu_hat = (self.linear.predict(design) if self.linear else np.zeros((len(design), self.groups))) + self.offset
+        return mu_hat if self.trees is None else mu_hat + self.trees.predict(design)[:, None]
+
+
+@dataclass(frozen=True)
+class Prognosis:
+    """Prognostic scores: the mean prediction, and each treatment's departure from it, in units of what varies most.
+
+    Bias comes from what predicts the outcome, so the models of treatment and of follow-up take these as features.
+    """
+
+    center: Floats
+    scale: float
+
+    @classmethod
+    def from_predictions(cls, mu_hat: Floats) -> "Prognosis":
+        scores = _mean_and_departures(mu_hat)
+        return cls(scores.mean(axis=0), max(scores.std(axis=0).max(), 1e-9 * np.abs(mu_hat).max(), 1e-300))
+
+    def __call__(self, mu_hat: Floats) -> Floats:
+        return (_mean_and_departures(mu_hat) - self.center) / self.scale
 
 
 def winsorize_residuals(residuals: Floats, treatment: Ints) -> Floats:
@@ -59,30 +109,56 @@ def winsorize_residuals(residuals: Floats, treatment: Ints) -> Floats:
     return Winsorizer.fit(residuals, treatment, treatment.max(initial=-1) + 1, WINSOR_DEVIATIONS)(residuals, treatment)
 
 
-def _is_measurement(values: Floats) -> bool:
+def _mean_and_departures(mu_hat: Floats) -> Floats:
+    mean = mu_hat.mean(axis=1, keepdims=True)
+    return np.column_stack([mean, mu_hat - mean])
+
+
+def _fit_linear_terms(design: Floats, treatment: Ints, y: Floats, groups: int) -> tuple[LinearTerms, Floats]:
+    """With the winsorised responses that they were fitted to."""
+    measured = np.flatnonzero([len(np.unique(column)) > 2 for column in design.T])
+    terms = np.column_stack([design, design.take(measured, axis=1) ** 2, SPARED * np.eye(groups)[treatment]])
+    centred = y - np.median(y)
+    trimmed = winsorize(centred, tail_limits(centred, 0.02))  # an outlier should not decide which columns count
+    first = _post_lasso(terms, y, trimmed if trimmed.any() else centred)
+    rough = terms @ first.coef + first.intercept
+    y_winsorized = y if _has_point_mass(y) else rough + winsorize_residuals(y - rough, treatment)
+    shared = _post_lasso(terms, y_winsorized, y_winsorized, (y_winsorized - rough).std() / (y_winsorized.std() or 1))
+    left = y_winsorized - terms @ shared.coef - shared.intercept
+    del terms  # twice the size of the design
+
+    scale = np.maximum(design.std(axis=0), 1)
+    by_treatment = [
+        _post_lasso(design[rows] / scale, left[rows], left[rows]) if rows.sum() >= MIN_VISITS else None
+        for rows in (treatment == group for group in range(groups))
+    ]
+    return LinearTerms(measured, shared, scale, by_treatment), y_winsorized
+
+
+def _has_point_mass(y: Floats) -> bool:
     """Where many visits share one value, as with an event, the others are all that there is to learn."""
-    return bool(np.unique(values, return_counts=True)[1].max() < 0.2 * len(values))
+    return bool(np.unique(y, return_counts=True)[1].max() >= 0.2 * len(y))
 
 
-def _sparse_fit(design: Floats, values: Floats, guide: Floats, noise_share: float = 1.0) -> tuple[Floats, float]:
+def _post_lasso(design: Floats, y: Floats, guide: Floats, noise_share: float = 1.0) -> LinearFit:
     """LASSO picks the columns for the `guide`, at a penalty that noise would seldom pass. Least squares refits them,
     which undoes the shrinkage that would leave part of the confounding in place."""
     coef, penalty = np.zeros(design.shape[1]), np.sqrt(2 * np.log(design.shape[1] + 1) / len(design))
     chosen = fit_lasso(design, guide, penalty * max(noise_share, 0.01)).coef != 0
     if not chosen.any():
-        return coef, float(values.mean())
-    fit = fit_ols(design[:, chosen], values)
+        return LinearFit(coef, float(y.mean()))
+    fit = fit_ols(design[:, chosen], y)
     coef[chosen] = fit.coef
-    return coef, fit.intercept
+    return LinearFit(coef, fit.intercept)
 
 
-def _boosted(design: Floats, known: Flags, rest: Floats, judges: Flags) -> Floats:
-    learned = design[known]
-    if min(judges.sum(), (~judges).sum()) < MIN_VALIDATION_VISITS:
-        return np.zeros(len(design))
+def _fit_trees(design: Floats, rest: Floats, validation_mask: Flags) -> Any:
+    if min(validation_mask.sum(), (~validation_mask).sum()) < MIN_VALIDATION_VISITS:
+        return None
 
     def error(trees: Any) -> float:
-        return float(np.var(rest[judges] - trees.predict(learned[judges])))
+        return float(np.var(rest[validation_mask] - trees.predict(design[validation_mask])))
 
-    trees = fit_early_stopped(learned[~judges], rest[~judges], error, float(np.var(rest[judges])))
-    return np.asarray(trees.predict(design)) if error(trees) < np.var(rest[judges]) else np.zeros(len(design))
+    without = float(np.var(rest[validation_mask]))
+    trees = fit_early_stopped(design[~validation_mask], rest[~validation_mask], error, without)
+    return trees if error(trees) < without else None

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from rxspark.evaluation.aipw.cv_variance import CrossFoldScores, CvVarianceInflation, Evenness
+from rxspark.evaluation.aipw.endpoints import Endpoints
 from rxspark.evaluation.aipw.intervals import Estimate, PolicyGain
 from rxspark.evaluation.aipw.scores import AipwScores, Endpoint, PolicyData, PolicyShift, score
 from rxspark.evaluation.design.sample import Sample, is_test, next_in_round
@@ -35,7 +36,8 @@ class OutOfFoldScores:
         self.visits = sample[self.rows]
         self.first_time = np.isin(np.arange(len(self.rows)), np.unique(self.rows, return_index=True)[1])
         self.configured = [own.configured for own in repetitions.values() if own.configured]
-        self.outcome = nuisance.outcome(study, sample)
+        self.endpoints = Endpoints(sample, nuisance)
+        self.outcome = self.endpoints.outcome(study.outcome.link)
         self.fixed = {
             name: score(
                 PolicyShift.from_probabilities(

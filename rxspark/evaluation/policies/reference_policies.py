@@ -14,8 +14,8 @@ import numpy as np
 from rxspark.evaluation.aipw.scores import Endpoint, score
 from rxspark.evaluation.design.by_visit import at_treatment
 from rxspark.evaluation.design.sample import Sample
-from rxspark.evaluation.nuisance.cross_fitting import design_of
-from rxspark.evaluation.nuisance.outcome_model import fit_expectations, winsorize_residuals
+from rxspark.evaluation.nuisance.design_matrix import covariates_for
+from rxspark.evaluation.nuisance.outcome_model import OutcomeData, OutcomeRegression, winsorize_residuals
 from rxspark.evaluation.policies.candidate_splits import best_questions
 from rxspark.evaluation.policies.fold_fit import Advice, FoldFit, policy_shift
 from rxspark.method.arrays import Flags, Floats, Ints
@@ -95,7 +95,10 @@ class ReferencePolicies:
         """
         study, sample, settings = self.fold_fit.study, self.sample, self.fold_fit.study.config.policy
         loss = np.where(learned, study.sign * sample.outcome, np.nan)
-        mu_hat = fit_expectations(design_of(study, sample, learned), sample.treatment, loss, study.groups)
+        covariates = covariates_for(study, sample, learned)
+        mu_hat = OutcomeRegression.fit(OutcomeData(covariates, sample.treatment, loss, study.groups)).predict(
+            covariates
+        )
         costs, own = costs_of(settings, study.treatments), at_treatment(mu_hat, sample.treatment)
         residual = (loss - own)[known := ~np.isnan(loss)]
         if study.outcome.is_robust:

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from rxspark.evaluation.aipw.intervals import AipwInterval, PlainGains, PlainInterval, PolicyGain
-from rxspark.evaluation.aipw.scores import min_propensity
 from rxspark.evaluation.design.privacy import MIN_COUNT, suppressed
 from rxspark.evaluation.diagnostics import descriptive
 from rxspark.evaluation.diagnostics.sensitivity import BiasScale, robustness_value
+from rxspark.evaluation.nuisance.propensity import min_propensity
 from rxspark.evaluation.policies.out_of_fold import OutOfFoldScores
 from rxspark.method.arrays import Floats
 

@@ -55,7 +55,7 @@ def changes(oof: OutOfFoldScores) -> Measures:
 
 def excess_deaths(oof: OutOfFoldScores) -> Estimate:
     """The risk of dying before the outcome under the policy, less that in practice."""
-    return AipwInterval(-1)(score(oof.shift, oof.nuisance.death(oof.sample)[oof.rows]))
+    return AipwInterval(-1)(score(oof.shift, oof.endpoints.death()[oof.rows]))
 
 
 def robustness(oof: OutOfFoldScores, covariates: NamedCovariates, estimate: Estimate) -> Measures:

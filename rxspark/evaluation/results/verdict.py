@@ -122,12 +122,12 @@ def _diagnose(oof: OutOfFoldScores, covariates: NamedCovariates, estimate: Estim
     balance = Balance(covariates.names, BalanceScaling(relied_on)(visits), oof.uses)(visits)
     loss = NOBODY_LOST
     if sample.lost.any():
-        visits = oof.policy_data(oof.nuisance.loss(sample))
+        visits = oof.policy_data(oof.endpoints.loss())
         loss = DifferentialLoss(study.treatments, MainMoves(relied_on)(visits))(visits)
     controls = []
     for number, name in enumerate(study.extras.controls):
         control = NegativeControl(name, len(study.extras.controls), oof.inflation(study.policy))
-        controls.append(control(oof.policy_data(oof.nuisance.control(sample, number))))
+        controls.append(control(oof.policy_data(oof.endpoints.control(number))))
     return [overlap, check_balance(balance), loss, *(controls or [NO_CONTROL])], balance
 
 

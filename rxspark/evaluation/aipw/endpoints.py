@@ -1,0 +1,60 @@
+"""The endpoints that are scored: the outcome, each negative control, loss to follow-up, and death."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rxspark.evaluation.aipw.scores import Endpoint
+from rxspark.evaluation.design.by_visit import at_treatment
+from rxspark.evaluation.design.sample import Sample
+from rxspark.evaluation.nuisance.cross_fitting import Nuisance
+from rxspark.evaluation.nuisance.ipcw import MIN_P_OBSERVED
+from rxspark.method.arrays import Floats
+from rxspark.method.links import Link
+
+
+@dataclass(frozen=True)
+class Endpoints:
+    """For all visits of the `sample`. The estimands of the outcome and of the loss are among survivors."""
+
+    sample: Sample
+    nuisance: Nuisance
+
+    def outcome(self, link: Link) -> Endpoint:
+        outcome = self._endpoint(self.sample.outcome, self.nuisance.mu_hat[:, 0], link)
+        return self._among_survivors(replace(outcome, p_observed=self.nuisance.p_observed[:, 0]))
+
+    def control(self, number: int) -> Endpoint:
+        control = self._endpoint(self.sample.controls[:, number], self.nuisance.mu_hat[:, number + 1], Link.IDENTITY)
+        return replace(control, p_observed=self.nuisance.p_observed[:, number + 1])
+
+    def loss(self) -> Endpoint:
+        lost = np.where(self.sample.died, np.nan, self.sample.lost)
+        return self._among_survivors(self._endpoint(lost, 1 - self.nuisance.p_observed[:, 0], Link.LOGIT))
+
+    def death(self) -> Endpoint:
+        return self._endpoint(self.sample.died.astype(float), 1 - self.nuisance.survival, Link.LOGIT)
+
+    def _endpoint(self, observed: Floats, mu_hat: Floats, link: Link) -> Endpoint:
+        sample, ones = self.sample, np.broadcast_to(1.0, mu_hat.shape)
+        variance = link.slope(at_treatment(mu_hat, sample.treatment))
+        return Endpoint(
+            cluster=sample.patient,
+            treatment=sample.treatment,
+            observed=observed,
+            mu_hat=mu_hat,
+            p_observed=ones,
+            propensity=self.nuisance.propensity,
+            tilt=ones,
+            counted=np.ones(len(sample), bool),
+            relative_variance=variance + (variance.mean() or 1),  # the model may be wrong about who is at risk
+        )
+
+    def _among_survivors(self, endpoint: Endpoint) -> Endpoint:
+        """Nobody stands in for the dead. Among the others, Bayes' rule tilts the odds of each treatment."""
+        if not self.sample.died.any():
+            return endpoint
+        propensity, survival = self.nuisance.propensity, np.maximum(self.nuisance.survival, MIN_P_OBSERVED)
+        joint = propensity * survival
+        elsewhere = (joint.sum(axis=1, keepdims=True) - joint) / np.maximum(1 - propensity, 1e-12)
+        return replace(endpoint, tilt=elsewhere.clip(0, 1) / survival, counted=~self.sample.died)
