@@ -33,27 +33,25 @@ VISITS = {"diabetes": 3_000, "hypertension": 4_000}
 RESULTS = Path("out/intervals")
 
 
-def judged(simulation):
+def scored(simulation):
     """The evaluation's test visits, and each policy's true gain."""
     study, visits, sample, truth = prepared(simulation, simulate(simulation), **QUICK)
     nuisance = assemble(study, sample, [fit_nuisance(study, sample, fold) for fold in range(FOLDS)])
-    outcome, gains = (
-        Endpoints(sample, nuisance).outcome(study.outcome.link),
-        (at_treatment(truth, sample.treatment)[:, None] - truth) / len(sample),
-    )
-    true = {name: (chances * gains).sum() for name, chances in fixed_policies(study, sample).items()}
+    outcome = Endpoints(sample, nuisance).outcome(study.outcome.link)
+    gains = (at_treatment(truth, sample.treatment)[:, None] - truth) / len(sample)
+    true = {name: (probabilities * gains).sum() for name, probabilities in fixed_policies(study, sample).items()}
     repetitions = {}
     for number in range(FOLDS):
         split = Split(number, sample, outcome, *split_masks(study, number, sample))
-        fold_fit = fit_fold(study, "rlad_knn", training_visits(study, number, visits), sample[split.asked])
+        fold_fit = fit_fold(study, "rlad_knn", training_visits(study, number, visits), sample[split.scored_mask])
         repetitions[number] = score_predictor("rlad_knn", fold_fit, fold_fit, split)
-        simple, tested = ReferencePolicies(fold_fit, sample, outcome), fold_fit[split.tested[split.asked]]
-        learned = simple.learn(~split.tested)
-        policies = {name: partial(tested.prescribe, config) for name, config in study.policies("rlad_knn").items()}
-        policies[TREE] = simple.advice(learned.actions, split.tested)
-        policies[BEST_SINGLE] = simple.advice(np.full(len(sample), learned.single), split.tested)
+        reference, on_test = ReferencePolicies(fold_fit, sample, outcome), fold_fit[split.test_mask[split.scored_mask]]
+        fitted = reference.learn(~split.test_mask)
+        policies = {name: partial(on_test.prescribe, config) for name, config in study.policies("rlad_knn").items()}
+        policies[TREE] = reference.advice(fitted.actions, split.test_mask)
+        policies[BEST_SINGLE] = reference.advice(np.full(len(sample), fitted.single), split.test_mask)
         for name, advice in policies.items():
-            true[name] = true.get(name, 0) + (advice(None)[1] * gains[split.tested]).sum()
+            true[name] = true.get(name, 0) + (advice(None)[1] * gains[split.test_mask]).sum()
     return OutOfFoldScores(study, sample, nuisance, repetitions), pd.Series(true)
 
 
@@ -61,11 +59,11 @@ def one_seed(case):
     seed, cohort, effect = case
     if not (path := RESULTS / f"{cohort} {effect} {seed}.json").exists():
         with threadpool_limits(1):
-            tested, true = judged(Simulation(cohort=cohort, visits=VISITS[cohort], effect=effect, seed=seed))
-            findings = conclude(tested, [])
+            oof, true = scored(Simulation(cohort=cohort, visits=VISITS[cohort], effect=effect, seed=seed))
+            findings = conclude(oof, [])
         rows = pd.DataFrame(findings.tables["evaluation"]).set_index("policy").drop("standard_of_care")
         paper, robust = (rows[rows["estimator"] == name] for name in ("imputed", "doubly_robust"))
-        inflation = pd.Series({name: tested.inflation(name) for name in tested.learned})
+        inflation = pd.Series({name: oof.inflation(name) for name in oof.learned})
         about = {"cohort": cohort, "effect": effect, "seed": seed, "verdict": findings.verdict}
         about["failed"] = " ".join(check.name for check in findings.failed)
         robust = robust[["gain", "gain_low", "gain_high"]].assign(paper=paper["gain"], truth=true, inflation=inflation)
@@ -112,7 +110,7 @@ def show(rows):
         (["effect", "kind"], rows),
         (["effect", "policy"], rows.query("kind == 'learned'")),
     ):
-        table = pd.DataFrame({key: summary(own) for key, own in part.groupby(["cohort", *by])}).T
+        table = pd.DataFrame({key: summary(group) for key, group in part.groupby(["cohort", *by])}).T
         print(table.round(3).to_string(), "\n")
     print(
         rows.drop_duplicates(["cohort", "seed"]).groupby(["cohort", "effect", "verdict", "failed"]).size().to_string()

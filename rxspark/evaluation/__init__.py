@@ -1,1 +1,1 @@
-"""Whether a policy helps: the paper's tables, and doubly robust policy values."""
+"""Whether a policy helps: the paper's tables, and doubly robust (AIPW) policy values."""

@@ -52,8 +52,8 @@ def evaluate_selection(selection: Selection, journal: Journal) -> Findings:
     }
     visits = selection.visits[[name for name in selection.visits.columns if name not in UNUSED]]
     findings = selection.everything.backend.run_tasks(visits, stages, journal)
-    flow = replace(findings.flow, rows=selection.everything.census.rows, left_out=selection.left_out)
-    return replace(findings, notes=selection.notes + findings.notes, flow=flow)
+    attrition = replace(findings.flow, rows=selection.everything.census.rows, left_out=selection.left_out)
+    return replace(findings, notes=selection.notes + findings.notes, flow=attrition)
 
 
 def training_visits(study: Study, split: int, rows: pd.DataFrame) -> pd.DataFrame:
@@ -62,7 +62,7 @@ def training_visits(study: Study, split: int, rows: pd.DataFrame) -> pd.DataFram
 
 
 def split_masks(study: Study, split: int, sample: Sample) -> tuple[Flags, Flags]:
-    """The visits that are tested, and those that give an echo. A single split is tied to no other, and needs none."""
+    """The visits that are tested, and those that give cross-fold scores, of which a single split needs none."""
     seed = study.config.seed
     return is_test(sample.patient, split, seed), is_cross_fold(sample.patient, split, seed) & (study.splits > 1)
 
@@ -88,11 +88,9 @@ def _imputer(study: Study, split: int, rows: pd.DataFrame, _: list[Any]) -> Fold
 def _comparison(study: Study, split: int, rows: pd.DataFrame, _: list[Any]) -> PredictorComparison | None:
     sample = Sample.from_rows(study, rows[rows["trains"]])
     test_mask = is_test(sample.patient, split, study.config.seed)
-    return (
-        None
-        if test_mask.all() or not test_mask.any()
-        else compare_predictors(study, sample[~test_mask], sample[test_mask])
-    )
+    if test_mask.all() or not test_mask.any():
+        return None
+    return compare_predictors(study, sample[~test_mask], sample[test_mask])
 
 
 def _scores(study: Study, split: int, name: str, rows: pd.DataFrame, earlier: list[Any]) -> SplitScores | None:
@@ -110,6 +108,6 @@ def _findings(study: Study, rows: pd.DataFrame, earlier: list[Any]) -> Findings:
     sample, each = Sample.from_rows(study, rows), len(study.predictors)
     folds, rest = earlier[:FOLDS], earlier[FOLDS:]
     parts = {split: rest[split * each : (split + 1) * each] for split in range(study.splits)}
-    repetitions = {split: SplitScores.merged(own) for split, own in parts.items() if all(own)}
+    repetitions = {split: SplitScores.merged(part) for split, part in parts.items() if all(part)}
     oof = OutOfFoldScores(study, sample, assemble(study, sample, folds), repetitions)
     return conclude(oof, list(filter(None, rest[study.splits * each :])))

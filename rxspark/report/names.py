@@ -32,10 +32,10 @@ def alike(value: float, low: float, high: float) -> list[str]:
     """A value and its limits with the same decimals: two digits of the interval's width, and no limit rounded to 0."""
     width = high - low if high > low else abs(value)
     if not 1e-5 < width < 1e9:
-        return [number(own, 2) for own in (value, low, high)]
-    nearest = min((abs(own) for own in (low, high) if abs(own) > width / 1000), default=width)
+        return [number(each, 2) for each in (value, low, high)]
+    nearest = min((abs(each) for each in (low, high) if abs(each) > width / 1000), default=width)
     decimals = max(0, 1 - floor(log10(width)), -floor(log10(nearest)))
-    return [f"{round(own, decimals) + 0.0:,.{decimals}f}" for own in (value, low, high)]
+    return [f"{round(each, decimals) + 0.0:,.{decimals}f}" for each in (value, low, high)]
 
 
 def percent(share: float | None) -> str:

@@ -87,7 +87,7 @@ def _gain_figures(words: Words, tables: Mapping[str, pd.DataFrame], gains: pd.Da
     paper_rows = gains.drop([*always, *simple, "standard_of_care"]).rename(policy_name)
     return {
         "gains": forest(
-            main.rename(lambda own: chosen if own == policy else policy_name(own)), "current practice", chosen
+            main.rename(lambda name: chosen if name == policy else policy_name(name)), "current practice", chosen
         ),
         "fifths": forest(fifths.set_index(fifths["fifth"].map(FIFTHS)), "the best single one", "", "predicted"),
         "subgroups": forest(subgroups.set_index(subgroups["subgroup"] + ": " + subgroups["level"])),

@@ -42,24 +42,19 @@ class Words:
 
     @property
     def gain(self) -> str:
-        found = self.findings.estimate
-        if found.note:
+        estimate = self.findings.estimate
+        if estimate.note:
             return ""
-        if found.gain_low == found.gain_high == 0:
+        if estimate.gain_low == estimate.gain_high == 0:
             return "The recommendations are the treatments that were actually given, so they gain nothing."
-        helps = found.gain >= 0
+        helps = estimate.gain >= 0
         verb = "lower" if helps == (self.config.outcome.better == "lower") else "raise"
-        low, high = (found.gain_low, found.gain_high) if helps else (-found.gain_high, -found.gain_low)
-        ending = (
-            " The interval includes zero, so there may be no difference."
-            if low <= 0
-            else ""
-            if helps
-            else " That is worse."
-        )
+        low, high = (estimate.gain_low, estimate.gain_high) if helps else (-estimate.gain_high, -estimate.gain_low)
+        ending = " The interval includes zero, so there may be no difference." if low <= 0 else ""
+        ending += " That is worse." * (low > 0 and not helps)
         return (
             f"Compared with the treatments actually given, following the recommendations would {verb} {self.outcome} "
-            f"by {self._amount(Measure(abs(found.gain), low, high))}, on average over all visits.{ending}"
+            f"by {self._amount(Measure(abs(estimate.gain), low, high))}, on average over all visits.{ending}"
         )
 
     @property
@@ -157,8 +152,8 @@ class Words:
             )
         return text + f" At {self._amount(Measure(two_way.low))} the interval would reach zero." * (two_way.low > 0)
 
-    def _amount(self, found: Measure) -> str:
+    def _amount(self, estimate: Measure) -> str:
         wording = self.findings.outcome.wording
         scale, unit = wording.factor, wording.unit and f" {wording.unit}"
-        value, low, high = alike(scale * found.value, scale * found.low, scale * found.high)
-        return f"{value}{unit}" + ("" if isnan(found.low) else f" (95% interval {low} to {high})")
+        value, low, high = alike(scale * estimate.value, scale * estimate.low, scale * estimate.high)
+        return f"{value}{unit}" + ("" if isnan(estimate.low) else f" (95% interval {low} to {high})")

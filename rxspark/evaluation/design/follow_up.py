@@ -48,8 +48,8 @@ def find_horizon(counts: pd.DataFrame) -> float:
     early = known.cumsum() - known < known.sum() / 2
     usual = known[early].sum() / visits[early].sum()
     # Going back from the last day: how many outcomes the later visits fall short by, until a stretch that has its own.
-    shortfall, least = np.append(0, (DUE * usual * visits - known)[:0:-1].cumsum()), DUE * MIN_WAITING
-    most = np.maximum.accumulate(shortfall)
-    shortfall = shortfall[np.cumsum(most - shortfall > np.maximum(least, most / 10)) == 0]
-    last = -1 - int(shortfall.argmax()) if shortfall.max() >= least else int(np.flatnonzero(known)[-1])
+    shortfall, min_shortfall = np.append(0, (DUE * usual * visits - known)[:0:-1].cumsum()), DUE * MIN_WAITING
+    peak = np.maximum.accumulate(shortfall)
+    shortfall = shortfall[np.cumsum(peak - shortfall > np.maximum(min_shortfall, peak / 10)) == 0]
+    last = -1 - int(shortfall.argmax()) if shortfall.max() >= min_shortfall else int(np.flatnonzero(known)[-1])
     return float(by_day.index[last])

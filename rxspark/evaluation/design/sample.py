@@ -46,7 +46,7 @@ class Sample:
         rows = rows.iloc[np.argsort(hash_ids(rows["visit_id"]))].reset_index(drop=True)
         propensities = study.known_propensities(rows)
         if propensities.size:
-            # Visits with a treatment that has no model are left out, so the chances are among the others.
+            # Visits with a treatment that has no model are left out, so the propensities are among the others.
             propensities = propensities[
                 :, treatment_positions(study.treatments, list(study.config.evaluation.propensities))
             ]
@@ -96,7 +96,7 @@ def is_test(patient: Ints, repetition: int, seed: int) -> Flags:
 
 
 def is_cross_fold(patient: Ints, repetition: int, seed: int) -> Flags:
-    """The test patients of the next repetition in the round. This one's policies are tried on them too."""
+    """The test patients of the next repetition in the round. They give this one's cross-fold scores."""
     return is_test(patient, next_in_round(repetition), seed)
 
 

@@ -106,7 +106,7 @@ class Study:
         return current_is_given(self.config)
 
     def settings_to_fit(self, predictor: str) -> Config:
-        """The user's own for her predictor. Any other goes without the guards, and without the shared model."""
+        """The user's own for her predictor. Any other goes without the guards, and without the pooled model."""
         if predictor == self.config.model.predictor:
             return self.config
         model = self.config.model.model_copy(update={"predictor": "pooled" if predictor == "pooled" else "rlad_knn"})
@@ -145,15 +145,13 @@ class Study:
                 column[:] = value
             else:
                 name, decimal = self.extras.propensities[treatment]
-                column[:] = [cells.number(own, decimal) for own in self.extras.column(rows, name)]
+                column[:] = [cells.number(cell, decimal) for cell in self.extras.column(rows, name)]
         return propensities
 
     @property
     def _papers_policy(self) -> PolicySettings:
-        own = self.config.policy
-        return PolicySettings(
-            **{key: getattr(own, key) for key in ("mode", "xi", "epsilon", "never_recommend", "must_start")}
-        )
+        kept = "mode", "xi", "epsilon", "never_recommend", "must_start"
+        return PolicySettings(**{key: getattr(self.config.policy, key) for key in kept})
 
     @staticmethod
     def _name(predictor: str, mode: str, guarded: bool) -> str:

@@ -28,7 +28,12 @@ class NamedCovariates:
     def from_sample(cls, study: Study, sample: Sample) -> "NamedCovariates":
         """Without the levels that few patients have. The current treatment is among them if it has its own column."""
         encoder, rare = sample.learn_encoder(study), rare_levels(study, sample)
-        rare |= {dimension.name for own in encoder.categories if own.of_treatments for dimension in own.dimensions}
+        rare |= {
+            dimension.name
+            for category in encoder.categories
+            if category.of_treatments
+            for dimension in category.dimensions
+        }
         names, columns = [dimension.name for dimension in encoder.dimensions], list(encoder.kinds)
         sources = [columns[place] for place in encoder.sources] + [CURRENT] * study.groups
         names += [f"{CURRENT}: {name}" for name in study.treatments]

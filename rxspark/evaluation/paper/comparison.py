@@ -39,7 +39,7 @@ def compare_predictors(study: Study, training: Sample, test: Sample) -> Predicto
     encoder = training.learn_encoder(study)
     shares = (training.treatment[:, None] == groups).mean(axis=0)
     spreads = np.sqrt(shares * (1 - shares))
-    known, asked = (
+    design, test_design = (
         np.column_stack(
             [part.features(encoder), ((part.treatment[:, None] == groups) - shares) / (spreads + (spreads == 0))]
         )
@@ -55,13 +55,13 @@ def compare_predictors(study: Study, training: Sample, test: Sample) -> Predicto
         "cart": BASELINES["cart"],
     }
     predictions, importance = {}, {}
-    for name, own in learners.items():
-        fit, metric, neighbors = _tuned(replace(own, loss=outcome.loss), known, training.outcome, held_out)
+    for name, learner in learners.items():
+        fit, metric, neighbors = _tuned(replace(learner, loss=outcome.loss), design, training.outcome, held_out)
         if name != "plain":
-            predictions[name] = outcome.clip(fit.predict(asked))
-        if own.knn:
-            found = nearest(asked, known, metric.coef, neighbors)
-            predictions[f"{name}_knn".removeprefix("plain_")] = mean_outcome(found.outcomes(training.outcome))
+            predictions[name] = outcome.clip(fit.predict(test_design))
+        if learner.knn:
+            nearby = nearest(test_design, design, metric.coef, neighbors)
+            predictions[f"{name}_knn".removeprefix("plain_")] = mean_outcome(nearby.outcomes(training.outcome))
         if name == "rlad":
             names = [d.name for d in encoder.dimensions] + [f"treatment={label}" for label in study.treatments]
             importance = dict(zip(names, fit.coef.tolist(), strict=True))
@@ -75,16 +75,18 @@ def compare_predictors(study: Study, training: Sample, test: Sample) -> Predicto
 def _tuned(learner: Learner, features: Floats, outcome: Floats, held_out: Flags) -> tuple[Any, Any, int]:
     """The best fit on its own, the best as a metric, and K for that."""
     fits = [learner.fit(features[~held_out], outcome[~held_out], setting) for setting in learner.grid]
-    own = int(np.argmin([tuning.own_error(fit, features[held_out], outcome[held_out], learner.loss) for fit in fits]))
-    as_metric, neighbors = own, 0
+    best = int(np.argmin([tuning.own_error(fit, features[held_out], outcome[held_out], learner.loss) for fit in fits]))
+    as_metric, neighbors = best, 0
     if learner.knn:
         rows = ~held_out | (held_out.cumsum() <= MAX_VALIDATION_VISITS)
-        most = tuning.most_neighbors(int((~held_out).sum()), power=learner.loss)
-        errors = tuning.fold_errors(features[rows], outcome[rows], held_out[rows], fits, most, learner.loss)[:, 1:]
-        as_metric, column = divmod(int(errors.argmin()), most)
+        max_neighbors = tuning.most_neighbors(int((~held_out).sum()), power=learner.loss)
+        errors = tuning.fold_errors(features[rows], outcome[rows], held_out[rows], fits, max_neighbors, learner.loss)[
+            :, 1:
+        ]
+        as_metric, column = divmod(int(errors.argmin()), max_neighbors)
         neighbors = round((column + 1) / sqrt(1 - held_out.mean()))
-    refits = {index: learner.fit(features, outcome, learner.grid[index]) for index in {own, as_metric}}
-    return refits[own], refits[as_metric], neighbors
+    refits = {index: learner.fit(features, outcome, learner.grid[index]) for index in {best, as_metric}}
+    return refits[best], refits[as_metric], neighbors
 
 
 def _fit_huber(features: Floats, outcome: Floats, epsilon: float) -> LinearFit:

@@ -20,13 +20,13 @@ MAX_QUESTIONS = 160
 Questions = dict[str, Flags]
 
 
-def best_questions(study: Study, sample: Sample, encoder: Encoder, rewards: Floats, learned: Flags) -> Questions:
-    """Those on the columns along which the actions' `rewards` differ most, among the `learned` visits."""
+def best_questions(study: Study, sample: Sample, encoder: Encoder, rewards: Floats, training: Flags) -> Questions:
+    """Those on the columns along which the actions' `rewards` differ most, among the `training` visits."""
     centred = rewards - rewards.mean(axis=1, keepdims=True)
     centred -= centred.mean(axis=0)
 
     def promise(questions: Questions) -> float:
-        answers = np.array(list(questions.values()))[:, learned]
+        answers = np.array(list(questions.values()))[:, training]
         share = answers.mean(axis=1)
         return float((((answers @ centred) ** 2).sum(axis=1) / np.maximum(share * (1 - share), 1e-9)).max())
 
@@ -40,7 +40,7 @@ def best_questions(study: Study, sample: Sample, encoder: Encoder, rewards: Floa
 def _by_column(study: Study, sample: Sample, encoder: Encoder) -> Iterator[Questions]:
     """A level that few patients have is never named."""
     for number, values in zip(encoder.numbers, matrix(sample.rows["numbers"]).T, strict=True):
-        yield _of_number(number, values)
+        yield _number_questions(number, values)
     levels = {
         f"Is the current treatment {name}?": sample.known_current(study) == m for m, name in enumerate(study.treatments)
     }
@@ -54,7 +54,7 @@ def _by_column(study: Study, sample: Sample, encoder: Encoder) -> Iterator[Quest
             yield {text: answers}
 
 
-def _of_number(number: Number, values: Floats) -> Questions:
+def _number_questions(number: Number, values: Floats) -> Questions:
     """A gap goes the way of the median, as it does for the predictors, and the question says so."""
     known = values[~np.isnan(values)]
     if len(levels := np.unique(known)) < 2:

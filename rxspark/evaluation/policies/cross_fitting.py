@@ -1,4 +1,4 @@
-"""Scoring the policies of one predictor on one split's test visits."""
+"""Cross-fitting the policies: those of one predictor, learned on a split's training visits and scored on the rest."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -33,7 +33,7 @@ class Split:
     cross_fold_mask: Flags
 
     @property
-    def asked(self) -> Flags:
+    def scored_mask(self) -> Flags:
         return self.test_mask | self.cross_fold_mask
 
 
@@ -41,24 +41,25 @@ class Split:
 class Prescribed(ByVisit):
     """The configured policy's `choice`, and its predictor's view of the treatment given.
 
-    `benefit` is the predicted gain of the best other treatment over the best single one, or NaN.
+    `cate` is the predicted conditional average treatment effect (CATE): the gain of the best other treatment over the
+    best single one, or NaN.
     """
 
     choice: Ints
     predicted: Floats
-    benefit: Floats
+    cate: Floats
 
 
 @dataclass(frozen=True)
 class ConfiguredScores:
-    """What only the configured predictor gives. `benefit` has the scores of the comparison in `Prescribed`.
+    """What only the configured predictor gives. `cate` has the AIPW scores of the comparison in `Prescribed`.
 
     `single` is the best single treatment's column. The first split also learns the `tree` from all visits.
     """
 
     shift: PolicyShift
     prescribed: Prescribed
-    benefit: AipwScores
+    cate: AipwScores
     single: int
     tree: list[dict[str, Any]]
 
@@ -67,7 +68,7 @@ class ConfiguredScores:
 class SplitScores:
     """By policy: the test visits' `scores`, and their outcomes as the paper would have `imputed` them.
 
-    `cross_fold_scores` are the differences that the policies score on the next split's test visits.
+    `cross_fold_scores` are the policies' influence on the next split's test visits.
     """
 
     scores: dict[str, AipwScores] = field(default_factory=dict)
@@ -87,21 +88,21 @@ class SplitScores:
 
 
 def score_predictor(name: str, fold_fit: FoldFit, imputer: FoldFit | None, split: Split) -> SplitScores:
-    """The trials are for the visits that the split has `asked` about."""
-    study, asked = fold_fit.study, split.asked
-    visits, endpoint, test_mask = split.sample[asked], split.outcome[asked], split.test_mask[asked]
+    """The fold fits are for the visits of the split's `scored_mask`."""
+    study, scored_mask = fold_fit.study, split.scored_mask
+    visits, endpoint, test_mask = split.sample[scored_mask], split.outcome[scored_mask], split.test_mask[scored_mask]
     policies: dict[str, Advice] = {
         policy: cache(partial(fold_fit.prescribe, config)) for policy, config in study.policies(name).items()
     }
     if is_configured := name == study.config.model.predictor:
         reference = ReferencePolicies(fold_fit, split.sample, split.outcome)
-        learned = reference.learn(~split.test_mask)
-        policies[TREE] = reference.advice(learned.actions, asked)
-        policies[BEST_SINGLE] = reference.advice(np.full(len(asked), learned.single), asked)
+        fitted = reference.learn(~split.test_mask)
+        policies[TREE] = reference.advice(fitted.actions, scored_mask)
+        policies[BEST_SINGLE] = reference.advice(np.full(len(scored_mask), fitted.single), scored_mask)
 
     result = SplitScores(unfitted=set(np.delete(np.array(study.treatments, object), fold_fit.columns)))
-    plans = {policy: policy_shift(study, advice, visits, endpoint.propensity) for policy, advice in policies.items()}
-    for policy, shift in plans.items():
+    shifts = {policy: policy_shift(study, advice, visits, endpoint.propensity) for policy, advice in policies.items()}
+    for policy, shift in shifts.items():
         scores = score(shift, endpoint)
         result.scores[policy], result.cross_fold_scores[policy] = scores[test_mask], scores.influence[~test_mask]
     if imputer:
@@ -110,13 +111,13 @@ def score_predictor(name: str, fold_fit: FoldFit, imputer: FoldFit | None, split
         result.imputed, result.paper = imputation(imputer[test_mask], visits[test_mask], probabilities)
     if is_configured:
         advice = policies[study.policy]
-        predicted, benefit = _benefit(fold_fit, visits, endpoint, learned.single)
+        predicted, cate = _cate(fold_fit, visits, endpoint, fitted.single)
         result.configured = ConfiguredScores(
-            plans[study.policy][test_mask],
+            shifts[study.policy][test_mask],
             Prescribed(advice(None)[0], at_treatment(fold_fit.predicted, visits.treatment), predicted)[test_mask],
-            benefit[test_mask],
-            learned.single,
-            [] if split.number else reference.learn(np.ones(len(asked), bool)).nodes,
+            cate[test_mask],
+            fitted.single,
+            [] if split.number else reference.learn(np.ones(len(scored_mask), bool)).nodes,
         )
     return result
 
@@ -130,24 +131,20 @@ def fixed_policies(study: Study, sample: Sample) -> dict[str, Floats]:
         f"always/{name}": np.broadcast_to((groups == group) * 1.0 * offered, nothing.shape)
         for group, name in enumerate(study.treatments)
     }
-    current = (
-        {} if study.config.policy.must_start else {"current": (sample.known_current(study)[:, None] == groups) * 1.0}
-    )
-    return current | {"standard_of_care": nothing} | always
+    current = {"current": (sample.known_current(study)[:, None] == groups) * 1.0}
+    return ({} if study.config.policy.must_start else current) | {"standard_of_care": nothing} | always
 
 
-def _benefit(fold_fit: FoldFit, visits: Sample, endpoint: Endpoint, single: int) -> tuple[Floats, AipwScores]:
+def _cate(fold_fit: FoldFit, visits: Sample, endpoint: Endpoint, single: int) -> tuple[Floats, AipwScores]:
     """For the visits that might have had either: the best other treatment against the best single one."""
-    study, rows = fold_fit.study, visits.rows
-    forbidden = prohibitions(study.config.policy, study.treatments, stacked(rows["rules"]), rows["current_treatment"])[
-        0
-    ]
+    study, rules, current = fold_fit.study, stacked(visits.rows["rules"]), visits.rows["current_treatment"]
+    forbidden = prohibitions(study.config.policy, study.treatments, rules, current)[0]
     possible = study.candidates & ~forbidden & ~endpoint.clipped & ~np.isnan(fold_fit.predicted)
     loss, treatments = np.where(possible, study.sign * fold_fit.predicted, np.nan), np.eye(study.groups)
     others = np.where(possible & (treatments[single] == 0), loss, np.inf)
-    benefit = loss[:, single] - others.min(axis=1)
+    cate = loss[:, single] - others.min(axis=1)
     other, one = (
         score(PolicyShift.from_probabilities(treatments[choice], visits.treatment, endpoint.propensity), endpoint)
         for choice in (others.argmin(axis=1), np.full(len(visits), single))
     )
-    return np.where(np.isfinite(benefit), benefit, np.nan), other - one
+    return np.where(np.isfinite(cate), cate, np.nan), other - one

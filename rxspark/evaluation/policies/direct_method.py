@@ -1,4 +1,7 @@
-"""The paper's estimate of a policy's value, which fills in the outcomes of the treatments not given."""
+"""The paper's estimate of a policy's value (Chen and Paschalidis, 2018).
+
+It is a direct method: it imputes the outcomes of the treatments not given, and uses no propensities.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -23,8 +26,8 @@ class PaperTerms:
 
 def imputation(imputer: FoldFit, test: Sample, policies: Mapping[str, Floats]) -> tuple[dict[str, Floats], PaperTerms]:
     """Each test visit's outcome under each policy's probabilities, or NaN if its own outcome is not known."""
-    study, model, found = imputer.study, imputer.model, imputer.impute(test)
-    imputed = np.where(np.isnan(found), imputer.predicted, found)
+    study, model, from_test = imputer.study, imputer.model, imputer.impute(test)
+    imputed = np.where(np.isnan(from_test), imputer.predicted, from_test)
     imputed = np.where(np.isnan(imputed), test.outcome[:, None], imputed)
     changes = study.can_be_given(test.rows) * (imputed - test.outcome[:, None])
     outcomes = {
@@ -38,7 +41,7 @@ def imputation(imputer: FoldFit, test: Sample, policies: Mapping[str, Floats]) -
         for dimension, coefficient in zip(model.encoder.dimensions, group.fit.coef, strict=True)
     }
     bound = _bound_terms(study, imputer.predicted[known], imputed[known], model.xi) if known.any() else {}
-    unimputed = set(treatments[np.isnan(found[known][:, imputer.columns]).any(axis=0)])
+    unimputed = set(treatments[np.isnan(from_test[known][:, imputer.columns]).any(axis=0)])
     return outcomes, PaperTerms(bound, importance, unimputed)
 
 

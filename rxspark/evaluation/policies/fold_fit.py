@@ -36,11 +36,10 @@ def policy_shift(study: Study, advice: Advice, visits: Sample, propensity: Float
     if study.current_is_given:
         return PolicyShift.modifying(lambda start: advice(start)[1], visits.treatment, propensity)
     choice, probabilities = advice(None)
+    unseen = (choice == NO_MODEL) * 1.0
     if study.config.policy.must_start:  # a start that the policy declines is the clinician's
-        return PolicyShift.from_probabilities(
-            probabilities * study.can_be_given(visits.rows), visits.treatment, propensity
-        )
-    return PolicyShift.from_probabilities(probabilities, visits.treatment, propensity, (choice == NO_MODEL) * 1.0)
+        probabilities, unseen = probabilities * study.can_be_given(visits.rows), 0 * unseen
+    return PolicyShift.from_probabilities(probabilities, visits.treatment, propensity, unseen)
 
 
 @dataclass(frozen=True)
@@ -110,7 +109,7 @@ class FoldFit:
         it is known. NaN where a treatment has no other test patient."""
         model, group = self.model, treatment_positions(test.rows["treatment"], self.model.treatments)
         group = np.where(test.has_outcome, group, -1)
-        metrics = [own.on_part((group == m).sum() / own.visits) for m, own in enumerate(model.metrics)]
+        metrics = [metric.on_part((group == m).sum() / metric.visits) for m, metric in enumerate(model.metrics)]
         search = Search(len(test), len(metrics[0].coef), len(metrics), metrics, self.study.config.spark.block_bytes)
         references = self.visits.assign(group=group, outcome=test.outcome)[group >= 0]
         imputed = self._widened(Neighborhoods(blocks_of(references), search).means(self.visits), np.nan)

@@ -1,4 +1,4 @@
-"""The test visits of all repetitions, one after another, with every policy's scores."""
+"""The test visits of all repetitions, one after another, with every policy's out-of-fold AIPW scores."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -35,28 +35,20 @@ class OutOfFoldScores:
         self.number = np.repeat(np.array(list(repetitions), int), list(map(len, parts)))
         self.visits = sample[self.rows]
         self.first_time = np.isin(np.arange(len(self.rows)), np.unique(self.rows, return_index=True)[1])
-        self.configured = [own.configured for own in repetitions.values() if own.configured]
+        self.configured = [part.configured for part in repetitions.values() if part.configured]
         self.endpoints = Endpoints(sample, nuisance)
         self.outcome = self.endpoints.outcome(study.outcome.link)
-        self.fixed = {
-            name: score(
-                PolicyShift.from_probabilities(
-                    probabilities, sample.treatment, nuisance.propensity, self._unseen(name)
-                ),
-                self.outcome,
-            )
-            for name, probabilities in fixed_policies(study, sample).items()
-        }
+        self.fixed = {name: self._score_fixed(name, each) for name, each in fixed_policies(study, sample).items()}
         self._inflations: dict[tuple[str, str | None], float] = {}
 
     @cached_property
     def shift(self) -> PolicyShift:
         """The configured policy's."""
-        return PolicyShift.joined([own.shift for own in self.configured])
+        return PolicyShift.joined([part.shift for part in self.configured])
 
     @cached_property
     def prescribed(self) -> Prescribed:
-        return Prescribed.joined([own.prescribed for own in self.configured])
+        return Prescribed.joined([part.prescribed for part in self.configured])
 
     @property
     def uses(self) -> float:
@@ -101,18 +93,21 @@ class OutOfFoldScores:
         return self._inflations[policy, versus]
 
     def _coupling(self, policy: str) -> float:
-        """The simple policies learn from the very scores that judge them. A stored model learned from none of them."""
+        """The reference policies learn from the very scores that judge them, and a stored model from none of them."""
         together = (min(len(self.repetitions), FOLDS) - 1) / (FOLDS - 1)
         if policy in (TREE, BEST_SINGLE):
             return together
         return 0 if self.study.model else together * Evenness()(self.outcome)
 
     def _cross_fold_scores(self, policy: str) -> Floats:
+        """Each test visit's influence under the policy of the split before its own."""
         scores = np.full(len(self.rows), np.nan)
         for number, repetition in self.repetitions.items():
             if next_in_round(number) in self.repetitions:
                 scores[self.number == next_in_round(number)] = repetition.cross_fold_scores[policy]
         return scores
 
-    def _unseen(self, policy: str) -> Floats:
-        return (self.sample.current == NO_MODEL) * float(policy == "current")
+    def _score_fixed(self, policy: str, probabilities: Floats) -> AipwScores:
+        outcome, unseen = self.outcome, (self.sample.current == NO_MODEL) * float(policy == "current")
+        shift = PolicyShift.from_probabilities(probabilities, outcome.treatment, outcome.propensity, unseen)
+        return score(shift, outcome)

@@ -1,7 +1,7 @@
 """Two policies that anyone could follow from a sheet of paper: one treatment for all, and a small tree.
 
-Both are learned from the doubly robust scores of a split's training visits, and keep to the configured guards.
-An action is a treatment's column, or one more than the last for keeping things as they are.
+Both maximise the AIPW scores of a split's training visits, as in Athey and Wager (2021), and keep to the configured
+guards. An action is a treatment's column, or one more than the last for keeping things as they are.
 """
 
 from collections.abc import Iterator
@@ -56,7 +56,7 @@ class ReferencePolicies:
         is_left = ~wanted.any(axis=1) & study.config.policy.must_start
 
         def advise(start: int | None) -> tuple[Ints, Floats]:
-            allowed, may_stay = (own[rows] for own in self._options[start])
+            allowed, may_stay = (mask[rows] for mask in self._options[start])
             current = self.sample.current[rows] if start is None else np.full(len(allowed), start)
             holds = [(wanted & allowed).any(axis=1), may_stay, allowed.any(axis=1) & ~is_left]
             choice = np.select(holds, [actions[rows], current, (allowed * counts).argmax(axis=1)], NOTHING)
@@ -64,22 +64,22 @@ class ReferencePolicies:
 
         return advise
 
-    def learn(self, learned: Flags) -> FittedTree:
-        """No outcome but those of the `learned` visits plays a part."""
-        study, learned = self.fold_fit.study, learned & self.endpoint.counted
-        gains, penalties = self._gains_and_penalties(learned)
+    def learn(self, training: Flags) -> FittedTree:
+        """No outcome but those of the `training` visits plays a part."""
+        study, training = self.fold_fit.study, training & self.endpoint.counted
+        gains, penalties = self._gains_and_penalties(training)
         # The single treatment is a yardstick for the outcome, so its costs play no part in its choice.
         offered = study.candidates & self._options[None][0].any(axis=0)
         rewards, totals = gains - penalties, np.where(offered, gains[:, :-1].sum(axis=0), -np.inf)
 
         # Keeping comes first, and so wins a tie with a treatment that nobody in a leaf may be given.
         actions = np.append(study.groups, np.flatnonzero(study.candidates))
-        questions = best_questions(study, self.sample, self.fold_fit.model.encoder, rewards[:, actions], learned)
+        questions = best_questions(study, self.sample, self.fold_fit.model.encoder, rewards[:, actions], training)
         answers = np.array(list(questions.values()), bool).reshape(-1, len(self.sample)).T
-        least = max(MIN_LEAF, round(MIN_LEAF_SHARE * learned.sum()))
-        tree = fit_policy_tree(answers[learned], rewards[:, actions], study.config.evaluation.tree_depth, least)
+        min_leaf = max(MIN_LEAF, round(MIN_LEAF_SHARE * training.sum()))
+        tree = fit_policy_tree(answers[training], rewards[:, actions], study.config.evaluation.tree_depth, min_leaf)
         names = np.array([*study.treatments, KEEP], object)[actions].tolist()
-        nodes = list(_nodes(tree, 1, answers[learned], list(questions), names))
+        nodes = list(_nodes(tree, 1, answers[training], list(questions), names))
         return FittedTree(int(totals.argmax()), actions[tree.actions(answers)], nodes)
 
     @cached_property
@@ -87,35 +87,32 @@ class ReferencePolicies:
         study = self.fold_fit.study
         return self.fold_fit.options(self.sample, [None, *range(study.groups * study.current_is_given)])
 
-    def _gains_and_penalties(self, learned: Flags) -> tuple[Floats, Floats]:
-        """Each learned visit's gain from each action, and what `costs` and `min_gain` hold against it.
+    def _gains_and_penalties(self, training: Flags) -> tuple[Floats, Floats]:
+        """Each training visit's gain from each action, and what `costs` and `min_gain` hold against it.
 
         The cross-fitted outcome models have seen the test visits, so this fits its own. Learning is steadier if no
         visit weighs too much, and the estimate of what was learned is none the worse for that.
         """
         study, sample, settings = self.fold_fit.study, self.sample, self.fold_fit.study.config.policy
-        loss = np.where(learned, study.sign * sample.outcome, np.nan)
-        covariates = covariates_for(study, sample, learned)
-        mu_hat = OutcomeRegression.fit(OutcomeData(covariates, sample.treatment, loss, study.groups)).predict(
-            covariates
-        )
-        costs, own = costs_of(settings, study.treatments), at_treatment(mu_hat, sample.treatment)
-        residual = (loss - own)[known := ~np.isnan(loss)]
+        loss = np.where(training, study.sign * sample.outcome, np.nan)
+        data = OutcomeData(covariates_for(study, sample, training), sample.treatment, loss, study.groups)
+        mu_hat = OutcomeRegression.fit(data).predict(data.covariates)
+        costs, fitted = costs_of(settings, study.treatments), at_treatment(mu_hat, sample.treatment)
+        residual = (loss - fitted)[known := ~np.isnan(loss)]
         if study.outcome.is_robust:
-            loss[known] = own[known] + winsorize_residuals(residual, sample.treatment[known])
-        endpoint = replace(self.endpoint, observed=loss, mu_hat=mu_hat)[learned]
-        heaviest, part = max(10.0, np.sqrt(learned.sum()) / 4), sample[learned]
+            loss[known] = fitted[known] + winsorize_residuals(residual, sample.treatment[known])
+        endpoint = replace(self.endpoint, observed=loss, mu_hat=mu_hat)[training]
+        max_weight, part = max(10.0, np.sqrt(training.sum()) / 4), sample[training]
         gains, penalties = [], []
         for action in range(study.groups + 1):
-            advice = self.advice(np.full(len(sample), action), learned)
+            advice = self.advice(np.full(len(sample), action), training)
             scores = score(shift := policy_shift(study, advice, part, endpoint.propensity), endpoint)
-            gain = -replace(scores, riesz_weight=np.minimum(scores.riesz_weight, heaviest)).influence
+            gain = -replace(scores, riesz_weight=np.minimum(scores.riesz_weight, max_weight)).influence
             gains.append((1 - scores.clipped) * gain - scores.clipped * BLIND_MOVE * residual.std())
             choice = advice(None)[0]
             switches = (choice != NOTHING) & (choice != part.current) & (not settings.must_start)
-            penalties.append(
-                (shift.moves * (costs - costs[part.treatment, None])).sum(axis=1) + settings.min_gain * switches
-            )
+            extra_cost = (shift.moves * (costs - costs[part.treatment, None])).sum(axis=1)
+            penalties.append(extra_cost + settings.min_gain * switches)
         return np.column_stack(gains), np.column_stack(penalties)
 
 

@@ -63,17 +63,17 @@ def _controls(table: Table, config: Config, roles: Roles) -> dict[str, tuple[Col
         table.require_numbers(name)
     declared = by_column(table, columns.missing_values, "columns.missing_values", Problems())
     ranges, controls = by_column(table, columns.ranges, "columns.ranges", Problems()), {}
-    for name, found in profile(table, {name: declared.get(name, ()) for name in names}).items():
-        filled, possible = found.filled - found.coded, ranges.get(name, ANY_VALUE)
-        if not filled or max(found.measured, found.booleans / filled) < MOSTLY:
+    for name, summary in profile(table, {name: declared.get(name, ()) for name in names}).items():
+        filled, possible = summary.filled - summary.coded, ranges.get(name, ANY_VALUE)
+        if not filled or max(summary.measured, summary.booleans / filled) < MOSTLY:
             raise InputError(
                 f'Column "{name}" of {table.label} ({setting}) must hold numbers, or yes and no. '
                 "Convert it; for decimal commas, set csv.decimal."
             )
-        usual = ColumnStats.learn(found, declared.get(name), possible)
+        stats = ColumnStats.learn(summary, declared.get(name), possible)
         controls[name] = (
-            ColumnReader(usual, declared.get(name), possible, table.decimal_of(name)),
-            found.measured < MOSTLY,
+            ColumnReader(stats, declared.get(name), possible, table.decimal_of(name)),
+            summary.measured < MOSTLY,
         )
     return controls
 
@@ -89,12 +89,10 @@ def check_propensities(backend: Backend, visits: Rows, study: Study, too_small: 
         raise ConfigError(f'evaluation.propensities lacks "{study.treatments[places.argmin()]}". Give every treatment.')
 
     def count_invalid(batch: pd.DataFrame) -> int:
-        treatment, propensities = (
-            treatment_positions(batch["treatment"], study.treatments),
-            study.known_propensities(batch),
-        )
-        own = propensities[np.arange(len(batch)), places[treatment]]
-        valid = (np.abs(propensities.sum(axis=1) - 1) < 0.02) & (propensities.min(axis=1) >= 0) & (own > 0)
+        treatment = treatment_positions(batch["treatment"], study.treatments)
+        propensities = study.known_propensities(batch)
+        received = propensities[np.arange(len(batch)), places[treatment]]
+        valid = (np.abs(propensities.sum(axis=1) - 1) < 0.02) & (propensities.min(axis=1) >= 0) & (received > 0)
         return int((~valid & (treatment >= 0)).sum())
 
     if invalid := backend.total(visits[["treatment", "extras"]], count_invalid, 0):

@@ -68,26 +68,26 @@ def narrowed(
     """
     backend, config, notes = everything.backend, study.config, [leak.warning for leak in study.leaks[1:]]
     counts = follow_up.as_frame(backend.total(visits[follow_up.COLUMNS], follow_up.tally, Counter()))
-    modelled = counts[treatment_positions(counts["treatment"], study.treatments) >= 0]
-    study = replace(study, horizon=follow_up.find_horizon(modelled))
-    recent = follow_up.is_recent(modelled["day"].to_numpy(), modelled["reason"], study.horizon)
+    with_model = counts[treatment_positions(counts["treatment"], study.treatments) >= 0]
+    study = replace(study, horizon=follow_up.find_horizon(with_model))
+    recent = follow_up.is_recent(with_model["day"].to_numpy(), with_model["reason"], study.horizon)
     left_out = {
         "were rejected": everything.census.rejected.total(),
         "have no treatment": everything.census.usable - sum(earlier.values()) - int(counts["visits"].sum()),
         **earlier,
-        "had a treatment with too few outcomes for a model": int(counts["visits"].sum() - modelled["visits"].sum()),
-        "are too recent for an outcome": int(modelled["visits"][recent].sum()),
+        "had a treatment with too few outcomes for a model": int(counts["visits"].sum() - with_model["visits"].sum()),
+        "are too recent for an outcome": int(with_model["visits"][recent].sum()),
     }
-    if not modelled["has_outcome"][~recent].any():
+    if not with_model["has_outcome"][~recent].any():
         raise InputError(f"No visit in {everything.label} has both an outcome and one of the model's treatments.")
-    notes += _without_a_model(study, counts[~counts.index.isin(modelled.index)])
+    notes += _without_a_model(study, counts[~counts.index.isin(with_model.index)])
     if config.evaluation.propensities:
         check_propensities(backend, visits, study, too_small)
         notes.append("The propensities are the known ones from evaluation.propensities, and were not estimated.")
 
-    total, (most, setting) = int(modelled["visits"][~recent].sum()), _most_visits(config, width)
-    if total > most:
-        visits = backend.keep(backend.sample(visits, Draw("evaluation", config.seed, "patient_id"), most / total))
+    total, (max_visits, setting) = int(with_model["visits"][~recent].sum()), _max_visits(config, width)
+    if (share := min(1, max_visits / total)) < 1:
+        visits = backend.keep(backend.sample(visits, Draw("evaluation", config.seed, "patient_id"), share))
 
         def count_outcomes(batch: pd.DataFrame) -> int:
             return int(study.eligible_rows(batch)["trains"].sum())
@@ -95,13 +95,13 @@ def narrowed(
         if not backend.total(visits[follow_up.COLUMNS], count_outcomes, 0):
             raise InputError(f"The sample holds no patient. Raise {setting}, and check columns.patient_id.")
         notes.append(
-            f"The evaluation used a random {most / total:.2%} of the patients, about {most:,} of {total:,} visits "
+            f"The evaluation used a random {share:.2%} of the patients, about {max_visits:,} of {total:,} visits "
             f"({setting}).{' `fit` learns from all of them.' * (not study.model)}"
         )
-    return Selection(study, visits, round(counts["visits"].sum() * min(1, most / total)), everything, left_out, notes)
+    return Selection(study, visits, round(counts["visits"].sum() * share), everything, left_out, notes)
 
 
-def _most_visits(config: Config, width: int) -> tuple[int, str]:
+def _max_visits(config: Config, width: int) -> tuple[int, str]:
     """How many visits are evaluated, and the setting that says so. Every task holds them all, several times over.
 
     Its regressions also hold square matrices of the features, which take up to half of the allowance.
@@ -116,9 +116,9 @@ def _without_a_model(study: Study, counts: pd.DataFrame) -> Iterator[str]:
     due = counts[
         ~counts["has_outcome"] & ~follow_up.is_recent(counts["day"].to_numpy(), counts["reason"], study.horizon)
     ]
-    for treatment, own in due.groupby("treatment"):
-        died = int(own["visits"][own["reason"] == DIED].sum())
-        if (total := int(own["visits"].sum())) >= max(study.config.model.min_group_visits, 2 * MIN_COUNT):
+    for treatment, rows in due.groupby("treatment"):
+        died = int(rows["visits"][rows["reason"] == DIED].sum())
+        if (total := int(rows["visits"].sum())) >= max(study.config.model.min_group_visits, 2 * MIN_COUNT):
             yield (
                 f'"{treatment}" has too few outcomes to be judged, since about {round(total, -1):,} of its visits have '
                 f"none.{' Most of those patients died.' * (2 * died > total)}"

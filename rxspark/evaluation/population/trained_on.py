@@ -53,12 +53,12 @@ def without_training_visits(
 
     # A model keeps no record of its table's visits without an outcome. Dropping a month for them biases nothing.
     counts = backend.total(marked[[*KEYS, "trains", "visit_date"]], count, Counter[tuple[float, str]]())
-    mixed = [own for own, kind in counts if kind == "seen" and counts[own, "no outcome"]]
-    past = [own for own in mixed if own != UNDATED and counts[own, "new"] <= STRAYS * counts[own, "seen"]]
-    doubtful = sum(counts[own, "no outcome"] for own in mixed if own not in past)
-    if doubtful > DOUBTFUL * sum(
-        number for (own, kind), number in counts.items() if kind != "seen" and own not in past
-    ):
+    mixed = [period for period, kind in counts if kind == "seen" and counts[period, "no outcome"]]
+    dated = [period for period in mixed if period != UNDATED]
+    past = [period for period in dated if counts[period, "new"] <= STRAYS * counts[period, "seen"]]
+    doubtful = sum(counts[period, "no outcome"] for period in mixed if period not in past)
+    remaining = sum(number for (period, kind), number in counts.items() if kind != "seen" and period not in past)
+    if doubtful > DOUBTFUL * remaining:
         notes.append(
             "The table mixes the training visits with new ones, and which of them the visits without an outcome belong "
             "to cannot be told. They all count as new, which overstates loss and death. Pass only the new visits."
@@ -69,7 +69,7 @@ def without_training_visits(
         return batch[~is_old][list(column_types(VISITS))]
 
     seen = sum(number for (_, kind), number in counts.items() if kind == "seen")
-    beside = sum(counts[own, "new"] + counts[own, "no outcome"] for own in past)
+    beside = sum(counts[period, "new"] + counts[period, "no outcome"] for period in past)
     return backend.keep(backend.map(marked, keep_new, VISITS), now=True), {SEEN: seen, BESIDE_SEEN: beside}
 
 

@@ -42,16 +42,16 @@ def _change(oof: OutOfFoldScores, outcomes: Floats) -> Row:
 
 
 def contrasts(oof: OutOfFoldScores) -> list[Row]:
-    """Each treatment for all against each other, where both have an estimate.
+    """The average treatment effect (ATE) of each treatment against each other, by AIPW, where both have an estimate.
 
-    Where a treatment must start, two are compared among the patients who might have started either.
+    Where a treatment must start, the estimand is the effect among the patients who might have started either.
     """
     study, sample, pairs = oof.study, oof.sample, {}
     names, must_start = study.treatments, study.config.policy.must_start
     always = [oof.fixed[f"always/{name}"] for name in names]
     likely = study.can_be_given(sample.rows) & (oof.nuisance.propensity >= min_propensity(len(names)))
-    judged = [place for place, name in enumerate(names) if must_start or not oof.estimate(f"always/{name}").note]
-    for one, other in combinations(judged, 2):
+    estimable = [place for place, name in enumerate(names) if must_start or not oof.estimate(f"always/{name}").note]
+    for one, other in combinations(estimable, 2):
         rows = likely[:, one] & likely[:, other] if must_start else np.ones(len(sample), bool)
         first, second = always[one][rows], always[other][rows]
         if not must_start or not any(PolicyGain(study.sign)(scores).note for scores in (first, second)):

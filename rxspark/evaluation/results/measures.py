@@ -47,14 +47,12 @@ def changes(oof: OutOfFoldScores) -> Measures:
     yield "patients_changed", Measure(shown * changed / patients)
     yield "visits_changed", Measure(shown * float(switched.mean()))
     if not oof.study.current_is_given:
-        yield (
-            "visits_unlike_practice",
-            Measure(round(float(((choice != visits.treatment) & (choice != NOTHING)).mean()), 2)),
-        )
+        unlike = (choice != visits.treatment) & (choice != NOTHING)
+        yield "visits_unlike_practice", Measure(round(float(unlike.mean()), 2))
 
 
 def excess_deaths(oof: OutOfFoldScores) -> Estimate:
-    """The risk of dying before the outcome under the policy, less that in practice."""
+    """The AIPW estimate of the risk of dying before the outcome under the policy, less that in practice."""
     return AipwInterval(-1)(score(oof.shift, oof.endpoints.death()[oof.rows]))
 
 
@@ -63,7 +61,7 @@ def robustness(oof: OutOfFoldScores, covariates: NamedCovariates, estimate: Esti
     scale = sensitivity.BiasScale()(oof.scores(oof.study.policy))
     gains = estimate.gain, estimate.gain_low, estimate.gain_high
     yield "bias_scale", Measure(scale)
-    gain, low, high = (sensitivity.robustness_value(own, scale) for own in gains)
+    gain, low, high = (sensitivity.robustness_value(amount, scale) for amount in gains)
     yield "confounding_to_erase", Measure(gain, low, high)
     if feature := sensitivity.strongest_feature(oof, covariates):
         yield "strongest_feature", Measure(feature.strength, subject=feature.name)
@@ -72,13 +70,13 @@ def robustness(oof: OutOfFoldScores, covariates: NamedCovariates, estimate: Esti
     exposures = sensitivity.LossExposures()(oof.policy_data(oof.outcome))
     for name, exposure in zip(("loss_to_erase", "two_way_loss_to_erase"), exposures, strict=True):
         if exposure:
-            gain, low, high = (max(own, 0) / exposure for own in gains)
+            gain, low, high = (max(amount, 0) / exposure for amount in gains)
             yield name, Measure(gain, low, high)
 
 
 def personalising(oof: OutOfFoldScores) -> Measures:
-    """The policy against the two simple ones. The single treatment that is named is the one that most splits chose."""
-    study, singles = oof.study, Counter(own.single for own in oof.configured)
+    """The policy against the two reference policies. The single treatment named is the one that most splits chose."""
+    study, singles = oof.study, Counter(split.single for split in oof.configured)
     single, splits = singles.most_common(1)[0]
     yield "best_single_agreement", Measure(splits / singles.total(), subject=study.treatments[single])
     for versus in (BEST_SINGLE, TREE):
@@ -90,9 +88,13 @@ def personalising(oof: OutOfFoldScores) -> Measures:
 
 
 def gates(oof: OutOfFoldScores) -> list[dict[str, Any]]:
-    """Visits are ranked within their split. Across splits, a test set's luck would run against its predictions."""
-    scores, patients = AipwScores.joined([own.benefit for own in oof.configured]), oof.visits.patient
-    predicted = np.where(scores.counted, oof.prescribed.benefit, np.nan)
+    """Sorted group average treatment effects (Chernozhukov, Demirer, Duflo and Fernández-Val, 2018), from AIPW scores.
+
+    The groups are fifths of the predicted CATE. Visits are ranked within their split. Across splits, a test set's luck
+    would run against its predictions.
+    """
+    scores, patients = AipwScores.joined([split.cate for split in oof.configured]), oof.visits.patient
+    predicted = np.where(scores.counted, oof.prescribed.cate, np.nan)
     ranks = pd.Series(predicted).groupby(oof.number).rank(method="first", pct=True)
     fifths = [(np.ceil(FIFTHS * ranks.round(9)) == number + 1).to_numpy() for number in range(FIFTHS)]
     if min(len(np.unique(patients[rows & oof.visits.has_outcome])) for rows in fifths) < MIN_PATIENTS:
@@ -100,6 +102,6 @@ def gates(oof: OutOfFoldScores) -> list[dict[str, Any]]:
     effects = [AipwInterval(oof.study.sign)(scores[rows]) for rows in fifths]
     return [
         {"fifth": number + 1, "visits": len(np.unique(oof.rows[rows])), "predicted": predicted[rows].mean()}
-        | {"observed": own.gain, "observed_low": own.gain_low, "observed_high": own.gain_high}
-        for number, (rows, own) in enumerate(zip(fifths, effects, strict=True))
+        | {"observed": effect.gain, "observed_low": effect.gain_low, "observed_high": effect.gain_high}
+        for number, (rows, effect) in enumerate(zip(fifths, effects, strict=True))
     ]

@@ -29,7 +29,7 @@ BETTER, NOT_SHOWN, CANNOT_JUDGE = "better", "not_shown_better", "cannot_be_judge
 
 @dataclass(frozen=True)
 class Findings:
-    """`policy` is the one that the configuration prescribes by, and `estimate` its doubly robust gain.
+    """`policy` is the one that the configuration prescribes by, and `estimate` its doubly robust (AIPW) gain.
 
     `visits` and `patients` are those with an outcome, and `test_visits` counts those that some split tested.
     `model_id` names the model, if a stored one was judged.
@@ -75,9 +75,8 @@ def conclude(oof: OutOfFoldScores, comparisons: Sequence[PredictorComparison]) -
     if oof.repetitions:
         once, prescribed = oof.visits[oof.first_time], oof.prescribed[oof.first_time]
         tables["transitions"] = descriptive.transitions(study, once.current, prescribed.choice)
-        tables["calibration"] = descriptive.calibration(
-            *(own[once.has_outcome] for own in (prescribed.predicted, once.outcome))
-        )
+        known = once.has_outcome
+        tables["calibration"] = descriptive.calibration(prescribed.predicted[known], once.outcome[known])
         figures |= measures.changes(oof)
     if np.isnan(estimate.clipped_share):
         names = "overlap", "balance", "loss", "negative_control"
@@ -138,8 +137,8 @@ def _withheld(tables: Mapping[str, list[Row]], nothing: Estimate) -> dict[str, l
 
 
 def _paper_tables(oof: OutOfFoldScores, comparisons: Sequence[PredictorComparison]) -> dict[str, list[Row]]:
-    terms = [own.paper for own in oof.repetitions.values() if own.paper]
-    weights = [{(None, name): value for name, value in comparison.importance.items()} for comparison in comparisons]
+    terms = [split.paper for split in oof.repetitions.values() if split.paper]
+    weights: list[dict] = [{(None, name): value for name, value in each.importance.items()} for each in comparisons]
     metrics = [
         {
             (name, metric): value
@@ -148,11 +147,10 @@ def _paper_tables(oof: OutOfFoldScores, comparisons: Sequence[PredictorCompariso
         }
         for comparison in comparisons
     ]
-    importance = _over_repetitions(
-        [*weights, *(own.importance for own in terms)], "treatment", "feature", "coefficient"
-    )
+    weights += [paper.importance for paper in terms]
+    importance = _over_repetitions(weights, "treatment", "feature", "coefficient")
     rare = descriptive.rare_levels(oof.study, oof.sample)
-    bounds = [{(term,): value for term, value in own.bound.items()} for own in terms]
+    bounds = [{(term,): value for term, value in paper.bound.items()} for paper in terms]
     return {
         "predictor_scores": _over_repetitions(metrics, "predictor", "metric", "mean"),
         "importance": [row for row in importance if row["feature"] not in rare],
@@ -160,16 +158,16 @@ def _paper_tables(oof: OutOfFoldScores, comparisons: Sequence[PredictorCompariso
     }
 
 
-def _over_repetitions(estimate: Sequence[Mapping[Any, float]], *columns: str) -> list[Row]:
+def _over_repetitions(repetitions: Sequence[Mapping[Any, float]], *columns: str) -> list[Row]:
     """The mean and deviation of each key's values. `columns` name the parts of a key, and then the mean."""
     values: dict[tuple, list[float]] = {}
-    for repetition in estimate:
+    for repetition in repetitions:
         for key, value in repetition.items():
             values.setdefault(key, []).append(value)
     return [
-        dict(zip(columns, (*key, float(np.mean(own))), strict=True))
-        | {"sd": np.std(own, ddof=1) if len(own) > 1 else None}
-        for key, own in values.items()
+        dict(zip(columns, (*key, float(np.mean(series))), strict=True))
+        | {"sd": np.std(series, ddof=1) if len(series) > 1 else None}
+        for key, series in values.items()
     ]
 
 
