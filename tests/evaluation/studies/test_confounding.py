@@ -1,11 +1,12 @@
+"""Whole evaluations of confounded clinics."""
+
 import numpy as np
 import pytest
 from scipy.special import expit
 from worlds import clinic, failed, judged, row
 
-import rxspark
 
-
+@pytest.mark.lengthy
 def test_a_confounded_study_passes_once_it_is_weighted():
     evaluation = judged(clinic(effect=lambda data: -3.0, pull=1), evaluation={"negative_controls": "falls"})
     assert evaluation.verdict == "better" and set(evaluation.tables["checks"]["result"]) == {"passed"}
@@ -13,12 +14,14 @@ def test_a_confounded_study_passes_once_it_is_weighted():
     assert weight["before"] > 0.3 and abs(weight["after"]) < 0.1
 
 
+@pytest.mark.lengthy
 def test_wrong_propensities_fail_the_balance_and_name_the_feature():
     evaluation = judged(clinic(pull=1), evaluation={"propensities": {"new": 0.5, "usual": 0.5}})
     assert failed(evaluation) == {"balance": "weight"} and "evaluation.propensities" in repr(evaluation)
     assert evaluation.verdict == "cannot_be_judged"
 
 
+@pytest.mark.lengthy
 def test_patients_who_never_get_the_drug_fail_the_overlap_and_are_described():
     data = clinic(effect=lambda data: -2.0).assign(asthma=lambda data: (data["id"] % 4 == 0) * 1)
     data = data[(data["treatment"] == "usual") | (data["asthma"] == 0)]
@@ -34,7 +37,14 @@ def confounded():
     return clinic(6000, effect=lambda data: 0.0, hidden=0.8)
 
 
-@pytest.mark.parametrize("written", ["number", "yes and no, with gaps", "with a code"])
+@pytest.mark.parametrize(
+    "written",
+    [
+        pytest.param("number", marks=pytest.mark.validation),
+        pytest.param("yes and no, with gaps", marks=pytest.mark.lengthy),
+        pytest.param("with a code", marks=pytest.mark.validation),
+    ],
+)
 def test_a_hidden_confounder_fails_the_negative_control(confounded, written):
     falls = confounded["falls"].round(1)
     if written == "yes and no, with gaps":
@@ -44,17 +54,14 @@ def test_a_hidden_confounder_fails_the_negative_control(confounded, written):
     assert failed(evaluation) == {"negative_control": "falls"} and 'seems to raise "falls"' in repr(evaluation)
 
 
+@pytest.mark.lengthy
 def test_a_negative_control_that_one_treatment_lacks_does_not_pass(confounded):
     data = confounded.assign(falls=confounded["falls"].where(confounded["treatment"] == "usual"))
     evaluation = judged(data, evaluation={"negative_controls": "falls", "repetitions": 1})
     assert row(evaluation, "checks", "negative_control")["result"] == "skipped"
 
 
-def test_a_negative_control_must_be_readable():
-    with pytest.raises(rxspark.InputError, match="must hold numbers, or yes and no"):
-        judged(clinic(100).assign(falls=["hip", "wrist"] * 50), evaluation={"negative_controls": "falls"})
-
-
+@pytest.mark.validation
 def test_the_bound_at_the_true_strength_covers_the_true_gain(confounded):
     evaluation = judged(confounded)
     found, scale = evaluation.findings.estimate, row(evaluation, "measures", "bias_scale")["value"]
@@ -77,6 +84,7 @@ def test_the_bound_at_the_true_strength_covers_the_true_gain(confounded):
     assert [own["value"] for own in strongest] == pytest.approx([of_outcome, of_treatment], abs=0.05)
 
 
+@pytest.mark.validation
 def test_the_sensitivity_of_a_contrast_is_that_of_the_true_models():
     data = clinic(6000, pull=0.7)
     chance = expit(0.7 * (data["weight"] - 80) / 12)

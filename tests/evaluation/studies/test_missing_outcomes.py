@@ -1,3 +1,5 @@
+"""Whole evaluations of clinics that lose patients."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,7 @@ def is_new(data):
     return data["treatment"] == "new"
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("better", ["lower", "higher"])
 def test_a_useless_drug_whose_unhappy_patients_leave_cannot_be_judged(better):
     data = clinic(effect=lambda data: 0.0)
@@ -25,12 +28,14 @@ def test_a_useless_drug_whose_unhappy_patients_leave_cannot_be_judged(better):
     assert tipping["low"] < 2 * np.sqrt(2 / np.pi) * (1 + stayed) < tipping["high"]
 
 
+@pytest.mark.validation
 def test_more_loss_on_one_comparator_does_not_hide_less_on_another():
     data = clinic(6000, effect=lambda data: 0.0).assign(treatment=["A", "B", "C"] * 2000)
     chance = 0.5 * (data["treatment"] == "B") + 0.9 * (data["treatment"] == "C") * (data["noise"] > 0.8)
     assert list(failed(judged(without_outcome(data, chance), model={"neighbors": 200}))) == ["loss"]
 
 
+@pytest.mark.validation
 def test_the_tipping_point_counts_those_who_left_the_other_treatment_because_they_were_well():
     data = clinic(4000, effect=lambda data: -0.6)
     evaluation = judged(without_outcome(data, 0.5 * ~is_new(data) * (data["noise"] < -2.2)), model={"neighbors": 200})
@@ -40,6 +45,7 @@ def test_the_tipping_point_counts_those_who_left_the_other_treatment_because_the
     assert two_way < one_way / 2 and "If they also fared better on the other treatments" in evaluation.html
 
 
+@pytest.mark.lengthy
 def test_a_treatment_whose_patients_nearly_all_died_is_named():
     data = clinic(1500)
     data.loc[:299, "treatment"] = "third"
@@ -47,6 +53,7 @@ def test_a_treatment_whose_patients_nearly_all_died_is_named():
     assert any('"third" has too few outcomes' in note and "died" in note for note in evaluation.findings.notes)
 
 
+@pytest.mark.validation
 def test_a_gap_in_follow_up_is_a_loss_and_does_not_make_later_visits_too_recent():
     data = clinic().assign(day=pd.date_range("2015-01-01", periods=3000))
     gone = ((data.index >= 1000) & (data.index < 2200)) | (data.index >= 2900)
@@ -54,6 +61,7 @@ def test_a_gap_in_follow_up_is_a_loss_and_does_not_make_later_visits_too_recent(
     assert (evaluation.counts["evaluated"], evaluation.counts["lost"]) == (1700, 1200)
 
 
+@pytest.mark.validation
 def test_loss_that_the_features_explain_is_weighed_away():
     """The drug suits the heavy best, and they are the ones who leave."""
     data = clinic(6000, effect=lambda data: -1 - 3 * (data["weight"] > 85), pull=0.5)
@@ -64,6 +72,7 @@ def test_loss_that_the_features_explain_is_weighed_away():
     assert row(judged(lossy.dropna()), "evaluation", "always/new")["gain_high"] < truth
 
 
+@pytest.mark.validation
 def test_a_lossy_treatment_that_the_policy_hardly_uses_voids_nothing():
     data = clinic()
     data.loc[:89, "treatment"], data.loc[:89, "after"] = "rare", data["after"] + 12
@@ -71,7 +80,9 @@ def test_a_lossy_treatment_that_the_policy_hardly_uses_voids_nothing():
     assert evaluation.verdict == "better" and row(evaluation, "losses", "rare")["lost"] > 40
 
 
-@pytest.mark.parametrize("told_by", ["date", "reason"])
+@pytest.mark.parametrize(
+    "told_by", [pytest.param("date", marks=pytest.mark.validation), pytest.param("reason", marks=pytest.mark.lengthy)]
+)
 def test_a_visit_that_is_too_recent_is_no_loss(told_by):
     """The new drug is given more often of late, so more of its visits wait for their outcome."""
     data = clinic()
@@ -85,6 +96,7 @@ def test_a_visit_that_is_too_recent_is_no_loss(told_by):
         assert "say so with columns.visit_date" in repr(judged(waiting))
 
 
+@pytest.mark.validation
 def test_outcomes_that_come_in_early_are_not_taken_for_typical():
     data = clinic(effect=lambda data: 0.0).assign(day=pd.date_range("2015-01-01", periods=3000))
     early = is_new(data) * (data["noise"] < -1) + ~is_new(data) * (data["noise"] > 1)
@@ -92,6 +104,7 @@ def test_outcomes_that_come_in_early_are_not_taken_for_typical():
     assert evaluation.verdict == "not_shown_better" and evaluation.counts["evaluated"] == pytest.approx(2000, abs=10)
 
 
+@pytest.mark.lengthy
 def test_more_deaths_outweigh_a_gain_among_survivors():
     data = clinic()
     evaluation = judged(without_outcome(data, 0.02 + 0.06 * is_new(data), "Deceased"))
@@ -103,6 +116,7 @@ def test_more_deaths_outweigh_a_gain_among_survivors():
     assert evaluation.tables["losses"]["adjusted_died"].tolist() == pytest.approx([0.08, 0.02], abs=0.02)
 
 
+@pytest.mark.validation
 def test_deaths_that_the_features_explain_block_nothing_and_nobody_stands_in_for_the_dead():
     """The heavy get the drug more often, would gain most from it, and die of other causes."""
     data = clinic(5000, effect=lambda data: -1 - 4 * (data["weight"] > 88), pull=1)
@@ -112,12 +126,3 @@ def test_deaths_that_the_features_explain_block_nothing_and_nobody_stands_in_for
     assert evaluation.verdict == "better" and died["new"] > 2 * died["usual"]
     gain = evaluation.tables["contrasts"].iloc[0]
     assert gain["gain_low"] < -survivors["effect"].mean() < gain["gain_high"] < -data["effect"].mean()
-
-
-def test_a_few_losses_cannot_be_worked_out_from_the_report():
-    data = clinic(603)
-    data.loc[:2, "after"] = np.nan
-    evaluation = judged(data, evaluation={"repetitions": 1})
-    assert "Fewer than 11 lack an outcome" in evaluation.html and "603" not in evaluation.html.partition("<img")[0]
-    assert "Rows in the input: <b>about 600" in evaluation.html
-    assert not evaluation.tables["losses"]["lost"].fillna(0).any()

@@ -1,3 +1,5 @@
+"""Whole evaluations of whether personalising helps, and of the simple rule."""
+
 import numpy as np
 import pytest
 from worlds import clinic, judged, row
@@ -8,6 +10,7 @@ def rule(evaluation):
     return nodes["question"].fillna(nodes["treatment"]).to_dict()
 
 
+@pytest.mark.lengthy
 def test_with_one_effect_for_all_personalising_is_not_shown_to_help():
     evaluation = judged(clinic(pull=0.5))
     assert evaluation.verdict == "better" and "Personalising is not shown to help" in evaluation.html
@@ -17,12 +20,14 @@ def test_with_one_effect_for_all_personalising_is_not_shown_to_help():
     assert fifths["observed"].tolist() == pytest.approx([-1] * 5, abs=0.5)
 
 
+@pytest.mark.lengthy
 def test_a_costly_drug_is_still_the_yardstick():
     evaluation = judged(clinic(), policy={"costs": {"new": 1.1}})
     over = row(evaluation, "measures", "gain_over_best_single")
     assert over["subject"] == "new" and over["high"] < 0
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("better", ["lower", "higher"])
 def test_where_the_drug_suits_some_the_gain_and_the_rule_are_found(better):
     data = clinic(effect=lambda data: (data["weight"] - 85) / 4, pull=0.5)
@@ -39,6 +44,7 @@ def test_where_the_drug_suits_some_the_gain_and_the_rule_are_found(better):
     assert np.corrcoef(fifths["predicted"], fifths["observed"])[0, 1] > 0.98 and fifths["visits"].sum() > 2900
 
 
+@pytest.mark.validation
 def test_the_rule_speaks_of_levels_and_gaps_and_may_keep_the_current_treatment():
     data = clinic(4000, effect=lambda data: np.where(data["asthma"] == 1, 3, np.where(data["age"] > 50, -3, 3)))
     data = data.assign(site=data["asthma"].map({0: "north", 1: "south"}), age=data["age"].mask(data["id"] % 50 == 0))
@@ -49,6 +55,7 @@ def test_the_rule_speaks_of_levels_and_gaps_and_may_keep_the_current_treatment()
     assert rule(costly) == {1: "(keep)"} and "Keep the current treatment" in costly.html
 
 
+@pytest.mark.validation
 def test_the_simple_policies_keep_to_the_guards():
     data = clinic(effect=lambda data: -3.0)
     evaluation = judged(data, policy={"rules": [{"when": "age > 60", "forbid": "new"}]})

@@ -1,0 +1,29 @@
+"""One small evaluation from the table to the report, with every stage in it."""
+
+import pytest
+from worlds import clinic, judged, row
+
+
+@pytest.fixture(scope="module")
+def evaluation():
+    data = clinic(603, effect=lambda data: (data["weight"] - 80) / 2)
+    data.loc[:2, "after"] = None
+    return judged(
+        data, {"current_outcome": "before", "features": ["age", "weight"]}, {"repetitions": 1, "baselines": True}
+    )
+
+
+def test_every_table_is_filled_and_the_report_gives_the_verdict(evaluation):
+    assert evaluation.verdict == "better" and "<h1>Better than current practice" in evaluation.html
+    assert [name for name, table in evaluation.tables.items() if table.empty] == ["benefit"]  # its fifths are too small
+    assert row(evaluation, "policy_tree", 1)["question"].startswith("Is weight over")
+    gains = row(evaluation, "evaluation", "rlad_knn/deterministic").set_index("estimator")
+    assert (
+        gains.loc["doubly_robust", "gain_low"] < gains.loc["imputed", "gain"] < gains.loc["doubly_robust", "gain_high"]
+    )
+
+
+def test_a_few_losses_cannot_be_worked_out_from_the_report(evaluation):
+    assert "Fewer than 11 lack an outcome" in evaluation.html and "603" not in evaluation.html.partition("<img")[0]
+    assert "Rows in the input: <b>about 600" in evaluation.html
+    assert not evaluation.tables["losses"]["lost"].fillna(0).any()
