@@ -1,7 +1,9 @@
-"""One small evaluation from the table to the report, with every stage in it."""
+"""Two small evaluations from the table to the report: of the settings, and of a fitted model."""
 
 import pytest
-from worlds import clinic, judged, row
+from worlds import clinic, judged, judging, row
+
+import rxspark
 
 
 @pytest.fixture(scope="module")
@@ -27,3 +29,10 @@ def test_a_few_losses_cannot_be_worked_out_from_the_report(evaluation):
     assert "Fewer than 11 lack an outcome" in evaluation.html and "603" not in evaluation.html.partition("<img")[0]
     assert "Rows in the input: <b>about 600" in evaluation.html
     assert not evaluation.tables["losses"]["lost"].fillna(0).any()
+
+
+def test_a_fitted_model_is_judged_on_the_visits_that_it_has_not_seen():
+    data = clinic(400, effect=lambda data: -3.0)
+    evaluation = rxspark.fit(data.head(150), judging()).evaluate(data)
+    assert (evaluation.counts["seen_in_training"], evaluation.counts["evaluated"]) == (150, 250)
+    assert evaluation.verdict == "better" and "was judged as it is" in evaluation.html

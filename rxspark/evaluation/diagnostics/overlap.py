@@ -47,10 +47,9 @@ class Overlap(Statistic[PolicyData, Check]):
         )
 
     def finish(self, sums: Sums) -> Check:
-        if (share := ClippedShare().finish(sums.share)) <= MAX_CLIPPED:
-            fine = (
-                f"Similar patients had the recommended treatment for {1 - share:.0%} of the departures from practice."
-            )
+        share = ClippedShare().finish(sums.share)
+        fine = f"Similar patients had the recommended treatment for {1 - share:.0%} of the departures from practice."
+        if share <= MAX_CLIPPED:
             return Check("overlap", PASSED, fine, share, MAX_CLIPPED)
         if sums.unseen > sums.blind.sum():
             treatments, subject = "a current treatment that has no model", None

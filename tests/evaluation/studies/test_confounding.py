@@ -54,7 +54,7 @@ def test_a_hidden_confounder_fails_the_negative_control(confounded, written):
     assert failed(evaluation) == {"negative_control": "falls"} and 'seems to raise "falls"' in repr(evaluation)
 
 
-@pytest.mark.lengthy
+@pytest.mark.validation
 def test_a_negative_control_that_one_treatment_lacks_does_not_pass(confounded):
     data = confounded.assign(falls=confounded["falls"].where(confounded["treatment"] == "usual"))
     evaluation = judged(data, evaluation={"negative_controls": "falls", "repetitions": 1})

@@ -45,7 +45,7 @@ def test_the_tipping_point_counts_those_who_left_the_other_treatment_because_the
     assert two_way < one_way / 2 and "If they also fared better on the other treatments" in evaluation.html
 
 
-@pytest.mark.lengthy
+@pytest.mark.validation
 def test_a_treatment_whose_patients_nearly_all_died_is_named():
     data = clinic(1500)
     data.loc[:299, "treatment"] = "third"
@@ -80,9 +80,8 @@ def test_a_lossy_treatment_that_the_policy_hardly_uses_voids_nothing():
     assert evaluation.verdict == "better" and row(evaluation, "losses", "rare")["lost"] > 40
 
 
-@pytest.mark.parametrize(
-    "told_by", [pytest.param("date", marks=pytest.mark.validation), pytest.param("reason", marks=pytest.mark.lengthy)]
-)
+@pytest.mark.validation
+@pytest.mark.parametrize("told_by", ["date", "reason"])
 def test_a_visit_that_is_too_recent_is_no_loss(told_by):
     """The new drug is given more often of late, so more of its visits wait for their outcome."""
     data = clinic()

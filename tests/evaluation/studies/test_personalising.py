@@ -20,7 +20,7 @@ def test_with_one_effect_for_all_personalising_is_not_shown_to_help():
     assert fifths["observed"].tolist() == pytest.approx([-1] * 5, abs=0.5)
 
 
-@pytest.mark.lengthy
+@pytest.mark.validation
 def test_a_costly_drug_is_still_the_yardstick():
     evaluation = judged(clinic(), policy={"costs": {"new": 1.1}})
     over = row(evaluation, "measures", "gain_over_best_single")
