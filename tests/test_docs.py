@@ -58,6 +58,13 @@ def test_links_lead_somewhere(path):
             assert anchor in anchors, (target, anchor)
 
 
+@pytest.mark.parametrize("name", ["CONTRIBUTING.md", "docs/reference/architecture.md"])
+def test_the_modules_that_are_named_exist(name):
+    paths = re.findall(r"`(\w+/[\w/]*(?:\.py)?)`", (ROOT / name).read_text("utf-8"))
+    inner = ("", "rxspark", "rxspark/method", "rxspark/cohort")
+    assert paths and [path for path in paths if not any((ROOT / folder / path).exists() for folder in inner)] == []
+
+
 def test_the_example_of_a_configuration_loads(tmp_path):
     (tmp_path / "c.yaml").write_text(re.search(r"```yaml\n(.*?)```", page("guide/configuration"), re.DOTALL)[1])
     assert load_config(tmp_path / "c.yaml").columns.features[-1] == "lab_*"

@@ -23,7 +23,6 @@ from rxspark.method.pooled.single_index import SingleIndex
 from rxspark.method.pooled.terms import Factor
 from rxspark.method.support import Support
 from rxspark.method.trees import Boosted, Tree
-from rxspark.method.tuning import NeighborLine
 from rxspark.method.winsorizing import Winsorizer
 
 State = dict[str, Any]
@@ -44,7 +43,6 @@ LAYOUTS: dict[type, dict[str, str]] = {
     Category: _keys("column levels rare shares observed of_treatments"),
     ColumnStats: _keys("numbers labels abbreviated missing event"),
     NumericStats: _keys("codes least most low high split odd_zeros median center scale filled", wild="outlier_share"),
-    NeighborLine: _keys("intercept slope"),
     Tree: _keys("feature threshold left right value"),
     Boosted: _keys("trees"),
     Factor: _keys("feature shape knot"),

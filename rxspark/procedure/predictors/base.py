@@ -23,7 +23,7 @@ from rxspark.procedure.predictors.arm_model import ArmModel
 from rxspark.procedure.predictors.group_fits import fit_groups
 from rxspark.procedure.predictors.group_tuning import tune_groups
 from rxspark.procedure.predictors.learners import Learner
-from rxspark.procedure.state import State, from_state, to_state
+from rxspark.procedure.state import State
 from rxspark.runtime.journal import Journal
 
 Self = TypeVar("Self", bound="Predictor")
@@ -108,11 +108,12 @@ class Predictor(OutcomeModel[TrainingSet]):
 
     def to_state(self) -> State:
         """Plain data. A store may keep each of the `parts` in a row of its own."""
+        line = self.neighbor_line
         return {
             "groups": [group.to_state() for group in self.groups],
             "kind": self.outcome.name,
             "subsample_fraction": self.subsample_fraction,
-            "neighbor_line": self.neighbor_line and to_state(self.neighbor_line),
+            "neighbor_line": line and {"intercept": line.intercept, "slope": line.slope},
             "knn_share": self.knn_share,
             "parts": {},
         }
@@ -120,7 +121,9 @@ class Predictor(OutcomeModel[TrainingSet]):
     @classmethod
     def from_state(cls: type[Self], state: State, outcome: Outcome, **parts: Any) -> Self:
         groups = tuple(ArmModel.from_state(group, cls.group_link(outcome)) for group in state["groups"])
-        line = state["neighbor_line"] and from_state(NeighborLine, state["neighbor_line"])
+        line = state["neighbor_line"] and NeighborLine(
+            state["neighbor_line"]["intercept"], state["neighbor_line"]["slope"]
+        )
         return cls(groups, outcome, state["subsample_fraction"], line, knn_share=state["knn_share"], **parts)
 
     @property
