@@ -21,7 +21,7 @@ from rxspark.storage.provenance import Provenance
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
 
-    from rxspark.cohort.builder import Built
+    from rxspark.cohort.builder import BuiltCohort
 
 
 def build_cohort(spark: SparkSession, config: ConfigLike, tables: Mapping[str, DataFrame] | None = None) -> Cohort:
@@ -73,7 +73,7 @@ class Cohort(Curated):
     """
 
     config: Config
-    built: Built
+    built: BuiltCohort
     journal: Journal
 
     _plumbing = ("built", "journal", "provenance")

@@ -46,7 +46,7 @@ def show_rows(visits: Visits) -> None:
 def show_input(visits: Visits) -> None:
     show_rows(visits)
     for column in visits.cleaner.readers:
-        say(*(f"  {column}: {words}" for words in assumptions.of_column(visits.cleaner, visits.notes, column)))
+        say(*(f"  {column}: {words}" for words in assumptions.column_remarks(visits.cleaner, visits.notes, column)))
 
 
 def show_rules(visits: Visits, treatments: list[str], config: Config) -> None:

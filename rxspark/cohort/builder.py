@@ -27,7 +27,7 @@ STALE_DAYS = 90
 
 
 @dataclass(frozen=True)
-class Built:
+class BuiltCohort:
     """`visits` is materialised. `tables` are the small ones that say what was left out."""
 
     visits: DataFrame
@@ -37,7 +37,7 @@ class Built:
     synthetic: bool
 
 
-def build_visits(records: Records, definition: Definition, as_of: date | None, journal: Journal) -> Built:
+def build_visits(records: Records, definition: Definition, as_of: date | None, journal: Journal) -> BuiltCohort:
     """Nothing that is dated after `as_of` counts. By default it is the last day on which anyone was observed."""
     if not definition.design:
         journal.warn(
@@ -66,7 +66,7 @@ def build_visits(records: Records, definition: Definition, as_of: date | None, j
     _check_size(steps, counts, definition, journal)
     tables = {"attrition": steps, **classed.unclassified, "dropped_records": dropped}
     digest = reduce(xor, (row[3] for row in rows))
-    return Built(table, tables, counts, f"{digest % 2**64:016x}", any(row[4] for row in rows))
+    return BuiltCohort(table, tables, counts, f"{digest % 2**64:016x}", any(row[4] for row in rows))
 
 
 def _check_size(steps: list[dict[str, Any]], counts: dict[str, Any], definition: Definition, journal: Journal) -> None:

@@ -58,7 +58,7 @@ class OnSpark(Backend):
     def rename(self, rows: DataFrame, **names: str) -> DataFrame:
         return rows.withColumnsRenamed(names)
 
-    def found_in(self, rows: DataFrame, names: Sequence[str], others: DataFrame) -> DataFrame:
+    def mark_matches(self, rows: DataFrame, names: Sequence[str], others: DataFrame) -> DataFrame:
         narrow = rows.select("visit_id", F.posexplode(F.array(*names)).alias("place", "key"))
         hits = narrow.join(others, "key", "left_semi").groupBy("visit_id").agg(F.collect_set("place").alias("places"))
         marks = {name: F.coalesce(F.array_contains("places", place), F.lit(False)) for place, name in enumerate(names)}

@@ -65,7 +65,7 @@ class Category:
     """A categorical column: an indicator for each common level, and one that the rare levels share.
 
     A missing level sits at the indicators' means. So does a new one, unless there are rare levels to join.
-    In a column `of_treatments`, the parts of a combination may come in any order.
+    In a column `holds_treatments`, the parts of a combination may come in any order.
     """
 
     column: str
@@ -73,16 +73,18 @@ class Category:
     rare: tuple[str, ...]
     shares: tuple[float, ...]
     observed: int | None = None
-    of_treatments: bool = False
+    holds_treatments: bool = False
 
     @classmethod
-    def learn(cls, column: str, counts: Mapping[str, int], min_visits: int, of_treatments: bool = False) -> "Category":
-        merged = merge_spellings(counts, treatment_key if of_treatments else label_key)
+    def learn(
+        cls, column: str, counts: Mapping[str, int], min_visits: int, holds_treatments: bool = False
+    ) -> "Category":
+        merged = merge_spellings(counts, treatment_key if holds_treatments else label_key)
         totals = {level: spellings.total() for level, spellings in merged.items()}
         levels = tuple(level for level, total in totals.items() if total >= min_visits)
         rare = tuple(level for level, total in totals.items() if total < min_visits)
         sizes = [totals[level] for level in levels] + ([sum(totals[level] for level in rare)] if rare else [])
-        return cls(column, levels, rare, tuple(size / sum(sizes) for size in sizes), sum(sizes), of_treatments)
+        return cls(column, levels, rare, tuple(size / sum(sizes) for size in sizes), sum(sizes), holds_treatments)
 
     @property
     def indicators(self) -> range:
@@ -99,7 +101,7 @@ class Category:
 
     def indicate(self, labels: np.ndarray) -> tuple[Floats, Flags]:
         """The indicators, and which labels the training visits never had."""
-        place = positions(labels, [*self.levels, *self.rare], treatment_key if self.of_treatments else label_key)
+        place = positions(labels, [*self.levels, *self.rare], treatment_key if self.holds_treatments else label_key)
         new = (place < 0) & ~pd.isna(labels)
         level = np.minimum(place, len(self.levels))
         if self.rare:

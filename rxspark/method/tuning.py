@@ -45,11 +45,11 @@ class NeighborLine:
         return int(np.clip(round(self.intercept + self.slope * sqrt(visits)), 1, max(visits, 1)))
 
 
-def most_neighbors(visits: int, fixed: int | None = None, power: int = 1) -> int:
+def max_neighbors(visits: int, fixed: int | None = None, power: int = 1) -> int:
     return min(visits, fixed or ceil(MAX_K_PER_ROOT[power] * sqrt(visits)))
 
 
-def own_error(fit: LinearFit, features: Floats, outcome: Floats, power: int) -> float:
+def regression_error(fit: LinearFit, features: Floats, outcome: Floats, power: int) -> float:
     return float((np.abs(fit.predict(features) - outcome) ** power).sum())
 
 
@@ -67,7 +67,7 @@ def fold_errors(
         outcomes = nearest(queries, references, fit.coef, max_k).outcomes(known)
         width = outcomes.shape[1]
         means = outcomes.cumsum(axis=1) / np.arange(1, width + 1)
-        row[0] = own_error(fit, queries, truth, power)
+        row[0] = regression_error(fit, queries, truth, power)
         row[1 : width + 1] = (np.abs(means - truth[:, None]) ** power).sum(axis=0)
         row[width + 1 :] = row[width]
     return errors

@@ -40,9 +40,14 @@ def _keys(same: str, **renamed: str) -> dict[str, str]:
 LAYOUTS: dict[type, dict[str, str]] = {
     Encoder: _keys("numbers categories"),
     Number: _keys("column kind fill center scale observed low high highest"),
-    Category: _keys("column levels rare shares observed of_treatments"),
+    Category: _keys("column levels rare shares observed", of_treatments="holds_treatments"),
     ColumnStats: _keys("numbers labels abbreviated missing event"),
-    NumericStats: _keys("codes least most low high split odd_zeros median center scale filled", wild="outlier_share"),
+    NumericStats: _keys(
+        "codes low high split odd_zeros median center scale filled",
+        least="lower_bound",
+        most="upper_bound",
+        wild="outlier_share",
+    ),
     Tree: _keys("feature threshold left right value"),
     Boosted: _keys("trees"),
     Factor: _keys("feature shape knot"),

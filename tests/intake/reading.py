@@ -24,7 +24,7 @@ def counts(visits):
 
 
 def values(visits, column):
-    place = visits.cleaner.measured.index(column)
+    place = visits.cleaner.numeric_features.index(column)
     return pd.Series([row[place] for row in visits.frame["numbers"]])
 
 

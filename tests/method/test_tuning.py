@@ -3,7 +3,7 @@ import pytest
 from sklearn.neighbors import KNeighborsRegressor
 
 from rxspark.method.rlad.regression import fit_rlad
-from rxspark.method.tuning import Tuned, best_setting, fold_errors, most_neighbors, neighbor_line
+from rxspark.method.tuning import Tuned, best_setting, fold_errors, max_neighbors, neighbor_line
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(100, 4))
@@ -41,7 +41,7 @@ def test_the_line_goes_through_the_origin_with_few_groups_or_a_falling_slope():
 
 
 def test_the_search_for_k_widens_with_the_root_of_the_group():
-    assert [most_neighbors(400), most_neighbors(400, power=2), most_neighbors(400, 7), most_neighbors(9)] == [
+    assert [max_neighbors(400), max_neighbors(400, power=2), max_neighbors(400, 7), max_neighbors(9)] == [
         100,
         300,
         7,

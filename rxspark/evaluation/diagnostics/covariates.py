@@ -31,7 +31,7 @@ class NamedCovariates:
         rare |= {
             dimension.name
             for category in encoder.categories
-            if category.of_treatments
+            if category.holds_treatments
             for dimension in category.dimensions
         }
         names, columns = [dimension.name for dimension in encoder.dimensions], list(encoder.kinds)

@@ -75,11 +75,13 @@ def compare_predictors(study: Study, training: Sample, test: Sample) -> Predicto
 def _tuned(learner: Learner, features: Floats, outcome: Floats, held_out: Flags) -> tuple[Any, Any, int]:
     """The best fit on its own, the best as a metric, and K for that."""
     fits = [learner.fit(features[~held_out], outcome[~held_out], setting) for setting in learner.grid]
-    best = int(np.argmin([tuning.own_error(fit, features[held_out], outcome[held_out], learner.loss) for fit in fits]))
+    best = int(
+        np.argmin([tuning.regression_error(fit, features[held_out], outcome[held_out], learner.loss) for fit in fits])
+    )
     as_metric, neighbors = best, 0
     if learner.knn:
         rows = ~held_out | (held_out.cumsum() <= MAX_VALIDATION_VISITS)
-        max_neighbors = tuning.most_neighbors(int((~held_out).sum()), power=learner.loss)
+        max_neighbors = tuning.max_neighbors(int((~held_out).sum()), power=learner.loss)
         errors = tuning.fold_errors(features[rows], outcome[rows], held_out[rows], fits, max_neighbors, learner.loss)[
             :, 1:
         ]

@@ -45,7 +45,7 @@ def _by_column(study: Study, sample: Sample, encoder: Encoder) -> Iterator[Quest
         f"Is the current treatment {name}?": sample.known_current(study) == m for m, name in enumerate(study.treatments)
     }
     for category, labels in zip(encoder.categories, stacked(sample.rows["labels"]).T, strict=True):
-        if not category.of_treatments:
+        if not category.holds_treatments:
             names = (category.levels[place] for place in category.indicators if place < len(category.levels))
             texts = (f"Is {category.column} {name}?" for name in names)
             levels |= dict(zip(texts, category.indicate(labels)[0].T == 1, strict=False))

@@ -25,7 +25,7 @@ def find_extras(table: Table, config: Config) -> Extras:
     setting = "evaluation.propensities, which takes a column or a number between 0 and 1"
     known = config.evaluation.propensities.items()
     columns = {treatment: find(table, name, setting) for treatment, name in known if isinstance(name, str)}
-    propensities = {treatment: (name, table.decimal_of(name)) for treatment, name in columns.items()}
+    propensities = {treatment: (name, table.decimal_mark(name)) for treatment, name in columns.items()}
     return Extras(_subgroups(table, config, roles), propensities, _controls(table, config, roles))
 
 
@@ -64,16 +64,16 @@ def _controls(table: Table, config: Config, roles: Roles) -> dict[str, tuple[Col
     declared = by_column(table, columns.missing_values, "columns.missing_values", Problems())
     ranges, controls = by_column(table, columns.ranges, "columns.ranges", Problems()), {}
     for name, summary in profile(table, {name: declared.get(name, ()) for name in names}).items():
-        filled, possible = summary.filled - summary.coded, ranges.get(name, ANY_VALUE)
-        if not filled or max(summary.measured, summary.booleans / filled) < MOSTLY:
+        filled, valid_range = summary.filled - summary.coded, ranges.get(name, ANY_VALUE)
+        if not filled or max(summary.numeric_share, summary.booleans / filled) < MOSTLY:
             raise InputError(
                 f'Column "{name}" of {table.label} ({setting}) must hold numbers, or yes and no. '
                 "Convert it; for decimal commas, set csv.decimal."
             )
-        stats = ColumnStats.learn(summary, declared.get(name), possible)
+        stats = ColumnStats.learn(summary, declared.get(name), valid_range)
         controls[name] = (
-            ColumnReader(stats, declared.get(name), possible, table.decimal_of(name)),
-            summary.measured < MOSTLY,
+            ColumnReader(stats, declared.get(name), valid_range, table.decimal_mark(name)),
+            summary.numeric_share < MOSTLY,
         )
     return controls
 

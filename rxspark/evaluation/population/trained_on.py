@@ -37,7 +37,7 @@ def without_training_visits(
     """The other visits, and how many were left out and why. What the user should know is added to the `notes`."""
     keyed = backend.map(visits, partial(_with_keys, model), ", ".join([VISITS, *(f"{key} long" for key in KEYS)]))
     known = backend.map(references[["visit_id", "group", "features", "observed"]], _reference_keys, "key long")
-    marked = backend.keep(backend.found_in(keyed, KEYS, known))
+    marked = backend.keep(backend.mark_matches(keyed, KEYS, known))
     matches = backend.total(marked[[*KEYS, "trains"]], _count_matches, np.zeros(4, np.int64))
     by_id, agreeing, elsewhere, decoys = matches.tolist()
     is_seen = partial(_is_seen, agreeing >= AGREEING * by_id, elsewhere > BEYOND_CHANCE * max(decoys, 0.5))

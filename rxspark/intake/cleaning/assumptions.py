@@ -22,10 +22,10 @@ NAMES = {
 MAX_WINSORIZED_OUTCOMES = 3
 
 
-def caps_outcome(cleaner: Cleaner, notes: Notes) -> bool:
+def winsorizes_outcome(cleaner: Cleaner, notes: Notes) -> bool:
     """Whether the outcome has a few outliers, which are winsorised at its outlier bounds."""
     outliers = notes.get((cleaner.roles.future_outcome or "", Note.OUTLIER), 0)
-    return cleaner.outcome.winsorizes_strays and 0 < outliers <= MAX_WINSORIZED_OUTCOMES
+    return cleaner.outcome.winsorizes_outliers and 0 < outliers <= MAX_WINSORIZED_OUTCOMES
 
 
 def counts(notes: Notes) -> dict[str, dict[str, int]]:
@@ -38,9 +38,9 @@ def counts(notes: Notes) -> dict[str, dict[str, int]]:
     return totals
 
 
-def of_column(cleaner: Cleaner, notes: Notes, column: str) -> list[str]:
+def column_remarks(cleaner: Cleaner, notes: Notes, column: str) -> list[str]:
     """A few words on each thing that was done to a column."""
-    kept = "capped" if caps_outcome(cleaner, notes) else "kept"
+    kept = "capped" if winsorizes_outcome(cleaner, notes) else "kept"
     fate = kept if column == cleaner.roles.future_outcome else "read as missing"
     words = {
         Note.TEXT_CODE: "with a code such as UNK, read as missing",
@@ -75,7 +75,7 @@ def warnings(cleaner: Cleaner, notes: Notes, training: bool) -> Iterator[str]:
             f"Read codes such as UNK, .a and #DIV/0! as missing in {cells}. List a column's codes under "
             "columns.missing_values to confirm this."
         )
-    if cells := where(Note.BOUND, [name for name in used if readers[name].possible == (None, None)]):
+    if cells := where(Note.BOUND, [name for name in used if readers[name].valid_range == (None, None)]):
         yield (
             f"Found bounds such as <5 or 90+ in {cells}. The model takes the bound as the value, and a rule allows for "
             "any value beyond it. Give the column's limits in columns.ranges to confirm this."
@@ -85,7 +85,7 @@ def warnings(cleaner: Cleaner, notes: Notes, training: bool) -> Iterator[str]:
             f"Values far beyond the rest count as missing in {cells}, and their visits are marked for review. "
             "Correct them, or if they are real, say how far the column can go in columns.ranges."
         )
-    if training and outcome and caps_outcome(cleaner, notes):
+    if training and outcome and winsorizes_outcome(cleaner, notes):
         yield (
             f"The future outcome {where(Note.OUTLIER, [outcome])} has values far beyond the rest. They are capped at "
             "the most that the rest make likely. Set columns.ranges: values in it count in full, and others are "
@@ -106,10 +106,10 @@ def warnings(cleaner: Cleaner, notes: Notes, training: bool) -> Iterator[str]:
 
 def _suspect_values(cleaner: Cleaner) -> Iterator[str]:
     """Warnings of values that were kept, though they may be errors."""
-    names = dict.fromkeys([*cleaner.measured, *cleaner.watched, *filter(None, [cleaner.roles.future_outcome])])
+    names = dict.fromkeys([*cleaner.numeric_features, *cleaner.watched, *filter(None, [cleaner.roles.future_outcome])])
     if not cleaner.outcome.is_robust:  # its zeros are real, and its tail is expected
         names.pop(cleaner.roles.future_outcome or "")
-    readers = {name: reader for name in names if (reader := cleaner.readers[name]).possible == (None, None)}
+    readers = {name: reader for name in names if (reader := cleaner.readers[name]).valid_range == (None, None)}
     stats = {name: reader.stats.numbers for name, reader in readers.items() if reader.stats.numbers}
     if split := [name for name, column in stats.items() if column.split]:
         yield (

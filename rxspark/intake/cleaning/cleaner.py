@@ -16,7 +16,7 @@ from rxspark.intake.parsing import cells, missing_codes
 from rxspark.intake.parsing.missingness_reasons import reason_for_loss
 from rxspark.intake.profiling.column_stats import level_of
 from rxspark.intake.profiling.dates import DateFormat
-from rxspark.intake.profiling.readers import DOUBTS, ColumnReader, Note, ReadColumn, treatments
+from rxspark.intake.profiling.readers import REVIEW_NOTES, ColumnReader, Note, ReadColumn, treatments
 from rxspark.intake.tables.columns import Roles
 from rxspark.intake.tables.table import RawBatch
 from rxspark.method.arrays import Flags, Ints
@@ -72,7 +72,7 @@ class Cleaner:
         return VISITS if self.roles.visit_id else f"{VISITS}, {WRITTEN}"
 
     @property
-    def measured(self) -> list[str]:
+    def numeric_features(self) -> list[str]:
         """The columns in `numbers`."""
         return [name for name, kind in self.features.items() if kind != "categorical"]
 
@@ -108,7 +108,7 @@ class Cleaner:
         usable = ~np.any(list(faults.values()), axis=0)
         notes = self._notes(read, for_rules, size)
         arrays = {
-            "numbers": _side_by_side([read[name].values for name in self.measured], size, float),
+            "numbers": _side_by_side([read[name].values for name in self.numeric_features], size, float),
             "labels": _side_by_side([read[name].values for name in self.categories], size, object),
             "rules": states.astype(np.int32),
             "watched": _side_by_side([for_rules[name].values for name in self.watched], size, float),
@@ -125,7 +125,9 @@ class Cleaner:
             "no_outcome_reason": self._reasons_for_loss(batch, np.isfinite(future.values)),
         }
         if not roles.visit_id:
-            arrays["written_numbers"] = _side_by_side([read[name].written for name in self.measured], size, float)
+            arrays["written_numbers"] = _side_by_side(
+                [read[name].written for name in self.numeric_features], size, float
+            )
             arrays["written_labels"] = _side_by_side([read[name].written for name in self.categories], size, object)
             marks |= {"written_treatment": text(roles.treatment), "written_outcome": future.written}
         return pd.DataFrame(visits | {name: list(rows) for name, rows in arrays.items()} | marks)
@@ -136,7 +138,10 @@ class Cleaner:
 
     def _features_and_outcome(self, batch: RawBatch) -> dict[str, ReadColumn]:
         columns, readers, outcome = batch.columns, self.readers, self.roles.future_outcome
-        read = {name: readers[name].numbers(columns[name], self.features[name] == "boolean") for name in self.measured}
+        read = {
+            name: readers[name].numbers(columns[name], self.features[name] == "boolean")
+            for name in self.numeric_features
+        }
         read |= {outcome: self.outcome.read(columns[outcome], readers[outcome])} if outcome else {}
         return read | {name: readers[name].labels(columns[name]) for name in self.categories}
 
@@ -210,7 +215,7 @@ class Cleaner:
     def _doubts(self, notes: Ints, for_rules: Mapping[str, ReadColumn]) -> np.ndarray:
         """For each row, the first cell that calls for review, as a review reason."""
         doubts = {
-            f"{OUTLIER_FEATURE if name in self.features else 'out_of_range'}: {name}": np.isin(column, DOUBTS)
+            f"{OUTLIER_FEATURE if name in self.features else 'out_of_range'}: {name}": np.isin(column, REVIEW_NOTES)
             for name, column in zip(self.readers, notes.T, strict=True)
             if name != self.roles.future_outcome and column.any()
         }

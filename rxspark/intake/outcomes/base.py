@@ -41,7 +41,7 @@ class Wording:
 class Outcome:
     """The defaults suit a number whose mean matters. A subclass needs a `name`, by which it is chosen and stored.
 
-    A fit pulls the responses in to `winsor_limits`. They are set where a kind `winsorizes_strays` and has a few.
+    A fit pulls the responses in to `winsor_limits`. They are set where a kind `winsorizes_outliers` and has a few.
     """
 
     winsor_limits: tuple[float, float] = field(default=(-inf, inf), compare=False)
@@ -53,7 +53,7 @@ class Outcome:
     bounds: ClassVar[tuple[float, float]] = -inf, inf
     # Whether it has a present level to improve on. If not, the baseline is the current treatment's prediction.
     has_current_level: ClassVar[bool] = True
-    winsorizes_strays: ClassVar[bool] = False
+    winsorizes_outliers: ClassVar[bool] = False
     # Whether `outcome.kind` may name it. If not, only `auto` finds it.
     is_setting: ClassVar[bool] = True
     wording: ClassVar[Wording] = Wording()
@@ -79,7 +79,7 @@ class Outcome:
 
     def read(self, cells: pa.Array, reader: ColumnReader) -> ReadColumn:
         """The future outcome's labels. An outlier is kept, since it may be a real harm."""
-        return reader.numbers(cells, keep_wild=True)
+        return reader.numbers(cells, keep_outliers=True)
 
     # Fitting
 

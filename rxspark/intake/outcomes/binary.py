@@ -131,7 +131,7 @@ def _event(column: OutcomeColumn, named: str | None) -> Event:
 
 
 def _is_text(column: OutcomeColumn) -> bool:
-    return column.profile.measured < 0.5 or column.profile.booleans > column.profile.numbers
+    return column.profile.numeric_share < 0.5 or column.profile.booleans > column.profile.numbers
 
 
 def _is_mostly_yes_no(column: OutcomeColumn) -> bool:

@@ -27,7 +27,7 @@ class Continuous(Outcome):
 class Massed(Outcome):
     """A measurement with a point mass, such as a score at its ceiling. Its median says nothing, so means are fitted."""
 
-    name, winsorizes_strays, is_setting = "massed", True, False
+    name, winsorizes_outliers, is_setting = "massed", True, False
     wording = Wording(summary="The outcome often has one value. Predictions are means of {column}")
 
     @classmethod

@@ -19,7 +19,7 @@ MIN_EVENTS = 10
 class Count(Outcome):
     """Its mean is fitted by Poisson regression."""
 
-    name, link, bounds, winsorizes_strays = "count", Link.LOG, (0, inf), True
+    name, link, bounds, winsorizes_outliers = "count", Link.LOG, (0, inf), True
     wording = Wording(
         score_scale="log of the mean",
         summary="The outcome is a count, or often zero. Predictions are means of {column}",

@@ -54,7 +54,7 @@ def is_abbreviation(level: str) -> bool:
     )
 
 
-def among_treatments(treatments: Iterable[str]) -> list[str]:
+def suspect_treatments(treatments: Iterable[str]) -> list[str]:
     """Those that look like codes. Where all are small numbers, such as -1 and 1, none does."""
     names = list(treatments)
     numbers = {name: int(name) for name in names if re.fullmatch(r"-?[0-9]{1,9}", name)}

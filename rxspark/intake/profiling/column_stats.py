@@ -24,15 +24,15 @@ MIN_VALUES = 20
 
 @dataclass(frozen=True)
 class NumericStats:
-    """Values below `least` or above `most` are outliers, and `outlier_share` is their share in training.
+    """Values below `lower_bound` or above `upper_bound` are outliers, and `outlier_share` is their share in training.
 
     The other values ran from `low` to `high`, and may have been `split` in two groups, or had `odd_zeros`.
     `codes` are the numbers that mean "missing", and `filled` is the share of the cells that had a value.
     """
 
     codes: tuple[float, ...]
-    least: float | None
-    most: float | None
+    lower_bound: float | None
+    upper_bound: float | None
     outlier_share: float
     low: float
     high: float
@@ -45,7 +45,10 @@ class NumericStats:
 
     @property
     def outlier_bounds(self) -> tuple[float, float]:
-        return -inf if self.least is None else self.least, inf if self.most is None else self.most
+        return (
+            -inf if self.lower_bound is None else self.lower_bound,
+            inf if self.upper_bound is None else self.upper_bound,
+        )
 
     def as_feature(self, column: str, visits: int) -> Number:
         """For the drift checks, as if it had been a feature of that many training visits."""
@@ -66,11 +69,13 @@ class ColumnStats:
     event: tuple[str, str] | None = None
 
     @classmethod
-    def learn(cls, profile: Profile, declared: Sequence[str] | None, possible: Sequence[float | None]) -> "ColumnStats":
-        """`declared` and `possible` are the column's entries in columns.missing_values and columns.ranges."""
+    def learn(
+        cls, profile: Profile, declared: Sequence[str] | None, valid_range: Sequence[float | None]
+    ) -> "ColumnStats":
+        """`declared` and `valid_range` are the column's entries in columns.missing_values and columns.ranges."""
         missing = 1 - (profile.filled - profile.coded) / max(profile.rows, 1)
-        if profile.measured >= MOSTLY:
-            numbers = _learn_numbers(profile, declared, possible)
+        if profile.numeric_share >= MOSTLY:
+            numbers = _learn_numbers(profile, declared, valid_range)
             values = [*profile.values.values.tolist(), *profile.customary]
             whole = numbers and len(values) <= MAX_LABELS and all(value % 1 == 0 for value in values)
             labels = tuple(sorted(map(cells.spelled, values))) if whole else None
@@ -93,7 +98,7 @@ def declared_numbers(declared: Sequence[str] | None) -> np.ndarray:
 
 
 def _learn_numbers(
-    profile: Profile, declared: Sequence[str] | None, possible: Sequence[float | None]
+    profile: Profile, declared: Sequence[str] | None, valid_range: Sequence[float | None]
 ) -> NumericStats | None:
     known = declared_numbers(declared)
     shortened = Histogram.from_values(known, dropped=profile.values.dropped).values
@@ -105,8 +110,8 @@ def _learn_numbers(
 
     codes, values = find_codes(others, customary)
     stray_codes = others.total + sum(count for value, count in customary.items() if value not in codes) - values.total
-    low, high = (end if limit is None else limit for limit, end in zip(possible, (-inf, inf), strict=True))
-    real = [code for code in codes if declared == () or (None not in possible and low <= code <= high)]
+    low, high = (end if limit is None else limit for limit, end in zip(valid_range, (-inf, inf), strict=True))
+    real = [code for code in codes if declared == () or (None not in valid_range and low <= code <= high)]
     values += Histogram.from_values(np.array(real), np.array([customary[code] for code in real]))
     codes = [code for code in codes if code not in real]
     if not (inside := values.within(low, high)).total:
@@ -118,8 +123,8 @@ def _learn_numbers(
     center = float(np.average(inliers.values, weights=inliers.counts))
     return NumericStats(
         codes=tuple(sorted([*codes, *known.tolist()])),
-        least=lower if isfinite(lower) else None,
-        most=upper if isfinite(upper) else None,
+        lower_bound=lower if isfinite(lower) else None,
+        upper_bound=upper if isfinite(upper) else None,
         outlier_share=(inside.total - inliers.total + stray_codes) / (values.total + stray_codes),
         split=is_split(inliers),
         odd_zeros=has_odd_zeros(inliers),

@@ -50,7 +50,7 @@ def infer_kinds(
 
 
 def require_measured(table: Table, name: str, profile: Profile) -> None:
-    if table.column_type(name).family == "text" and profile.measured < 0.5:
+    if table.column_type(name).family == "text" and profile.numeric_share < 0.5:
         raise InputError(
             f"{_mixed(table, name, profile)} An outcome must be a number, or an event written as two labels "
             "(outcome.event). Choose another column or convert this one; for decimal commas, set csv.decimal."

@@ -112,7 +112,7 @@ class Profile:
         )
 
     @property
-    def measured(self) -> float:
+    def numeric_share(self) -> float:
         """The share of numbers and bounds among the cells that are not missing."""
         return (self.numbers + self.bounds) / (self.filled - self.coded) if self.filled > self.coded else 1
 
@@ -127,12 +127,12 @@ class Profile:
             return "numeric"
         if 2 * self.quantities < self.filled and len(self.number_like) <= NUMBER_LIKE_LEVELS:
             return "categorical"
-        return "numeric" if self.numbers and self.measured >= MOSTLY else None
+        return "numeric" if self.numbers and self.numeric_share >= MOSTLY else None
 
 
 def profile(table: Table, declared: Mapping[str, Sequence[str]], having: str | None = None) -> dict[str, Profile]:
     """Profile the columns whose missing values are `declared`, over the rows that have a value in `having`."""
-    decimals = {name: table.decimal_of(name) for name in declared}
+    decimals = {name: table.decimal_mark(name) for name in declared}
 
     def batch_profiles(batch: RawBatch) -> np.ndarray:
         rows = pa.array(pd.notna(cells.texts(batch.columns[having])) if having else np.ones(len(batch), bool))

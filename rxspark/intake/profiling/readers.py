@@ -38,7 +38,7 @@ class Note(IntEnum):
 
 
 CODES = Note.TEXT_CODE, Note.NUMBER_CODE, Note.DECLARED
-DOUBTS = Note.OUTLIER, Note.IMPOSSIBLE
+REVIEW_NOTES = Note.OUTLIER, Note.IMPOSSIBLE
 
 
 class ReadColumn(NamedTuple):
@@ -51,15 +51,15 @@ class ReadColumn(NamedTuple):
 
 @dataclass(frozen=True)
 class ColumnReader:
-    """`declared` and `possible` are the column's entries in columns.missing_values and columns.ranges.
+    """`declared` and `valid_range` are the column's entries in columns.missing_values and columns.ranges.
     `decimal` is the mark of its numbers, and None unless it is text."""
 
     stats: ColumnStats
     declared: tuple[str, ...] | None
-    possible: tuple[float | None, float | None]
+    valid_range: tuple[float | None, float | None]
     decimal: str | None
 
-    def numbers(self, column: pa.Array, boolean: bool = False, keep_wild: bool = False) -> ReadColumn:
+    def numbers(self, column: pa.Array, boolean: bool = False, keep_outliers: bool = False) -> ReadColumn:
         """NaN is missing, and cells.UNREADABLE no number."""
         if cells.is_typed(column):
             parsed = cells.typed_measures(column)
@@ -71,7 +71,7 @@ class ColumnReader:
             return self._events(column, parsed, notes)
         if boolean:
             notes[(notes == Note.NONE) & np.isfinite(parsed.values) & ~np.isin(parsed.values, (0, 1))] = Note.OUTLIER
-        unused = np.isin(notes, [*CODES, Note.IMPOSSIBLE]) | ((notes == Note.OUTLIER) & (not keep_wild))
+        unused = np.isin(notes, [*CODES, Note.IMPOSSIBLE]) | ((notes == Note.OUTLIER) & (not keep_outliers))
         written = np.where(unused & (parsed.values == cells.UNREADABLE), nan, parsed.values)
         return ReadColumn(np.where(unused, nan, parsed.values), written, notes)
 
@@ -95,7 +95,7 @@ class ColumnReader:
 
         # Among a few levels, a new one is probably an old one in another spelling.
         is_closed = len(self.stats.labels or ()) <= FEW_LEVELS
-        doubtful = np.isin(notes, [Note.NUMBER_CODE, *DOUBTS, *[Note.NEW_LABEL] * is_closed])
+        doubtful = np.isin(notes, [Note.NUMBER_CODE, *REVIEW_NOTES, *[Note.NEW_LABEL] * is_closed])
         unknown = doubtful | np.isin(notes, CODES)
         labels = np.where(unknown, _NO_LABEL, cells.read_each(column, lambda cell: cell and key(cell)))
         low, high = self._range
@@ -133,13 +133,13 @@ class ColumnReader:
 
     @property
     def _range(self) -> tuple[float, float]:
-        low, high = self.possible
+        low, high = self.valid_range
         return -inf if low is None else low - _SLACK * abs(low), inf if high is None else high + _SLACK * abs(high)
 
     def _is_confirmed(self, values: Floats) -> Flags:
         """Whether columns.ranges vouches for a value. A range with an open end vouches for none."""
         low, high = self._range
-        return (values >= low) & (values <= high) & (None not in self.possible)
+        return (values >= low) & (values <= high) & (None not in self.valid_range)
 
     def _notes(self, column: pa.Array, parsed: cells.Measures) -> Ints:
         values, stats, (low, high) = parsed.values, self.stats.numbers, self._range

@@ -68,7 +68,7 @@ class Table(ABC):
         """What the user calls each row, where rows have an order."""
         return None
 
-    def decimal_of(self, name: str) -> str:
+    def decimal_mark(self, name: str) -> str:
         """The decimal mark in a column's text. A typed number is written with a point."""
         return self.decimal if self.column_type(name).family == "text" else "."
 

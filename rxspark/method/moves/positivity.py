@@ -66,7 +66,7 @@ class MoveSupport:
         return (self.known(current) & common & (common & stays).any(axis=1, keepdims=True)) | stays
 
 
-def stretch(rates: Floats) -> Floats:
+def error_inflation(rates: Floats) -> Floats:
     """The factor by which a standard error grows where few such patients got the treatment."""
     return np.sqrt(np.fmax(1, THIN / rates))
 

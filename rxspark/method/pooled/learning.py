@@ -20,7 +20,7 @@ from rxspark.method.pooled.pooled_model import PooledModel, with_classes, with_s
 from rxspark.method.pooled.single_index import CurveFit, fit_curves
 from rxspark.method.pooled.wls_data import WlsData
 from rxspark.method.rlad.regression import LinearFit, Solver, fit_rlad
-from rxspark.method.tuning import own_error
+from rxspark.method.tuning import regression_error
 from rxspark.method.winsorizing import Winsorizer
 
 # An outcome has a point mass if one value makes up more than this share of it.
@@ -170,7 +170,7 @@ def _fit_linear(outcomes: _Outcomes, solver: Solver) -> tuple[LinearFit, Floats]
         total = 0.0
         for fold in visits.folds[: 1 if outcomes.robust else None]:
             fit = regress(design[~fold], visits.residuals[~fold], penalty)
-            total += own_error(fit, design[fold], visits.residuals[fold], 1 if outcomes.robust else 2)
+            total += regression_error(fit, design[fold], visits.residuals[fold], 1 if outcomes.robust else 2)
         return total
 
     fit = regress(design, visits.residuals, min(PENALTIES[::2], key=error))

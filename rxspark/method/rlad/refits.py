@@ -82,14 +82,14 @@ class RefitSpec:
         return max((1 - self.fraction) / self.fraction, 0.1) / self.visits
 
     @property
-    def most_near_rows(self) -> float:
+    def max_near_rows(self) -> float:
         """A bound that only a mass of outcomes that lie exactly on the fit should reach."""
         return max(3 * CHUNK_VALUES / self.width, 3 * WIDTHS[0] * self.visits * sqrt(self.movement * (self.width + 1)))
 
     @property
     def answer_bytes(self) -> float:
         """About the most that a pass brings back from a chunk: a square matrix, or the near rows and the sums."""
-        near = self.most_near_rows / chunk_count(self.visits, self.width)
+        near = self.max_near_rows / chunk_count(self.visits, self.width)
         return 8 * (self.width + 2) * max(self.width, near + 2 * len(self.numbers))
 
 

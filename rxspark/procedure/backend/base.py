@@ -55,7 +55,7 @@ class Backend(Protocol):
 
     def rename(self, rows: Rows, **names: str) -> Rows: ...
 
-    def found_in(self, rows: Rows, names: Sequence[str], others: Rows) -> Rows:
+    def mark_matches(self, rows: Rows, names: Sequence[str], others: Rows) -> Rows:
         """Replace each of these columns by whether its value is in the column `key` of `others`."""
 
     def collect(self, rows: Rows) -> list[dict[str, Any]]:

@@ -74,7 +74,7 @@ class InMemory(Backend):
     def rename(self, rows: Frame, **names: str) -> Frame:
         return rows.rename(columns=names)
 
-    def found_in(self, rows: Frame, names: Sequence[str], others: Frame) -> Frame:
+    def mark_matches(self, rows: Frame, names: Sequence[str], others: Frame) -> Frame:
         return rows.assign(**{name: rows[name].isin(others["key"]) for name in names})
 
     def collect(self, rows: Frame) -> list[dict[str, Any]]:

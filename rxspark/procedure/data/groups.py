@@ -69,7 +69,7 @@ def plan_groups(visits: Visits, config: Config, journal: Journal) -> Grouping:
             f"Too small to fit, and never recommended: {quoted(grouping.too_small, 50)}. A treatment needs {need}. "
             "Patients who are on these may stay on them."
         )
-    if odd := missing_codes.among_treatments(
+    if odd := missing_codes.suspect_treatments(
         compress(grouping.sizes, recommendable(grouping.sizes, config.policy.never_recommend))
     ):
         journal.warn(

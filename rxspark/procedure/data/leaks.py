@@ -42,7 +42,7 @@ class Leak:
 def find_leaks(
     backend: Backend, visits: Rows, count: int, cleaner: Cleaner, encoder: Encoder, config: Config
 ) -> list[Leak]:
-    roles, names = cleaner.roles, np.array([*cleaner.measured, *cleaner.categories], object)[encoder.sources]
+    roles, names = cleaner.roles, np.array([*cleaner.numeric_features, *cleaner.categories], object)[encoder.sources]
     suspects = np.flatnonzero([name not in (roles.current_outcome, roles.current_treatment) for name in names])
     has_current = roles.current_treatment not in (None, roles.treatment)
 

@@ -54,7 +54,9 @@ class Visits:
     @property
     def outcome(self) -> Outcome:
         outcome, name = self.cleaner.outcome, self.cleaner.roles.future_outcome
-        numbers = self.column_stats[name or ""].numbers if assumptions.caps_outcome(self.cleaner, self.notes) else None
+        numbers = (
+            self.column_stats[name or ""].numbers if assumptions.winsorizes_outcome(self.cleaner, self.notes) else None
+        )
         return replace(outcome, winsor_limits=numbers.outlier_bounds) if numbers else outcome
 
     @property
@@ -122,12 +124,15 @@ def read_visits(
             "visits can be her neighbours."
         )
     training = kinds is None
-    for message in (*_of_columns(table, config, cleaner, training), *assumptions.warnings(cleaner, notes, training)):
+    for message in (
+        *_column_warnings(table, config, cleaner, training),
+        *assumptions.warnings(cleaner, notes, training),
+    ):
         journal.warn(message)
     return Visits(backend, frame, cleaner, census, notes, table.label, table.source, table.row_labels)
 
 
-def _of_columns(table: Table, config: Config, cleaner: Cleaner, training: bool) -> Iterator[str]:
+def _column_warnings(table: Table, config: Config, cleaner: Cleaner, training: bool) -> Iterator[str]:
     if training and (absent := absent_features(table, config.columns)):
         cure = " Run `rxspark cohort` again to get them." if config.cohort else ""
         yield f"{table.label} lacks the features {quoted(absent, 20)}, so the model does without.{cure}"

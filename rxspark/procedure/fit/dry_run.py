@@ -77,7 +77,7 @@ class _Extent:
 
 def _columns(visits: Visits, training: Training | None) -> list[ColumnReport]:
     cleaner, roles = visits.cleaner, visits.cleaner.roles
-    names = [*cleaner.measured, *cleaner.watched, *cleaner.categories, roles.future_outcome]
+    names = [*cleaner.numeric_features, *cleaner.watched, *cleaner.categories, roles.future_outcome]
     nothing = _Extent(np.zeros(len(names)), *np.full((2, len(names)), np.nan))
     extent = visits.backend.total(
         visits.usable[["numbers", "labels", "watched", "future_outcome"]], _Extent.from_batch, nothing
@@ -99,6 +99,6 @@ def _columns(visits: Visits, training: Training | None) -> list[ColumnReport]:
             span = f"{count:,} level{'s' * (count != 1)}"
         leaks = [f"gives away the {leak.target}" for leak in training.leaks if name in leak.columns] if training else []
         kind = parts.get(name) or cleaner.features.get(name, "for rules")
-        return ColumnReport(name, kind, missing, span, assumptions.of_column(cleaner, visits.notes, name) + leaks)
+        return ColumnReport(name, kind, missing, span, assumptions.column_remarks(cleaner, visits.notes, name) + leaks)
 
     return list(map(report, cleaner.readers))

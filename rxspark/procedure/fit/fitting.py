@@ -32,7 +32,7 @@ PREDICTORS: dict[str, type[Predictor]] = {"rlad_knn": WeightedKnn, "pooled": Poo
 
 @dataclass(frozen=True)
 class Training:
-    """The visits to learn from, their groups, how they are encoded, what is usual in each column, and any leaks."""
+    """The visits to learn from, their groups, how they are encoded, each column's statistics, and any leaks."""
 
     backend: Backend
     visits: Rows

@@ -14,7 +14,7 @@ from rxspark.method.arrays import Flags, Floats, Ints
 from rxspark.method.encoding import Encoder
 from rxspark.method.knn.shortlists import Metric
 from rxspark.method.models import Covariates
-from rxspark.method.moves.positivity import MoveSupport, stretch
+from rxspark.method.moves.positivity import MoveSupport, error_inflation
 from rxspark.method.moves.r_learner import MoveEffects
 from rxspark.method.policy.switch_rule import Forecast
 from rxspark.method.pooled.pooled_model import PooledModel
@@ -55,7 +55,7 @@ class FittedModel:
         if not (self.effects and self.moves):
             return replace(forecast, scores=None)
         scores = self.guide.scores(features, current)[0] if self.guide else forecast.scores
-        error = forecast.error * stretch(self.moves.relative_rates(features, current))
+        error = forecast.error * error_inflation(self.moves.relative_rates(features, current))
         return replace(forecast, error=error, scores=scores)
 
     def evidence(self, features: Floats, current: Ints, scores: Floats | None) -> tuple[Floats, Floats] | None:
@@ -63,7 +63,7 @@ class FittedModel:
         if not (self.effects and self.moves) or scores is None:
             return None
         change, error = self.effects.at(scores, current)
-        growth, known = stretch(self.moves.relative_rates(features, current)), self.moves.known(current)
+        growth, known = error_inflation(self.moves.relative_rates(features, current)), self.moves.known(current)
         growth = np.maximum(growth, growth[np.arange(len(current)), current, None])
         return np.where(known, change, np.nan), np.where(known, error * growth, np.nan)
 

@@ -72,7 +72,7 @@ def fit_groups(
         spec, rows = specs[group], references[references["group"] == group]
         count, at_once = chunk_count(spec.visits, spec.width), ceil(FETCHED_BYTES / spec.answer_bytes)
         each = backend.in_chunks(rows, count, partial(_as_chunk, count, is_held_out), at_once)
-        return _fit(learner, each, spec, spec.most_near_rows)
+        return _fit(learner, each, spec, spec.max_near_rows)
 
     large = [group for group, spec in enumerate(specs) if chunk_count(spec.visits, spec.width) > 1]
     with one_thread():
@@ -109,8 +109,8 @@ def _fit_share(
     return done
 
 
-def _fit(learner: Learner, each: EachChunk, spec: RefitSpec, most_rows: float = inf) -> Share | None:
-    fits = learner.fit_subsets(each, spec, most_rows)
+def _fit(learner: Learner, each: EachChunk, spec: RefitSpec, max_rows: float = inf) -> Share | None:
+    fits = learner.fit_subsets(each, spec, max_rows)
     return None if fits is None else (fits, residual_sizes(each, fits[ALL_VISITS]) if ALL_VISITS in fits else None)
 
 

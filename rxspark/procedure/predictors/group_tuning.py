@@ -64,9 +64,9 @@ def _score_fold(learner: Learner, seed: int, rows: pd.DataFrame, group: int, fol
     held_out = patient_folds(hash_ids(rows["patient_id"], f"folds/{seed}"), balanced=True) == fold
     fits = [learner.fit(features[~held_out], outcome[~held_out], setting) for setting in learner.grid]
     if learner.knn:
-        max_k = tuning.most_neighbors(len(rows), learner.neighbors, learner.loss)
+        max_k = tuning.max_neighbors(len(rows), learner.neighbors, learner.loss)
         errors = tuning.fold_errors(features, outcome, held_out, fits, max_k, learner.loss)
     else:  # the fit's own error stands in the column for K = 1 too
-        fit_errors = [tuning.own_error(fit, features[held_out], outcome[held_out], learner.loss) for fit in fits]
+        fit_errors = [tuning.regression_error(fit, features[held_out], outcome[held_out], learner.loss) for fit in fits]
         errors = np.column_stack([fit_errors, fit_errors])
     return errors, len(rows), count_fallbacks(fits)

@@ -36,8 +36,8 @@ class Learner:
     spread: Callable[[list[Any]], Any] = Spread.from_fits
     loss: Loss = Loss.ABSOLUTE
 
-    def fit_subsets(self, each: EachChunk, plan: RefitSpec, most_rows: float) -> dict[int, Any] | None:
-        """The plan's fits by number, or None if that would take more than `most_rows` rows in memory."""
+    def fit_subsets(self, each: EachChunk, plan: RefitSpec, max_rows: float) -> dict[int, Any] | None:
+        """The plan's fits by number, or None if that would take more than `max_rows` rows in memory."""
         features, outcome, members = zip(
             *each(lambda chunk: (chunk.features, chunk.outcome, plan.members(chunk))), strict=True
         )
@@ -51,8 +51,8 @@ class Learner:
 class Rlad(Learner):
     """The paper's learner. Its refits share their work, and need not hold the group in memory."""
 
-    def fit_subsets(self, each: EachChunk, plan: RefitSpec, most_rows: float) -> dict[int, Any] | None:
-        return fit_subsets(each, plan, most_rows)
+    def fit_subsets(self, each: EachChunk, plan: RefitSpec, max_rows: float) -> dict[int, Any] | None:
+        return fit_subsets(each, plan, max_rows)
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Glm(Learner):
 
     link: Link = Link.IDENTITY
 
-    def fit_subsets(self, each: EachChunk, plan: RefitSpec, most_rows: float) -> dict[int, Any] | None:
+    def fit_subsets(self, each: EachChunk, plan: RefitSpec, max_rows: float) -> dict[int, Any] | None:
         return fit_glm_subsets(each, plan, self.link)
 
 

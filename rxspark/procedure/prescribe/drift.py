@@ -10,7 +10,7 @@ import pandas as pd
 
 from rxspark.config import DriftSettings
 from rxspark.errors import DriftError, plural
-from rxspark.intake.profiling.readers import DOUBTS
+from rxspark.intake.profiling.readers import REVIEW_NOTES
 from rxspark.intake.tables.columns import named
 from rxspark.method.arrays import Floats
 from rxspark.method.encoding import Category, Number
@@ -55,9 +55,9 @@ def feature_drift(visits: Visits, model: FittedModel, settings: DriftSettings) -
 
     totals = visits.backend.total(visits.usable[["numbers", "watched", "labels"]], sums, np.zeros((len(low), 5)))
     features: list[Number | Category] = [*numbers, *encoder.categories]
-    columns = [*cleaner.measured, *cleaner.watched, *cleaner.categories]
+    columns = [*cleaner.numeric_features, *cleaner.watched, *cleaner.categories]
     for feature, column, (filled, total, far, below, above) in zip(features, columns, totals.tolist(), strict=True):
-        outliers = sum(visits.notes[column, note] for note in DOUBTS) if isinstance(feature, Number) else 0
+        outliers = sum(visits.notes[column, note] for note in REVIEW_NOTES) if isinstance(feature, Number) else 0
         name, written, far = feature.column, filled + outliers, far + outliers
         gaps, training_share = 1 - written / count, 1 - (feature.observed or 0) / trained
         if gaps - training_share > settings.max_share and (

@@ -1,6 +1,6 @@
 import numpy as np
 
-from rxspark.method.moves.positivity import changes, fit_move_support, stretch
+from rxspark.method.moves.positivity import changes, error_inflation, fit_move_support
 from rxspark.method.pooled.wls_data import WlsData
 
 N = 4000
@@ -36,7 +36,7 @@ def test_support_and_standard_errors_follow_who_made_the_move():
     supported = support.supported(rates, current)[np.arange(N), 1 - current]
     unseen, seen = (current == 0) & (np.abs(X[:, 0]) > 1.1), (current == 1) | (np.abs(X[:, 0]) < 0.9)
     assert not supported[unseen].any() and supported[seen].all()
-    assert stretch(rates)[unseen].max(axis=1).min() > 5 and stretch(rates)[seen].max() == 1
+    assert error_inflation(rates)[unseen].max(axis=1).min() > 5 and error_inflation(rates)[seen].max() == 1
 
 
 def test_a_move_is_the_classes_that_it_starts_and_stops():
