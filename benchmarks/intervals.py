@@ -24,7 +24,7 @@ from rxspark.evaluation.policies.fold_fit import fit_fold
 from rxspark.evaluation.policies.out_of_fold import OutOfFoldScores
 from rxspark.evaluation.policies.reference_policies import BEST_SINGLE, TREE, ReferencePolicies
 from rxspark.evaluation.results.verdict import conclude
-from rxspark.method.cross_fitting import FOLDS
+from rxspark.method.folds import FOLDS
 from rxspark.simulation.visits import Simulation, simulate
 
 # Fixed settings keep a seed to seconds.
@@ -73,19 +73,19 @@ def one_seed(case):
 
 def summary(rows):
     """The Monte Carlo error allows for a seed's policies sharing their patients."""
-    treatment = rows.dropna(subset="gain")
-    covered = treatment["truth"].between(treatment["gain_low"], treatment["gain_high"])
-    by_seed = (covered - covered.mean()).groupby(treatment["seed"]).sum()
+    estimated = rows.dropna(subset="gain")
+    covered = estimated["truth"].between(estimated["gain_low"], estimated["gain_high"])
+    by_seed = (covered - covered.mean()).groupby(estimated["seed"]).sum()
     return pd.Series(
         {
             "seeds": rows["seed"].nunique(),
             "covered": covered.mean(),
-            "Monte Carlo error": np.sqrt((by_seed**2).sum()) / len(treatment),
-            "margin": (treatment["gain_high"] - treatment["gain_low"]).mean() / 2,
-            "withheld": 1 - len(treatment) / len(rows),
-            "inflation": treatment["inflation"].mean(),
+            "Monte Carlo error": np.sqrt((by_seed**2).sum()) / len(estimated),
+            "margin": (estimated["gain_high"] - estimated["gain_low"]).mean() / 2,
+            "withheld": 1 - len(estimated) / len(rows),
+            "inflation": estimated["inflation"].mean(),
         }
-        | treatment[["paper", "gain", "truth"]].mean().to_dict()
+        | estimated[["paper", "gain", "truth"]].mean().to_dict()
     )
 
 

@@ -75,11 +75,9 @@ def words(text):
     return [float(word) if word[-1].isdigit() else word for word in re.findall(r"-?\d+(?:\.\d+)?|[^\d\s]+", text)]
 
 
-@pytest.mark.filterwarnings("error::rxspark.RxSparkWarning")
-def test_the_tutorial_prints_what_it_shows(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+def assert_prints_what_it_shows(text, capsys):
     variables, printed = {}, ""
-    for kind, block in re.findall(r"```(python|text)\n(.*?)```", page("start/tutorial"), re.DOTALL):
+    for kind, block in re.findall(r"```(python|text)\n(.*?)```", text, re.DOTALL):
         if kind == "python":
             exec(block, variables)
             printed = capsys.readouterr().out
@@ -87,7 +85,22 @@ def test_the_tutorial_prints_what_it_shows(tmp_path, monkeypatch, capsys):
             shown, got = (words(re.sub(r"^Run .*", "", text, flags=re.MULTILINE)) for text in (block, printed))
             near = [word if isinstance(word, str) else pytest.approx(word, rel=0.02, abs=0.002) for word in shown]
             assert got[: len(shown)] == near
+
+
+@pytest.mark.lengthy
+@pytest.mark.filterwarnings("error::rxspark.RxSparkWarning")
+def test_the_tutorial_prints_what_it_shows(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert_prints_what_it_shows(page("start/tutorial"), capsys)
     assert "not shown to help" in (tmp_path / "report.html").read_text("utf-8")
+
+
+@pytest.mark.validation
+@pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")
+def test_the_guide_s_running_example_prints_what_it_shows(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    names = "fitting", "prescriptions", "evaluation", "bias", "personalising"
+    assert_prints_what_it_shows("".join(page(f"guide/{name}") for name in names), capsys)
 
 
 @pytest.mark.slow

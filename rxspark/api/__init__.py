@@ -2,7 +2,7 @@
 
 from rxspark.api.backends import Output, as_table, working
 from rxspark.api.model import Model, fit, fit_visits, read_training
-from rxspark.api.origins import input_counts, provenance_of
+from rxspark.api.provenance import input_counts, provenance_of
 from rxspark.api.result import Result
 from rxspark.api.stored import explain, latest_prescriptions, load
 from rxspark.config import Config, as_config

@@ -13,7 +13,7 @@ import pandas as pd
 
 from rxspark.api.backends import Output, as_table, backend_for, opened, session_of, working
 from rxspark.api.curated import Curated
-from rxspark.api.origins import input_counts, provenance_of
+from rxspark.api.provenance import input_counts, provenance_of
 from rxspark.config import Config, ConfigLike, as_config
 from rxspark.evaluation.pipeline import evaluate_selection
 from rxspark.evaluation.population.selection import Selection, select
@@ -161,7 +161,7 @@ class Evaluation(Curated):
         report = {
             "policy": self.findings.policy,
             "verdict": self.verdict,
-            "notes": self.findings.flow.notes + self.findings.notes,
+            "notes": self.findings.attrition.notes + self.findings.notes,
             "html": self.html,
         }
         return stored | {"reports": [report]}
@@ -188,8 +188,8 @@ def evaluate_chosen(
         selection = choose()
         findings = replace(evaluate_selection(selection, journal), model_id=model_id)
     tables = {name: _typed(name, rows) for name, rows in findings.tables.items()}
-    counts = input_counts(selection.everything) | {"evaluated": findings.visits, "lost": findings.flow.lost}
-    counts |= {"died": findings.flow.died} | ({"seen_in_training": selection.left_out[SEEN]} if model_id else {})
+    counts = input_counts(selection.everything) | {"evaluated": findings.visits, "lost": findings.attrition.lost}
+    counts |= {"died": findings.attrition.died} | ({"seen_in_training": selection.left_out[SEEN]} if model_id else {})
     provenance = provenance_of(selection.everything, config, counts)
     report = page.render(findings, tables, config, provenance.synthetic)
     return Evaluation(findings, tables, report, provenance, spark, journal)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from rxspark.api.backends import Output, as_table, backend_for, checked, opened, session_of, working
 from rxspark.api.curated import Curated
-from rxspark.api.origins import input_counts, provenance_of
+from rxspark.api.provenance import input_counts, provenance_of
 from rxspark.api.references import References
 from rxspark.api.result import Result
 from rxspark.config import Config, ConfigLike, as_config

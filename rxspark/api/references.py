@@ -57,7 +57,7 @@ class References:
         visits = sum(group.visits for group in self.parameters.groups)
         size = visits * (8 * len(self.parameters.encoder.dimensions) + ID_BYTES)
         refusal = InputError(
-            f"The model's {visits:,} past visits take {size / 2**20:,.0f} MB, too much to bring to the backend. "
+            f"The model's {visits:,} past visits take {size / 2**20:,.0f} MB, too much to bring to the driver. "
             "Work on Spark: pass the session to rxspark.load, and the visits as spark.createDataFrame(visits)."
         )
         if size > min(MAX_BYTES, memory_bytes() / COPIES):

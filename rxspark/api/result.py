@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from rxspark.api.backends import Output, opened, session_of
 from rxspark.api.curated import Curated
-from rxspark.api.origins import input_counts, provenance_of
+from rxspark.api.provenance import input_counts, provenance_of
 from rxspark.intake.parsing.cells import spelled
 from rxspark.procedure.backend.base import Rows
 from rxspark.procedure.data.visits import Visits

@@ -55,7 +55,7 @@ def _show(evaluation: Evaluation) -> None:
     checks = summary.table("Check", "Result", "Value", "Limit", "Of")
     for check in findings.checks:
         checks.add_row(check.name, check.result, number(check.value, 2), number(check.limit, 2), check.subject or "")
-    words, notes = Words(findings, evaluation.provenance.config), findings.flow.notes + findings.notes
+    words, notes = Words(findings, evaluation.provenance.config), findings.attrition.notes + findings.notes
     summary.say("", rows, "", checks, "", *notes, *[""] * bool(notes), repr(evaluation))
     if not findings.failed:
         summary.say(*filter(None, [words.changes, words.personalising]))

@@ -23,7 +23,7 @@ from rxspark.evaluation.population.selection import Selection
 from rxspark.evaluation.results.verdict import Findings, conclude
 from rxspark.intake.ids.hashing import hash_ids
 from rxspark.method.arrays import Flags
-from rxspark.method.cross_fitting import FOLDS
+from rxspark.method.folds import FOLDS
 from rxspark.procedure.backend.base import Task
 from rxspark.runtime.journal import Journal
 
@@ -52,8 +52,8 @@ def evaluate_selection(selection: Selection, journal: Journal) -> Findings:
     }
     visits = selection.visits[[name for name in selection.visits.columns if name not in UNUSED]]
     findings = selection.everything.backend.run_tasks(visits, stages, journal)
-    attrition = replace(findings.flow, rows=selection.everything.census.rows, left_out=selection.left_out)
-    return replace(findings, notes=selection.notes + findings.notes, flow=attrition)
+    attrition = replace(findings.attrition, rows=selection.everything.census.rows, left_out=selection.left_out)
+    return replace(findings, notes=selection.notes + findings.notes, attrition=attrition)
 
 
 def training_visits(study: Study, split: int, rows: pd.DataFrame) -> pd.DataFrame:

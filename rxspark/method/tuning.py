@@ -10,7 +10,7 @@ from math import ceil, sqrt
 import numpy as np
 
 from rxspark.method.arrays import Flags, Floats
-from rxspark.method.cross_fitting import FOLDS
+from rxspark.method.folds import FOLDS
 from rxspark.method.knn.neighbors import nearest
 from rxspark.method.rlad.regression import LinearFit
 

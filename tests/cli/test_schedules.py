@@ -61,7 +61,7 @@ def test_the_latest_prescription_goes_by_the_visits_date(nights, spark):
     assert (len(latest), *latest[["p0", "p1", "p2", "p9"]]) == (10, "0002", "0031", "0008", "0029")
     assert rows.loc["p9", ["recommended_treatment", "reason"]].tolist() == [None, "rejected: not_a_number: marker"]
 
-    manual = (Path(__file__).parents[2] / "docs" / "schedules.md").read_text("utf-8")
+    manual = (Path(__file__).parents[2] / "docs" / "reference" / "operations.md").read_text("utf-8")
     query = re.sub(r"main\.rx\.(\w+)", rf"delta.`{out}/\1`", re.search(r"```sql\n(.*?)```", manual, re.DOTALL)[1])
     assert sorted(row.visit_id for row in spark.sql(query).collect()) == sorted(latest)
 

@@ -101,7 +101,7 @@ def test_a_stored_model_s_evaluation(spark, stored, visits):
     expected, found = (model.evaluate(own, config) for own in (data, spark.createDataFrame(data)))
     for name, table in expected.tables.items():
         pd.testing.assert_frame_equal(found.tables[name], table, rtol=1e-9)
-    assert found.findings.flow == expected.findings.flow
+    assert found.findings.attrition == expected.findings.attrition
     assert (found.counts["seen_in_training"], found.counts["lost"], found.verdict) == (300, 49, "better")
 
 

@@ -9,7 +9,7 @@ from evaluation.hand_built import untidy
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rxspark.evaluation.aipw.cv_variance import CrossFoldScores, CvVarianceInflation, Evenness
+from rxspark.evaluation.aipw.cv_variance import CrossFoldScores, CvVarianceInflation, DesignEfficiency
 from rxspark.evaluation.aipw.intervals import AipwInterval, PlainGains, PlainInterval, PolicyGain
 from rxspark.evaluation.aipw.scores import score
 from rxspark.evaluation.diagnostics.balance import Balance, BalanceScaling
@@ -42,7 +42,7 @@ def every_statistic(visits):
         *((each, visits) for each in (LossExposures(), CovariateMeans(), reliance, scaling, main_moves, *checks)),
         (PlainInterval(), PlainGains(outcome.cluster, x)),
         (CvVarianceInflation(0.8), cross_fold),
-        (Evenness(), outcome),
+        (DesignEfficiency(), outcome),
     ]
 
 

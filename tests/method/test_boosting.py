@@ -3,7 +3,7 @@ import pytest
 from sklearn.ensemble import HistGradientBoostingRegressor
 
 from rxspark.method.boosting import ROUNDS, cross_fit_boosted, fit_boosted, fit_early_stopped
-from rxspark.method.cross_fitting import FOLDS, out_of_fold
+from rxspark.method.folds import FOLDS, out_of_fold
 from rxspark.method.trees import Boosted
 
 N = 600

@@ -23,6 +23,10 @@ class Disability(Outcome):
     name, bounds = "disability", (0, 1)
     wording = Wording(noun="disability weight", factor=1000, unit="thousandths")
 
+    @classmethod
+    def suits(cls, column, settings):
+        return set(column.profile.labels) == set(GRADES)
+
     def learn(self, future, current, settings):
         if not set(future.profile.labels) <= set(GRADES):
             raise rxspark.InputError(f"{future.label} must hold grades.")
@@ -94,6 +98,15 @@ def test_a_new_kind_is_evaluated_and_reported_in_its_words():
         assert evaluation.verdict == "better"
         pd.testing.assert_frame_equal(evaluation.tables["evaluation"], twin.tables["evaluation"])
         assert "lower the disability weight by" in evaluation.html and " thousandths" in evaluation.html
+
+
+def test_auto_finds_a_new_kind_and_the_threshold_starts_from_its_response():
+    data = graded(300).assign(grade=np.arange(300) % 4)
+    config = settings("auto")
+    config["columns"]["current_outcome"] = "grade"
+    model = heard(rxspark.fit, data, config)[0]
+    assert model.parameters.outcome == Disability()
+    np.testing.assert_allclose(heard(model.prescribe, data)[0].thresholds["baseline"], (data["grade"] / 3) ** 2)
 
 
 def test_a_new_kind_refuses_a_column_in_its_own_words():

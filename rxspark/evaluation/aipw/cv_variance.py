@@ -62,8 +62,8 @@ class CvVarianceInflation(Statistic[CrossFoldScores, float]):
         return float(1 + MAX_INFLATION * self.coupling * noise)
 
 
-class Evenness(Statistic[Endpoint, float]):
-    """How far the visits that a predictor learns from are those that an estimate rests on.
+class DesignEfficiency(Statistic[Endpoint, float]):
+    """One over the weights' design effect within treatments: the squared weights if they were even, over those seen.
 
     A predictor gives all of a treatment's visits the same say, and an estimate weighs them. This is 1 in a trial, and
     less where a few switchers carry the estimate.

@@ -10,8 +10,8 @@ from rxspark.evaluation.design.study import Study
 from rxspark.intake.ids.hashing import hash_ids
 from rxspark.intake.parsing.missingness_reasons import DIED
 from rxspark.method.arrays import Flags, Floats, Ints
-from rxspark.method.cross_fitting import FOLDS, patient_folds
 from rxspark.method.encoding import Encoder
+from rxspark.method.folds import FOLDS, patient_folds
 from rxspark.method.labels import treatment_positions
 from rxspark.procedure.backend.batches import stacked
 from rxspark.procedure.backend.in_memory import InMemory
@@ -56,7 +56,7 @@ class Sample:
             patient=hash_ids(rows["patient_id"]),
             treatment=treatment_positions(rows["treatment"], study.treatments),
             current=treatment_positions(rows["current_treatment"], study.treatments),
-            baseline_outcome=rows["current_outcome"].to_numpy(float),
+            baseline_outcome=study.outcome.response(rows["current_outcome"].to_numpy(float)),
             outcome=study.outcome.response(rows["future_outcome"].to_numpy(float)),
             propensities=propensities,
             subgroups=stacked(rows["extras"])[:, : len(study.extras.subgroups)],

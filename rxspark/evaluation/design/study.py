@@ -14,8 +14,8 @@ from rxspark.intake.outcomes import Outcome
 from rxspark.intake.parsing import cells
 from rxspark.intake.profiling.readers import ColumnReader
 from rxspark.method.arrays import Flags, Floats
-from rxspark.method.cross_fitting import FOLDS
 from rxspark.method.encoding import Kind
+from rxspark.method.folds import FOLDS
 from rxspark.method.labels import treatment_positions
 from rxspark.procedure.backend.batches import stacked
 from rxspark.procedure.data.leaks import Leak

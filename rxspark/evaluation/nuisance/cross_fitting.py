@@ -12,7 +12,7 @@ from rxspark.evaluation.nuisance.ipcw import ObservationData, ObservationModel, 
 from rxspark.evaluation.nuisance.outcome_model import OutcomeData, OutcomeRegression, Prognosis
 from rxspark.evaluation.nuisance.propensity import TreatmentData, TwoStagePropensity, normalized
 from rxspark.method.arrays import Flags, Floats
-from rxspark.method.cross_fitting import FOLDS, patient_folds
+from rxspark.method.folds import FOLDS, patient_folds
 
 
 @dataclass(frozen=True)

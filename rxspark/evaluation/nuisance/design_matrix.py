@@ -11,7 +11,7 @@ from rxspark.method.winsorizing import winsorize
 # Features are pulled in to this many standard deviations.
 FEATURE_LIMITS = (-6.0, 6.0)
 # A column is stretched by this so that a penalty all but spares it, as a treatment's indicator is.
-SPARED = 10.0
+UNPENALIZED = 10.0
 
 
 def covariates_for(study: Study, sample: Sample, training_mask: Flags) -> Covariates:
@@ -27,4 +27,4 @@ def subset(batch: Covariates, rows: Flags) -> Covariates:
 
 def design_matrix(batch: Covariates, groups: int) -> Floats:
     """The features, and indicators of the current treatment."""
-    return np.column_stack([batch.features, SPARED * (batch.current[:, None] == np.arange(groups))])
+    return np.column_stack([batch.features, UNPENALIZED * (batch.current[:, None] == np.arange(groups))])

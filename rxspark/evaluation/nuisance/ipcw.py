@@ -10,7 +10,7 @@ import numpy as np
 from scipy.stats import rankdata
 
 from rxspark.evaluation.design.by_visit import at_treatment
-from rxspark.evaluation.nuisance.design_matrix import SPARED, design_matrix
+from rxspark.evaluation.nuisance.design_matrix import UNPENALIZED, design_matrix
 from rxspark.evaluation.nuisance.probabilities import MIN_CASES, Classifier, fit_classifier
 from rxspark.method.arrays import Flags, Floats, Ints
 from rxspark.method.models import Covariates
@@ -70,7 +70,7 @@ def calendar_terms(day: Floats) -> Floats:
     if np.isnan(day).all():
         return np.empty((len(day), 0))
     place = rankdata(np.where(np.isnan(day), np.nanmedian(day), day)) / len(day)
-    return SPARED * np.column_stack([np.maximum(place - knot, 0) / (1 - knot) for knot in (0, 0.5, 0.8, 0.95)])
+    return UNPENALIZED * np.column_stack([np.maximum(place - knot, 0) / (1 - knot) for knot in (0, 0.5, 0.8, 0.95)])
 
 
 def _design(batch: Covariates, calendar: Floats, treatment: Ints, groups: int) -> Floats:
@@ -79,4 +79,4 @@ def _design(batch: Covariates, calendar: Floats, treatment: Ints, groups: int) -
     indicators, overall = np.eye(groups)[treatment], batch.prognosis[:, 0]
     outlook = overall + at_treatment(batch.prognosis[:, 1:], treatment)
     terms = np.column_stack([indicators, indicators * outlook[:, None] / 2, outlook / 2, treatment == batch.current])
-    return np.column_stack([design_matrix(batch, groups), SPARED / 2 * overall, calendar, SPARED * terms])
+    return np.column_stack([design_matrix(batch, groups), UNPENALIZED / 2 * overall, calendar, UNPENALIZED * terms])

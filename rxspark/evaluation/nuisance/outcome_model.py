@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rxspark.evaluation.nuisance.design_matrix import SPARED, design_matrix
+from rxspark.evaluation.nuisance.design_matrix import UNPENALIZED, design_matrix
 from rxspark.method.arrays import Flags, Floats, Ints
 from rxspark.method.baselines import fit_lasso, fit_ols
 from rxspark.method.boosting import MIN_VALIDATION_VISITS, fit_early_stopped
@@ -44,7 +44,7 @@ class LinearTerms:
     def predict(self, design: Floats) -> Floats:
         straight, bent, effects = np.split(self.shared.coef, [design.shape[1], -len(self.by_treatment)])
         common = design @ straight + design[:, self.measured] ** 2 @ bent + self.shared.intercept
-        mu_hat, scaled = common[:, None] + SPARED * effects, design / self.scale
+        mu_hat, scaled = common[:, None] + UNPENALIZED * effects, design / self.scale
         for group, fit in enumerate(self.by_treatment):
             if fit:
                 mu_hat[:, group] += scaled @ fit.coef + fit.intercept
@@ -90,6 +90,8 @@ class Prognosis:
     """Prognostic scores: the mean prediction, and each treatment's departure from it, in units of what varies most.
 
     Bias comes from what predicts the outcome, so the models of treatment and of follow-up take these as features.
+
+    Hansen (2008). The prognostic analogue of the propensity score.
     """
 
     center: Floats
@@ -117,7 +119,7 @@ def _mean_and_departures(mu_hat: Floats) -> Floats:
 def _fit_linear_terms(design: Floats, treatment: Ints, y: Floats, groups: int) -> tuple[LinearTerms, Floats]:
     """With the winsorised responses that they were fitted to."""
     measured = np.flatnonzero([len(np.unique(column)) > 2 for column in design.T])
-    terms = np.column_stack([design, design.take(measured, axis=1) ** 2, SPARED * np.eye(groups)[treatment]])
+    terms = np.column_stack([design, design.take(measured, axis=1) ** 2, UNPENALIZED * np.eye(groups)[treatment]])
     centred = y - np.median(y)
     trimmed = winsorize(centred, tail_limits(centred, 0.02))  # an outlier should not decide which columns count
     first = _post_lasso(terms, y, trimmed if trimmed.any() else centred)

@@ -23,7 +23,7 @@ Classifier = Callable[[Floats], Floats]
 
 
 def fit_classifier(design: Floats, labels: Ints, folds: Ints, classes: int) -> Classifier:
-    """Logistic regression, blended with boosted trees. Fold 0 sets the penalty, the rounds and the blend."""
+    """Logistic regression, and boosted trees in a blend of our own. Fold 0 sets the penalty, rounds and blend."""
     validation_mask = folds == 0
     if validation_mask.sum() < MIN_VALIDATION_VISITS or len(np.unique(labels[~validation_mask])) < 2:
         return _logistic(design, labels, classes, STRENGTHS[2])

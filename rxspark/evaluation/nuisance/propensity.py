@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rxspark.evaluation.nuisance.design_matrix import SPARED, design_matrix
+from rxspark.evaluation.nuisance.design_matrix import UNPENALIZED, design_matrix
 from rxspark.evaluation.nuisance.probabilities import MIN_CASES, Classifier, fit_classifier
 from rxspark.method.arrays import Floats, Ints
 from rxspark.method.models import Covariates, PropensityModel
@@ -55,7 +55,7 @@ def normalized(propensity: Floats, treatment: Ints, current: Ints) -> Floats:
     """Normalise the inverse propensity weights: each treatment's add up to all the visits that might have had it.
 
     Propensities that were learned from other patients make the weights too heavy on average, and the intervals too
-    wide. Those who stay on the treatment and those who come to it are scaled apart.
+    wide. Those who stay on the treatment and those who come to it are scaled apart, which is our own rule.
     """
     groups = np.arange(propensity.shape[1])
     received, stays = treatment[:, None] == groups, current[:, None] == groups
@@ -72,4 +72,4 @@ def normalized(propensity: Floats, treatment: Ints, current: Ints) -> Floats:
 
 def _design(batch: Covariates, groups: int) -> Floats:
     assert batch.prognosis is not None
-    return np.column_stack([design_matrix(batch, groups), SPARED / 2 * batch.prognosis])
+    return np.column_stack([design_matrix(batch, groups), UNPENALIZED / 2 * batch.prognosis])

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rxspark.evaluation.aipw.cv_variance import CrossFoldScores, CvVarianceInflation, Evenness
+from rxspark.evaluation.aipw.cv_variance import CrossFoldScores, CvVarianceInflation, DesignEfficiency
 from rxspark.evaluation.aipw.endpoints import Endpoints
 from rxspark.evaluation.aipw.intervals import Estimate, PolicyGain
 from rxspark.evaluation.aipw.scores import AipwScores, Endpoint, PolicyData, PolicyShift, score
@@ -16,7 +16,7 @@ from rxspark.evaluation.nuisance.cross_fitting import Nuisance
 from rxspark.evaluation.policies.cross_fitting import Prescribed, SplitScores, fixed_policies
 from rxspark.evaluation.policies.reference_policies import BEST_SINGLE, TREE
 from rxspark.method.arrays import Floats
-from rxspark.method.cross_fitting import FOLDS
+from rxspark.method.folds import FOLDS
 from rxspark.method.policy.switch_rule import NO_MODEL
 
 
@@ -97,7 +97,7 @@ class OutOfFoldScores:
         together = (min(len(self.repetitions), FOLDS) - 1) / (FOLDS - 1)
         if policy in (TREE, BEST_SINGLE):
             return together
-        return 0 if self.study.model else together * Evenness()(self.outcome)
+        return 0 if self.study.model else together * DesignEfficiency()(self.outcome)
 
     def _cross_fold_scores(self, policy: str) -> Floats:
         """Each test visit's influence under the policy of the split before its own."""

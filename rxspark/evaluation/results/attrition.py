@@ -11,13 +11,13 @@ class Attrition:
 
     rows: int = 0
     left_out: dict[str, int] = field(default_factory=dict)
-    judged: int = 0
+    eligible: int = 0
     died: int = 0
     lost: int = 0
 
     @property
     def removed(self) -> dict[str, int]:
-        unsampled = self.rows - sum(self.left_out.values()) - self.judged
+        unsampled = self.rows - sum(self.left_out.values()) - self.eligible
         counts = self.left_out | {"are outside the sample (evaluation.max_visits)": unsampled}
         return {why: count for why, count in counts.items() if count}
 

@@ -18,7 +18,7 @@ from rxspark.evaluation.policies.out_of_fold import OutOfFoldScores
 from rxspark.evaluation.policies.reference_policies import BEST_SINGLE, TREE
 from rxspark.method.policy.switch_rule import NOTHING
 
-FIFTHS = 5
+GATES_GROUPS = 5
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ def gates(oof: OutOfFoldScores) -> list[dict[str, Any]]:
     scores, patients = AipwScores.joined([split.cate for split in oof.configured]), oof.visits.patient
     predicted = np.where(scores.counted, oof.prescribed.cate, np.nan)
     ranks = pd.Series(predicted).groupby(oof.number).rank(method="first", pct=True)
-    fifths = [(np.ceil(FIFTHS * ranks.round(9)) == number + 1).to_numpy() for number in range(FIFTHS)]
+    fifths = [(np.ceil(GATES_GROUPS * ranks.round(9)) == number + 1).to_numpy() for number in range(GATES_GROUPS)]
     if min(len(np.unique(patients[rows & oof.visits.has_outcome])) for rows in fifths) < MIN_PATIENTS:
         return []
     effects = [AipwInterval(oof.study.sign)(scores[rows]) for rows in fifths]

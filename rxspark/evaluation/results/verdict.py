@@ -46,7 +46,7 @@ class Findings:
     test_visits: int
     has_excess_deaths: bool
     outcome: Outcome
-    flow: Attrition = field(default_factory=Attrition)
+    attrition: Attrition = field(default_factory=Attrition)
     model_id: str | None = None
 
     @property
@@ -108,7 +108,7 @@ def conclude(oof: OutOfFoldScores, comparisons: Sequence[PredictorComparison]) -
         test_visits=int((oof.first_time & oof.visits.has_outcome).sum()),
         has_excess_deaths=deaths.gain_low > 0,
         outcome=study.outcome,
-        flow=Attrition(judged=len(sample), died=int(sample.died.sum()), lost=int(sample.lost.sum())),
+        attrition=Attrition(eligible=len(sample), died=int(sample.died.sum()), lost=int(sample.lost.sum())),
     )
 
 

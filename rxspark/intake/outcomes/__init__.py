@@ -14,4 +14,5 @@ def find_outcome(column: OutcomeColumn, settings: OutcomeSettings) -> Outcome:
     """The kind that the settings name, or else the first that suits the training visits."""
     if settings.kind != "auto":
         return KINDS[settings.kind]()
-    return next((kind for kind in (Binary, Count, Massed) if kind.suits(column, settings)), Continuous)()
+    kinds = dict.fromkeys([Binary, Count, Massed, *KINDS.values()])  # an event would pass for a count, and so on
+    return next((kind for kind in kinds if kind.suits(column, settings)), Continuous)()

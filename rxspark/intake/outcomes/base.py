@@ -84,7 +84,10 @@ class Outcome:
     # Fitting
 
     def response(self, labels: Floats) -> Floats:
-        """One number a visit, which the regressions, K-NN and the AIPW scores all work on. A gap stays NaN."""
+        """One number a visit, which the regressions, K-NN and the AIPW scores all work on. A gap stays NaN.
+
+        The current outcome goes through it too, so that the two can be compared.
+        """
         return labels
 
     @property

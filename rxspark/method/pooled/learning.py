@@ -12,7 +12,7 @@ import numpy as np
 from rxspark.config import PENALTIES
 from rxspark.method.arrays import Floats, as_tuples
 from rxspark.method.boosting import CrossFitted, cross_fit_boosted
-from rxspark.method.cross_fitting import out_of_fold
+from rxspark.method.folds import out_of_fold
 from rxspark.method.glm import fit_glm
 from rxspark.method.links import Link
 from rxspark.method.pooled.interactions import Fit, fit_interactions, fit_slopes

@@ -13,7 +13,7 @@ import numpy as np
 
 from rxspark.method.arrays import Floats, Ints, Matrix
 from rxspark.method.boosting import CrossFitted
-from rxspark.method.cross_fitting import FOLDS, out_of_fold
+from rxspark.method.folds import FOLDS, out_of_fold
 from rxspark.method.links import Link
 from rxspark.method.pooled.interactions import Interactions
 from rxspark.method.pooled.single_index import SingleIndex

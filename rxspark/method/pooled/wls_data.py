@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rxspark.method.arrays import Flags, Floats, Ints
-from rxspark.method.cross_fitting import FOLDS, patient_folds
+from rxspark.method.folds import FOLDS, patient_folds
 
 
 @dataclass(frozen=True)

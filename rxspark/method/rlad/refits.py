@@ -18,6 +18,7 @@ from rxspark.method.arrays import Flags, Floats
 from rxspark.method.rlad.folding import penalty_slopes
 from rxspark.method.rlad.regression import LinearFit, Solver, far_outcome, fit_rlad
 from rxspark.method.rlad.spread import subsample_rows
+from rxspark.method.winsorizing import winsorize
 
 # Refits are numbered from 0. These two numbers stand for the other fits of a group.
 ALL_VISITS, WITHOUT_HELD_OUT = -1, -2
@@ -115,7 +116,7 @@ class _Band:
     def split(self, chunk: Chunk) -> tuple[Floats, Floats, Flags]:
         """The design, the winsorised residuals, and which rows are near."""
         design = self.design(chunk)
-        residuals = np.clip(chunk.outcome - design @ self.weights, -self.reach, self.reach)
+        residuals = winsorize(chunk.outcome - design @ self.weights, (-self.reach, self.reach))
         if self.width == inf:
             return design, residuals, np.ones(len(design), bool)
         moves = design @ self.root

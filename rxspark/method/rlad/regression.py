@@ -17,6 +17,7 @@ from rxspark.errors import RxSparkError
 from rxspark.method.arrays import Floats
 from rxspark.method.links import Link
 from rxspark.method.rlad import folding
+from rxspark.method.winsorizing import winsorize
 
 Solver = Literal["interior_point", "cvxpy"]
 
@@ -63,7 +64,7 @@ def fit_rlad(
     # nothing while it stays on its side of the fit, and stops it from swamping the duality gap.
     middle, reach = np.median(outcome), far_outcome(outcome)
     if (far := np.abs(outcome - middle) > reach).any():
-        fit = fit_to(np.clip(outcome, middle - reach, middle + reach), penalty, start)
+        fit = fit_to(winsorize(outcome, (middle - reach, middle + reach)), penalty, start)
         if (np.abs(fit.predict(features[far]) - middle) < reach / 2).all():
             return fit
     return fit_to(outcome, penalty, start)

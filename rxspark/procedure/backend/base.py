@@ -1,7 +1,7 @@
 """What the steps ask of a backend.
 
 A step is a function of one pandas batch. The backend decides which rows make a batch and where the function runs:
-`procedure.in_memory` in a loop, and `engine.on_spark` on a cluster. Each step sorts its batch or treats rows one by
+`InMemory` in a loop, and `OnSpark` on a cluster. Each step sorts its batch or treats rows one by
 one, so that neither row order nor partitioning can change a result.
 """
 
@@ -74,7 +74,7 @@ class Backend(Protocol):
         """One call, on all rows."""
 
     def each_bucket(self, rows: Rows, count: int, function: Callable[[pd.DataFrame], Answer]) -> list[Answer]:
-        """A call for each of the `chance.buckets` that has rows, in their order."""
+        """A call for each of the `hash_sampling.buckets` that has rows, in their order."""
 
     def each_group(
         self, rows: Rows, calls: Sequence[int], function: Callable[[pd.DataFrame, int, int], Answer]
@@ -82,7 +82,7 @@ class Backend(Protocol):
         """For each group, its `calls` of function(its rows, the group, the call's number)."""
 
     def in_chunks(self, rows: Rows, count: int, as_chunk: Callable[[pd.DataFrame], Chunk], at_once: int) -> EachChunk:
-        """Make a chunk of each of the `chance.buckets`, and keep them for many passes.
+        """Make a chunk of each of the `hash_sampling.buckets`, and keep them for many passes.
 
         A pass fetches the answers of no more than `at_once` chunks at a time.
         """

@@ -29,7 +29,7 @@ class Search:
 
     @property
     def batches(self) -> int:
-        """How many `chance.buckets` the visits are dealt into. Both backends deal alike, and so round alike."""
+        """How many `hash_sampling.buckets` the visits are dealt into. Both backends deal alike, and so round alike."""
         visit_bytes = 8 * self.width + ROW_BYTES * (self.groups + 1)
         return ceil(max(self.visits, 1) * max(visit_bytes / self.block_bytes, 1 / VISITS_PER_BATCH))
 

@@ -7,7 +7,7 @@ from itertools import compress
 from rxspark.config import Config
 from rxspark.errors import InputError, plural, quoted
 from rxspark.intake.parsing import missing_codes
-from rxspark.method.cross_fitting import FOLDS
+from rxspark.method.folds import FOLDS
 from rxspark.method.labels import merge_spellings, treatment_key
 from rxspark.procedure.backend.census import Census
 from rxspark.procedure.data.visits import Visits

@@ -40,7 +40,7 @@ class Tallies:
         return float(self.visits[0].sum() / self.visits.sum())
 
     def by_prior_treatment(self, config: Config) -> Ints:
-        """Origins × treatments. Where nobody stays, the treatments are compared with each other, as in a trial."""
+        """Prior treatments × treatments. Where nobody stays, the treatments are compared as in a trial."""
         as_trial = current_is_given(config) or config.policy.must_start
         return self.visits[:, 1:].sum(axis=0, keepdims=True) if as_trial else self.visits[:, 1:]
 

@@ -28,7 +28,7 @@ MAX_STRATA = 20 * MAX_TREATMENTS
 
 @dataclass(frozen=True)
 class Visits:
-    """Every row of the input, with the columns of `cleaning.VISITS`.
+    """Every row of the input, with the columns of `cleaner.VISITS`.
 
     `notes` counts the cells of usable rows that were not simply read, by column.
     In memory, the index of `frame` counts the rows, and `row_labels` is the index that the user gave them.

@@ -49,7 +49,7 @@ def fit_jointly(
     outcome: Outcome,
     config: Config,
 ) -> JointFit:
-    """`counts` has the visits by origin and treatment."""
+    """`counts` has the visits by prior treatment and treatment."""
     classes, broadest = (class_matrix(treatments, config.policy, broad) for broad in (False, True))
 
     def fit(rows: pd.DataFrame) -> JointFit:

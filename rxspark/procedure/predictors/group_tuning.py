@@ -11,7 +11,7 @@ import pandas as pd
 from rxspark.intake.ids.hashing import hash_ids
 from rxspark.method import tuning
 from rxspark.method.arrays import Floats
-from rxspark.method.cross_fitting import FOLDS, patient_folds
+from rxspark.method.folds import FOLDS, patient_folds
 from rxspark.procedure.backend.base import Backend, Rows
 from rxspark.procedure.backend.batches import matrix
 from rxspark.procedure.backend.hash_sampling import Draw

@@ -36,23 +36,23 @@ class Learner:
     spread: Callable[[list[Any]], Any] = Spread.from_fits
     loss: Loss = Loss.ABSOLUTE
 
-    def fit_subsets(self, each: EachChunk, plan: RefitSpec, max_rows: float) -> dict[int, Any] | None:
-        """The plan's fits by number, or None if that would take more than `max_rows` rows in memory."""
+    def fit_subsets(self, each: EachChunk, spec: RefitSpec, max_rows: float) -> dict[int, Any] | None:
+        """The spec's fits by number, or None if that would take more than `max_rows` rows in memory."""
         features, outcome, members = zip(
-            *each(lambda chunk: (chunk.features, chunk.outcome, plan.members(chunk))), strict=True
+            *each(lambda chunk: (chunk.features, chunk.outcome, spec.members(chunk))), strict=True
         )
         all_features, all_outcomes = np.concatenate(features), np.concatenate(outcome)
         return {
-            number: self.fit(all_features[rows], all_outcomes[rows], plan.penalty)
-            for number, rows in zip(plan.numbers, np.hstack(members), strict=True)
+            number: self.fit(all_features[rows], all_outcomes[rows], spec.penalty)
+            for number, rows in zip(spec.numbers, np.hstack(members), strict=True)
         }
 
 
 class Rlad(Learner):
     """The paper's learner. Its refits share their work, and need not hold the group in memory."""
 
-    def fit_subsets(self, each: EachChunk, plan: RefitSpec, max_rows: float) -> dict[int, Any] | None:
-        return fit_subsets(each, plan, max_rows)
+    def fit_subsets(self, each: EachChunk, spec: RefitSpec, max_rows: float) -> dict[int, Any] | None:
+        return fit_subsets(each, spec, max_rows)
 
 
 @dataclass(frozen=True)
@@ -61,8 +61,8 @@ class Glm(Learner):
 
     link: Link = Link.IDENTITY
 
-    def fit_subsets(self, each: EachChunk, plan: RefitSpec, max_rows: float) -> dict[int, Any] | None:
-        return fit_glm_subsets(each, plan, self.link)
+    def fit_subsets(self, each: EachChunk, spec: RefitSpec, max_rows: float) -> dict[int, Any] | None:
+        return fit_glm_subsets(each, spec, self.link)
 
 
 BASELINES = {

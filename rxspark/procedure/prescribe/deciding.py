@@ -69,9 +69,10 @@ def decide(
     features = matrix(visits["features"])
     eligible = eligibility_of(model, config, visits, features)
     (codes, spellings), old = pd.factorize(current), treatment_positions(current, treatments)
+    baseline_outcome = model.outcome.response(visits["current_outcome"].to_numpy(float))
     situation = Situation(
         current=old,
-        current_outcome=visits["current_outcome"].to_numpy(float) if config.columns.current_outcome else None,
+        current_outcome=baseline_outcome if config.columns.current_outcome else None,
         allowed=eligible.allowed,
         draw=visits["draw"].to_numpy(),
         must_stop=eligible.must_stop,

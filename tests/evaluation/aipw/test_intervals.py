@@ -3,7 +3,7 @@ import pytest
 from evaluation.hand_built import endpoint, scored, untidy
 from scipy import stats
 
-from rxspark.evaluation.aipw.cv_variance import CrossFoldScores, CvVarianceInflation, Evenness
+from rxspark.evaluation.aipw.cv_variance import CrossFoldScores, CvVarianceInflation, DesignEfficiency
 from rxspark.evaluation.aipw.intervals import AipwInterval, PlainGains, PlainInterval, PolicyGain
 from rxspark.evaluation.aipw.scores import AipwScores, score
 
@@ -97,9 +97,9 @@ def test_only_the_part_of_a_policy_that_may_be_noise_widens_its_interval():
 
 
 def test_a_trial_is_even_and_one_heavy_visit_is_not():
-    assert Evenness()(endpoint([0, 1, 1, 1], [0] * 4, [0, 0], [0.25, 0.75])) == pytest.approx(1)
+    assert DesignEfficiency()(endpoint([0, 1, 1, 1], [0] * 4, [0, 0], [0.25, 0.75])) == pytest.approx(1)
     uneven = endpoint([0, 0, 0], [0, 0, np.nan], [0, 0], [[1, 0], [0.1, 0.9], [0.5, 0.5]])
-    assert Evenness()(uneven) == pytest.approx(11**2 / 2 / 101)
+    assert DesignEfficiency()(uneven) == pytest.approx(11**2 / 2 / 101)
 
 
 @pytest.mark.parametrize(

@@ -85,7 +85,7 @@ def test_more_deaths_outweigh_a_gain_among_survivors(risks, verdict, sentence):
     words = concluded(*sampled(data), survival=1 - np.array(risks))
     findings, excess = words.findings, words.findings.measures["excess_deaths"]
     assert findings.estimate.gain_low > 0 and findings.verdict == verdict and sentence in words.verdict
-    assert excess.low < (risks[0] - risks[1]) / 2 < excess.high and findings.flow.lost == 0
+    assert excess.low < (risks[0] - risks[1]) / 2 < excess.high and findings.attrition.lost == 0
     assert table(words, "losses")["adjusted_died"].tolist() == pytest.approx(risks, abs=0.02)
     assert bool(words.personalising) == (verdict == "better")
 

@@ -1,6 +1,6 @@
 import numpy as np
 
-from rxspark.method.cross_fitting import FOLDS
+from rxspark.method.folds import FOLDS
 from rxspark.method.pooled.interactions import Interactions
 from rxspark.method.pooled.pooled_model import PooledModel, agreement, knn_share
 from rxspark.method.pooled.terms import Factor

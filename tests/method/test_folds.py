@@ -4,7 +4,7 @@ from scipy.stats import chi2_contingency, chisquare
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import PredefinedSplit, cross_val_predict
 
-from rxspark.method.cross_fitting import FOLDS, out_of_fold, patient_folds
+from rxspark.method.folds import FOLDS, out_of_fold, patient_folds
 
 PATIENTS = np.random.default_rng(0).integers(-(2**62), 2**62, 5000)
 
