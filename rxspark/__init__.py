@@ -2,7 +2,8 @@
 
 `fit` learns a `Model` from a table of past visits, and `Model.prescribe` recommends a treatment for new ones.
 `evaluate` asks whether those recommendations would have done better than the treatments that were given.
-All three take a pandas or a Spark DataFrame. `simulated_visits` makes one to try them on.
+All three take a pandas, polars or Spark DataFrame, an Arrow table or a file. `simulated_visits` makes a table
+to try them on.
 """
 
 from importlib import import_module
@@ -11,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from rxspark.errors import ConfigError, DriftError, InputError, RxSparkError, RxSparkWarning, SetupError, StorageError
 
 if TYPE_CHECKING:
-    from rxspark.api import Model, Result, explain, fit, latest_prescriptions, load
+    from rxspark.api import Model, Result, explain, fit, latest_prescriptions, load, load_model
     from rxspark.api.cohort import Cohort, build_cohort
     from rxspark.api.evaluation import Evaluation, evaluate
     from rxspark.config import Config, load_config
@@ -44,12 +45,13 @@ __all__ = [
     "latest_prescriptions",
     "load",
     "load_config",
+    "load_model",
     "simulated_visits",
 ]
 
 # Imported on first use, since executors start faster without scikit-learn and matplotlib.
 _HOMES = {
-    "rxspark.api": ("Model", "Result", "explain", "fit", "latest_prescriptions", "load"),
+    "rxspark.api": ("Model", "Result", "explain", "fit", "latest_prescriptions", "load", "load_model"),
     "rxspark.api.cohort": ("Cohort", "build_cohort"),
     "rxspark.api.evaluation": ("Evaluation", "evaluate"),
     "rxspark.procedure.explain.explanation": ("Explanation",),

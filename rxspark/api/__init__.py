@@ -4,7 +4,7 @@ from rxspark.api.backends import Output, as_table, working
 from rxspark.api.model import Model, fit, fit_visits, read_training
 from rxspark.api.provenance import input_counts, provenance_of
 from rxspark.api.result import Result
-from rxspark.api.stored import explain, latest_prescriptions, load
+from rxspark.api.stored import explain, latest_prescriptions, load, load_model
 from rxspark.config import Config, as_config
 from rxspark.errors import ConfigError, InputError, StorageError
 from rxspark.intake.tables.table import Table
@@ -34,6 +34,7 @@ __all__ = [
     "input_counts",
     "latest_prescriptions",
     "load",
+    "load_model",
     "new_id",
     "provenance_of",
     "read_training",

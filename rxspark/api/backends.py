@@ -1,4 +1,4 @@
-"""Choosing the backend for a DataFrame, and a session to store with. Spark is imported only where it is needed."""
+"""Choosing the backend for a table, and the store for an output. Spark is imported only where it is needed."""
 
 from __future__ import annotations
 
@@ -11,48 +11,70 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import pyarrow as pa
 
-from rxspark.config import Config, SparkSettings
-from rxspark.config.locations import is_catalog_name, resolve
+from rxspark.config import Config, CsvSettings, SparkSettings
+from rxspark.config.locations import Undecided, is_catalog_name, local_path, resolve, to_read
 from rxspark.errors import InputError
 from rxspark.intake.cleaning.cleaner import VISITS
+from rxspark.intake.cleaning.planning import named_columns
+from rxspark.intake.tables.arrow_table import ArrowTable
 from rxspark.intake.tables.pandas_table import PandasTable
 from rxspark.intake.tables.table import Table
 from rxspark.procedure.backend.base import Backend, Rows
 from rxspark.procedure.backend.in_memory import InMemory
 from rxspark.procedure.data.visits import Visits
+from rxspark.runtime.engines import has_spark
 from rxspark.runtime.journal import Journal
-from rxspark.runtime.session import open_session
+from rxspark.runtime.session import open_session, would_embed
 from rxspark.runtime.translation import unwrapped_errors
+from rxspark.storage.inputs.in_process import read_locally
+from rxspark.storage.stores.base import Store
+from rxspark.storage.stores.local import LocalStore
 from rxspark.storage.tracking import require_mlflow
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
-    from rxspark.storage.output import Store
-
 Output = str | PathLike[str]
 LABEL = "the DataFrame"
 
 
-def as_table(visits: Rows, config: Config) -> Table:
+def as_table(visits: Any, config: Config) -> Table:
+    date_order = config.csv.date_order
     if isinstance(visits, pd.DataFrame):
-        columns = config.columns
-        ids = columns.visit_id, columns.patient_id, columns.visit_date, *columns.features
-        return PandasTable.from_frame(visits, LABEL, config.csv.date_order, wanted=ids)
-    if not hasattr(visits, "sparkSession"):
-        kind = f"{type(visits).__module__.partition('.')[0]}.{type(visits).__name__}".removeprefix("builtins.")
-        raise InputError(f"Visits must be a pandas or a Spark DataFrame, not {kind}. Convert them to one.")
-    from rxspark.engine.spark_table import SparkTable
+        return PandasTable.from_frame(visits, LABEL, date_order, wanted=named_columns(config))
+    if isinstance(visits, str | PathLike):
+        return read_locally(to_read(fspath(visits)), config.csv)
+    if hasattr(visits, "sparkSession"):
+        from rxspark.engine.spark_table import SparkTable
 
-    return SparkTable.from_frame(visits, LABEL, config.csv.date_order)
+        return SparkTable.from_frame(visits, LABEL, date_order)
+    package, name = type(visits).__module__.partition(".")[0], type(visits).__name__
+    if (package, name) == ("polars", "DataFrame"):
+        return ArrowTable.from_arrow(visits.to_arrow(), LABEL, date_order)
+    if isinstance(visits, pa.Table | pa.RecordBatch):
+        return ArrowTable.from_arrow(pa.table(visits), "the table", date_order)
+    kind = f"{package}.{name}".removeprefix("builtins.")
+    cure = "Call its collect() first." if name == "LazyFrame" else "Convert them to one."
+    raise InputError(
+        f"Visits must be a pandas, polars or Spark DataFrame, an Arrow table or a path, not {kind}. {cure}"
+    )
 
 
-def session_of(rows: Rows) -> SparkSession | None:
-    return None if isinstance(rows, pd.DataFrame) else rows.sparkSession
+def read_input(spark: SparkSession | None, location: str, settings: CsvSettings) -> Table:
+    """On a session or, with None, in this process."""
+    if spark is None:
+        return read_locally(location, settings)
+    from rxspark.storage.inputs.on_spark import read_table
+
+    return read_table(spark, location, settings)
 
 
-def backend_for(rows: Rows) -> Backend:
-    if isinstance(rows, pd.DataFrame | pa.Table):
+def session_of(rows: Rows | None) -> SparkSession | None:
+    return None if rows is None or isinstance(rows, pd.DataFrame | pa.Table) else rows.sparkSession
+
+
+def backend_for(rows: Rows | None) -> Backend:
+    if session_of(rows) is None:
         return InMemory()
     from rxspark.engine.on_spark import OnSpark
 
@@ -93,13 +115,28 @@ def checked(spark: SparkSession | None) -> Iterator[None]:
 
 
 @contextmanager
-def opened(spark: Any, output: Output, settings: SparkSettings | None = None) -> Iterator[Store]:
-    """An output, on the given session or else on the active one. If there is none, one runs until the block ends."""
+def opened(spark: Any, output: Output, config: Config | None = None) -> Iterator[Store]:
+    """An output, on the given session or else as the settings' `engine` says. A session started here ends here."""
     with ExitStack() as stack:
-        if spark is None:
-            catalog = is_catalog_name(resolve(fspath(output)))
-            spark, _ = stack.enter_context(open_session(settings or SparkSettings(), catalog))
-        from rxspark.storage.output import Store
-
+        location = resolve(fspath(output))
+        if spark is None and _stores_on_spark(location, config.engine if config else "auto"):
+            settings = config.spark if config else SparkSettings()
+            spark, _ = stack.enter_context(open_session(settings, is_catalog_name(location)))
         with unwrapped_errors():
-            yield Store(spark, output)
+            yield open_store(spark, output)
+
+
+def open_store(spark: SparkSession | None, output: Output) -> Store:
+    """On a session or, with None, in this process."""
+    if spark is None:
+        return LocalStore(output)
+    from rxspark.storage.stores.on_spark import SparkStore
+
+    return SparkStore(spark, output)
+
+
+def _stores_on_spark(location: str, engine: str) -> bool:
+    """Rows that are in this process are not worth starting Java for, if they go to what is surely a local folder."""
+    if engine != "auto":
+        return engine == "spark"
+    return has_spark() and (not local_path(location) or isinstance(location, Undecided) or not would_embed())

@@ -8,15 +8,16 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from rxspark.api.backends import Output
+from rxspark.api.backends import Output, open_store
 from rxspark.api.curated import Curated
 from rxspark.config import CohortSettings, Config, ConfigLike, as_config
 from rxspark.config.definition import load_definition
 from rxspark.errors import ConfigError
+from rxspark.runtime.engines import require_spark
 from rxspark.runtime.journal import Journal
-from rxspark.runtime.session import require_spark
 from rxspark.storage import schemas
 from rxspark.storage.provenance import Provenance
+from rxspark.storage.runs import Run
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
@@ -140,10 +141,8 @@ class Cohort(Curated):
         'march'
         """
         from rxspark.storage.cohort_table import CohortTable
-        from rxspark.storage.output import Store
-        from rxspark.storage.runs import Run
 
-        run = Run(Store(self.visits.sparkSession, output), "cohort", self.journal, run_id, overwrite)
+        run = Run(open_store(self.visits.sparkSession, output), "cohort", self.journal, run_id, overwrite)
         if not run.is_done():
             CohortTable(run, visits).write(self.visits)
             run.commit(self.built.tables, None, self.provenance)

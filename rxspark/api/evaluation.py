@@ -15,6 +15,7 @@ from rxspark.api.backends import Output, as_table, backend_for, opened, session_
 from rxspark.api.curated import Curated
 from rxspark.api.provenance import input_counts, provenance_of
 from rxspark.config import Config, ConfigLike, as_config
+from rxspark.errors import ConfigError, quoted
 from rxspark.evaluation.pipeline import evaluate_selection
 from rxspark.evaluation.population.selection import Selection, select
 from rxspark.evaluation.population.trained_on import SEEN
@@ -22,12 +23,15 @@ from rxspark.evaluation.results.verdict import Findings
 from rxspark.intake.tables.table import Table
 from rxspark.procedure.backend.base import Rows
 from rxspark.report import page, words
+from rxspark.report.drawings import drawings_of
 from rxspark.runtime.journal import Journal
 from rxspark.runtime.threads import one_thread
 from rxspark.storage import schemas
 from rxspark.storage.provenance import Provenance
+from rxspark.storage.runs import Run
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
     from pyspark.sql import SparkSession
 
 
@@ -37,12 +41,12 @@ def evaluate(visits: Rows, config: ConfigLike) -> Evaluation:
     The patients are split several times. Each time, the procedure of `fit` learns from the training patients and
     prescribes for the others, beside the paper's baselines. The gain counts only if the study passes its checks.
 
-    A pandas DataFrame is evaluated in this process. A Spark DataFrame is evaluated on the executors, and only counts,
-    levels and the final tables come to the driver.
+    A Spark DataFrame is evaluated on the executors, and only counts, levels and the final tables come to the driver.
+    Any other table is evaluated in this process.
 
     Parameters
     ----------
-    visits : pandas or Spark DataFrame
+    visits : DataFrame, Arrow table or path
         One row per visit, as for `fit`.
     config : dict, str, path or Config
         The settings, or the YAML file that holds them. They need no `input` or `output`.
@@ -96,8 +100,43 @@ class Evaluation(Curated):
         """The input's `rows`, and how many visits were `evaluated`, were `lost` or were `seen_in_training`."""
         return self.provenance.counts
 
+    @property
+    def plots(self) -> list[str]:
+        """The names of the report's figures, which `plot` takes."""
+        return list(self._drawings)
+
+    def plot(self, name: str = "gains") -> Figure:
+        """Draw one of the report's figures.
+
+        Parameters
+        ----------
+        name : str
+            One of `plots`: gains, fifths, subgroups, paper, balance, weights, calibration or overlap. An evaluation
+            lacks those that it has no numbers for.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A new figure, which a notebook shows. pyplot does not know of it.
+
+        Examples
+        --------
+        >>> import rxspark
+        >>> visits = rxspark.simulated_visits("diabetes", 500)
+        >>> columns = dict(visit_id="visit_id", patient_id="patient_id", current_outcome="hba1c", features="age")
+        >>> quick = {"columns": columns, "model": {"subsamples": 5}, "evaluation": {"repetitions": 1}}
+        >>> rxspark.evaluate(visits, quick).plot("overlap").savefig("overlap.pdf")
+        """
+        if name not in (drawings := self._drawings):
+            raise ConfigError(f'This evaluation has no figure "{name}". It has {quoted(drawings)}.')
+        return drawings[name]()
+
+    @property
+    def _drawings(self) -> dict[str, Callable[[], Figure]]:
+        return drawings_of(self.findings, self.tables, self.provenance.config)
+
     def save(self, output: Output, run_id: str | None = None, overwrite: bool = False) -> str:
-        """Write the tables and the report to Delta, as a finished run. This needs Spark.
+        """Write the tables and the report to Delta, as a finished run. A local folder needs no Java.
 
         Parameters
         ----------
@@ -122,9 +161,7 @@ class Evaluation(Curated):
         >>> rxspark.evaluate(visits, quick).save("out", run_id="first look")
         'first look'
         """
-        with opened(self.spark, output, self.provenance.config.spark) as store:
-            from rxspark.storage.runs import Run
-
+        with opened(self.spark, output, self.provenance.config) as store:
             run = Run(store, "evaluate", self.journal, run_id, overwrite)
             if not run.is_done():
                 run.commit(self.stored_tables(), self.findings.model_id, self.provenance)

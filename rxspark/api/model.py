@@ -14,8 +14,9 @@ from rxspark.api.curated import Curated
 from rxspark.api.provenance import input_counts, provenance_of
 from rxspark.api.references import References
 from rxspark.api.result import Result
+from rxspark.api.serving import log_model
 from rxspark.config import Config, ConfigLike, as_config
-from rxspark.errors import StorageError
+from rxspark.errors import ConfigError, StorageError
 from rxspark.intake.parsing.cells import spelled
 from rxspark.intake.tables.table import Table
 from rxspark.procedure.backend.base import Rows
@@ -26,29 +27,40 @@ from rxspark.procedure.fit import fitting
 from rxspark.procedure.fit.joint_fit import needs_pooled_model
 from rxspark.procedure.model.compatibility import check_settings, differences
 from rxspark.procedure.model.fitted_model import FittedModel
+from rxspark.procedure.model.sharing import for_sharing
 from rxspark.procedure.prescribe.prescribing import prescribe
 from rxspark.runtime.journal import Journal
 from rxspark.runtime.threads import one_thread
+from rxspark.storage.model_file import ModelFile, local_file
 from rxspark.storage.provenance import Provenance, new_id
+from rxspark.storage.runs import Run
+from rxspark.storage.saved_models import WITHOUT_VISITS, load_model, model_tables
+from rxspark.storage.tracking import LogModel
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
     from rxspark.api.evaluation import Evaluation
 
+NEEDS_VISITS = (
+    'The model "{}" predicts from its nearest past visits, so it cannot work without their ids, features and outcomes. '
+    "Either fit again with model.predictor: pooled and model.use_neighbors: false, or share that patient data on "
+    "purpose, with patient_data=True (for a stored run, mlflow.patient_data: true)."
+)
+
 
 def fit(visits: Rows, config: ConfigLike) -> Model:
     """Learn what each treatment does, from the visits that have a future outcome.
 
-    A pandas DataFrame is fitted in this process, and needs neither Spark nor Java. A Spark DataFrame is fitted on its
-    own session. Both give the same model.
+    A pandas or polars DataFrame, an Arrow table or a local file is fitted in this process, and needs neither Spark nor
+    Java. A Spark DataFrame is fitted on its own session. All give the same model.
 
     On Spark, the table stays on the cluster, but parts of bounded size come to the driver: the categories' levels,
     histograms of the numeric columns, and samples of the large treatment groups.
 
     Parameters
     ----------
-    visits : pandas or Spark DataFrame
+    visits : DataFrame, Arrow table or path
         One row per visit. The `columns` settings say which column plays which part.
     config : dict, str, path or Config
         The settings, or the YAML file that holds them. They need no `input` or `output`.
@@ -69,14 +81,14 @@ def fit(visits: Rows, config: ConfigLike) -> Model:
     """
     config, journal = as_config(config), Journal()
     table = as_table(visits, config)
-    with working(session_of(visits), config, journal):
+    with working(session_of(table.frame), config, journal):
         training = read_training(table, config, journal)  # the model's `rejected` needs it to outlive this block
         return fit_visits(training, config, journal, new_id())
 
 
 @dataclass(frozen=True, repr=False)
 class Model(Curated):
-    """A fitted model. `fit` and `load` make one.
+    """A fitted model. `fit`, `load` and `load_model` make one.
 
     Attributes
     ----------
@@ -91,7 +103,7 @@ class Model(Curated):
     model_id: str
     config: Config
     parameters: FittedModel
-    references: Rows
+    references: Rows | None
     provenance: Provenance
     journal: Journal
     rejected: Rows | None = None
@@ -99,7 +111,7 @@ class Model(Curated):
 
     _plumbing = (
         *("parameters", "references", "provenance", "journal"),
-        *("configured", "explain_from", "read", "prescribe_visits", "evaluate_table", "tables"),
+        *("configured", "explain_from", "read", "prescribe_visits", "evaluate_table", "tables", "tracker"),
     )
 
     @property
@@ -117,9 +129,9 @@ class Model(Curated):
 
         Parameters
         ----------
-        visits : pandas or Spark DataFrame
-            One row per visit, with the model's features. It needs no future outcome, and may be of either kind,
-            whichever the model was fitted on. For pandas, a model from Spark brings its past visits to the driver
+        visits : DataFrame, Arrow table or path
+            One row per visit, with the model's features. It needs no future outcome, and may be of any kind,
+            whichever the model was fitted on. In this process, a model from Spark brings its past visits to the driver
             once, and refuses if they are too large.
         config : dict, str, path or Config, optional
             A whole configuration, which replaces that of the fit for this call, for instance to change the policy.
@@ -127,7 +139,7 @@ class Model(Curated):
         Returns
         -------
         Result
-            Its tables are the same kind of DataFrame as `visits`.
+            Its tables are Spark DataFrames if `visits` is one, and otherwise pandas ones.
 
         Examples
         --------
@@ -141,7 +153,7 @@ class Model(Curated):
         """
         model = self if config is None else self.configured(as_config(config))
         table, journal = as_table(visits, model.config), Journal()
-        with working(session_of(visits), model.config, journal):
+        with working(session_of(table.frame), model.config, journal):
             return model.prescribe_visits(model.read(table, journal), journal)
 
     def evaluate(self, visits: Rows, config: ConfigLike | None = None) -> Evaluation:
@@ -152,7 +164,7 @@ class Model(Curated):
 
         Parameters
         ----------
-        visits : pandas or Spark DataFrame
+        visits : DataFrame, Arrow table or path
             One row per visit, with the model's features, the treatment that was given and the future outcome.
         config : dict, str, path or Config, optional
             A whole configuration, which replaces that of the fit for this call, as in `prescribe`.
@@ -177,8 +189,7 @@ class Model(Curated):
     def save(self, output: Output) -> str:
         """Store the model as Delta tables.
 
-        This needs Spark. A model that was fitted in pandas uses the active session. If there is none, rxspark starts
-        one for this call.
+        A local folder needs no Java. For a URI or a catalog, rxspark uses the active session, or starts one.
 
         Parameters
         ----------
@@ -199,18 +210,89 @@ class Model(Curated):
         >>> model.save("out") == model.model_id
         True
         """
-        with opened(session_of(self.references), output, self.config.spark) as store:
-            from rxspark.storage.runs import Run
-            from rxspark.storage.saved_models import load_model
-
+        with opened(session_of(self.references), output, self.config) as store:
             run = Run(store, "fit", self.journal, self.model_id)
             if not run.is_finished():
-                run.commit(self.tables(store.spark), self.model_id, self.provenance)
+                counts = self.provenance.counts | (WITHOUT_VISITS if self.references is None else {})
+                run.commit(self.tables(), self.model_id, replace(self.provenance, counts=counts), self.tracker())
             elif load_model(store, self.model_id)[1].digest != self.parameters.digest:
                 raise StorageError(
                     f'{store.label} holds another model called "{self.model_id}". Save this one elsewhere.'
                 )
         return self.model_id
+
+    def export(self, path: Output, patient_data: bool = False) -> None:
+        """Write the model as one JSON file, to hand to someone. `rxspark.load_model` opens it.
+
+        The file holds no patient's id, row or outcome. So the call fails for a model that predicts from its nearest
+        past visits. `model.predictor: pooled` with `model.use_neighbors: false` fits one that never does.
+
+        Parameters
+        ----------
+        path : str or path
+            A local file. Its folder is made if need be.
+        patient_data : bool
+            Include the past visits, with their ids, features and outcomes. Any model can then be exported.
+
+        Returns
+        -------
+        None
+
+        Examples
+        --------
+        >>> import rxspark
+        >>> visits = rxspark.simulated_visits("diabetes", 500)
+        >>> columns = dict(visit_id="visit_id", patient_id="patient_id", current_outcome="hba1c", features="age")
+        >>> model = rxspark.fit(visits, {"columns": columns, "model": {"predictor": "pooled", "use_neighbors": False}})
+        >>> model.export("model.json")
+        """
+        if self.parameters.uses_neighbors and not patient_data:
+            raise ConfigError(NEEDS_VISITS.format(self.model_id))
+        references = self._references.on(None) if patient_data else None
+        parameters = self.parameters if patient_data else for_sharing(self.parameters, self.config)
+        ModelFile(self.model_id, self.config, parameters, references, self.provenance).write(local_file(path))
+
+    def log_to_mlflow(
+        self, name: str = "model", registered_model: str | None = None, patient_data: bool = False
+    ) -> Any:
+        """Log the model to MLflow as a `pyfunc`, in the active run if there is one.
+
+        Its `predict` takes a DataFrame of visits, and gives a prescription for each row. What is logged follows the
+        rule of `export`.
+
+        Parameters
+        ----------
+        name : str
+            The model's name within the run.
+        registered_model : str, optional
+            Also register it, as a new version of the model of this name.
+        patient_data : bool
+            Include the past visits, as in `export`.
+
+        Returns
+        -------
+        mlflow.models.model.ModelInfo
+            Its `model_uri` is what `mlflow.pyfunc.load_model` and `mlflow models serve` take.
+
+        Examples
+        --------
+        >>> import mlflow, rxspark
+        >>> mlflow.set_tracking_uri("sqlite:///mlflow.db")
+        >>> visits = rxspark.simulated_visits("diabetes", 500)
+        >>> columns = dict(visit_id="visit_id", patient_id="patient_id", current_outcome="hba1c", features="age")
+        >>> model = rxspark.fit(visits, {"columns": columns, "model": {"predictor": "pooled", "use_neighbors": False}})
+        >>> len(mlflow.pyfunc.load_model(model.log_to_mlflow().model_uri).predict(visits.head(3)))
+        3
+        """
+        return log_model(self, patient_data, name, registered_model, None)
+
+    def tracker(self) -> LogModel | None:
+        """What logs this model with a stored run. One that needs its visits is left out, unless the settings ask."""
+        settings = self.config.mlflow
+        if self.parameters.uses_neighbors and not (settings.patient_data or settings.registered_model):
+            return None
+        with_visits = settings.patient_data and self.parameters.uses_neighbors
+        return partial(log_model, self, with_visits, "model", settings.registered_model)
 
     def __repr__(self) -> str:
         return f"Model(model_id={self.model_id!r}, treatments={self.treatments})"
@@ -253,15 +335,14 @@ class Model(Curated):
 
         config = self.config.model_copy(update={"model": self.provenance.config.model})
         read, references = partial(self.read, table, journal, None), self._references.on(session_of(table.frame))
-        choose = partial(select_new, table, read, self.parameters, references, config, journal)
+        fitted = self.parameters, references, self.provenance.input_fingerprint
+        choose = partial(select_new, table, read, *fitted, config, journal)
         return evaluate_chosen(choose, table, config, journal, self.model_id)
 
     def tables(self, spark: SparkSession | None = None) -> dict[str, Any]:
-        """The model as Delta rows. One that was fitted in pandas needs the session."""
-        from rxspark.storage.saved_models import model_tables
-
+        """The model as Delta rows: on a session, or else where its past visits are."""
         references = self._references.on(spark) if spark else self.references
-        tables = model_tables(self.parameters, references, self.provenance.config)
+        tables = model_tables(self.parameters, backend_for(references), references, self.provenance.config)
         return tables if self.rejected is None else tables | {"rejected": self.rejected}
 
     @property

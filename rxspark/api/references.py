@@ -10,7 +10,7 @@ import pandas as pd
 from rxspark.api.backends import checked
 from rxspark.errors import InputError, StorageError
 from rxspark.procedure.backend.base import Rows
-from rxspark.procedure.backend.in_memory import InMemory
+from rxspark.procedure.backend.in_memory import InMemory, empty
 from rxspark.procedure.data.references import REFERENCES
 from rxspark.procedure.model.fitted_model import FittedModel
 from rxspark.procedure.prescribe.deciding import REPLACED
@@ -28,30 +28,35 @@ ID_BYTES = 100
 
 @dataclass
 class References:
-    """`rows` are where the model was fitted or loaded. `in_memory` keeps their index from one call to the next."""
+    """`rows` are where the model was fitted or loaded, and None if it came without them.
 
-    rows: Rows
+    `in_memory` keeps their index from one call to the next.
+    """
+
+    rows: Rows | None
     parameters: FittedModel
     in_memory: InMemory = field(default_factory=InMemory)
     _fetched: pd.DataFrame | None = None
 
     @property
     def nearest_at_hand(self) -> Rows:
+        if self.rows is None:
+            return empty(REFERENCES)
         return self.rows if self._fetched is None else self._fetched
 
-    def on(self, spark: SparkSession | None) -> Rows:
+    def on(self, spark: SparkSession | None) -> Rows | None:
         """On a session or, with None, in this process."""
-        if isinstance(self.rows, pd.DataFrame) == (spark is None):
+        if self.rows is None or isinstance(self.rows, pd.DataFrame) == (spark is None):
             return self.rows
         from rxspark.engine.transfer import to_spark
 
         if spark is not None:
             return to_spark(spark, self.rows, REFERENCES)
         if self._fetched is None:
-            self._fetched = self._fetch()
+            self._fetched = self._fetch(self.rows)
         return self._fetched
 
-    def _fetch(self) -> pd.DataFrame:
+    def _fetch(self, stored: Rows) -> pd.DataFrame:
         from rxspark.engine.transfer import to_pandas
 
         visits = sum(group.visits for group in self.parameters.groups)
@@ -63,8 +68,8 @@ class References:
         if size > min(MAX_BYTES, memory_bytes() / COPIES):
             raise refusal
         try:
-            with checked(self.rows.sparkSession):
-                rows = to_pandas(self.rows)
+            with checked(stored.sparkSession):
+                rows = to_pandas(stored)
         except Exception as error:
             if "maxResultSize" in str(error) or "OutOfMemoryError" in str(error):
                 raise refusal from None

@@ -16,6 +16,7 @@ from rxspark.procedure.prescribe.prescribing import Decisions
 from rxspark.runtime.journal import Journal
 from rxspark.storage import schemas
 from rxspark.storage.provenance import Provenance
+from rxspark.storage.runs import Run
 
 if TYPE_CHECKING:
     from rxspark.api.model import Model
@@ -25,8 +26,9 @@ if TYPE_CHECKING:
 class Result(Curated):
     """The prescriptions for some visits, and the numbers behind them. `Model.prescribe` makes one.
 
-    Its tables are pandas or Spark DataFrames, as the visits were, with the columns of the Delta tables of those
-    names. In pandas, `prescriptions`, `thresholds` and `rejected` keep the order and the index of the visits.
+    Its tables have the columns of the Delta tables of those names. They are Spark DataFrames if the visits were, and
+    otherwise pandas ones, of which `prescriptions`, `thresholds` and `rejected` keep the order and the index of the
+    visits.
 
     Attributes
     ----------
@@ -112,7 +114,7 @@ class Result(Curated):
         return self.model.explain_from(one.tables(), visit_id, neighbors)
 
     def save(self, output: Output, run_id: str | None = None, overwrite: bool = False) -> str:
-        """Write the tables to Delta, as a finished run. This needs Spark, also for a result in pandas.
+        """Write the tables to Delta, as a finished run. A local folder needs no Java.
 
         Parameters
         ----------
@@ -138,9 +140,7 @@ class Result(Curated):
         'monday'
         """
         spark = session_of(self.visits.frame) or session_of(self.model.references)
-        with opened(spark, output, self.model.config.spark) as store:
-            from rxspark.storage.runs import Run
-
+        with opened(spark, output, self.model.config) as store:
             run = Run(store, "prescribe", self.journal, self.run_id if run_id is None else run_id, overwrite)
             if not run.is_done():
                 run.commit(self.tables(), self.model.model_id, self.provenance())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from rxspark.api.backends import Output, opened
@@ -12,6 +13,10 @@ from rxspark.intake.parsing.cells import spelled
 from rxspark.procedure.backend.base import Rows
 from rxspark.procedure.explain.explanation import Explanation
 from rxspark.runtime.journal import Journal
+from rxspark.storage import history, saved_models
+from rxspark.storage.model_file import ModelFile, local_file
+from rxspark.storage.runs import run_with_visit
+from rxspark.storage.stores.base import Store
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -23,7 +28,7 @@ def load(spark: SparkSession | None, output: Output, model_id: str | None = None
     Parameters
     ----------
     spark : SparkSession or None
-        With None, the active session is used. If there is none, rxspark starts one for this call.
+        With None, the active session is used. If there is none, a local folder is read without Java.
         The model's past visits are then read into memory, so that it needs no session afterwards.
     output : str or path
         The folder, URI or `catalog.schema` that the model was saved to.
@@ -46,13 +51,35 @@ def load(spark: SparkSession | None, output: Output, model_id: str | None = None
     500
     """
     with opened(spark, output) as store:
-        from rxspark.storage.saved_models import load_model
+        model = model_in(store, model_id)
+        return model if spark else replace(model, references=References(model.references, model.parameters).on(None))
 
-        model_id, parameters, references, provenance = load_model(store, model_id)
-        if spark is None:
-            references = References(references, parameters).on(None)
-    config = provenance.config.model_copy(update={"output": store.output})
-    return Model(model_id, config, parameters, references, provenance, Journal())
+
+def load_model(path: Output) -> Model:
+    """Open a file that `Model.export` wrote. It is plain data, so opening it runs no code.
+
+    Parameters
+    ----------
+    path : str or path
+        A local file. One that is damaged, or of a newer format, is refused.
+
+    Returns
+    -------
+    Model
+        It gives the same prescriptions as the model that was exported.
+
+    Examples
+    --------
+    >>> import rxspark
+    >>> visits = rxspark.simulated_visits("diabetes", 500)
+    >>> columns = dict(visit_id="visit_id", patient_id="patient_id", current_outcome="hba1c", features="age")
+    >>> model = rxspark.fit(visits, {"columns": columns, "model": {"predictor": "pooled", "use_neighbors": False}})
+    >>> model.export("model.json")
+    >>> rxspark.load_model("model.json").prescribe(visits).counts["prescribed"]
+    500
+    """
+    file = ModelFile.read(local_file(path))
+    return Model(file.model_id, file.config, file.parameters, file.references, file.provenance, Journal())
 
 
 def latest_prescriptions(spark: SparkSession | None, output: Output) -> Rows:
@@ -61,7 +88,7 @@ def latest_prescriptions(spark: SparkSession | None, output: Output) -> Rows:
     Parameters
     ----------
     spark : SparkSession or None
-        With None, the active session is used. If there is none, rxspark starts one for this call.
+        With None, the active session is used. If there is none, a local folder is read without Java.
     output : str or path
         The folder, URI or `catalog.schema` that the results were saved to.
 
@@ -82,10 +109,8 @@ def latest_prescriptions(spark: SparkSession | None, output: Output) -> Rows:
     3
     """
     with opened(spark, output) as store:
-        from rxspark.storage import history
-
         latest = history.latest_prescriptions(store)
-        return latest.toPandas() if spark is None else latest
+        return latest.toPandas() if store.spark and spark is None else latest
 
 
 def explain(
@@ -98,7 +123,7 @@ def explain(
     Parameters
     ----------
     spark : SparkSession or None
-        With None, the active session is used. If there is none, rxspark starts one for this call.
+        With None, the active session is used. If there is none, a local folder is read without Java.
     output : str or path
         The folder, URI or `catalog.schema` that holds the model and the run.
     visit_id : str
@@ -124,9 +149,18 @@ def explain(
     True
     """
     with opened(spark, output) as store:
-        from rxspark.storage.runs import run_with_visit
+        return explanation_in(store, visit_id, run_id, neighbors)
 
-        run = run_with_visit(store, spelled(visit_id).strip(), run_id)
-        model = load(store.spark, output, run.model_id).configured(Config.model_validate_json(run.configuration))
-        names = "prescriptions", "predictions", "thresholds", "visit_features", "rejected"
-        return model.explain_from({name: store.rows(name, run.run_id) for name in names}, visit_id, neighbors)
+
+def model_in(store: Store, model_id: str | None) -> Model:
+    model_id, parameters, references, provenance = saved_models.load_model(store, model_id)
+    config = provenance.config.model_copy(update={"output": store.output})
+    return Model(model_id, config, parameters, references, provenance, Journal())
+
+
+def explanation_in(store: Store, visit_id: str, run_id: str | None, neighbors: int) -> Explanation:
+    run = run_with_visit(store, wanted := spelled(visit_id).strip(), run_id)
+    model = model_in(store, run.model_id).configured(Config.model_validate_json(run.configuration))
+    names = "prescriptions", "predictions", "thresholds", "visit_features", "rejected"
+    tables = {name: store.rows(name, run.run_id, visit_id=[wanted]) for name in names}
+    return model.explain_from(tables, visit_id, neighbors)

@@ -15,7 +15,6 @@ from rxspark.cli.arguments import parse
 from rxspark.cli.console import ConsoleJournal
 from rxspark.errors import RxSparkError, StorageError
 from rxspark.runtime.interrupts import termination_as_interrupt, was_interrupted
-from rxspark.runtime.session import require_spark
 from rxspark.runtime.translation import translated
 
 INTERRUPTED = 130
@@ -49,7 +48,6 @@ def _not_from_py4j(record: logging.LogRecord) -> bool:
 def _carry_out(arguments: Namespace, journal: ConsoleJournal) -> tuple[int, str | None]:
     """The exit code, and the message that goes with it."""
     try:
-        require_spark()
         module, function = arguments.handler.split(":")
         getattr(import_module(f"rxspark.cli.{module}"), function)(arguments, journal)
     except (Exception, KeyboardInterrupt) as error:

@@ -10,8 +10,8 @@ from rxspark.config.definition import shipped_text
 from rxspark.config.locations import to_read
 from rxspark.errors import plural
 from rxspark.evaluation.design.privacy import MIN_COUNT
-from rxspark.storage.cohort_table import CohortTable
-from rxspark.storage.inputs import require_present
+from rxspark.runtime.engines import needs_spark, uses_spark
+from rxspark.storage.inputs.local_files import require_present
 
 SHOWN = 5
 
@@ -23,10 +23,15 @@ def definition(arguments: Namespace, journal: ConsoleJournal) -> None:
 def cohort(arguments: Namespace, journal: ConsoleJournal) -> None:
     config = load_config(arguments.config, arguments.set)
     settings, target = cohort_settings(config), config.required("input")
+    if not uses_spark(config.engine):
+        raise needs_spark("`cohort` does not run on the local engine.")
     sources = [to_read(source) for source in (settings.source, settings.vocabulary) if source]
     for source in sources:
         require_present(source)
-    with journal.session(config.spark, target, config.required("output"), *sources) as spark:
+    with journal.session(config, target, config.required("output"), *sources) as spark:
+        from rxspark.storage.cohort_table import CohortTable
+
+        assert spark
         if attempt := pipeline.begin("cohort", spark, config, arguments, journal):
             table = CohortTable(attempt, target)
             made = build_with(spark, config, journal)

@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-import threading
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rich.console import Console
-from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 from rich.text import Text
 
-from rxspark.config import SparkSettings
+from rxspark.config import Config
 from rxspark.config.locations import Undecided, is_catalog_name, size_within
+from rxspark.runtime.engines import require_local, require_spark, uses_spark
 from rxspark.runtime.journal import Journal
+from rxspark.runtime.progress import Progress, shown
 from rxspark.runtime.session import open_session, would_embed
+from rxspark.runtime.threads import one_thread
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -44,17 +45,20 @@ class ConsoleJournal(Journal):
 
     @contextmanager
     def session(
-        self,
-        settings: SparkSettings,
-        *locations: str,
-        reads: Sequence[str] = (),
-        writes: float = 0,
-        models: bool = False,
-    ) -> Iterator[SparkSession]:
+        self, config: Config, *locations: str, reads: Sequence[str] = (), writes: float = 0, models: bool = False
+    ) -> Iterator[SparkSession | None]:
         """A session for the locations, and a job that `reads` all or some of them, and `writes` so many bytes.
 
-        An embedded one is tuned to that size, and is warmed up if the job will fit or use `models`.
+        An embedded one is tuned to that size, and is warmed up if the job will fit or use `models`. The local engine
+        gets None.
         """
+        if not uses_spark(config.engine):
+            for location in filter(None, locations):
+                require_local(location)
+            with one_thread():
+                yield None
+            return
+        require_spark()
         from rxspark.engine import caching, warming  # they need Spark
 
         may_be_schema = Path("metastore_db").exists() and any(isinstance(place, Undecided) for place in locations)
@@ -64,39 +68,26 @@ class ConsoleJournal(Journal):
             rehearse = stack.enter_context(warming.warming()) if models and would_embed() else None
             # No spinner here: while the JVM starts, this process's own output is diverted to the log.
             self._line("Starting Spark ...", "dim")
-            self._spark, self.log_file = stack.enter_context(open_session(settings, catalog, short))
+            self._spark, self.log_file = stack.enter_context(open_session(config.spark, catalog, short))
             if rehearse:
                 rehearse(self._spark)
             with caching.releasing():
                 yield self._spark
 
-    @contextmanager
-    def show_running(self, name: str) -> Iterator[None]:
-        if not self.console.is_terminal:
-            self._line(f"{name} ...")
-            yield
-            return
-        columns = SpinnerColumn(), TextColumn(name, markup=False), BarColumn(), TimeElapsedColumn()
-        with Progress(*columns, console=self.console, transient=True) as progress:
-            done = threading.Event()
-            watcher = threading.Thread(target=self._watch_tasks, args=(progress, done), daemon=True)
-            watcher.start()
-            try:
-                yield
-            finally:
-                done.set()
-                watcher.join()
+    def show_running(self, name: str) -> AbstractContextManager[object]:
+        if self.console.is_terminal:
+            return shown(name, 0, self._count_tasks if self._spark else None)
+        self._line(f"{name} ...")
+        return nullcontext()
 
-    def _watch_tasks(self, progress: Progress, done: threading.Event) -> None:
-        """Fill the bar with the tasks of Spark's running stages. Under Connect it only pulses."""
-        bar = progress.add_task("", total=None)
+    def _count_tasks(self, progress: Progress) -> None:
+        """Those of Spark's running stages. Spark Connect does not tell them."""
         with suppress(Exception):
             assert self._spark
             tracker = self._spark.sparkContext.statusTracker()
-            while not done.wait(0.5):
-                if stages := list(filter(None, map(tracker.getStageInfo, tracker.getActiveStageIds()))):
-                    finished = sum(stage.numCompletedTasks for stage in stages)
-                    progress.update(bar, completed=finished, total=1 + sum(stage.numTasks for stage in stages))
+            if stages := list(filter(None, map(tracker.getStageInfo, tracker.getActiveStageIds()))):
+                progress.done = sum(stage.numCompletedTasks for stage in stages)
+                progress.total = sum(stage.numTasks for stage in stages)
 
     def show_finished(self, name: str, seconds: float) -> None:
         self._line(f"{name}: {seconds:.1f} s", "dim")

@@ -4,6 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from rxspark import api
+from rxspark.api.backends import read_input
 from rxspark.api.evaluation import Evaluation, evaluate_table
 from rxspark.cli import pipeline, summary
 from rxspark.cli.console import ConsoleJournal
@@ -13,14 +14,15 @@ from rxspark.errors import StorageError
 from rxspark.report.names import number
 from rxspark.report.words import Words
 from rxspark.runtime.translation import explained
-from rxspark.storage.inputs import read_table
 from rxspark.storage.runs import Run
 
 
 def evaluate(arguments: Namespace, journal: ConsoleJournal) -> None:
     with pipeline.started(arguments, journal, arguments.visits) as (spark, config):
         if attempt := pipeline.begin("evaluate", spark, config, arguments, journal):
-            model = None if arguments.model is None else pipeline.stored_model(spark, config, arguments, journal)
+            model = (
+                None if arguments.model is None else pipeline.stored_model(attempt.store, config, arguments, journal)
+            )
             evaluate_and_report(attempt, config, journal, arguments.report, model)
 
 
@@ -28,7 +30,7 @@ def evaluate_and_report(
     attempt: Run, config: Config, journal: ConsoleJournal, report: str | None = None, model: api.Model | None = None
 ) -> None:
     path = Path(report or (local_path(attempt.store.output) or Path()) / "report.html").absolute()
-    table = read_table(attempt.store.spark, config.required("input"), config.csv)
+    table = read_input(attempt.store.spark, config.required("input"), config.csv)
     evaluation = model.evaluate_table(table, journal) if model else evaluate_table(table, config, journal)
     tables, model_id = evaluation.stored_tables(), evaluation.findings.model_id
     with pipeline.finishing(attempt, tables, model_id, evaluation.provenance, journal):

@@ -4,19 +4,17 @@ import json
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
-from datetime import datetime, timezone
 from typing import Any
 
-from pyspark.sql import functions as F
-
+from rxspark.api.backends import open_store
 from rxspark.cli import summary
 from rxspark.cli.console import ConsoleJournal
 from rxspark.config import Config, load_config
-from rxspark.engine.caching import remove_stale
+from rxspark.engine.scratch_tables import remove_stale
 from rxspark.errors import ConfigError, plural
 from rxspark.storage import history
-from rxspark.storage.output import Store
-from rxspark.storage.runs import FITTING_COMMANDS
+from rxspark.storage.runs import FITTING_COMMANDS, finished_runs
+from rxspark.storage.stores.base import Store
 
 # No run lasts this long, so a scratch table of this age belongs to none.
 STALE_SECONDS = 7 * 24 * 3600
@@ -60,21 +58,18 @@ def remove(arguments: Namespace, journal: ConsoleJournal) -> None:
 @contextmanager
 def _opened(arguments: Namespace, journal: ConsoleJournal) -> Iterator[tuple[Store, Config]]:
     config = load_config(arguments.config, arguments.set)
-    with journal.session(config.spark, config.required("output")) as spark:
-        yield Store(spark, config.required("output")), config
+    with journal.session(config, config.required("output")) as spark:
+        yield open_store(spark, config.required("output")), config
 
 
 def _finished(store: Store) -> list[dict[str, Any]]:
     """Newest first."""
-    if (table := store.read("runs")) is None:
-        return []
-    rows = table.orderBy(F.desc("finished_at")).withColumn("finished_at", F.unix_seconds("finished_at")).collect()
     return [
-        row.asDict()
-        | json.loads(row.counts)
-        | {"finished_at": f"{datetime.fromtimestamp(row.finished_at, timezone.utc):%Y-%m-%dT%H:%M:%SZ}"}
-        | {"warnings": len(row.warnings), "predictor": json.loads(row.configuration)["model"]["predictor"]}
-        for row in rows
+        vars(run)
+        | json.loads(run.counts)
+        | {"finished_at": f"{run.finished_at:%Y-%m-%dT%H:%M:%SZ}"}
+        | {"warnings": len(run.warnings), "predictor": json.loads(run.configuration)["model"]["predictor"]}
+        for run in finished_runs(store)
     ]
 
 

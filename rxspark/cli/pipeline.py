@@ -1,16 +1,17 @@
 """The commands check, fit, prescribe, run and explain."""
 
+from __future__ import annotations
+
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-
-from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql import functions as F
+from typing import TYPE_CHECKING
 
 from rxspark import api
-from rxspark.api.backends import backend_for, handed_over
+from rxspark.api.backends import backend_for, handed_over, open_store, read_input
 from rxspark.api.model import fit_training
+from rxspark.api.stored import explanation_in, model_in
 from rxspark.cli import summary
 from rxspark.cli.console import ConsoleJournal
 from rxspark.config import Config, load_config
@@ -18,16 +19,22 @@ from rxspark.config.locations import Undecided, local_path, to_read
 from rxspark.engine.destinations import refuse_workspace
 from rxspark.errors import ConfigError, plural
 from rxspark.intake.tables.table import Table
+from rxspark.procedure.backend.base import Rows
 from rxspark.procedure.data.visits import Visits
 from rxspark.procedure.fit.dry_run import check_table
 from rxspark.procedure.fit.fitting import Training
+from rxspark.runtime.engines import uses_spark
 from rxspark.runtime.threads import one_thread
 from rxspark.storage.history import not_yet_handled
-from rxspark.storage.inputs import read_table, require_present
-from rxspark.storage.output import Store
+from rxspark.storage.inputs.in_process import read_in_process
+from rxspark.storage.inputs.local_files import require_present
 from rxspark.storage.provenance import Provenance
-from rxspark.storage.runs import Rows, Run
-from rxspark.storage.without_spark import read_in_process
+from rxspark.storage.runs import Run
+from rxspark.storage.stores.base import Store
+from rxspark.storage.tracking import LogModel
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
 
 SMALL_FILE_CELLS = 3_000_000
 
@@ -50,7 +57,7 @@ def fit(arguments: Namespace, journal: ConsoleJournal) -> None:
     with started(arguments, journal) as (spark, config):
         if attempt := begin("fit", spark, config, arguments, journal):
             visits, model = trained(attempt, config, journal)
-            with finishing(attempt, model.tables(), model.model_id, model.provenance, journal):
+            with finishing(attempt, model.tables(), model.model_id, model.provenance, journal, model.tracker()):
                 summary.show_input(visits)
                 summary.show_model(model)
 
@@ -60,8 +67,8 @@ def prescribe(arguments: Namespace, journal: ConsoleJournal) -> None:
         if arguments.only_new and not (config.columns.visit_id or config.columns.visit_date):
             raise ConfigError("--only-new needs columns.visit_id or columns.visit_date, to tell new visits from old.")
         if attempt := begin("prescribe", spark, config, arguments, journal):
-            model = stored_model(spark, config, arguments, journal)
-            table = read_table(spark, config.required("input"), config.csv)
+            model = stored_model(attempt.store, config, arguments, journal)
+            table = read_input(spark, config.required("input"), config.csv)
             visits = model.read(table, journal, _selection(attempt.store, arguments))
             if not visits.census.rows:
                 return _nothing_to_do(attempt, model, visits, journal)
@@ -70,16 +77,14 @@ def prescribe(arguments: Namespace, journal: ConsoleJournal) -> None:
                 _show(result)
 
 
-def stored_model(spark: SparkSession, config: Config, arguments: Namespace, journal: ConsoleJournal) -> api.Model:
+def stored_model(store: Store, config: Config, arguments: Namespace, journal: ConsoleJournal) -> api.Model:
     with journal.stage("Loading the model"):
-        return api.load(spark, config.required("output"), arguments.model or None).configured(config)
+        return model_in(store, arguments.model or None).configured(config)
 
 
-def _selection(store: Store, arguments: Namespace) -> Callable[[DataFrame], DataFrame] | None:
-    def select(visits: DataFrame) -> DataFrame:
-        if arguments.only_without_outcome:
-            unknown = F.col("future_outcome").isNull() | F.isnan("future_outcome")  # NaN is unreadable
-            visits = visits.where(unknown & F.col("no_outcome_reason").isNull())
+def _selection(store: Store, arguments: Namespace) -> Callable[[Rows], Rows] | None:
+    def select(visits: Rows) -> Rows:
+        visits = store.backend.awaiting_outcome(visits) if arguments.only_without_outcome else visits
         return not_yet_handled(store, visits, besides=arguments.run_id) if arguments.only_new else visits
 
     return select if arguments.only_new or arguments.only_without_outcome else None
@@ -100,9 +105,11 @@ def run(arguments: Namespace, journal: ConsoleJournal) -> None:
 
 def explain(arguments: Namespace, journal: ConsoleJournal) -> None:
     config = load_config(arguments.config, arguments.set)
-    with journal.session(config.spark, output := config.required("output")) as spark:
+    with journal.session(config, output := config.required("output")) as spark:
         with journal.stage("Working the prescription out again"):
-            explanation = api.explain(spark, output, arguments.visit_id, arguments.run_id, arguments.neighbors)
+            explanation = explanation_in(
+                open_store(spark, output), arguments.visit_id, arguments.run_id, arguments.neighbors
+            )
         summary.say(repr(explanation))
 
 
@@ -110,15 +117,15 @@ def fit_and_prescribe(attempt: Run, config: Config, journal: ConsoleJournal) -> 
     visits, model = trained(attempt, config, journal)
     result = model.prescribe_visits(visits, journal)
     provenance = replace(model.provenance, counts=model.provenance.counts | result.counts)
-    with finishing(attempt, model.tables() | result.tables(), model.model_id, provenance, journal):
+    with finishing(attempt, model.tables() | result.tables(), model.model_id, provenance, journal, model.tracker()):
         _show(result)
 
 
 @contextmanager
 def started(
     arguments: Namespace, journal: ConsoleJournal, visits: str | None = None
-) -> Iterator[tuple[SparkSession, Config]]:
-    """Check what can be checked without Spark, then start it."""
+) -> Iterator[tuple[SparkSession | None, Config]]:
+    """Check what can be checked without Spark, then start it unless the engine is local."""
     config = load_config(arguments.config, arguments.set)
     require_present(source := to_read(visits or config.required("input")))
     config = config.model_copy(update={"input": source})
@@ -126,7 +133,7 @@ def started(
     if getattr(arguments, "model", None) is not None or arguments.handler.endswith("prescribe"):
         reads.append(f"{output}/reference_visits" if local_path(output) else output)
     with (
-        journal.session(config.spark, source, output, reads=reads, models=True) as spark,
+        journal.session(config, source, output, reads=reads, models=True) as spark,
         api.working(spark, config, journal),
     ):
         yield spark, config
@@ -136,19 +143,19 @@ def started(
 def opened_input(location: str, config: Config, journal: ConsoleJournal) -> Iterator[Table]:
     """A table that is only looked at. Spark is started only if this process cannot read it."""
     require_present(location)
-    if table := read_in_process(location, config.csv):
+    if uses_spark(config.engine) and (table := read_in_process(location, config.csv)):
         with api.working(None, config, journal), one_thread():
             yield table
         return
-    with journal.session(config.spark, location, config.output or "") as spark, api.working(spark, config, journal):
-        yield read_table(spark, location, config.csv)
+    with journal.session(config, location, config.output or "") as spark, api.working(spark, config, journal):
+        yield read_input(spark, location, config.csv)
 
 
 def begin(
-    command: str, spark: SparkSession, config: Config, arguments: Namespace, journal: ConsoleJournal
+    command: str, spark: SparkSession | None, config: Config, arguments: Namespace, journal: ConsoleJournal
 ) -> Run | None:
     """The run to carry out, or None if it has finished before."""
-    attempt = Run(Store(spark, config.required("output")), command, journal, arguments.run_id, arguments.overwrite)
+    attempt = Run(open_store(spark, config.required("output")), command, journal, arguments.run_id, arguments.overwrite)
     journal.outcome["run_id"] = attempt.id
     if attempt.is_done():
         journal.outcome["status"] = "already_finished"
@@ -161,10 +168,10 @@ def trained(attempt: Run, config: Config, journal: ConsoleJournal) -> tuple[Visi
     """An embedded session is slow at first, so a small file is cleaned in this process while it warms up."""
     spark, location = attempt.store.spark, config.required("input")
     table = read_in_process(location, config.csv, SMALL_FILE_CELLS) if journal.log_file else None
-    visits = api.read_training(table or read_table(spark, location, config.csv), config, journal)
+    visits = api.read_training(table or read_input(spark, location, config.csv), config, journal)
     with one_thread():
         training = Training.from_visits(visits, config, journal)
-    if table:
+    if table and spark:
         visits = handed_over(visits, spark)
         training = replace(training, backend=visits.backend, visits=visits.training)
     return visits, fit_training(training, visits, config, journal, attempt.id)
@@ -177,9 +184,10 @@ def finishing(
     model_id: str | None,
     provenance: Provenance,
     journal: ConsoleJournal,
+    fitted: LogModel | None = None,
 ) -> Iterator[None]:
     """Commit the run, let the caller print its summary, and say where the tables are."""
-    attempt.commit(tables, model_id, provenance)
+    attempt.commit(tables, model_id, provenance, fitted)
     journal.outcome |= {"model_id": model_id, "counts": provenance.counts}
     yield
     summary.show_run(attempt, model_id, list(tables), journal.log_file)

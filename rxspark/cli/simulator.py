@@ -1,28 +1,30 @@
 """The commands simulate and demo."""
 
+from __future__ import annotations
+
 import json
-import shutil
-import tempfile
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import yaml
-from pyspark.sql import DataFrame, SparkSession
 
 from rxspark.api import working
+from rxspark.api.backends import open_store
 from rxspark.cli import evaluation, pipeline, summary
 from rxspark.cli.console import ConsoleJournal
 from rxspark.config import Config, as_config, load_config, validated_section, with_overrides
-from rxspark.config.locations import for_spark, is_catalog_name, local_path, redacted, resolve
-from rxspark.engine.delta_tables import PROPERTIES
+from rxspark.config.locations import is_catalog_name, local_path, redacted, resolve
 from rxspark.engine.destinations import settled
 from rxspark.errors import ConfigError, StorageError, plural
 from rxspark.runtime.translation import explained
-from rxspark.simulation.on_spark import simulated, simulated_omop
+from rxspark.simulation.tables import SimulatedTable, cohort_tables, omop_tables
 from rxspark.simulation.visits import Simulation
-from rxspark.storage.output import Store
+from rxspark.simulation.writing import write
 from rxspark.storage.runs import Run
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
 
 CONFIG_FILE = "rxspark.yaml"
 HEADER = "# A synthetic cohort from rxspark's simulator. No real patient is in it.\n"
@@ -43,7 +45,7 @@ def simulate(arguments: Namespace, journal: ConsoleJournal) -> None:
         return _simulate_records(simulation, output, arguments, journal)
     if simulation.tidy:
         raise ConfigError("--tidy is about records, so it needs --omop.")
-    with journal.session(_config(simulation, arguments).spark, output, writes=VISIT_BYTES * simulation.size) as spark:
+    with journal.session(_config(simulation, arguments), output, writes=VISIT_BYTES * simulation.size) as spark:
         output = settled(spark, output)
         places = _write_cohort(spark, simulation, output, arguments, journal, arguments.overwrite, {})
     summary.say(
@@ -60,9 +62,9 @@ def _simulate_records(simulation: Simulation, output: str, arguments: Namespace,
         raise ConfigError("--omop takes a number of patients, 1 or more, in place of --visits.")
     settings = {"cohort": {"source": ".", "definition": simulation.cohort}, "input": "./visits", "output": "./out"}
     made = simulation.model_dump(exclude={"visits"}) | {"patients": arguments.omop}
-    with journal.session(_config(simulation, arguments).spark, output, writes=PATIENT_BYTES * arguments.omop) as spark:
-        output, tables = settled(spark, output), simulated_omop(spark, simulation, arguments.omop)
-        _write_all(tables, made, settings | GUARDED, output, arguments, journal, arguments.overwrite)
+    with journal.session(_config(simulation, arguments), output, writes=PATIENT_BYTES * arguments.omop) as spark:
+        output, tables = settled(spark, output), omop_tables(simulation, arguments.omop)
+        _write_all(spark, tables, made, settings | GUARDED, output, arguments, journal, arguments.overwrite)
     patients = plural(arguments.omop, f"synthetic {simulation.cohort} patient")
     summary.say(f"Wrote OMOP tables for {patients} to {redacted(output)}.")
     if folder := local_path(output):
@@ -74,7 +76,7 @@ def demo(arguments: Namespace, journal: ConsoleJournal) -> None:
     arguments.format = "parquet"
     config = _config(simulation, arguments).model_copy(update={"output": str(folder / "out")})
     with (
-        journal.session(config.spark, writes=VISIT_BYTES * simulation.size, models=True) as spark,
+        journal.session(config, writes=VISIT_BYTES * simulation.size, models=True) as spark,
         working(spark, config, journal),
     ):
         if attempt := pipeline.begin("run", spark, config, arguments, journal):
@@ -99,7 +101,7 @@ def _config(simulation: Simulation, arguments: Namespace) -> Config:
 
 
 def _write_cohort(
-    spark: SparkSession,
+    spark: SparkSession | None,
     simulation: Simulation,
     output: str,
     arguments: Namespace,
@@ -108,10 +110,9 @@ def _write_cohort(
     more_settings: dict[str, Any],
 ) -> dict[str, str]:
     """Write the visits, the truth and a configuration that runs them."""
-    tables = {"visits": simulated(spark, simulation, "visits"), "truth": simulated(spark, simulation, "truth")}
     settings = {"input": f"./visits{_ending(arguments)}", "output": "./out"} | simulation.settings() | more_settings
     made = simulation.model_dump(exclude={"tidy"}) | {"visits": simulation.size}
-    return _write_all(tables, made, settings, output, arguments, journal, overwrite)
+    return _write_all(spark, cohort_tables(simulation), made, settings, output, arguments, journal, overwrite)
 
 
 def _ending(arguments: Namespace) -> str:
@@ -119,7 +120,8 @@ def _ending(arguments: Namespace) -> str:
 
 
 def _write_all(
-    tables: dict[str, DataFrame],
+    spark: SparkSession | None,
+    tables: dict[str, SimulatedTable],
     made: dict[str, Any],
     settings: dict[str, Any],
     output: str,
@@ -128,7 +130,7 @@ def _write_all(
     overwrite: bool,
 ) -> dict[str, str]:
     """Write tables and, in a local folder, `settings` under a note of how they were `made`. Gives their places."""
-    store, folder = Store(tables["truth"].sparkSession, output), local_path(output)
+    store, folder = open_store(spark, output), local_path(output)
     places = {table: store.location(table + _ending(arguments)) for table in tables}
     store.prepare([], journal)
     if folder and not overwrite:
@@ -138,34 +140,9 @@ def _write_all(
 
     cure = "If it exists, pass --overwrite."
     with journal.stage("Simulating"), explained(StorageError, f"Cannot write to {store.label}", cure):
-        for name, frame in tables.items():
-            _write(frame, places[name], arguments.format, overwrite)
+        for name, table in tables.items():
+            write(spark, table, places[name], arguments.format, overwrite)
         if folder:
             comment = f"# {json.dumps(made | ({'run_id': arguments.run_id} if arguments.run_id else {}))}\n"
             (folder / CONFIG_FILE).write_text(HEADER + comment + yaml.safe_dump(settings, sort_keys=False))
     return places
-
-
-def _write(frame: DataFrame, location: str, form: str, overwrite: bool) -> None:
-    writer = frame.write.format(form).mode("overwrite" if overwrite else "errorifexists")
-    writer = writer.options(**PROPERTIES) if form == "delta" else writer
-    path = local_path(location)
-    if is_catalog_name(location):
-        writer.saveAsTable(location)
-    elif form != "csv":
-        writer.save(for_spark(location))
-    elif path is None:
-        writer.option("header", True).save(location)
-    else:
-        _write_one_csv(frame, path)
-
-
-def _write_one_csv(frame: DataFrame, path: Path) -> None:
-    """Spark writes a folder of parts, and people expect a file."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=path.parent) as scratch, path.open("wb") as whole:
-        frame.write.mode("overwrite").csv(for_spark(scratch))
-        whole.write(f"{','.join(frame.columns)}\n".encode())
-        for part in sorted(Path(scratch).glob("part-*")):
-            with part.open("rb") as rows:
-                shutil.copyfileobj(rows, whole)

@@ -14,7 +14,7 @@ from rxspark.config.locations import local_path, to_read
 from rxspark.errors import ConfigError
 from rxspark.intake.profiling.profiles import Profile, profile
 from rxspark.intake.tables.table import ColumnType, Table
-from rxspark.storage.inputs import require_present
+from rxspark.storage.inputs.local_files import require_present
 
 # For each part: the names that suggest it, whether it is required, and its comment.
 ROLES = {
@@ -35,6 +35,7 @@ TEMPLATE = """\
 # Relative paths are relative to this file. Next: rxspark check -c {file}
 input: {input}
 output: out  # a folder or URI, or catalog.schema
+engine: {engine}  # local needs no Java; auto is spark wherever pyspark is installed
 seed: 0
 {csv}
 columns:
@@ -52,6 +53,7 @@ outcome:
 
 model:
   predictor: pooled  # all treatments share one prognosis; rlad_knn is the paper's
+  use_neighbors: auto  # false makes a model that can be shared without patient data
   solver: interior_point  # or cvxpy, the slow reference
   penalty: auto  # r
   neighbors: auto  # K
@@ -75,8 +77,8 @@ policy:
 def init(arguments: Namespace, journal: ConsoleJournal) -> None:
     source, target = to_read(arguments.input), Path(arguments.output)
     given = with_overrides({}, arguments.set)
-    if unused := given.keys() - {"csv", "spark"}:
-        raise ConfigError(f"init takes --set for csv and spark settings only. Edit {min(unused)} in the file.")
+    if unused := given.keys() - {"csv", "engine", "spark"}:
+        raise ConfigError(f"init takes --set for engine, csv and spark only. Edit {min(unused)} in the file.")
     config = as_config(given | {"columns": {"features": "*"}})
     require_present(source)
     if target.exists() and not arguments.overwrite:
@@ -88,6 +90,7 @@ def init(arguments: Namespace, journal: ConsoleJournal) -> None:
     text = TEMPLATE.format(
         file=_scalar(target.name),
         input=_scalar(os.path.join(".", os.path.relpath(path, target.absolute().parent)) if path else source),  # noqa: PTH118
+        engine=config.engine,
         csv=f"csv: {json.dumps(given['csv'])}\n" if "csv" in given else "",
         roles="\n".join(_role_line(role, name) for role, name in roles.items()),
         features="\n".join(

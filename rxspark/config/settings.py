@@ -5,6 +5,7 @@ from datetime import date
 from typing import Annotated, Literal
 
 from pydantic import (
+    BeforeValidator,
     Field,
     StringConstraints,
     ValidatorFunctionWrapHandler,
@@ -28,6 +29,10 @@ OUTCOME_KINDS: set[str] = set()
 
 def _known_kind(value: object, validate: ValidatorFunctionWrapHandler) -> object:
     return value if isinstance(value, str) and value in OUTCOME_KINDS else validate(value)
+
+
+def _as_false(value: object) -> object:
+    return False if isinstance(value, str) and value.lower() in ("false", "no", "off") else value
 
 
 class OutcomeSettings(Section):
@@ -73,6 +78,11 @@ class ModelSettings(Section):
         description="How many past visits a prediction averages, the paper's K. `auto` chooses by cross-validation. "
         "It is cut to the size of a smaller treatment group.",
     )
+    use_neighbors: Annotated[Auto | Literal[False], BeforeValidator(_as_false)] = Field(
+        default="auto",
+        description="Under `pooled`, `auto` lets K-NN correct the predictions if that helps held-out patients. "
+        "`false` never does, so that the model can be exported without patient data.",
+    )
     subsamples: int = Field(
         default=100, ge=2, description="How many times RLAD is refitted to measure its uncertainty."
     )
@@ -85,6 +95,12 @@ class ModelSettings(Section):
     min_level_visits: int = Field(
         default=10, ge=1, description="The levels of a category with fewer visits than this are pooled into one."
     )
+
+    @model_validator(mode="after")
+    def _neighbors_can_be_spared(self) -> "ModelSettings":
+        if not self.use_neighbors and self.predictor != "pooled":
+            raise ConfigError("model.use_neighbors: false needs model.predictor: pooled, as the paper's is K-NN alone.")
+        return self
 
     @property
     def penalties(self) -> tuple[float, ...]:
@@ -199,6 +215,18 @@ class DriftSettings(Section):
 
 class MlflowSettings(Section):
     experiment: Name | None = Field(default=None, description="The MLflow experiment to log each stored run to.")
+    registered_model: Name | None = Field(
+        default=None, description="The name under which each model that is logged there is registered."
+    )
+    patient_data: bool = Field(
+        default=False, description="Whether to log a model that needs its past visits, and those visits with it."
+    )
+
+    @model_validator(mode="after")
+    def _has_an_experiment(self) -> "MlflowSettings":
+        if self.registered_model and not self.experiment:
+            raise ConfigError("mlflow.registered_model needs mlflow.experiment, to log the model to.")
+        return self
 
 
 class CohortSettings(Section):
@@ -255,6 +283,11 @@ class Config(Section):
     )
     output: Location | None = Field(
         default=None, description="Where the Delta tables go: a folder, a URI or `catalog.schema`."
+    )
+    engine: Literal["auto", "local", "spark"] = Field(
+        default="auto",
+        description="What runs a command. `local` works in this process, and starts no Java. `auto` is `spark` "
+        "wherever pyspark is installed.",
     )
     seed: int = Field(
         default=0, ge=0, lt=2**63, description="Decides the folds, the subsamples and the policy's draws."

@@ -23,11 +23,12 @@ from rxspark.engine.caching import materialise
 from rxspark.engine.cluster import bucket, cores, pick
 from rxspark.engine.regions import Atlas
 from rxspark.engine.streams import Steps, in_lots, keyed, stream
-from rxspark.engine.transfer import Batches, as_arrow, from_rows
+from rxspark.engine.transfer import Batches, from_rows
 from rxspark.method.arrays import Floats
 from rxspark.method.knn.neighbors import Means
 from rxspark.method.knn.routing import HOME_BLOCKS, MIN_TASK_VISITS, Home, Way, plan_homes, plan_routes
 from rxspark.method.knn.shortlists import PLACE_BYTES, Block, IndexedBlock, Metric, Shortlists
+from rxspark.procedure.backend.batches import as_arrow
 from rxspark.procedure.backend.search import Search
 
 # A task's lists of neighbours may take this many blocks' memory.

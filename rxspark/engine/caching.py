@@ -3,9 +3,6 @@
 import atexit
 import gc
 import re
-import shutil
-import time
-import uuid
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -13,18 +10,16 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import partial
 
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from rxspark.config.locations import for_spark, is_catalog_name, local_path, redacted, without_globs
-from rxspark.engine.delta_tables import FILE_RETENTION, PROPERTIES, erase
+from rxspark.config.locations import for_spark, is_catalog_name, redacted, without_globs
+from rxspark.engine.delta_tables import FILE_RETENTION, PROPERTIES
 from rxspark.engine.destinations import check_writable, settled
+from rxspark.engine.scratch_tables import drop, new_name
 from rxspark.errors import StorageError
 from rxspark.runtime.journal import Journal
 from rxspark.runtime.translation import explained
-
-# A scratch table's name holds the second in which it was made.
-_NAME = re.compile(r"rxspark_scratch_(\d+)_[0-9a-f]{12}")
 
 
 @dataclass
@@ -70,7 +65,7 @@ def materialise(frame: DataFrame, detach: bool = False) -> DataFrame:
     with suppress(IndexError):  # another thread may take the last one first
         while True:
             _release(_unused.pop())
-    name = f"rxspark_scratch_{int(time.time())}_{uuid.uuid4().hex[:12]}"
+    name = new_name()
     # Spark finds a cache by its plan, and would serve old rows for a file that has changed since.
     # A mark makes each plan unique.
     marked = frame.withColumn("_mark", F.lit(name))
@@ -98,19 +93,6 @@ def releasing() -> Iterator[None]:
             _release(name)
 
 
-def remove_stale(spark: SparkSession, location: str, seconds: float) -> None:
-    """Remove the scratch tables that killed runs have left in a schema or a local folder."""
-    if is_catalog_name(location := settled(spark, location)):
-        names = [table.name for table in spark.catalog.listTables(location)]
-    else:
-        names = (
-            [entry.name for entry in folder.iterdir()] if (folder := local_path(location)) and folder.is_dir() else []
-        )
-    for match in filter(None, map(_NAME.fullmatch, names)):
-        if int(match[1]) < time.time() - seconds:
-            _drop(spark, location, match[0])
-
-
 def detached(frame: DataFrame) -> DataFrame:
     """The same rows without their plan. Unlike a checkpoint's, they survive the loss of an executor."""
     try:
@@ -129,7 +111,7 @@ def _stored(frame: DataFrame, name: str, scratch: _Scratch) -> DataFrame:
         )
         return frame
     check_writable(location := settled(spark, location), scratch.journal)
-    _held[name] = partial(_drop, spark, location, name)
+    _held[name] = partial(drop, spark, location, name)
     atexit.register(_release, name)
     with explained(StorageError, f"Cannot write a scratch table to {redacted(location)}", "See spark.scratch."):
         if is_catalog_name(location):
@@ -141,19 +123,6 @@ def _stored(frame: DataFrame, name: str, scratch: _Scratch) -> DataFrame:
         # Parquet, because without the JVM there is no way to delete a Delta table's files at a URI.
         frame.write.parquet(path := for_spark(f"{location.rstrip('/')}/{name}"))
         return spark.read.schema(frame.schema).parquet(without_globs(path))
-
-
-def _drop(spark: SparkSession, location: str, name: str) -> None:
-    if is_catalog_name(location):
-        # Spark's own catalog deletes a dropped table's files. Unity Catalog keeps them for UNDROP.
-        if not location.replace("`", "").startswith("spark_catalog."):
-            with suppress(Exception):  # the table must be dropped all the same
-                erase(spark, f"{location}.{name}")
-        spark.sql(f"DROP TABLE IF EXISTS {location}.{name}")
-    elif (folder := local_path(location)) and (folder / name).exists():
-        shutil.rmtree(folder / name)
-    else:
-        spark.range(0).write.mode("overwrite").parquet(for_spark(f"{location.rstrip('/')}/{name}"))
 
 
 def _release(name: str) -> None:

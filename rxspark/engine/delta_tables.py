@@ -1,13 +1,17 @@
 """The properties of the Delta tables that rxspark makes, and clearing away their old files."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Mapping
-
-from pyspark.sql import SparkSession
+from typing import TYPE_CHECKING
 
 from rxspark.config.locations import for_spark, is_catalog_name, local_path, redacted
 from rxspark.runtime.journal import Journal
 from rxspark.runtime.translation import condition
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
 
 STATISTICS = "delta.dataSkippingNumIndexedCols"
 FILE_RETENTION = "delta.deletedFileRetentionDuration"
@@ -21,7 +25,7 @@ PROPERTIES = {
 # A dry run of VACUUM lists no more files than this.
 MAX_LISTED = 1_000
 # A partition, or one of Delta's files.
-_DELTA_ENTRY = re.compile(r"(run|model)_id=.*|_change_data|(part-\d+|cdc)-.*\.parquet|deletion_vector_.*\.bin")
+DELTA_ENTRY = re.compile(r"(run|model)_id=.*|_change_data|(part-\d+|cdc)-.*\.parquet|deletion_vector_.*\.bin")
 # VACUUM does not look at these, nor into them.
 _HIDDEN = re.compile(r"[._](?!change_data|delta_index).*")
 
@@ -71,11 +75,11 @@ def _takes_only_delta_files(spark: SparkSession, location: str, doomed: list[str
         return True
     if len(doomed) < MAX_LISTED:
         depth = len(_folders(spark.sql(f"DESCRIBE DETAIL {_name(location)}").collect()[0]["location"]))
-        return all(_DELTA_ENTRY.fullmatch(name) for path in doomed for name in _folders(path)[depth:])
+        return all(DELTA_ENTRY.fullmatch(name) for path in doomed for name in _folders(path)[depth:])
     if (folder := local_path(location)) is None:
         return False
     entries = (path.relative_to(folder).parts for path in folder.rglob("*"))
-    return all(_DELTA_ENTRY.fullmatch(parts[-1]) or any(map(_HIDDEN.fullmatch, parts)) for parts in entries)
+    return all(DELTA_ENTRY.fullmatch(parts[-1]) or any(map(_HIDDEN.fullmatch, parts)) for parts in entries)
 
 
 def erase(spark: SparkSession, table: str) -> None:

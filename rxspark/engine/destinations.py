@@ -1,25 +1,31 @@
 """Deciding where tables will be written: in a catalog or in a folder, and whether Spark can write there."""
 
+from __future__ import annotations
+
 from contextlib import suppress
 from os import PathLike, fspath
 from pathlib import Path
-
-from pyspark.sql import SparkSession
+from typing import TYPE_CHECKING
 
 from rxspark.config.locations import Undecided, local_path, on_databricks, resolve
 from rxspark.errors import StorageError
 from rxspark.runtime.journal import Journal
 
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
 WORKSPACE = Path("/Workspace")
 
 
-def settled(spark: SparkSession, given: str | PathLike[str], table: bool = False) -> str:
+def settled(spark: SparkSession | None, given: str | PathLike[str], table: bool = False) -> str:
     """Resolve the place of a schema, or of one `table`. It stays `Undecided` if a new folder is all that it can be."""
     location = resolve(fspath(given))
     if not isinstance(location, Undecided):
         return location
     if Path(location).exists() or not isinstance(given, str):
         return str(location)
+    if spark is None:
+        return location
     first = location.parts[0]
     in_schema = table and len(location.parts) == 2
     return location.name if (_has_schema if in_schema else _has_catalog)(spark, first) else location
@@ -33,7 +39,7 @@ def check_writable(location: str, journal: Journal) -> None:
     if isinstance(location, Undecided) and not location.is_numbered:
         given = ".".join(location.parts)
         journal.warn(
-            f"{given} is taken as the folder {location}, because this session has no such catalog or schema. "
+            f"{given} is taken as the folder {location}, because there is no such catalog or schema. "
             f"If you meant a folder, write ./{given}. Otherwise check the name, or write {location.name}."
         )
 

@@ -1,7 +1,7 @@
 """The backend for Spark: each step runs on the executors, inside `mapInArrow` or `applyInPandas`."""
 
 import pickle
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import accumulate
 from typing import Any, TypeAlias
@@ -14,11 +14,12 @@ from rxspark.engine import reading, search, tasks
 from rxspark.engine.caching import materialise
 from rxspark.engine.cluster import RESULT, as_result, bucket, by_task, each_of, packed, pick, summed, uniform, unpacked
 from rxspark.engine.spark_table import SparkTable
-from rxspark.engine.transfer import Batches, as_arrow, in_slices
+from rxspark.engine.transfer import Batches, in_slices
 from rxspark.intake.cleaning.cleaner import Cleaner
 from rxspark.intake.tables.table import Table, Total
 from rxspark.method.rlad.refits import Chunk, EachChunk
 from rxspark.procedure.backend.base import Answer, Backend
+from rxspark.procedure.backend.batches import as_arrow
 from rxspark.procedure.backend.hash_sampling import Draw
 from rxspark.runtime.threads import in_threads, stop_if_abandoned
 
@@ -54,6 +55,26 @@ class OnSpark(Backend):
 
     def with_constants(self, rows: DataFrame, **values: str) -> DataFrame:
         return rows.withColumns({name: F.lit(value) for name, value in values.items()})
+
+    def with_columns(self, rows: DataFrame, **columns: Column) -> DataFrame:
+        return rows.withColumns(columns)
+
+    def recoded(self, column: Column, codes: Mapping[Any, Any], default: Any) -> Column:
+        table = F.create_map(*(F.lit(part) for pair in codes.items() for part in pair))
+        return F.coalesce(F.try_element_at(table, column), F.lit(default))
+
+    def first_known(self, column: Column, fallback: Column) -> Column:
+        return F.coalesce(column, fallback)
+
+    def only_where(self, column: Column, condition: Column) -> Column:
+        return F.when(condition, column)
+
+    def count_by(self, rows: DataFrame, name: str) -> dict[Any, int]:
+        return {row[0]: row[1] for row in rows.groupBy(name).count().collect()}
+
+    def awaiting_outcome(self, visits: DataFrame) -> DataFrame:
+        unknown = F.col("future_outcome").isNull() | F.isnan("future_outcome")  # NaN is unreadable
+        return visits.where(unknown & F.col("no_outcome_reason").isNull())
 
     def rename(self, rows: DataFrame, **names: str) -> DataFrame:
         return rows.withColumnsRenamed(names)

@@ -10,10 +10,11 @@ from pyspark.sql import functions as F
 
 from rxspark.engine.caching import materialise
 from rxspark.engine.spark_table import SparkTable, raw_batches
-from rxspark.engine.transfer import Batches, as_arrow
+from rxspark.engine.transfer import Batches
 from rxspark.intake.cleaning.cleaner import Cleaner
 from rxspark.intake.ids.identity import AS_WRITTEN, DIGEST_LENGTH, FINGERPRINTED, KNOWN_BEFORE
 from rxspark.intake.parsing.cells import UNREADABLE
+from rxspark.procedure.backend.batches import as_arrow
 from rxspark.procedure.backend.census import Overview, Stratum
 from rxspark.rules.states import HOLDS, UNKNOWN
 

@@ -12,8 +12,9 @@ from rxspark.engine.block_join import joined_means
 from rxspark.engine.caching import detached, materialise
 from rxspark.engine.cluster import bucket
 from rxspark.engine.streams import Steps, keyed, stream
-from rxspark.engine.transfer import Batches, as_arrow
+from rxspark.engine.transfer import Batches
 from rxspark.method.arrays import Floats
+from rxspark.procedure.backend.batches import as_arrow
 from rxspark.procedure.backend.search import Search
 
 _MEANS = "visit_id", "first_group", "group_means"

@@ -10,7 +10,7 @@ from pyspark.sql import types as T
 
 from rxspark.engine.cluster import summed
 from rxspark.engine.transfer import in_slices
-from rxspark.intake.tables.table import ColumnType, RawBatch, Table, Total
+from rxspark.intake.tables.table import ColumnType, RawBatch, Table, Total, aliases
 
 MALFORMED = "malformed"
 
@@ -68,7 +68,3 @@ def raw_batches(names: Sequence[str], batches: Iterator[pa.RecordBatch]) -> Iter
     for batch in in_slices(batches):
         *columns, malformed = batch.columns
         yield RawBatch(dict(zip(names, columns, strict=True)), malformed.to_numpy(zero_copy_only=False))
-
-
-def aliases(count: int) -> list[str]:
-    return [f"c{index}" for index in range(count)]

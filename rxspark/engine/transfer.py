@@ -1,33 +1,22 @@
 """Moving rows between pandas and Spark, in Arrow's format whatever the session's settings are."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from math import ceil
 from typing import Any, TypeAlias
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyspark
 from pyspark.sql import DataFrame, SparkSession
 
 from rxspark.engine.cluster import RESULT, as_result
-from rxspark.procedure.backend.batches import column_types
+from rxspark.procedure.backend.batches import arrow_type, as_arrow, column_types
 
 # Rows go to Spark in pieces of about this size, far below the 128 MiB of a Spark Connect message.
 PIECE_BYTES = 4 << 20
 # So many can be part of a query's plan.
 FEW_PIECES = 8
 SLICE_BYTES = 16 << 20
-_TYPES = {
-    "string": pa.string(),
-    "double": pa.float64(),
-    "int": pa.int32(),
-    "long": pa.int64(),
-    "boolean": pa.bool_(),
-    "binary": pa.binary(),
-    "date": pa.date32(),
-    "timestamp": pa.timestamp("us", "UTC"),
-}
 
 Batches: TypeAlias = Iterator[pa.RecordBatch]
 
@@ -39,35 +28,13 @@ def in_slices(batches: Batches) -> Batches:
         yield from (batch.slice(start, step) for start in range(0, len(batch), step))
 
 
-def as_arrow(rows: pd.DataFrame | Mapping[str, Any], schema: str) -> pa.RecordBatch:
-    """NaN becomes null, as does a column that a mapping lacks. A matrix may stand for a column of arrays."""
-    types = {name: _arrow_type(kind) for name, kind in column_types(schema).items()}
-
-    def column(name: str) -> pa.Array:
-        values = rows[name].to_numpy() if isinstance(rows, pd.DataFrame) else rows[name]
-        if isinstance(values, np.ndarray) and values.ndim == 2:
-            starts = np.arange(len(values) + 1, dtype=np.int32) * values.shape[1]
-            return pa.ListArray.from_arrays(starts, pa.array(values.ravel(), types[name].value_type, from_pandas=True))
-        return values if isinstance(values, pa.Array) else pa.array(values, types[name], from_pandas=True)
-
-    given = {name: column(name) for name in types if name in rows or isinstance(rows, pd.DataFrame)}
-    size = len(next(iter(given.values())))
-    return pa.RecordBatch.from_pydict(
-        {name: given[name] if name in given else pa.nulls(size, kind) for name, kind in types.items()}
-    )
-
-
-def _arrow_type(kind: str) -> pa.DataType:
-    return _TYPES.get(kind) or pa.list_(_arrow_type(kind.removeprefix("array<").removesuffix(">")))
-
-
 def from_rows(spark: SparkSession, rows: Sequence[Sequence[Any]], schema: str) -> DataFrame:
     """A few rows from the driver. As an Arrow table, which Spark takes from version 4, they need no Python worker."""
     if not rows or pyspark.__version__.startswith("3."):
         return spark.createDataFrame(rows, schema)
     types = column_types(schema)
     columns = (
-        pa.array(cells, _arrow_type(kind)) for cells, kind in zip(zip(*rows, strict=True), types.values(), strict=True)
+        pa.array(cells, arrow_type(kind)) for cells, kind in zip(zip(*rows, strict=True), types.values(), strict=True)
     )
     return spark.createDataFrame(pa.table(dict(zip(types, columns, strict=True))), schema)
 

@@ -1,7 +1,7 @@
 """From a visit's values to a standardised feature vector, by statistics of the training visits."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf, sqrt
 from typing import Literal
 
@@ -98,6 +98,15 @@ class Category:
             Dimension(f"{self.column}={names[i]}", self.shares[i], sqrt(self.shares[i] * (1 - self.shares[i])))
             for i in self.indicators
         ]
+
+    def without_rare_names(self) -> "Category":
+        """It encodes every label as before, but can no longer tell a rare level from a new one."""
+        return replace(self, rare=(POOLED_LEVEL,)) if self.rare else self
+
+    @property
+    def unnamed_share(self) -> float:
+        """Of the training visits, whose levels would now be taken for new."""
+        return self.shares[-1] if self.rare == (POOLED_LEVEL,) else 0.0
 
     def indicate(self, labels: np.ndarray) -> tuple[Floats, Flags]:
         """The indicators, and which labels the training visits never had."""

@@ -1,12 +1,8 @@
-"""The report's figures, as SVG in data URIs."""
+"""The report's kinds of figure."""
 
 import base64
 import io
-import textwrap
 import warnings
-from collections.abc import Callable, Sequence
-from functools import wraps
-from typing import Any
 
 import matplotlib
 import numpy as np
@@ -14,61 +10,21 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-INK, ACCENT, FAINT = "#33404d", "#0b6fb8", "#a3adb8"
-WARNING = "#c9781a"
-# One width serves a phone, a desktop and paper. Labels wrap at this many letters, onto two lines at most.
-WIDTH, LABEL_WIDTH = 5.6, 27
-STYLE: Any = {
-    "text.parse_math": False,  # a label with dollar signs is text
-    "text.usetex": False,
-    "svg.fonttype": "none",
-    "svg.hashsalt": "rxspark",
-    "font.family": "sans-serif",
-    "font.size": 10,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.edgecolor": FAINT,
-    "axes.formatter.useoffset": False,
-}
+from rxspark.drawing import ACCENT, FAINT, INK, STYLE, WARNING, new_axes, row_axes, styled
 
 
-def _as_uri(draw: Callable[..., Axes]) -> Callable[..., str]:
-    @wraps(draw)
-    def render(*arguments: Any) -> str:
-        with matplotlib.rc_context(STYLE), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph|Matplotlib currently")  # the browser draws the text
-            figure, buffer = draw(*arguments).figure, io.BytesIO()
-            assert isinstance(figure, Figure)
-            figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
-        return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
-
-    return render
+def as_uri(figure: Figure) -> str:
+    """SVG in a data URI."""
+    with matplotlib.rc_context(STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently")  # the browser draws the text
+        figure.savefig(buffer := io.BytesIO(), format="svg", metadata={"Date": None, "Creator": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
-def _wrapped(label: str, width: int = LABEL_WIDTH) -> str:
-    lines = textwrap.wrap(label, width, break_long_words=False)
-    lines = lines[:1] + [" ".join(lines[1:])] * (len(lines) > 1)
-    return "\n".join(line if len(line) <= width + 5 else line[: width + 4] + "…" for line in lines)
-
-
-def _rows(labels: Sequence[str], xlabel: str) -> Axes:
-    """Axes with one row per label, the first on top."""
-    short = [_wrapped(label) for label in labels]
-    height = 0.36 if any("\n" in label for label in short) else 0.23
-    axes = Figure(figsize=(WIDTH, 1.1 + height * len(labels)), layout="constrained").subplots()
-    axes.set_yticks(range(len(labels)), short, linespacing=0.95)
-    axes.set(ylim=(len(labels) - 0.4, -0.6), xlabel=_wrapped(xlabel, 40))
-    axes.locator_params(axis="x", nbins=5)
-    axes.tick_params(axis="y", length=0)
-    axes.grid(axis="y", color="#eef1f4")
-    axes.set_axisbelow(True)
-    return axes
-
-
-@_as_uri
+@styled
 def forest(rows: pd.DataFrame, xlabel: str, highlight: str = "", crosses: str = "") -> Axes:
     """`rows` is indexed by label, and has gain, gain_low and gain_high. Its `other` is drawn if `crosses` names it."""
-    axes, places = _rows(list(rows.index), xlabel), np.arange(len(rows))
+    axes, places = row_axes(list(rows.index), xlabel), np.arange(len(rows))
     colours = np.where(rows.index == highlight, ACCENT, INK).tolist()
     axes.axvline(0, color=FAINT, linewidth=1)
     axes.hlines(places, rows["gain_low"], rows["gain_high"], colors=colours, linewidth=1.6)
@@ -83,9 +39,9 @@ def forest(rows: pd.DataFrame, xlabel: str, highlight: str = "", crosses: str = 
     return axes
 
 
-@_as_uri
+@styled
 def balance(rows: pd.DataFrame, usual: float) -> Axes:
-    axes, places = _rows(list(rows["feature"]), "difference, in standard deviations"), np.arange(len(rows))
+    axes, places = row_axes(list(rows["feature"]), "difference, in standard deviations"), np.arange(len(rows))
     axes.barh(places, rows["limit"], color="#e3f1e9", height=1, label="passes")
     axes.axvline(usual, color=FAINT, linestyle="--", linewidth=1)
     axes.scatter(rows["before"].abs(), places, facecolors="none", edgecolors=INK, s=26, label="before weighting")
@@ -95,17 +51,17 @@ def balance(rows: pd.DataFrame, usual: float) -> Axes:
     return axes
 
 
-@_as_uri
+@styled
 def weights(rows: pd.DataFrame, score: str) -> Axes:
-    axes = _rows(list(rows["feature"]), f"change in {score} per standard deviation")
+    axes = row_axes(list(rows["feature"]), f"change in {score} per standard deviation")
     axes.barh(range(len(rows)), rows["coefficient"], xerr=rows["sd"].fillna(0), color=ACCENT, ecolor=INK, height=0.6)
     axes.axvline(0, color=FAINT, linewidth=1)
     return axes
 
 
-@_as_uri
+@styled
 def calibration(rows: pd.DataFrame, outcome: str) -> Axes:
-    axes = Figure(figsize=(WIDTH, 3.8), layout="constrained").subplots()
+    axes = new_axes(3.8)
     middle = rows["predicted"].mean()
     axes.axline((middle, middle), slope=1, color=FAINT, linewidth=1)
     axes.plot(rows["predicted"], rows["observed"], "o-", color=ACCENT)
@@ -113,9 +69,9 @@ def calibration(rows: pd.DataFrame, outcome: str) -> Axes:
     return axes
 
 
-@_as_uri
+@styled
 def overlap(rows: pd.DataFrame, floor: float) -> Axes:
-    axes, places = _rows(list(rows["treatment"]), "chance of being given the treatment"), range(len(rows))
+    axes, places = row_axes(list(rows["treatment"]), "chance of being given the treatment"), range(len(rows))
     low, median, high = (rows[f"propensity_{part}"].clip(lower=floor / 5) for part in ("low", "median", "high"))
     axes.hlines(places, low, high, color=INK, linewidth=1.6)
     axes.scatter(median, places, c=INK, s=26, zorder=3)

@@ -1,5 +1,6 @@
 """Filling the report's template from an evaluation's tables."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from importlib import resources
 from typing import Any
@@ -11,11 +12,11 @@ import rxspark
 from rxspark.config import Config
 from rxspark.evaluation.design.privacy import MIN_COUNT
 from rxspark.evaluation.design.study import MODES
-from rxspark.evaluation.diagnostics.balance import MAX_IMBALANCE
 from rxspark.evaluation.nuisance.propensity import min_propensity
-from rxspark.evaluation.policies.reference_policies import BEST_SINGLE, KEEP, TREE
+from rxspark.evaluation.policies.reference_policies import KEEP
 from rxspark.evaluation.results.verdict import Findings
-from rxspark.report import figures
+from rxspark.report.drawings import WEIGHTS_SHOWN, by_estimator, drawings_of
+from rxspark.report.figures import as_uri
 from rxspark.report.names import PREDICTORS, number, percent, policy_name
 from rxspark.report.words import CHECKS, HEADLINES, Words
 
@@ -29,8 +30,6 @@ BOUND_TERMS = {
     "xi": "ξ",
     "shift": "Added to all outcomes, to keep them from being negative",
 }
-WEIGHTS_SHOWN, FEATURES_SHOWN = 20, 15
-FIFTHS = {1: "lowest fifth", 2: "second", 3: "middle", 4: "fourth", 5: "highest fifth"}
 
 
 def render(findings: Findings, tables: Mapping[str, pd.DataFrame], config: Config, synthetic: bool) -> str:
@@ -40,10 +39,7 @@ def render(findings: Findings, tables: Mapping[str, pd.DataFrame], config: Confi
     )
     environment.filters |= {"number": number, "count": _count, "percent": percent, "name": policy_name}
     environment.tests["known"] = pd.notna
-    robust, imputed = (
-        tables["evaluation"].query("estimator == @name", local_dict={"name": name}).set_index("policy")
-        for name in ("doubly_robust", "imputed")
-    )
+    robust, imputed = by_estimator(tables)
     words = Words(findings, config)
     return environment.get_template("report.html").render(
         findings=findings,
@@ -66,54 +62,10 @@ def render(findings: Findings, tables: Mapping[str, pd.DataFrame], config: Confi
         transitions=_wide(tables["transitions"], "current_treatment", "recommended_treatment", "visits"),
         group_weights=_group_weights(tables["importance"].dropna(subset="treatment")),
         min_propensity=min_propensity(len(tables["overlap"])),
-        figures=_gain_figures(words, tables, robust.assign(other=imputed["gain"])) | _model_figures(findings, tables),
-    )
-
-
-def _gain_figures(words: Words, tables: Mapping[str, pd.DataFrame], gains: pd.DataFrame) -> dict[str, str | None]:
-    """The gains in an event's risk are drawn in percentage points, as the sentences give them."""
-    policy, wording = words.findings.policy, words.findings.outcome.wording
-
-    def forest(rows: pd.DataFrame, versus: str = "current practice", *more: str) -> str | None:
-        label = f"gain in {wording.unit or words.outcome} over {versus}"
-        values = rows.filter(["gain", "gain_low", "gain_high", "other"]) * wording.factor
-        return figures.forest(values, label, *more) if len(rows) else None
-
-    subgroups, fifths = tables["subgroup_gains"], tables["benefit"]
-    fifths = fifths.rename(columns=lambda name: name.replace("observed", "gain").replace("predicted", "other"))
-    simple = [name for name in (TREE, BEST_SINGLE, "current") if name in gains.index]
-    always = gains.index[gains.index.str.startswith("always/")]
-    main, chosen = gains.loc[[policy, *simple, *always]], "The recommendations"
-    paper_rows = gains.drop([*always, *simple, "standard_of_care"]).rename(policy_name)
-    return {
-        "gains": forest(
-            main.rename(lambda name: chosen if name == policy else policy_name(name)), "current practice", chosen
+        figures=defaultdict(
+            str, {name: as_uri(draw()) for name, draw in drawings_of(findings, tables, config).items()}
         ),
-        "fifths": forest(fifths.set_index(fifths["fifth"].map(FIFTHS)), "the best single one", "", "predicted"),
-        "subgroups": forest(subgroups.set_index(subgroups["subgroup"] + ": " + subgroups["level"])),
-        "paper": forest(paper_rows, "current practice", policy_name(policy), "the paper's estimate")
-        if gains["other"].notna().any()
-        else None,
-    }
-
-
-def _model_figures(findings: Findings, tables: Mapping[str, pd.DataFrame]) -> dict[str, str | None]:
-    wording = findings.outcome.wording
-    overall, calibration, balance = (
-        tables["importance"][tables["importance"]["treatment"].isna()],
-        tables["calibration"],
-        tables["balance"],
     )
-    heaviest = overall.sort_values("coefficient", key=abs, ascending=False).head(WEIGHTS_SHOWN)
-    # Those that fail come first, and then those that differ most, before weighting or after.
-    size = balance[["before", "after"]].abs().max(axis=1) + 1e6 * (balance["after"].abs() > balance["limit"])
-    unequal = balance.loc[size.sort_values(ascending=False).index[:FEATURES_SHOWN]]
-    return {
-        "balance": figures.balance(unequal, MAX_IMBALANCE) if len(unequal) else None,
-        "weights": figures.weights(heaviest, wording.score_scale) if len(heaviest) else None,
-        "calibration": figures.calibration(calibration, wording.noun) if len(calibration) > 1 else None,
-        "overlap": figures.overlap(tables["overlap"], min_propensity(len(tables["overlap"]))),
-    }
 
 
 def _paper_rows(imputed: pd.DataFrame) -> list[tuple[str, list[Any]]]:

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from rxspark.config.conditions import ColumnName, Comparison, Condition, comparisons
+from rxspark.config import PolicySettings
+from rxspark.config.conditions import ColumnName, Comparison, Condition, comparisons, parse_condition
 from rxspark.method.arrays import Flags, Floats, Ints
 from rxspark.method.labels import FALSE, TRUE, Key, label_key
 
@@ -33,6 +34,10 @@ class Operand:
     @classmethod
     def from_literal(cls, label: str | None, number: float) -> "Operand":
         return cls(np.array([label], object), np.array([number]), np.array([number]))
+
+
+def columns_in_rules(policy: PolicySettings) -> list[str]:
+    return [name for rule in policy.rules for name in column_names(parse_condition(rule.when))]
 
 
 def column_names(condition: Condition) -> Iterator[str]:

@@ -6,10 +6,11 @@ import time
 import traceback
 import warnings
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager
 from itertools import takewhile
 
 from rxspark.errors import RxSparkWarning
+from rxspark.runtime import progress
 
 log = logging.getLogger("rxspark")
 
@@ -20,6 +21,7 @@ class Journal:
     def __init__(self) -> None:
         self.timings: dict[str, float] = {}
         self.warnings: list[str] = []
+        self._quiet_until = time.monotonic() + progress.QUIET_SECONDS
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
@@ -37,7 +39,7 @@ class Journal:
 
     def show_running(self, name: str) -> AbstractContextManager[object]:
         log.info("%s ...", name)
-        return nullcontext()
+        return progress.shown(name, self._quiet_until)
 
     def show_finished(self, name: str, seconds: float) -> None:
         log.info("%s took %.1f s", name, seconds)

@@ -6,11 +6,11 @@ import os
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from importlib import util
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rxspark.errors import SetupError
+from rxspark.runtime.engines import require_spark
 from rxspark.runtime.interrupts import deferred_interrupts
 from rxspark.runtime.java import class_path, java_options, new_log_file, output_to
 from rxspark.runtime.java_home import require_java
@@ -30,11 +30,6 @@ SHORT_JOB_CONF = dict.fromkeys(
     ("spark.sql.codegen.wholeStage", "spark.sql.adaptive.enabled", "spark.sql.inMemoryColumnarStorage.compressed"),
     "false",
 )
-
-
-def require_spark() -> None:
-    if util.find_spec("pyspark") is None:
-        raise SetupError('Spark is not installed. In the rxspark checkout, run: pip install ".[spark]"')
 
 
 @contextmanager
@@ -67,6 +62,8 @@ def would_embed() -> bool:
 
 def _active() -> SparkSession | None:
     """This thread's session, or else one that another thread has started."""
+    if "pyspark" not in sys.modules:
+        return None
     from pyspark.errors import PySparkRuntimeError
     from pyspark.sql import SparkSession
 

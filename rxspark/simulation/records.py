@@ -7,7 +7,7 @@ from math import ceil
 import numpy as np
 import pandas as pd
 
-from rxspark.cohort.sources.omop import RACES, SEXES
+from rxspark.cohort.sources.omop_concepts import RACES, SEXES
 from rxspark.config.definition import NO_DRUG
 from rxspark.method.arrays import Flags, Ints
 from rxspark.simulation.care import BEFORE, RECORDED, Care, Patients

@@ -10,8 +10,8 @@ from rxspark.engine.delta_tables import PROPERTIES, end_statistics, properties_o
 from rxspark.engine.destinations import check_writable, settled
 from rxspark.errors import StorageError
 from rxspark.runtime.translation import condition, explained
-from rxspark.storage.folders import files_under
-from rxspark.storage.inputs import delta_or_none
+from rxspark.storage.inputs.folders import files_under
+from rxspark.storage.inputs.on_spark import delta_or_none
 from rxspark.storage.runs import Run
 
 _CURE = "`cohort` writes a Delta table there. Check the name and your rights to it."
@@ -21,14 +21,16 @@ class CohortTable:
     """The place for a run's visits. Making one fails if they cannot go there."""
 
     def __init__(self, run: Run, location: str | PathLike[str]) -> None:
-        self.run, self.location = run, settled(run.store.spark, location, table=True)
+        assert run.store.spark
+        self.run, self.spark = run, run.store.spark
+        self.location = settled(self.spark, location, table=True)
         self.label = redacted(self.location)
         check_writable(self.location, run.journal)
-        self.replaces = _holds_cohort(run.store.spark, self.location, run.overwrite)
+        self.replaces = _holds_cohort(self.spark, self.location, run.overwrite)
 
     def write(self, visits: DataFrame) -> None:
         """In one commit, so that a reader sees the old visits or the new ones."""
-        spark, journal, location = self.run.store.spark, self.run.journal, self.location
+        spark, journal, location = self.spark, self.run.journal, self.location
         writer = visits.write.format("delta").mode("overwrite").options(overwriteSchema=True, **PROPERTIES)
         with (
             journal.stage("Writing the visits"),
@@ -45,7 +47,7 @@ class CohortTable:
 
     def _retention(self) -> dict[str, str]:
         """How long the owner keeps old versions. Replacing a catalog's table would forget that."""
-        properties = properties_of(self.run.store.spark, self.location) if self.replaces else {}
+        properties = properties_of(self.spark, self.location) if self.replaces else {}
         return {key: value for key, value in properties.items() if key.endswith("RetentionDuration")}
 
 

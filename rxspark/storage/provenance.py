@@ -1,8 +1,10 @@
 """What names a run, and what `runs` says of its origin. Nothing here needs Spark."""
 
+import platform
 import secrets
 from dataclasses import dataclass
 from datetime import datetime, timezone
+from importlib import import_module
 from typing import Any
 
 from rxspark.config import Config
@@ -11,6 +13,8 @@ from rxspark.errors import ConfigError
 
 # An id names a folder, where escaping can triple its length.
 MAX_ID_BYTES = 80
+# The first readers of this format refuse these settings. Each is stored only if it is used, so that they can go on.
+LATER_SETTINGS = ("model", "use_neighbors"), ("mlflow", "registered_model"), ("mlflow", "patient_data")
 
 
 def new_id() -> str:
@@ -35,9 +39,18 @@ class Provenance:
     counts: dict[str, Any]
 
 
+def versions() -> dict[str, str]:
+    """Of the packages that a result depends on."""
+    packages = {name: import_module(name).__version__ for name in ("numpy", "scipy", "pandas", "pyarrow", "rxspark")}
+    return packages | {"python": platform.python_version()}
+
+
 def storable(config: Config) -> dict[str, Any]:
-    """The settings without anything that may hold a credential. Spark's change no result, and are left out."""
-    settings = config.model_dump(mode="json", exclude={"spark"})
+    """The settings without anything that may hold a credential. The engine's change no result, and are left out."""
+    settings = config.model_dump(mode="json", exclude={"spark", "engine"})
     for section, keys in ((settings, ("input", "output")), (settings["cohort"] or {}, ("source", "vocabulary"))):
         section |= {key: redacted(section[key]) for key in keys if section.get(key)}
+    for name, key in LATER_SETTINGS:
+        if settings[name][key] == type(getattr(config, name)).model_fields[key].default:
+            del settings[name][key]
     return settings

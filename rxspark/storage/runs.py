@@ -5,31 +5,23 @@ the others, and the row in `runs` last. Only a run with that row counts.
 """
 
 import json
-import platform
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timezone
-from functools import partial, reduce
-from importlib import import_module
+from functools import partial
 from pathlib import Path
-from typing import Any, TypeAlias
+from types import SimpleNamespace
+from typing import Any
 
-import pandas as pd
-from pyspark.sql import DataFrame, Row
-from pyspark.sql import functions as F
-
-import rxspark
 from rxspark.config.locations import Undecided, redacted
-from rxspark.engine.delta_tables import end_statistics
 from rxspark.errors import ConfigError, InputError, StorageError, plural
+from rxspark.procedure.backend.base import Rows
 from rxspark.runtime.journal import Journal
 from rxspark.runtime.threads import in_threads
-from rxspark.storage.output import Store
-from rxspark.storage.provenance import Provenance, check_id, new_id, storable
-from rxspark.storage.schemas import FORMAT_VERSION, SCHEMAS
-from rxspark.storage.tracking import log_run
-
-Rows: TypeAlias = DataFrame | pd.DataFrame | list[dict[str, Any]]
+from rxspark.storage.provenance import Provenance, check_id, new_id, storable, versions
+from rxspark.storage.schemas import FORMAT_VERSION, OF_PATIENTS, SCHEMAS
+from rxspark.storage.stores.base import Store
+from rxspark.storage.tracking import LogModel, log_run
 
 FITTING_COMMANDS = ("fit", "run")
 PRESCRIBING_COMMANDS = ("prescribe", "run")
@@ -64,8 +56,13 @@ class Run:
             )
         return bool(earlier) and not self.overwrite
 
-    def commit(self, tables: Mapping[str, Rows], model_id: str | None, provenance: Provenance) -> None:
-        """Write the tables, then mark the run as finished."""
+    def commit(
+        self, tables: Mapping[str, Rows], model_id: str | None, provenance: Provenance, fitted: LogModel | None = None
+    ) -> None:
+        """Write the tables, each a DataFrame or a list of rows, then mark the run as finished.
+
+        `fitted` adds the run's new model to an MLflow run.
+        """
         store = self.store
         with store.locked():
             with self.journal.stage("Writing Delta tables"):
@@ -75,19 +72,23 @@ class Run:
                 if "prescriptions" in tables:
                     self._write("prescriptions", tables["prescriptions"])
             provenance = _as_written(provenance)
-            store.replace_rows("runs", self.id, [self._record(model_id, provenance)])
+            store.replace("runs", self.id, [self._record(model_id, provenance)])
         if experiment := provenance.config.mlflow.experiment:
-            self._track(experiment, tables, model_id, provenance)
+            self._track(experiment, tables, model_id, provenance, fitted)
 
     def _write(self, name: str, rows: Rows) -> None:
-        if self.store.has_patients(name):
-            end_statistics(self.store.spark, self.store.location(name), self.journal)
-        if isinstance(rows, list):
-            self.store.replace_rows(name, self.id, rows)
-        else:
-            self.store.replace(name, self.id, rows)
+        if name in OF_PATIENTS and self.store.has(name):
+            self.store.end_statistics(name, self.journal)
+        self.store.replace(name, self.id, rows)
 
-    def _track(self, experiment: str, tables: Mapping[str, Any], model_id: str | None, provenance: Provenance) -> None:
+    def _track(
+        self,
+        experiment: str,
+        tables: Mapping[str, Any],
+        model_id: str | None,
+        provenance: Provenance,
+        fitted: LogModel | None,
+    ) -> None:
         tags = {"run_id": self.id, "model_id": model_id, "command": self.command, "synthetic": provenance.synthetic}
         gains: dict[str, dict[str, float]] = {}
         for row in tables.get("evaluation", []):
@@ -95,11 +96,10 @@ class Run:
         figures = provenance.counts | {"seconds": self.journal.timings, "gain": gains}
         report = tables["reports"][0]["html"] if "reports" in tables else None
         named = {f"rxspark.{key}": str(value) for key, value in tags.items() if value is not None}
-        log_run(experiment, named, storable(provenance.config), figures, report, self.store.spark, self.journal)
+        log_run(experiment, named, storable(provenance.config), figures, report, self.store.spark, self.journal, fitted)
 
-    def _earlier(self) -> Row | None:
-        runs = self.store.read("runs") if self.chosen_id else None
-        return None if runs is None else runs.where(F.col("run_id") == self.id).select("command").first()
+    def _earlier(self) -> SimpleNamespace | None:
+        return next(iter(finished_runs(self.store, run_id=[self.id])), None) if self.chosen_id else None
 
     def _clear(self, keep: set[str]) -> None:
         """Unmark an earlier run of this id, so that a crash cannot leave a mixture that counts as finished,
@@ -109,16 +109,13 @@ class Run:
                 raise StorageError(
                     f'Another attempt finished the run "{self.id}" meanwhile, so this one wrote nothing.'
                 )
-            runs = finished_runs(self.store)
-            if users := runs.where((F.col("model_id") == self.id) & (F.col("run_id") != self.id)).count():
+            if users := len(self.store.keys("runs", model_id=[self.id]) - {self.id}):
                 self.journal.warn(f'The model "{self.id}" is being replaced, and {plural(users, "other run")} used it.')
-            self.store.replace_rows("runs", self.id, [])
+            self.store.replace("runs", self.id, [])
         for name in SCHEMAS.keys() - keep:
             self.store.remove(name, self.id)
 
     def _record(self, model_id: str | None, provenance: Provenance) -> dict[str, Any]:
-        versions = {name: import_module(name).__version__ for name in ("numpy", "scipy", "pandas", "pyarrow")}
-        versions |= {"rxspark": rxspark.__version__, "spark": self.store.spark.version}
         return {
             "model_id": model_id,
             "format_version": FORMAT_VERSION,
@@ -129,7 +126,7 @@ class Run:
             "input_fingerprint": provenance.input_fingerprint,
             "synthetic": provenance.synthetic,
             "configuration": json.dumps(storable(provenance.config)),
-            "versions": json.dumps(versions | {"python": platform.python_version()}),
+            "versions": json.dumps(versions() | self.store.versions),
             "counts": json.dumps(provenance.counts),
             "timings": json.dumps(self.journal.timings),
             "warnings": self.journal.warnings,
@@ -143,23 +140,24 @@ def _as_written(provenance: Provenance) -> Provenance:
     return replace(provenance, config=provenance.config.model_copy(update=names))
 
 
-def finished_runs(store: Store) -> DataFrame:
-    runs = store.read("runs")
-    if runs is None:
+def finished_runs(store: Store, **where: Sequence[str]) -> list[SimpleNamespace]:
+    """The rows of `runs` in which each named column has one of its values, newest first."""
+    rows = store.read("runs", None, **where)
+    runs = [] if rows is None else [SimpleNamespace(**record) for record in store.records(rows)]
+    return sorted(runs, key=lambda run: run.finished_at, reverse=True)
+
+
+def require_runs(store: Store) -> None:
+    if not store.has("runs"):
         raise StorageError(f"{store.label} holds no finished run. Run `rxspark fit` first, or check the output.")
-    return runs
 
 
-def run_with_visit(store: Store, visit_id: str, run_id: str | None) -> Row:
+def run_with_visit(store: Store, visit_id: str, run_id: str | None) -> SimpleNamespace:
     """The latest finished run, or the one named, that prescribed for a visit or rejected it."""
-    runs = finished_runs(store).where(F.col("command").isin(*PRESCRIBING_COMMANDS))
-    runs = runs if run_id is None else runs.where(F.col("run_id") == run_id)
-    tables = [
-        table.select("run_id", "visit_id") for name in ("prescriptions", "rejected") if (table := store.read(name))
-    ]
-    if tables:
-        having = reduce(lambda a, b: a.unionByName(b), tables).where(F.col("visit_id") == visit_id)
-        if run := runs.join(having, "run_id", "left_semi").orderBy(F.desc("finished_at")).first():
-            return run
+    named = {} if run_id is None else {"run_id": [run_id]}
+    having = set().union(*(store.keys(name, visit_id=[visit_id], **named) for name in ("prescriptions", "rejected")))
+    if runs := finished_runs(store, command=PRESCRIBING_COMMANDS, run_id=sorted(having)):
+        return runs[0]
+    require_runs(store)
     which = "No finished run" if run_id is None else f'No finished run "{run_id}"'
     raise InputError(f"{which} in {store.label} has that visit. Check the id, leading zeros included.")

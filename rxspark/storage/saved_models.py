@@ -1,43 +1,46 @@
 """A model as rows of `models`, `weights`, `reference_visits` and `shared_models`: data, never a pickle."""
 
 import json
+from types import SimpleNamespace
 from typing import Any
-
-from pyspark.sql import Column, DataFrame, Row
-from pyspark.sql import functions as F
 
 from rxspark.config import Config
 from rxspark.errors import StorageError, did_you_mean
+from rxspark.procedure.backend.base import Backend, Rows
+from rxspark.procedure.backend.batches import column_types
+from rxspark.procedure.data.references import REFERENCES
 from rxspark.procedure.model.fitted_model import FittedModel
 from rxspark.runtime.translation import explained
 from rxspark.storage.model_rows import model_from_rows, model_to_rows
-from rxspark.storage.output import Store
 from rxspark.storage.provenance import Provenance
-from rxspark.storage.runs import FITTING_COMMANDS, Rows, finished_runs
+from rxspark.storage.runs import FITTING_COMMANDS, finished_runs, require_runs
 from rxspark.storage.schemas import FORMAT_VERSION
+from rxspark.storage.stores.base import Store
+
+# The count that says of a fit's run that its model came without its past visits.
+WITHOUT_VISITS = {"reference_visits": 0}
 
 
-def model_tables(parameters: FittedModel, references: DataFrame, config: Config) -> dict[str, Rows]:
-    """`references` has the columns of REFERENCES."""
-    names = F.array(*map(F.lit, parameters.treatments))
-    visits = references.withColumns(
-        {
-            "treatment": F.get(names, "group"),
-            "current_treatment": F.get(names, "current"),
-            "outcome": F.col("observed"),
-            "residual": F.when(
-                F.lit(bool(parameters.shared)) | (F.col("outcome") != F.col("observed")), F.col("outcome")
-            ),
-            "digest": F.lit(parameters.digest),
-        }
+def model_tables(parameters: FittedModel, backend: Backend, references: Rows | None, config: Config) -> dict[str, Rows]:
+    """`references` has the columns of REFERENCES, and is the backend's kind of DataFrame."""
+    if references is None:
+        return {"reference_visits": [], **model_to_rows(parameters, config)}
+    names, fitted, observed = dict(enumerate(parameters.treatments)), references["outcome"], references["observed"]
+    visits = backend.with_columns(
+        references,
+        treatment=backend.recoded(references["group"], names, None),
+        current_treatment=backend.recoded(references["current"], names, None),
+        outcome=observed,
+        residual=fitted if parameters.shared else backend.only_where(fitted, fitted != observed),
     )
+    visits = backend.with_constants(visits, digest=parameters.digest)
     return {"reference_visits": visits, **model_to_rows(parameters, config)}
 
 
-def load_model(store: Store, model_id: str | None) -> tuple[str, FittedModel, DataFrame, Provenance]:
+def load_model(store: Store, model_id: str | None) -> tuple[str, FittedModel, Rows | None, Provenance]:
     """A finished model, by default the latest: its id, parameters, references and provenance."""
     run = _fitting_run(store, model_id)
-    model_id = run.model_id
+    model_id, counts = run.model_id, json.loads(run.counts)
     if run.format_version > FORMAT_VERSION:
         raise StorageError(
             f'The model "{model_id}" has format version {run.format_version}, and this rxspark reads up to '
@@ -48,45 +51,39 @@ def load_model(store: Store, model_id: str | None) -> tuple[str, FittedModel, Da
 
     def read(table: str) -> list[dict[str, Any]]:
         with explained(StorageError, what, cure):
-            return [row.asDict() for row in store.rows(table, run.model_id).collect()]
+            return store.records(store.rows(table, run.model_id))
 
     try:
         parameters, config = model_from_rows(read)
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise damaged from error
+    provenance = Provenance(config, run.input, run.input_fingerprint, run.synthetic, counts)
+    if WITHOUT_VISITS.items() <= counts.items() and not parameters.uses_neighbors:
+        return model_id, parameters, None, provenance
 
-    # The visits are read anew at each use. The digest keeps out those of a later fit under the same id.
-    stored = store.rows("reference_visits", model_id).where(F.col("digest") == parameters.digest)
+    # Spark reads the visits anew at each use. The digest keeps out those of a later fit under the same id.
+    stored, backend = store.rows("reference_visits", model_id, digest=[parameters.digest]), store.backend
     with explained(StorageError, what, cure):
-        sizes = {row[0]: row[1] for row in stored.groupBy("treatment").count().collect()}
+        sizes = backend.count_by(stored, "treatment")
     if sizes != {group.treatment: group.visits for group in parameters.groups}:
         raise damaged
-
-    def number(column: str) -> Column:
-        """Format 1 has no current treatments."""
-        name = F.col(column) if column in stored.columns else F.lit(None).cast("string")
-        return F.coalesce(F.array_position(F.array(*map(F.lit, parameters.treatments)), name), F.lit(0)).cast("int") - 1
-
-    references = stored.select(
-        number("treatment").alias("group"),
-        number("current_treatment").alias("current"),
-        "visit_id",
-        "patient_id",
-        "features",
-        F.col("outcome").alias("observed"),
-        F.coalesce("residual", "outcome").alias("outcome"),
+    numbers = {name: number for number, name in enumerate(parameters.treatments)}
+    references = backend.with_columns(
+        stored,
+        group=backend.recoded(stored["treatment"], numbers, -1),
+        current=backend.recoded(stored["current_treatment"], numbers, -1),
+        observed=stored["outcome"],
+        outcome=backend.first_known(stored["residual"], stored["outcome"]),
     )
-    provenance = Provenance(config, run.input, run.input_fingerprint, run.synthetic, json.loads(run.counts))
-    return model_id, parameters, references, provenance
+    return model_id, parameters, references[list(column_types(REFERENCES))], provenance
 
 
-def _fitting_run(store: Store, model_id: str | None) -> Row:
-    fits = finished_runs(store).where(F.col("command").isin(*FITTING_COMMANDS)).orderBy(F.desc("finished_at"))
-    run = (fits if model_id is None else fits.where(F.col("model_id") == model_id)).first()
-    if run:
+def _fitting_run(store: Store, model_id: str | None) -> SimpleNamespace:
+    fits = finished_runs(store, command=FITTING_COMMANDS)
+    if run := next((run for run in fits if model_id in (None, run.model_id)), None):
         return run
-    known = [row.model_id for row in fits.select("model_id").limit(1000).collect()]
-    if model_id is None or not known:
+    if model_id is None or not fits:
+        require_runs(store)
         raise StorageError(f"{store.label} holds no finished model. Run `rxspark fit` first.")
-    hint = did_you_mean(model_id, known) or f' The latest is "{known[0]}".'
+    hint = did_you_mean(model_id, (run.model_id for run in fits)) or f' The latest is "{fits[0].model_id}".'
     raise StorageError(f'{store.label} holds no finished model "{model_id}".{hint}')

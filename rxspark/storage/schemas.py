@@ -73,11 +73,18 @@ SCHEMAS = {
 }
 # How many columns a table had at first, where it has gained some since.
 FIRST_WIDTHS = {"prescriptions": 10, "thresholds": 6, "rejected": 3, "reference_visits": 8, "contrasts": 6}
+# The tables with a row for each visit.
+OF_PATIENTS = [table for table, schema in SCHEMAS.items() if "visit_id" in column_types(schema)]
 
 
 def columns(table: str) -> dict[str, str]:
     """Each column's type, in order."""
     return column_types(SCHEMAS[table])
+
+
+def gained(table: str) -> list[str]:
+    """The columns that an earlier release wrote the table without, in the order in which they came."""
+    return list(columns(table))[FIRST_WIDTHS[table] :] if table in FIRST_WIDTHS else []
 
 
 def key(table: str) -> str:

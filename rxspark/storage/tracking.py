@@ -1,15 +1,15 @@
-"""Logging a finished run to MLflow: its settings, its counts and times, and the report. No visit goes there."""
+"""Logging a finished run to MLflow: its settings, its counts and times, the report and the model."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from importlib import util
 from typing import TYPE_CHECKING, Any
 
 from rxspark.config import Config
 from rxspark.config.locations import on_databricks
-from rxspark.errors import SetupError
+from rxspark.errors import RxSparkError, SetupError
 from rxspark.runtime.journal import Journal
 from rxspark.runtime.translation import condition
 
@@ -17,9 +17,12 @@ if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
 MAX_PARAM_LENGTH = 500
+# Adds a model to the MLflow run with this id.
+LogModel = Callable[[str], object]
 
 
 def require_mlflow(config: Config) -> None:
+    """Fail before any work if the settings ask of MLflow what cannot be done."""
     if config.mlflow.experiment and util.find_spec("mlflow") is None:
         raise SetupError("mlflow.experiment is set, and MLflow is not installed. Install rxspark's `mlflow` extra.")
 
@@ -30,8 +33,9 @@ def log_run(
     settings: Mapping[str, Any],
     figures: Mapping[str, Any],
     report: str | None,
-    spark: SparkSession,
+    spark: SparkSession | None,
     journal: Journal,
+    log_model: LogModel | None = None,
 ) -> None:
     """The tables are written by now, so a failure here is only a warning."""
     try:
@@ -40,9 +44,9 @@ def log_run(
 
         client = MlflowClient()
         if get_tracking_uri().startswith("databricks"):
-            if not (on_databricks() or experiment.startswith("/")):
+            if not ((on_databricks() and spark) or experiment.startswith("/")):
                 return journal.warn("The run was not logged: for Databricks, mlflow.experiment must start with a /.")
-            experiment = in_workspace(experiment, spark)
+            experiment = in_workspace(experiment, spark) if spark else experiment
         known = client.get_experiment_by_name(experiment)
         experiment_id = known.experiment_id if known else client.create_experiment(experiment)
         metrics = [(key, value) for key, value in _flat(figures) if type(value) in (int, float)]
@@ -53,6 +57,8 @@ def log_run(
             client.log_dict(run.run_id, dict(settings), "configuration.json")
             if report:
                 client.log_text(run.run_id, report, "report.html")
+            if log_model:
+                _add_model(log_model, run.run_id, journal)
             status = "FINISHED"
         finally:
             client.set_terminated(run.run_id, status)
@@ -61,6 +67,15 @@ def log_run(
             f"The run is stored, but was not logged to MLflow ({condition(error)}). Check MLFLOW_TRACKING_URI. "
             "It takes a server or a database such as sqlite:///mlflow.db, which needs rxspark's `mlflow` extra."
         )
+
+
+def _add_model(log_model: LogModel, run_id: str, journal: Journal) -> None:
+    try:
+        log_model(run_id)
+    except Exception as error:
+        cure = "That takes MLflow 3 or later, and the right to register it."
+        why = str(error) if isinstance(error, RxSparkError) else f"({condition(error)}) {cure}"
+        journal.warn(f"The run is logged to MLflow, but its model is not: {why}")
 
 
 def in_workspace(experiment: str, spark: SparkSession) -> str:

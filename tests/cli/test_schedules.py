@@ -12,10 +12,10 @@ from cohorts import collect, delta, planted, settings, versions
 from pyspark.sql import functions as F
 
 import rxspark
+from rxspark.api.backends import open_store
 from rxspark.cli import main
 from rxspark.storage import schemas
 from rxspark.storage.history import not_yet_handled
-from rxspark.storage.output import Store
 
 pytestmark = pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")
 
@@ -75,7 +75,7 @@ def test_a_row_is_only_old_if_it_is_known_to_be(nights, spark):
     ]
     visits = spark.createDataFrame(rows, "visit_id string, patient_id string, rejection string")
     left = not_yet_handled(
-        Store(spark, nights[0] / "out"), visits.withColumn("visit_date", F.lit(None).cast("date")), None
+        open_store(spark, nights[0] / "out"), visits.withColumn("visit_date", F.lit(None).cast("date")), None
     )
     assert {row[:3] for row in left.collect()} == set(rows[1:])
 

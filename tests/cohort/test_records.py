@@ -14,7 +14,7 @@ from rxspark.cohort.timelines.hospital import open_stays
 from rxspark.config import CsvSettings
 from rxspark.engine.spark_table import SparkTable
 from rxspark.runtime.journal import SilentJournal
-from rxspark.storage.folders import remote_entries, tables_in
+from rxspark.storage.inputs.folders import remote_entries, tables_in
 
 pytestmark = pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")
 

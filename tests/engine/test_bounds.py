@@ -16,7 +16,6 @@ import rxspark
 from rxspark.engine.cluster import spread
 from rxspark.engine.transfer import SLICE_BYTES, in_slices
 from rxspark.method.knn.routing import HOME_BLOCKS, Way, plan_homes
-from rxspark.storage.output import Store
 
 pytestmark = pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")
 

@@ -8,11 +8,11 @@ import yaml
 from cohorts import settings
 
 import rxspark
+from rxspark.api.backends import open_store
 from rxspark.config import as_config
 from rxspark.config.locations import Undecided, is_catalog_name, resolve, to_read
 from rxspark.engine import destinations
 from rxspark.runtime.journal import SilentJournal
-from rxspark.storage.output import Store
 
 
 @pytest.fixture(autouse=True)
@@ -59,7 +59,7 @@ def test_a_loaded_configuration_keeps_both_readings(tmp_path):
 
 @pytest.mark.parametrize("given", ["my-catalog.rx", "main.rx-prod", "2024_study.rx", "study.2024"])
 def test_a_name_is_the_catalog_s_only_if_there_is_one_and_no_such_folder(spark, tmp_path, given):
-    (store := Store(spark, given)).prepare([], journal := SilentJournal())
+    (store := open_store(spark, given)).prepare([], journal := SilentJournal())
     assert store.output == str(tmp_path / given)
     assert f"write ./{given}" in journal.warnings[0]
 
@@ -67,10 +67,10 @@ def test_a_name_is_the_catalog_s_only_if_there_is_one_and_no_such_folder(spark, 
     own = spark.newSession()
     own.conf.set(f"spark.sql.catalog.{catalog}", "org.apache.spark.sql.execution.datasources.v2.jdbc.JDBCTableCatalog")
     own.conf.set(f"spark.sql.catalog.{catalog}.url", f"jdbc:derby:memory:{catalog};create=true")
-    assert Store(own, given).location("runs") == f"`{catalog}`.`{schema}`.runs"
+    assert open_store(own, given).location("runs") == f"`{catalog}`.`{schema}`.runs"
 
     (tmp_path / given).mkdir()
-    (store := Store(own, given)).prepare([], journal := SilentJournal())
+    (store := open_store(own, given)).prepare([], journal := SilentJournal())
     assert (store.output, journal.warnings) == (str(tmp_path / given), [])
 
 
@@ -82,7 +82,7 @@ def test_a_mistyped_file_is_not_sought_in_the_catalog(tmp_path):
 
 @pytest.mark.parametrize("given", ["penalty_0.5", Path("./my-catalog.rx")])
 def test_a_numbered_folder_or_a_path_gets_no_warning(spark, given):
-    Store(spark, given).prepare([], journal := SilentJournal())
+    open_store(spark, given).prepare([], journal := SilentJournal())
     assert journal.warnings == []
 
 

@@ -7,10 +7,10 @@ import pytest
 from cohorts import collect, delta, versions
 
 import rxspark
+from rxspark.api.backends import open_store
 from rxspark.runtime.journal import Journal
 from rxspark.storage import runs
 from rxspark.storage.history import unfinished_ids
-from rxspark.storage.output import Store
 from rxspark.storage.runs import Run
 
 
@@ -21,9 +21,9 @@ def together(function, *arguments):
 
 @pytest.mark.parametrize("output", ["folder", "spark_catalog.racing"])
 def test_delta_conflicts_are_retried_from_the_very_first_write(spark, tmp_path, output):
-    store = Store(spark, tmp_path if output == "folder" else output)
+    store = open_store(spark, tmp_path if output == "folder" else output)
     store.prepare([], Journal())
-    errors = together(lambda run: store.replace_rows("rejected", run, [{"visit_id": run}]), "a", "b", "c")
+    errors = together(lambda run: store.replace("rejected", run, [{"visit_id": run}]), "a", "b", "c")
     assert [str(error.__cause__) for error in errors if error] == []
     assert sorted(row.visit_id for row in store.read("rejected").collect()) == ["a", "b", "c"]
 
@@ -43,7 +43,7 @@ def test_a_driver_killed_after_any_commit(spark, model, result, tmp_path, monkey
     out, states, write = tmp_path / "out", [], Store._write
 
     def run(output, name):
-        attempt = Run(Store(spark, output), "run", Journal(), name)
+        attempt = Run(open_store(spark, output), "run", Journal(), name)
         assert not attempt.is_done()
         attempt.commit(model.tables(spark) | result.tables(), name, model.provenance)
 
@@ -58,7 +58,7 @@ def test_a_driver_killed_after_any_commit(spark, model, result, tmp_path, monkey
         patch.setattr(runs, "WRITERS", 1)  # so that no copy is taken while another table is written
         run(out, "night")
     assert len(states) == 10
-    assert unfinished_ids(Store(spark, states[-2])) == ["night"]
+    assert unfinished_ids(open_store(spark, states[-2])) == ["night"]
     assert rxspark.load(spark, states[-2]).model_id == "earlier"
 
     for state in states[:-1]:

@@ -11,10 +11,10 @@ from cohorts import planted, read
 import rxspark
 from rxspark.api.backends import handed_over
 from rxspark.config import CsvSettings
-from rxspark.storage.csv_files import read_remote
-from rxspark.storage.inputs import read_table
-from rxspark.storage.without_spark import read_in_process
-from rxspark.storage.workbooks import sheet_rows
+from rxspark.storage.inputs.csv_on_spark import read_remote
+from rxspark.storage.inputs.in_process import read_in_process
+from rxspark.storage.inputs.on_spark import read_table
+from rxspark.storage.inputs.workbooks import sheet_rows
 
 DATA = planted(40).assign(note="")
 CLEAN = DATA.to_csv(index=False)

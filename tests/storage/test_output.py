@@ -8,9 +8,9 @@ from cohorts import assert_same, collect, delta, versions
 from deltalake import DeltaTable, write_deltalake
 
 import rxspark
+from rxspark.api.backends import open_store
 from rxspark.runtime.journal import Journal
 from rxspark.storage import schemas
-from rxspark.storage.output import Store
 from rxspark.storage.runs import Run
 
 AWKWARD_ID = "it's 2024/01\\02 100% ü' OR '1'='1"
@@ -47,7 +47,7 @@ def test_a_finished_run_is_left_alone(copy, model, visits):
 @pytest.mark.slow
 def test_an_overwrite_that_fails_midway_does_not_count_and_can_be_completed(spark, copy, model, visits, result):
     few, table = model.prescribe(visits.head(4)), copy / "prescriptions"
-    Run(Store(spark, copy), "prescribe", Journal(), AWKWARD_ID).commit(
+    Run(open_store(spark, copy), "prescribe", Journal(), AWKWARD_ID).commit(
         {"prescriptions": result.prescriptions}, model.model_id, result.provenance()
     )
     aside = table.rename(copy.parent / "aside")
@@ -95,12 +95,12 @@ def test_a_catalog_schema_as_the_output(spark, model):
 
 
 def test_an_older_table_in_a_catalog_gains_its_columns_and_takes_any_run_id(spark):
-    store, first_columns = Store(spark, "spark_catalog.older"), schemas.SCHEMAS["prescriptions"].rsplit(",", 3)[0]
+    store, first_columns = open_store(spark, "spark_catalog.older"), schemas.SCHEMAS["prescriptions"].rsplit(",", 3)[0]
     store.prepare([], Journal())
     old = spark.createDataFrame([("old", *[None] * 9)], first_columns)
     old.write.format("delta").partitionBy("run_id").saveAsTable("older.prescriptions")
     for visit in ("replaced", "kept"):
-        store.replace_rows("prescriptions", AWKWARD_ID, [{"visit_id": visit, "visit_date": date(2024, 1, 31)}])
+        store.replace("prescriptions", AWKWARD_ID, [{"visit_id": visit, "visit_date": date(2024, 1, 31)}])
     rows = store.read("prescriptions").select("run_id", "visit_id", "visit_date").collect()
     assert sorted(rows) == [(AWKWARD_ID, "kept", date(2024, 1, 31)), ("old", None, None)]
 

@@ -14,9 +14,9 @@ from worlds import run, trial
 
 import rxspark
 from rxspark.config import CsvSettings
-from rxspark.storage.dialect import inspect_file
-from rxspark.storage.signatures import START_BYTES, format_of
-from rxspark.storage.statistical import read_cells
+from rxspark.storage.inputs.dialect import inspect_file
+from rxspark.storage.inputs.signatures import START_BYTES, format_of
+from rxspark.storage.inputs.statistical import read_cells
 
 DATA = trial(200).assign(day=date(2024, 1, 31), weight=lambda d: d["weight"].mask(d.index < 3))
 NUMBERED = DATA.assign(treatment=np.where(DATA["treatment"] == "new", 1, 2))

@@ -7,13 +7,13 @@ import pytest
 from cohorts import delta
 from deltalake import DeltaTable
 
+from rxspark.api.backends import open_store
 from rxspark.config.definition import VISIT_COLUMNS
-from rxspark.engine import caching, delta_tables
+from rxspark.engine import caching, delta_tables, scratch_tables
 from rxspark.engine.delta_tables import FILE_RETENTION, STATISTICS, as_sql, properties_of
 from rxspark.runtime.journal import SilentJournal
 from rxspark.storage.cohort_table import CohortTable
 from rxspark.storage.history import remove_runs
-from rxspark.storage.output import Store
 from rxspark.storage.runs import Run
 
 PATIENT = "patient-4711"
@@ -24,7 +24,7 @@ def holds(folder, pattern, text=PATIENT):
 
 
 def store_a_rejection(spark, output, run_id, result):
-    run = Run(Store(spark, output), "prescribe", SilentJournal(), run_id)
+    run = Run(open_store(spark, output), "prescribe", SilentJournal(), run_id)
     run.commit({"rejected": [{"visit_id": PATIENT}]}, None, result.provenance())
     assert run.journal.warnings == []
     return run.store
@@ -69,7 +69,7 @@ def test_a_table_of_the_first_release_stops_logging_values(spark, result, tmp_pa
 
 @pytest.mark.parametrize("in_catalog", [False, True])
 def test_a_replaced_cohort_is_vacuumed_as_its_owner_says(eager, tmp_path, in_catalog):
-    run, location = Run(Store(eager, tmp_path / "out"), "cohort", SilentJournal()), str(tmp_path / "visits")
+    run, location = Run(open_store(eager, tmp_path / "out"), "cohort", SilentJournal()), str(tmp_path / "visits")
     if in_catalog:
         eager.sql(f"CREATE SCHEMA replaced LOCATION '{tmp_path}'")
         location = "replaced.visits"
@@ -91,7 +91,7 @@ def test_a_replaced_cohort_is_vacuumed_as_its_owner_says(eager, tmp_path, in_cat
 )
 def test_other_files_in_a_cohort_s_folder_are_never_vacuumed(eager, tmp_path, monkeypatch, folder, listed):
     monkeypatch.setattr(delta_tables, "MAX_LISTED", listed)
-    run = Run(Store(eager, tmp_path / "out"), "cohort", SilentJournal())
+    run = Run(open_store(eager, tmp_path / "out"), "cohort", SilentJournal())
     write_cohort(run, study := tmp_path / "study", PATIENT)
     (study / folder).mkdir(parents=True)
     (other := study / folder / "part-00000-a.parquet").touch()
@@ -101,7 +101,9 @@ def test_other_files_in_a_cohort_s_folder_are_never_vacuumed(eager, tmp_path, mo
 
 def test_a_killed_write_s_file_is_vacuumed_though_the_dry_run_is_cut_off(eager, tmp_path, monkeypatch):
     monkeypatch.setattr(delta_tables, "MAX_LISTED", 1)
-    write_cohort(run := Run(Store(eager, tmp_path / "out"), "cohort", SilentJournal()), tmp_path / "study", PATIENT)
+    write_cohort(
+        run := Run(open_store(eager, tmp_path / "out"), "cohort", SilentJournal()), tmp_path / "study", PATIENT
+    )
     (orphan := tmp_path / "study" / "part-00000-a.parquet").touch()
     write_cohort(run, tmp_path / "study", "second")
     assert not orphan.exists() and run.journal.warnings == []
@@ -113,7 +115,7 @@ def test_a_dropped_scratch_table_has_no_file_to_undrop(spark, tmp_path):
     assert caching._stored(spark.range(5), "managed", caching._Scratch("spark_catalog.undropped")).count() == 5
     spark.sql(f"CREATE TABLE undropped.external USING delta LOCATION '{(folder := tmp_path / 'managed')}'")
     assert list(folder.glob("*.parquet"))
-    caching._drop(spark, "SPARK_CATALOG.undropped", "external")
+    scratch_tables.drop(spark, "SPARK_CATALOG.undropped", "external")
     assert (folder / "_delta_log").exists() and not list(folder.glob("*.parquet"))
     caching._release("managed")
     assert spark.catalog.listTables("undropped") == []

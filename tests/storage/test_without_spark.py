@@ -18,8 +18,8 @@ from rxspark.config import CsvSettings
 from rxspark.intake.parsing.cells import texts
 from rxspark.runtime.journal import Journal
 from rxspark.storage import without_spark
-from rxspark.storage.inputs import read_table
-from rxspark.storage.without_spark import read_in_process
+from rxspark.storage.inputs.in_process import read_in_process
+from rxspark.storage.inputs.on_spark import read_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")
 

@@ -13,7 +13,7 @@ from rxspark.config import CohortSettings, CsvSettings
 from rxspark.config.locations import to_read
 from rxspark.engine.spark_table import SparkTable
 from rxspark.errors import ConfigError, InputError, quoted
-from rxspark.storage.folders import tables_in
+from rxspark.storage.inputs.folders import tables_in
 
 # Each format's reader, and the table by which it is recognised.
 FORMATS = {"omop": (read_omop, "person"), "synthea": (read_synthea, "patients"), "long": (read_long_form, "persons")}

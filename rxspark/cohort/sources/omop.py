@@ -6,11 +6,10 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from rxspark.cohort.sources.fields import date_from
+from rxspark.cohort.sources.omop_concepts import RACES, SEXES
 from rxspark.cohort.sources.records import DISPENSED, GIVEN, LISTED, ORDERED, Reader, Records, Tables, says_hospital
 from rxspark.engine.cluster import look_up
 
-SEXES = {"8507": "male", "8532": "female"}
-RACES = {"8527": "white", "8516": "black", "8515": "asian", "8657": "native", "8557": "hawaiian"}
 # Inpatient, the same by way of emergency or as a place of service, and intensive care.
 ADMISSIONS = ("9201", "262", "8717", "32037")
 # With emergency visits. Their descendants count too.

@@ -34,18 +34,31 @@ def select_new(
     table: Table,
     read: Callable[[list[str]], Visits],
     model: FittedModel,
-    references: Rows,
+    references: Rows | None,
+    fingerprint: str,
     config: Config,
     journal: Journal,
 ) -> Selection:
-    """`read` cleans the table as the model does, and keeps the further columns that it is given."""
+    """`read` cleans the table as the model does, and keeps the further columns that it is given.
+
+    A model without its `references` knows its training table only as a whole, by the `fingerprint`.
+    """
     find_roles(table, config.columns, True, problems := Problems())
     problems.raise_any()
     extras = find_extras(table, config)
     everything = read(extras.names)
     backend, notes = everything.backend, list[str]()
-    with journal.stage("Leaving out the training visits"):
-        visits, old = without_training_visits(backend, treated(everything), model, references, notes)
+    if references is not None:
+        with journal.stage("Leaving out the training visits"):
+            visits, old = without_training_visits(backend, treated(everything), model, references, notes)
+    elif everything.census.fingerprint == fingerprint:
+        raise InputError(f"{table.label} is the table that the model was trained on. Give it other visits.")
+    else:
+        visits, old = treated(everything), {SEEN: 0}
+        notes.append(
+            "The model came without its training visits, so none could be left out. If the table has any of them, the "
+            "gain is overstated."
+        )
     grouping = Grouping.from_counts(*by_treatment(backend.strata(visits, MAX_STRATA)), config.model.min_group_visits)
     if not grouping.visits:
         why = "so there is nothing to judge the model by."

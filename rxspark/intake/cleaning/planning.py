@@ -15,9 +15,17 @@ from rxspark.intake.profiling.readers import ColumnReader
 from rxspark.intake.tables.columns import Roles, by_column, expand, find, find_features, find_roles, named
 from rxspark.intake.tables.table import Table
 from rxspark.method.encoding import Kind
-from rxspark.rules.states import column_names
+from rxspark.rules.states import column_names, columns_in_rules
 
 ANY_VALUE = None, None
+
+
+def named_columns(config: Config) -> list[str]:
+    """Every name that the settings take for a column of the table."""
+    roles = (getattr(config.columns, role) for role in Roles.__dataclass_fields__)
+    in_rules, evaluation = columns_in_rules(config.policy), config.evaluation
+    extras = *(evaluation.subgroups or ()), *evaluation.negative_controls, *evaluation.propensities.values()
+    return [name for name in (*roles, *config.columns.features, *in_rules, *extras) if isinstance(name, str)]
 
 
 def plan_cleaning(

@@ -14,5 +14,7 @@ def find_outcome(column: OutcomeColumn, settings: OutcomeSettings) -> Outcome:
     """The kind that the settings name, or else the first that suits the training visits."""
     if settings.kind != "auto":
         return KINDS[settings.kind]()
-    kinds = dict.fromkeys([Binary, Count, Massed, *KINDS.values()])  # an event would pass for a count, and so on
-    return next((kind for kind in kinds if kind.suits(column, settings)), Continuous)()
+    first: list[type[Outcome]] = [Binary, Count, Massed]  # an event would pass for a count, and a count for massed
+    return next(
+        (kind for kind in dict.fromkeys([*first, *KINDS.values()]) if kind.suits(column, settings)), Continuous
+    )()

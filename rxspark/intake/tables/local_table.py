@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
@@ -42,18 +42,3 @@ class LocalTable(Table):
         return RawBatch(
             {name: cells.filter(pa.array(kept)) for name, cells in batch.columns.items()}, batch.malformed[kept]
         )
-
-
-@dataclass(frozen=True)
-class ArrowTable(LocalTable):
-    """`frame` is an Arrow table, and `types` says how each of its columns was stored."""
-
-    types: Sequence[ColumnType] = field(default_factory=list)
-
-    def column(self, name: str) -> tuple[ColumnType, pa.Array]:
-        stored, cells = self.types[place := self.names.index(name)], self.frame.column(place)
-        if stored.family == "nested":
-            return stored, pa.nulls(len(cells))
-        return stored, (
-            cells if stored.family in ("number", "boolean") else cells.cast(pa.large_string())
-        ).combine_chunks()

@@ -84,3 +84,7 @@ class Table(ABC):
                 f'Column "{name}" of {self.label} has the type {stored.name}, and a number is needed. '
                 "Convert it (a date to an age, say), or leave it out."
             )
+
+
+def aliases(count: int) -> list[str]:
+    return [f"c{index}" for index in range(count)]

@@ -22,6 +22,7 @@ from rxspark.runtime.journal import Journal
 
 # A pandas or a Spark DataFrame. Steps use only what both can do: `rows.columns`, `rows[names]` and `rows[condition]`.
 Rows = Any
+Column = Any
 Answer = TypeVar("Answer")
 
 
@@ -52,6 +53,20 @@ class Backend(Protocol):
         """Compute rows once for all their uses: `now`, or at the first."""
 
     def with_constants(self, rows: Rows, **values: str) -> Rows: ...
+
+    def with_columns(self, rows: Rows, **columns: Column) -> Rows: ...
+
+    def recoded(self, column: Column, codes: Mapping[Any, Any], default: Any) -> Column: ...
+
+    def first_known(self, column: Column, fallback: Column) -> Column: ...
+
+    def only_where(self, column: Column, condition: Column) -> Column:
+        """Null in the other rows."""
+
+    def count_by(self, rows: Rows, name: str) -> dict[Any, int]: ...
+
+    def awaiting_outcome(self, visits: Rows) -> Rows:
+        """The cleaned visits with no readable future outcome, and no reason for having none."""
 
     def rename(self, rows: Rows, **names: str) -> Rows: ...
 

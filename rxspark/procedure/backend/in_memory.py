@@ -20,6 +20,7 @@ from rxspark.procedure.backend.hash_sampling import Draw, buckets
 from rxspark.procedure.backend.search import Neighborhoods, Search, blocks_of
 from rxspark.rules.states import HOLDS, UNKNOWN
 from rxspark.runtime.journal import Journal
+from rxspark.runtime.progress import counted
 
 Frame: TypeAlias = pd.DataFrame
 
@@ -63,13 +64,32 @@ class InMemory(Backend):
         return levels, dict(enumerate(map(len, counts)))
 
     def map(self, rows: Frame, function: Callable[[Frame], Frame], schema: str) -> Frame:
-        return function(rows) if len(rows) else _empty(schema)
+        return function(rows) if len(rows) else empty(schema)
 
     def keep(self, rows: Frame, now: bool = False) -> Frame:
         return rows
 
     def with_constants(self, rows: Frame, **values: str) -> Frame:
         return rows.assign(**values)
+
+    def with_columns(self, rows: Frame, **columns: pd.Series) -> Frame:
+        return rows.assign(**columns)
+
+    def recoded(self, column: pd.Series, codes: Mapping[Any, Any], default: Any) -> pd.Series:
+        places = pd.Index(list(codes), dtype=object).get_indexer(column.astype(object))
+        return pd.Series(np.array([*codes.values(), default])[places], column.index)
+
+    def first_known(self, column: pd.Series, fallback: pd.Series) -> pd.Series:
+        return column.fillna(fallback)
+
+    def only_where(self, column: pd.Series, condition: pd.Series) -> pd.Series:
+        return column.where(condition)
+
+    def count_by(self, rows: Frame, name: str) -> dict[Any, int]:
+        return rows[name].value_counts(dropna=False).to_dict()
+
+    def awaiting_outcome(self, visits: Frame) -> Frame:
+        return visits[~np.isfinite(visits["future_outcome"]) & visits["no_outcome_reason"].isna()]
 
     def rename(self, rows: Frame, **names: str) -> Frame:
         return rows.rename(columns=names)
@@ -94,22 +114,23 @@ class InMemory(Backend):
 
     def each_bucket(self, rows: Frame, count: int, function: Callable[[Frame], Answer]) -> list[Answer]:
         numbers = buckets(rows, count)
-        return [function(rows[numbers == number]) for number in np.unique(numbers)]
+        return [function(rows[numbers == number]) for number in counted(np.unique(numbers).tolist())]
 
     def each_group(
         self, rows: Frame, calls: Sequence[int], function: Callable[[Frame, int, int], Answer]
     ) -> list[list[Answer]]:
-        parts = (rows[rows["group"] == group] for group in range(len(calls)))
-        return [
-            [function(part, group, call) for call in range(calls[group] if len(part) else 0)]
-            for group, part in enumerate(parts)
-        ]
+        parts = [rows[rows["group"] == group] for group in range(len(calls))]
+        steps = [(group, call) for group, part in enumerate(parts) if len(part) for call in range(calls[group])]
+        answers: list[list[Answer]] = [[] for _ in calls]
+        for group, call in counted(steps):
+            answers[group].append(function(parts[group], group, call))
+        return answers
 
     def in_chunks(self, rows: Frame, count: int, as_chunk: Callable[[Frame], Chunk], at_once: int) -> EachChunk:
         return in_memory(self.each_bucket(rows, count, as_chunk))
 
     def side_by_side(self, function: Callable[[int], Answer], numbers: Sequence[int]) -> list[Answer]:
-        return list(map(function, numbers))
+        return list(map(function, counted(numbers)))
 
     def with_neighbor_means(
         self,
@@ -126,13 +147,15 @@ class InMemory(Backend):
             return finish(rows, near.means(rows) if near else np.zeros((len(rows), search.groups)))
 
         parts = self.each_bucket(visits, search.batches, call)
-        return pd.concat(parts).sort_index() if parts else _empty(schema)
+        return pd.concat(parts).sort_index() if parts else empty(schema)
 
     def run_tasks(self, rows: Frame, stages: Mapping[str, Sequence[Task]], journal: Journal) -> Any:
         answers: dict[Task, Any] = {}
         for name, tasks in stages.items():
             with journal.stage(name):
-                answers |= {task: task.work(rows, [answers[needed] for needed in task.needs]) for task in tasks}
+                answers |= {
+                    task: task.work(rows, [answers[needed] for needed in task.needs]) for task in counted(tasks)
+                }
         return answers.popitem()[1]
 
     def _neighborhoods(self, references: Frame, search: Search) -> Neighborhoods:
@@ -150,6 +173,6 @@ def _drawn(rows: Frame, draw: Draw, share: float | Sequence[float]) -> Flags:
     return draw.uniform(rows) < (np.array(share)[rows["group"]] if isinstance(share, Sequence) else share)
 
 
-def _empty(schema: str) -> Frame:
+def empty(schema: str) -> Frame:
     types = {"double": float, "boolean": bool, "int": np.int32, "long": np.int64}
     return pd.DataFrame({name: np.empty(0, types.get(kind, object)) for name, kind in column_types(schema).items()})

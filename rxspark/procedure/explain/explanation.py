@@ -1,6 +1,9 @@
 """Why a visit got its prescription, as tables and as text."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,6 +18,9 @@ from rxspark.procedure.prescribe.deciding import configured_policy
 from rxspark.rules.classes import costs_of, coverage
 from rxspark.rules.states import DOES_NOT_HOLD, HOLDS
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 FEATURES_SHOWN = 5
 
 
@@ -26,7 +32,7 @@ class Explanation:
     the rules behind the decision. `similarity` has each treatment's heaviest features, with their share of
     the distance's weight and this visit's value, if it has one. `neighbors` has its most similar past visits.
     `moves` counts the treatments given at past visits with the same current treatment: at the most similar, and at all.
-    `must_start` is that setting.
+    `must_start` is that setting, and `scale` says what the predictions are of.
     """
 
     run_id: str
@@ -45,21 +51,51 @@ class Explanation:
     neighbors: pd.DataFrame
     moves: pd.DataFrame = field(default_factory=pd.DataFrame)
     must_start: bool = False
+    scale: str = "predicted outcome"
+
+    @property
+    def headline(self) -> str:
+        """The recommendation, in a sentence."""
+        keeps = self.recommended_treatment == self.current_treatment
+        action = "keep it" if keeps else f"{'start' if self.must_start else 'switch to'} {self.recommended_treatment}"
+        action = action if self.recommended_treatment else "nothing can be recommended"
+        return f"Visit {self.visit_id} is on {self.current_treatment}: {action}."
+
+    def plot(self) -> Figure:
+        """Draw each treatment's predicted outcome, and which is recommended.
+
+        Parameters
+        ----------
+        None
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A new figure, which a notebook shows. It holds patient data.
+
+        Examples
+        --------
+        >>> import rxspark
+        >>> visits = rxspark.simulated_visits("diabetes", 500)
+        >>> columns = dict(visit_id="visit_id", patient_id="patient_id", current_outcome="hba1c", features="age")
+        >>> result = rxspark.fit(visits, {"columns": columns}).prescribe(visits)
+        >>> result.explain("synthetic-v00000007").plot().savefig("why.png")
+        """
+        from rxspark.procedure.explain.picture import draw  # matplotlib is slow to import
+
+        return draw(self)
 
     def __repr__(self) -> str:
         def table(frame: pd.DataFrame) -> str:
             return frame.to_string(index=False, na_rep="", float_format="{:.4g}".format)
 
-        keeps = self.recommended_treatment == self.current_treatment
-        action = "keep it" if keeps else f"{'start' if self.must_start else 'switch to'} {self.recommended_treatment}"
         treatments = self.treatments.assign(probability=self.treatments["probability"].round(4))
         if np.isnan(self.threshold):
             treatments = treatments.drop(columns=["subsample_mean", "subsample_std"])
         if not treatments["required_gain"].any():
             treatments = treatments.drop(columns="required_gain")
         lines = [
-            f"Visit {self.visit_id} is on {self.current_treatment}: "
-            f"{action if self.recommended_treatment else 'nothing can be recommended'}.",
+            self.headline,
             f"{self.reason}: {MEANINGS[Reason(self.reason)]}",
             f"Run {self.run_id}, model {self.model_id}",
             "",
@@ -111,6 +147,7 @@ def describe(
         neighbors=neighbors[["treatment", "visit_id", "distance", "outcome"]].reset_index(drop=True),
         moves=moves,
         must_start=policy.must_start,
+        scale=f"prediction of {model.outcome.subject(config)} ({config.outcome.better} is better)",
     )
 
 
@@ -135,7 +172,12 @@ def _evidence(
     similar, ever = counts["similar_visits"], counts["all_visits"]
     if not ever.any():
         return [f"No training visit was on {old}, so none shows what a move from it does."]
-    if model.moves and len(model.moves.counts) > 1:
+    has_stayers = model.moves and len(model.moves.counts) > 1
+    if not similar.any():  # the model came without its past visits
+        steps = [
+            f"In all, {ever[new]:,} of {ever.sum():,} visits{f' on {old}' if has_stayers else ''} were given {new}."
+        ]
+    elif has_stayers:
         steps = [
             f"Of the {similar.sum()} most similar past visits on {old}, {similar[new]} moved to {new} and "
             f"{similar[old]} stayed. In all, {ever[new]:,} of {ever.sum():,} visits on {old} made this move."

@@ -43,7 +43,7 @@ def explain_visit(
     metrics = [(model.predictor.similarity_weights(m), group.neighbors) for m, group in enumerate(model.groups)]
     others = references[references["patient_id"] != stored["patient_id"]]
     neighbors = _nearest(backend, others, np.array(stored["features"]), metrics)
-    means = np.full((1, len(model.groups)), np.nan)
+    means = np.full((1, len(model.groups)), np.nan if model.uses_neighbors else 0.0)
     for group, members in neighbors.groupby("group"):
         means[0, group] = mean_outcome(members["outcome"].to_numpy()[None])[0]
     # The reason for review is all that is stored of a cell that was set aside. The first release gave no reason.

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -63,8 +63,7 @@ class Predictor(OutcomeModel[TrainingSet]):
     subsample_fraction: float
     neighbor_line: NeighborLine | None = None
     knn_share: float = field(default=1.0, kw_only=True)
-
-    knn_shares: ClassVar[tuple[float, ...]] = (1.0,)
+    knn_shares: tuple[float, ...] = field(default=(1.0,), kw_only=True, compare=False)
 
     @classmethod
     def group_link(cls, outcome: Outcome) -> Link:

@@ -27,7 +27,7 @@ class Pooled(WeightedKnn):
 
     shared: PooledModel = field(kw_only=True)
 
-    knn_shares = KNN_SHARES
+    knn_shares: tuple[float, ...] = field(default=KNN_SHARES, kw_only=True, compare=False)
 
     @classmethod
     def group_link(cls, outcome: Outcome) -> Link:
@@ -43,7 +43,8 @@ class Pooled(WeightedKnn):
 
     @classmethod
     def fit(cls, training: TrainingSet, **parts: Any) -> "Pooled":
-        return super().fit(training, shared=training.pooled)
+        alone = {} if training.config.model.use_neighbors else {"knn_share": 0.0, "knn_shares": (0.0,)}
+        return super().fit(training, shared=training.pooled, **alone)
 
     def to_state(self) -> State:
         return super().to_state() | {"parts": {"shared": to_state(self.shared)}}
@@ -56,7 +57,7 @@ class Pooled(WeightedKnn):
         return self.shared.predict(batch.features, batch.current)[0]
 
     def with_knn_share(self, agreement: Floats) -> "Pooled":
-        return replace(self, knn_share=knn_share(agreement))
+        return replace(self, knn_share=knn_share(agreement)) if len(self.knn_shares) > 1 else self
 
     @property
     def coefficients(self) -> Floats:

@@ -99,9 +99,11 @@ def label_drift(
     if without_model:
         message = f"The current treatment of {plural(without_model, 'visit')} has no model, and so no prediction."
         yield Finding("new_treatment", "current_treatment", message, serious(without_model, model.unmodelled))
+    unnamed = {category.column: category.unnamed_share for category in model.encoder.categories}
     for column, affected in new_levels.items():
         message = f'"{column}" has a level that training never saw in {plural(affected, "visit")}.'
-        yield Finding("new_level", column, message, serious(affected))
+        if (is_serious := serious(affected, unnamed.get(column, 0))) or not unnamed.get(column):
+            yield Finding("new_level", column, message, is_serious)
 
 
 def report(findings: list[Finding], settings: DriftSettings, journal: Journal) -> list[Finding]:

@@ -10,13 +10,20 @@ from pyspark.sql import functions as F
 
 from rxspark.config import CsvSettings
 from rxspark.config.locations import for_spark, without_globs
-from rxspark.engine.spark_table import MALFORMED, SparkTable, aliases
+from rxspark.engine.spark_table import MALFORMED, SparkTable
 from rxspark.errors import ConfigError, InputError
-from rxspark.storage.dialect import IGNORED, SAMPLE_LINES, CsvLayout, Dialect, find_layout, inspect_files
-
-_UNICODE = {"utf-8": "UTF-8", "ascii": "UTF-8", "utf-16": "UTF-16", "utf-32": "UTF-32"}
-_UNICODE |= {"utf-16-le": "UTF-16LE", "utf-16-be": "UTF-16BE"}
-_DOUBLE_BYTE = ("cp932", "shift_jis", "euc_jp", "gbk", "gb2312", "cp949", "euc_kr", "cp950", "big5")
+from rxspark.intake.tables.table import aliases
+from rxspark.storage.inputs.dialect import (
+    DOUBLE_BYTE,
+    IGNORED,
+    SAMPLE_LINES,
+    UNICODE,
+    CsvLayout,
+    Dialect,
+    find_layout,
+    inspect_files,
+    require_decodable,
+)
 
 
 def read_local(spark: SparkSession, files: list[Path], settings: CsvSettings, label: str) -> SparkTable:
@@ -60,28 +67,18 @@ def _read_alike(spark: SparkSession, dialect: Dialect, files: list[Path]) -> Dat
         schema=", ".join(f"{name} string" for name in [*names, MALFORMED]),
         columnNameOfCorruptRecord=MALFORMED,
         quote="" if dialect.unquoted else '"',
-        encoding=_UNICODE.get(dialect.encoding, "ISO-8859-1"),
+        encoding=UNICODE.get(dialect.encoding, "ISO-8859-1"),
         # Only a file that is cut at newline bytes can be read in parallel.
         multiLine=dialect.quoted_line_breaks or dialect.encoding.startswith(("utf-16", "utf-32")),
     )
-    return _rows_of_data(raw if dialect.encoding in _UNICODE else _decoded(raw, dialect), dialect.layout)
-
-
-def require_decodable(dialect: Dialect) -> None:
-    """Refuse an encoding that Spark can neither read nor be helped to."""
-    encoding, upper = dialect.encoding, bytes(range(128, 256))
-    if encoding in _UNICODE or (encoding in _DOUBLE_BYTE and dialect.layout.delimiter < "@"):
-        return  # the second byte of such a character is "@" or above
-    is_one_byte = len(upper.decode(encoding, "replace")) == len(upper)
-    if not is_one_byte or encoding.startswith(("utf", "iso2022", "hz")) or encoding in _DOUBLE_BYTE:
-        raise ConfigError(f"csv.encoding: {encoding} is not supported for this file. Save it as UTF-8.")
+    return _rows_of_data(raw if dialect.encoding in UNICODE else _decoded(raw, dialect), dialect.layout)
 
 
 def _decoded(raw: DataFrame, dialect: Dialect) -> DataFrame:
     """Spark 4 knows no code page but Latin-1. Others are read as that, and put right afterwards."""
     encoding, names, upper = dialect.encoding, raw.columns[:-1], bytes(range(128, 256))
     require_decodable(dialect)
-    if encoding in _DOUBLE_BYTE:
+    if encoding in DOUBLE_BYTE:
 
         def decode(batches: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
             for batch in batches:

@@ -11,7 +11,7 @@ import pandas as pd
 from rxspark.config import CsvSettings
 from rxspark.errors import InputError
 from rxspark.intake.parsing.cells import spelled
-from rxspark.storage.signatures import SAS, SAS_TRANSPORT, SPSS, STATA
+from rxspark.storage.inputs.signatures import SAS, SAS_TRANSPORT, SPSS, STATA
 
 READERS = {STATA: "read_dta", SAS: "read_sas7bdat", SAS_TRANSPORT: "read_xport", SPSS: "read_sav"}
 # In a measurement, a value with such a label is a code for "missing".

@@ -14,13 +14,17 @@ from pathlib import Path
 from typing import IO, Any
 
 from rxspark.config import CsvSettings
-from rxspark.errors import InputError
-from rxspark.storage.signatures import START_BYTES, format_of
+from rxspark.errors import ConfigError, InputError
+from rxspark.storage.inputs.signatures import START_BYTES, format_of
 
 SAMPLE_LINES = 2_000
 DELIMITERS = ",;\t|"
 IGNORED = ' \t\r\n"\ufeff\x1a'
 _WITHOUT_IGNORED = str.maketrans("", "", IGNORED)
+# The encodings that Spark reads, by its names for them, and those of two bytes that it can be helped to read.
+UNICODE = {"utf-8": "UTF-8", "ascii": "UTF-8", "utf-16": "UTF-16", "utf-32": "UTF-32"}
+UNICODE |= {"utf-16-le": "UTF-16LE", "utf-16-be": "UTF-16BE"}
+DOUBLE_BYTE = ("cp932", "shift_jis", "euc_jp", "gbk", "gb2312", "cp949", "euc_kr", "cp950", "big5")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -65,8 +69,18 @@ def inspect_files(files: list[Path], settings: CsvSettings) -> list[Dialect]:
     return dialects
 
 
-def read_rows(path: Path, dialect: Dialect) -> Iterator[list[str]]:
-    """Every row. A quote that closes in the middle of a cell raises csv.Error, as readers differ on what it means."""
+def require_decodable(dialect: Dialect) -> None:
+    """Refuse an encoding that Spark can neither read nor be helped to."""
+    encoding, upper = dialect.encoding, bytes(range(128, 256))
+    if encoding in UNICODE or (encoding in DOUBLE_BYTE and dialect.layout.delimiter < "@"):
+        return  # the second byte of such a character is "@" or above
+    is_one_byte = len(upper.decode(encoding, "replace")) == len(upper)
+    if not is_one_byte or encoding.startswith(("utf", "iso2022", "hz")) or encoding in DOUBLE_BYTE:
+        raise ConfigError(f"csv.encoding: {encoding} is not supported for this file. Save it as UTF-8.")
+
+
+def read_rows(path: Path, dialect: Dialect) -> Any:
+    """A csv.reader. A quote that closes in the middle of a cell raises csv.Error, as readers differ on it."""
     lines, delimiter = _lines(path, dialect.encoding), dialect.layout.delimiter
     quoting: Any = csv.QUOTE_NONE if dialect.unquoted else csv.QUOTE_MINIMAL
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True, quoting=quoting)

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from rxspark.errors import InputError, did_you_mean, quoted
-from rxspark.storage.dialect import SAMPLE_LINES, header_place
+from rxspark.storage.inputs.dialect import SAMPLE_LINES, header_place
 
 
 def read_cells(path: Path, sheet: str | None) -> pd.DataFrame:

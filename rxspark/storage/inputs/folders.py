@@ -12,7 +12,8 @@ from rxspark.config.locations import is_catalog_name, local_path, redacted
 from rxspark.engine.spark_table import SparkTable
 from rxspark.errors import InputError, quoted
 from rxspark.runtime.translation import explained
-from rxspark.storage.inputs import read_table, require_present
+from rxspark.storage.inputs.local_files import require_present
+from rxspark.storage.inputs.on_spark import read_table
 
 _ENTRY = re.compile(
     r"(\w+)(?:\.(?:csv|tsv|txt|parquet|pq|delta|xlsx|dta|sas7bdat|xpt|sav))?(?:\.gz|\.bz2)?", re.IGNORECASE

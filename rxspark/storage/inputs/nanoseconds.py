@@ -13,8 +13,8 @@ from pyspark.sql.pandas.types import from_arrow_schema
 
 from rxspark.engine.cluster import RESULT, as_result, unpacked
 from rxspark.engine.executors import check_executors
-from rxspark.engine.spark_table import aliases
 from rxspark.engine.transfer import Batches
+from rxspark.intake.tables.table import aliases
 
 ROWS_PER_BATCH = 10_000
 _FILE_COLUMNS = ("path", "modificationTime", "length", "content")

@@ -1,0 +1,79 @@
+"""Which figures an evaluation has, and from which of its numbers each is drawn."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from rxspark.config import Config
+from rxspark.evaluation.diagnostics.balance import MAX_IMBALANCE
+from rxspark.evaluation.nuisance.propensity import min_propensity
+from rxspark.evaluation.policies.reference_policies import BEST_SINGLE, TREE
+from rxspark.evaluation.results.verdict import Findings
+from rxspark.report import figures
+from rxspark.report.names import policy_name
+from rxspark.report.words import Words
+
+Drawing = Callable[[], Figure]
+
+WEIGHTS_SHOWN, FEATURES_SHOWN = 20, 15
+FIFTHS = {1: "lowest fifth", 2: "second", 3: "middle", 4: "fourth", 5: "highest fifth"}
+
+
+def drawings_of(findings: Findings, tables: Mapping[str, pd.DataFrame], config: Config) -> dict[str, Drawing]:
+    robust, imputed = by_estimator(tables)
+    gains = _gain_figures(Words(findings, config), tables, robust.assign(other=imputed["gain"]))
+    return {name: draw for name, draw in (gains | _model_figures(findings, tables)).items() if draw}
+
+
+def by_estimator(tables: Mapping[str, pd.DataFrame]) -> list[pd.DataFrame]:
+    """The doubly robust gains and the paper's, by policy."""
+    rows = tables["evaluation"]
+    return [rows[rows["estimator"] == name].set_index("policy") for name in ("doubly_robust", "imputed")]
+
+
+def _gain_figures(words: Words, tables: Mapping[str, pd.DataFrame], gains: pd.DataFrame) -> dict[str, Drawing | None]:
+    """The gains in an event's risk are drawn in percentage points, as the sentences give them."""
+    policy, wording = words.findings.policy, words.findings.outcome.wording
+
+    def forest(rows: pd.DataFrame, versus: str = "current practice", *more: str) -> Drawing | None:
+        label = f"gain in {wording.unit or words.outcome} over {versus}"
+        values = rows.filter(["gain", "gain_low", "gain_high", "other"]) * wording.factor
+        return partial(figures.forest, values, label, *more) if len(rows) else None
+
+    subgroups, fifths = tables["subgroup_gains"], tables["benefit"]
+    fifths = fifths.rename(columns=lambda name: name.replace("observed", "gain").replace("predicted", "other"))
+    simple = [name for name in (TREE, BEST_SINGLE, "current") if name in gains.index]
+    always = gains.index[gains.index.str.startswith("always/")]
+    main, chosen = gains.loc[[policy, *simple, *always]], "The recommendations"
+    paper_rows = gains.drop([*always, *simple, "standard_of_care"]).rename(policy_name)
+    return {
+        "gains": forest(
+            main.rename(lambda name: chosen if name == policy else policy_name(name)), "current practice", chosen
+        ),
+        "fifths": forest(fifths.set_index(fifths["fifth"].map(FIFTHS)), "the best single one", "", "predicted"),
+        "subgroups": forest(subgroups.set_index(subgroups["subgroup"] + ": " + subgroups["level"])),
+        "paper": forest(paper_rows, "current practice", policy_name(policy), "the paper's estimate")
+        if gains["other"].notna().any()
+        else None,
+    }
+
+
+def _model_figures(findings: Findings, tables: Mapping[str, pd.DataFrame]) -> dict[str, Drawing | None]:
+    wording = findings.outcome.wording
+    overall, calibration, balance = (
+        tables["importance"][tables["importance"]["treatment"].isna()],
+        tables["calibration"],
+        tables["balance"],
+    )
+    heaviest = overall.sort_values("coefficient", key=abs, ascending=False).head(WEIGHTS_SHOWN)
+    # Those that fail come first, and then those that differ most, before weighting or after.
+    size = balance[["before", "after"]].abs().max(axis=1) + 1e6 * (balance["after"].abs() > balance["limit"])
+    unequal = balance.loc[size.sort_values(ascending=False).index[:FEATURES_SHOWN]]
+    return {
+        "balance": partial(figures.balance, unequal, MAX_IMBALANCE) if len(unequal) else None,
+        "weights": partial(figures.weights, heaviest, wording.score_scale) if len(heaviest) else None,
+        "calibration": partial(figures.calibration, calibration, wording.noun) if len(calibration) > 1 else None,
+        "overlap": partial(figures.overlap, tables["overlap"], min_propensity(len(tables["overlap"]))),
+    }
