@@ -39,7 +39,9 @@ MORE = {
     "../guide/personalising.md": "evaluation.tree_depth",
     "evaluation.md#the-papers-tables": "evaluation.baselines",
     "operations.md#drift": "drift.action",
-    "operations.md#mlflow": "mlflow.experiment",
+    "operations.md#mlflow": "mlflow.experiment mlflow.registered_model",
+    "../guide/sharing.md": "model.use_neighbors mlflow.patient_data",
+    "commands.md#engines": "engine",
     "cohorts.md#sources": "cohort.source",
     "cohorts.md#definitions": "cohort.definition",
     "spark.md#serverless-compute": "spark.scratch",
@@ -49,7 +51,7 @@ MORE = {
 
 def choices(annotation):
     if get_origin(annotation) is Literal:
-        return list(get_args(annotation))
+        return [word if isinstance(word, str) else json.dumps(word) for word in get_args(annotation)]
     return [choice for own in get_args(annotation) for choice in choices(own)]
 
 

@@ -4,10 +4,10 @@ import hypothesis
 import pytest
 import yaml
 from cohorts import planted, settings
+from engines import LOCAL, SPARK, Engine
 from processes import BIN, LASTING_JVM, main_job, prescribed, succeed
 
 import rxspark
-from rxspark.cli import main
 from rxspark.config import SparkSettings
 from rxspark.runtime.java_home import require_java
 from rxspark.runtime.session import open_session
@@ -73,10 +73,10 @@ def result(model, visits):
 
 
 @pytest.fixture(scope="session")
-def stored_model(spark, model, tmp_path_factory):
+def stored_model(model, tmp_path_factory):
     """An output with the model alone. Tests change only copies of it."""
     folder = tmp_path_factory.mktemp("model") / "out [1] 5%"
-    model.save(folder)
+    LOCAL.save(model, folder)
     return folder
 
 
@@ -84,22 +84,41 @@ def stored_model(spark, model, tmp_path_factory):
 def stored(stored_model, result, tmp_path_factory):
     """The same, with the result as the run "first"."""
     folder = shutil.copytree(stored_model, tmp_path_factory.mktemp("stored") / stored_model.name)
-    result.save(folder, "first")
+    LOCAL.save(result, folder, "first")
     return folder
+
+
+@pytest.fixture(scope="module", params=["local", SPARK])
+def engine(request):
+    return LOCAL if request.param == "local" else Engine("spark", request.getfixturevalue("spark"))
+
+
+@pytest.fixture
+def program(engine, capsys):
+    """Run the program on each engine, and give its exit code, stdout and stderr."""
+    return lambda *arguments: (engine.run(*arguments), *capsys.readouterr())
 
 
 @pytest.fixture
 def cli(spark, capsys):
-    """Run the program in the shared session, and give its exit code, stdout and stderr."""
+    """The same with the default engine, which takes the shared session."""
+    return lambda *arguments: (Engine("auto", spark).run(*arguments), *capsys.readouterr())
 
-    def run(*arguments):
-        try:
-            code = main([str(argument) for argument in arguments]) or 0
-        except SystemExit as stop:
-            code = stop.code
-        return code, *capsys.readouterr()
 
-    return run
+@pytest.fixture(scope="session")
+def mlflow_store(tmp_path_factory):
+    return tmp_path_factory.mktemp("mlflow")
+
+
+@pytest.fixture(scope="module")
+def mlflow_client(mlflow_store):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(mlflow_store)  # where the artifacts go
+        patch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{mlflow_store / 'mlflow.db'}")
+        patch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
+        from mlflow import MlflowClient
+
+        yield MlflowClient()
 
 
 @pytest.fixture

@@ -16,9 +16,10 @@ from rxspark.method.policy.reasons import Reason
 from rxspark.storage import schemas
 
 METHODS = {
-    "Model": "prescribe evaluate save treatments weights",
+    "Model": "prescribe evaluate save export log_to_mlflow treatments weights",
     "Result": "prescriptions thresholds predictions rejected counts explain save",
-    "Evaluation": "verdict counts save write_report",
+    "Evaluation": "verdict counts save write_report plot plots",
+    "Explanation": "plot",
     "Cohort": "visits counts attrition unclassified_drugs unclassified_measurements dropped_records save",
     "RLADRegressor": "__init__ fit predict",
     "WeightedKNNRegressor": "__init__ fit predict kneighbors",

@@ -277,7 +277,6 @@ class Model(Curated):
         Examples
         --------
         >>> import mlflow, rxspark
-        >>> mlflow.set_tracking_uri("sqlite:///mlflow.db")
         >>> visits = rxspark.simulated_visits("diabetes", 500)
         >>> columns = dict(visit_id="visit_id", patient_id="patient_id", current_outcome="hba1c", features="age")
         >>> model = rxspark.fit(visits, {"columns": columns, "model": {"predictor": "pooled", "use_neighbors": False}})

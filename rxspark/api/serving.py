@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import tempfile
+import warnings
 from dataclasses import dataclass
 from importlib import metadata, util
 from pathlib import Path
@@ -55,14 +56,20 @@ def log_model(model: Model, patient_data: bool, name: str, registered: str | Non
     import mlflow.pyfunc
     from mlflow.models import Model as MlflowModel
 
-    with tempfile.TemporaryDirectory(prefix="rxspark-") as folder:
+    with tempfile.TemporaryDirectory(prefix="rxspark-") as folder, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*An input example was not provided")  # it would be a patient's row
         model.export(file := Path(folder, "model.json"), patient_data)
+        entry = None
+        if run_id:  # MLflow would file the model under the active experiment, and not under the run's
+            client = mlflow.MlflowClient()
+            entry = client.create_logged_model(client.get_run(run_id).info.experiment_id, name, run_id).model_id
         return MlflowModel.log(
             None,
             mlflow.pyfunc,
             registered,
             run_id=run_id,
             name=name,
+            model_id=entry,
             loader_module=__name__,
             data_path=str(file),
             signature=_signature(model),

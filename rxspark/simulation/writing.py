@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pyarrow as pa
-import pyarrow.csv
 import pyarrow.parquet as pq
 
 from rxspark.config.locations import for_spark, is_catalog_name, local_path
@@ -48,9 +47,13 @@ def _write_locally(table: SimulatedTable, path: Path, form: str) -> None:
     if form == "delta":
         return DeltaFolder(path).overwrite(pa.RecordBatchReader.from_batches(first.schema, batches))
     path.parent.mkdir(parents=True, exist_ok=True)
+    if form == "csv":
+        for number, batch in enumerate(batches):
+            batch.to_pandas().to_csv(path, mode="a" if number else "w", header=not number, index=False)
+        return
     if path.is_dir():  # Spark's Parquet
         shutil.rmtree(path)
-    with (pyarrow.csv.CSVWriter if form == "csv" else pq.ParquetWriter)(path, first.schema) as writer:
+    with pq.ParquetWriter(path, first.schema) as writer:
         for batch in batches:
             writer.write_batch(batch)
 

@@ -45,7 +45,7 @@ class DeltaFolder:
             rows = table.scan(None if columns is None else list(columns), _predicate(where or {}))
             yield from pa.RecordBatchReader.from_stream(rows, schema)
 
-    def overwrite(self, rows: pa.Table | pa.RecordBatchReader, partitions: Where | None = None, **options: Any) -> None:
+    def overwrite(self, rows: pa.Table | pa.RecordBatchReader, partitions: Where | None = None) -> None:
         """In one commit, replace the whole table, or these `partitions` of it. A table that is not there is made."""
         from deltalake import write_deltalake
 
@@ -59,8 +59,16 @@ class DeltaFolder:
                 partition_by=list(partitions) or None,
                 predicate=_predicate(partitions),
                 configuration=None if self.exists() else PROPERTIES,
-                **options,
+                schema_mode=None if partitions else "overwrite",
             )
+
+    def add_columns(self, schema: pa.Schema) -> None:
+        """Those that the table lacks. A write that merges schemas would also move the partition column."""
+        from deltalake import Schema
+
+        with self._opened() as table:
+            present = {field.name for field in table.schema().fields}
+            table.alter.add_columns([field for field in Schema.from_arrow(schema).fields if field.name not in present])
 
     def set_default(self, name: str, value: str) -> None:
         """Give the table a property, unless it has it."""

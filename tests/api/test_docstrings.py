@@ -7,6 +7,7 @@ from typing import get_args
 import pytest
 
 import rxspark
+from rxspark.api import backends
 from rxspark.config.definition import Definition
 from rxspark.config.sections import Section
 
@@ -24,8 +25,7 @@ def public_functions():
 
 
 FUNCTIONS = {name: function for name, function in public_functions() if name != "Config.required"}
-# These store something or need a session.
-ON_SPARK = [name for name, function in FUNCTIONS.items() if ".save(" in function.__doc__ or name == "build_cohort"]
+ON_SPARK = ["build_cohort", "Cohort.save"]
 
 
 def run_examples(names, **variables):
@@ -43,7 +43,10 @@ def test_the_sections_are_there(name):
 
 @pytest.mark.lengthy
 @pytest.mark.parametrize("name", [name for name in FUNCTIONS if name not in ON_SPARK])
-def test_an_example_in_memory(name, tmp_path, monkeypatch):
+def test_an_example_in_memory(name, tmp_path, monkeypatch, request):
+    if "mlflow" in name:
+        request.getfixturevalue("mlflow_client")
+    monkeypatch.setattr(backends, "has_spark", lambda: False)
     monkeypatch.chdir(tmp_path)
     run_examples([name])
 
@@ -52,7 +55,7 @@ def test_an_example_in_memory(name, tmp_path, monkeypatch):
 @pytest.mark.release
 def test_the_examples_on_spark(spark, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    run_examples(sorted(ON_SPARK, key=lambda name: name != "build_cohort"), spark=spark)
+    run_examples(ON_SPARK, spark=spark)
 
 
 def sections_in(annotation):

@@ -96,7 +96,8 @@ def test_only_what_is_meant_for_users_is_shown(model, result):
     def shown(thing):
         return {name for name in dir(thing) if not name.startswith("_")}
 
-    assert shown(model) == {"model_id", "config", "treatments", "weights", "rejected", "prescribe", "evaluate", "save"}
+    calls = {"prescribe", "evaluate", "save", "export", "log_to_mlflow"}
+    assert shown(model) == {"model_id", "config", "treatments", "weights", "rejected"} | calls
     tables = {"prescriptions", "thresholds", "predictions", "rejected"}
     assert shown(result) == {"run_id", "model", "counts", "explain", "save"} | tables
     assert shown(rxspark.Model) <= shown(model) and shown(rxspark.Result) <= shown(result)
@@ -116,15 +117,20 @@ def test_the_hidden_methods_still_work(model, visits, result):
 
 
 @pytest.mark.lengthy
-def test_nothing_but_storing_needs_spark(tmp_path):
+def test_nothing_but_a_remote_output_needs_spark(tmp_path):
     code = """
 import sys
 sys.modules["pyspark"] = sys.modules["py4j"] = sys.modules["delta"] = None
 import pydoc, re, pathlib, rxspark
 assert "build_cohort" in pydoc.render_doc(rxspark)
 exec(re.search(r"```python\\n(.*?)```", pathlib.Path(sys.argv[1]).read_text("utf-8"), re.DOTALL)[1])
+model.save("out")
+result.save("out")
+assert rxspark.load(None, "out").model_id == rxspark.explain(None, "out", "synthetic-v00000007").model_id
+model.prescribe(visits.drop_duplicates("patient_id")).save("today")
+assert len(rxspark.latest_prescriptions(None, "today")) == visits["patient_id"].nunique()
 try:
-    model.save("out")
+    model.save("main.rx")
 except rxspark.SetupError as error:
     print(error)
 """
@@ -146,3 +152,15 @@ def test_a_warning_points_at_the_user_s_own_call(model, visits):
     with pytest.warns(rxspark.RxSparkWarning) as caught:
         model.prescribe(visits.assign(age=visits["age"] * 12))
     assert {warning.filename for warning in caught if warning.category is rxspark.RxSparkWarning} == {__file__}
+
+
+def test_an_explanation_is_drawn_with_its_numbers_and_its_labels_as_text(visits, tmp_path):
+    data = visits.replace({"B": r"$\frac$"})
+    config = settings(policy={"rules": [{"when": "age > 1", "forbid": "C"}]}, outcome={"better": "higher"})
+    explanation = rxspark.fit(data, config).prescribe(data).explain(data.query("current == 'C'")["visit_id"].iloc[0])
+    (figure := explanation.plot()).savefig(tmp_path / "why.png")
+    (axes,) = figure.axes
+    labels = [label.get_text().replace("\n", " ") for label in axes.get_yticklabels()]
+    assert {f"{explanation.recommended_treatment} (recommended)", "C (current, forbidden)"} < set(labels)
+    assert axes.collections[1].get_offsets()[:, 0].tolist() == explanation.treatments["predicted_outcome"].tolist()
+    assert "higher is better" in axes.get_xlabel().replace("\n", " ")

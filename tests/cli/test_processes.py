@@ -61,7 +61,7 @@ def test_the_example_on_spark_equals_that_in_memory_and_spark_s_noise_goes_to_th
 )
 def test_a_missing_prerequisite_gets_one_message(tmp_path, prelude, environment, message):
     code = f"{prelude}\nfrom rxspark.cli import main; main()"
-    done = start(sys.executable, "-c", code, "demo", "-o", tmp_path / "demo", **environment)
+    done = start(sys.executable, "-c", code, "demo", "-o", tmp_path / "demo", "--set", "engine=spark", **environment)
     assert done.returncode == 4
     assert message in done.stderr.splitlines()[-1]
     assert "Traceback" not in done.stderr

@@ -9,11 +9,10 @@ import pandas as pd
 import pytest
 import yaml
 from cohorts import collect, delta, planted, settings, versions
-from pyspark.sql import functions as F
+from engines import spark_is_slow
 
 import rxspark
-from rxspark.api.backends import open_store
-from rxspark.cli import main
+from rxspark.procedure.backend.batches import column_types
 from rxspark.storage import schemas
 from rxspark.storage.history import not_yet_handled
 
@@ -21,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")
 
 
 @pytest.fixture(scope="module")
-def nights(stored_model, tmp_path_factory):
+def nights(engine, stored_model, tmp_path_factory):
     """Three nights: 30 visits and a bad row; those, an older visit and a newer; and nothing new."""
     folder = tmp_path_factory.mktemp("nights")
     shutil.copytree(stored_model, folder / "out")
@@ -38,11 +37,12 @@ def nights(stored_model, tmp_path_factory):
     for night, rows in (("mon", 30), ("tue's", 33), ("wed", 33)):
         visits[:rows].to_csv(folder / "visits.csv", index=False)
         flags = "--only-new", "--only-without-outcome", "--run-id", night, "--summary", str(folder / "summary.json")
-        main(["prescribe", "-c", str(folder / "c.yaml"), *flags])
+        engine.run("prescribe", "-c", folder / "c.yaml", *flags)
         summaries.append(json.loads((folder / "summary.json").read_text()))
     return folder, summaries
 
 
+@spark_is_slow
 def test_each_visit_is_prescribed_for_once(nights, model):
     folder, summaries = nights
     assert [(s["status"], s["exit_code"], s["counts"]["prescribed"], s["counts"]["rejected"]) for s in summaries] == [
@@ -54,58 +54,74 @@ def test_each_visit_is_prescribed_for_once(nights, model):
     assert delta(folder / "out", "prescriptions")["visit_id"].is_unique
 
 
-def test_the_latest_prescription_goes_by_the_visits_date(nights, spark):
+@spark_is_slow
+def test_the_latest_prescription_goes_by_the_visits_date(nights, engine):
     out = nights[0] / "out"
-    rows = collect(rxspark.latest_prescriptions(spark, out)).set_index("patient_id")
+    rows = collect(engine.latest(out)).set_index("patient_id")
     latest = rows["visit_id"]
     assert (len(latest), *latest[["p0", "p1", "p2", "p9"]]) == (10, "0002", "0031", "0008", "0029")
     assert rows.loc["p9", ["recommended_treatment", "reason"]].tolist() == [None, "rejected: not_a_number: marker"]
 
-    manual = (Path(__file__).parents[2] / "docs" / "reference" / "operations.md").read_text("utf-8")
+
+@pytest.mark.parametrize("engine", ["local"], indirect=True)
+def test_spark_and_the_manual_s_query_find_the_same_latest_prescriptions(nights, engine, spark):
+    out, manual = (
+        nights[0] / "out",
+        (Path(__file__).parents[2] / "docs" / "reference" / "operations.md").read_text("utf-8"),
+    )
+    latest = collect(rxspark.latest_prescriptions(None, out))
+    pd.testing.assert_frame_equal(collect(engine.latest(out)), latest, check_exact=True)
     query = re.sub(r"main\.rx\.(\w+)", rf"delta.`{out}/\1`", re.search(r"```sql\n(.*?)```", manual, re.DOTALL)[1])
-    assert sorted(row.visit_id for row in spark.sql(query).collect()) == sorted(latest)
+    assert sorted(row.visit_id for row in spark.sql(query).collect()) == sorted(latest["visit_id"])
 
 
-def test_a_row_is_only_old_if_it_is_known_to_be(nights, spark):
+@spark_is_slow
+def test_a_row_is_only_old_if_it_is_known_to_be(nights, engine):
     rows = [
         ("0001", "p0", None),
         ("0001", "another patient", None),
         (None, "p0", "missing_visit_id"),
         ("0029", "p9", None),
     ]
-    visits = spark.createDataFrame(rows, "visit_id string, patient_id string, rejection string")
-    left = not_yet_handled(
-        open_store(spark, nights[0] / "out"), visits.withColumn("visit_date", F.lit(None).cast("date")), None
+    schema = "visit_id string, patient_id string, rejection string, visit_date date"
+    dated, store = [(*row, None) for row in rows], engine.store(nights[0] / "out")
+    visits = (
+        engine.spark.createDataFrame(dated, schema)
+        if engine.spark
+        else pd.DataFrame(dated, columns=list(column_types(schema)))
     )
-    assert {row[:3] for row in left.collect()} == set(rows[1:])
+    assert {tuple(row.values())[:3] for row in store.backend.collect(not_yet_handled(store, visits, None))} == set(
+        rows[1:]
+    )
 
 
-def test_listing_and_removing(nights, cli, tmp_path, model):
+@spark_is_slow
+def test_listing_and_removing(nights, program, tmp_path, model):
     shutil.copytree(nights[0], tmp_path, dirs_exist_ok=True)
     config, out = ("-c", tmp_path / "c.yaml"), tmp_path / "out"
-    assert [run["run_id"] for run in json.loads(cli("runs", *config, "--json")[1])] == [
+    assert [run["run_id"] for run in json.loads(program("runs", *config, "--json")[1])] == [
         "wed",
         "tue's",
         "mon",
         model.model_id,
     ]
-    assert re.search(rf"{model.model_id} .* rlad_knn +300 +3", cli("models", *config)[1])
+    assert re.search(rf"{model.model_id} .* rlad_knn +300 +3", program("models", *config)[1])
 
     before = versions(out)
-    assert "is used by the runs" in cli("remove", *config, model.model_id)[2]
-    assert "Would remove 3 runs" in cli("remove", *config, "--older-than", 0, "--dry-run")[1]
-    assert "Removed 0 runs" in cli("remove", *config, "--older-than", 1)[1]
+    assert "is used by the runs" in program("remove", *config, model.model_id)[2]
+    assert "Would remove 3 runs" in program("remove", *config, "--older-than", 0, "--dry-run")[1]
+    assert "Removed 0 runs" in program("remove", *config, "--older-than", 1)[1]
     assert versions(out) == before
 
     (out / "rxspark_scratch_1_0123456789ab").mkdir()
-    assert cli("remove", *config, "tue's", "wed")[0] == 0
+    assert program("remove", *config, "tue's", "wed")[0] == 0
     assert sorted(delta(out, "runs")["run_id"]) == sorted(["mon", model.model_id])
     assert set(delta(out, "prescriptions")["run_id"]) == set(delta(out, "visit_features")["run_id"]) == {"mon"}
     assert {path.name for path in out.iterdir()} <= schemas.SCHEMAS.keys()
 
 
-def test_a_failure_has_a_summary_too(cli, project):
-    code, out, _ = cli("prescribe", "-c", project, "--summary", "-")
+def test_a_failure_has_a_summary_too(program, project):
+    code, out, _ = program("prescribe", "-c", project, "--summary", "-")
     summary = json.loads(out)
     assert (code, summary["exit_code"], summary["status"]) == (5, 5, "failed")
     assert "no finished run" in summary["error"]

@@ -16,6 +16,7 @@ import rxspark
 from rxspark.engine.cluster import spread
 from rxspark.engine.transfer import SLICE_BYTES, in_slices
 from rxspark.method.knn.routing import HOME_BLOCKS, Way, plan_homes
+from rxspark.storage.stores.base import Store
 
 pytestmark = pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")
 

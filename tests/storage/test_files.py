@@ -9,10 +9,10 @@ import pytest
 from cohorts import planted, read
 
 import rxspark
-from rxspark.api.backends import handed_over
+from rxspark.api.backends import handed_over, read_input
 from rxspark.config import CsvSettings
 from rxspark.storage.inputs.csv_on_spark import read_remote
-from rxspark.storage.inputs.in_process import read_in_process
+from rxspark.storage.inputs.in_process import read_locally
 from rxspark.storage.inputs.on_spark import read_table
 from rxspark.storage.inputs.workbooks import sheet_rows
 
@@ -66,9 +66,8 @@ def expected(spark, tmp_path_factory):
 def test_a_csv_as_people_save_it_equals_the_clean_table(spark, tmp_path, expected, name):
     (tmp_path / name).write_bytes(FORMS[name])
     assert rows_of(read_table(spark, str(tmp_path / name))) == expected
-    if name != "line_breaks.csv":  # its carriage returns are left to Spark
-        in_process = read(read_in_process(str(tmp_path / name), CsvSettings()))
-        assert sorted(handed_over(in_process, spark).frame.collect(), key=lambda row: row.visit_id) == expected
+    in_process = read(read_locally(str(tmp_path / name), CsvSettings()))
+    assert sorted(handed_over(in_process, spark).frame.collect(), key=lambda row: row.visit_id) == expected
 
 
 def test_a_code_page_is_asked_for_and_then_read(spark, tmp_path, expected):
@@ -168,7 +167,7 @@ def test_rows_with_too_many_or_too_few_cells_are_rejected(spark, tmp_path):
     ],
     ids=["empty", "header only", "open quote", "thousands", "workbook", "damaged parquet"],
 )
-def test_a_file_that_cannot_be_read_says_why(spark, tmp_path, content, message):
+def test_a_file_that_cannot_be_read_says_why(engine, tmp_path, content, message):
     (path := tmp_path / "visits.csv").write_bytes(content)
     with pytest.raises(rxspark.InputError, match=message):
-        rows_of(read_table(spark, str(path)))
+        read(read_input(engine.spark, str(path), CsvSettings()))

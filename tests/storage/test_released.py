@@ -6,6 +6,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 from cohorts import assert_same, collect, delta, planted, settings
+from engines import LOCAL, spark_is_slow
 from worlds import heard
 
 import rxspark
@@ -48,19 +49,20 @@ def assert_as_stored(result, stored, run_id):
 
 
 @pytest.mark.parametrize("name", ["paper", "pooled"])
-def test_format_1(spark, stored, name):
-    result, warned = heard(rxspark.load(spark, stored, name).prescribe, planted(30, seed=1))
+def test_format_1(engine, stored, name):
+    result, warned = heard(engine.load(stored, name).prescribe, planted(30, seed=1))
     assert_as_stored(result, stored, f"{name}-visits")
     assert ("may recommend moves that nobody made" in warned) == (name == "pooled")
     assert result.counts["unbacked_switches"] is None
 
     if name == "paper":
-        assert_same(result.model.prescribe(spark.createDataFrame(planted(30, seed=1))), result)
+        visits = planted(30, seed=1)
+        assert_same(result.model.prescribe(engine.spark.createDataFrame(visits) if engine.spark else visits), result)
     else:
-        assert "0003" in repr(rxspark.explain(spark, stored, "0003"))
+        assert "0003" in repr(engine.explain(stored, "0003"))
         with pytest.raises(rxspark.StorageError, match=r"Set columns\.visit_date"):
-            rxspark.latest_prescriptions(spark, stored)
-        result.save(stored, "today")
+            engine.latest(stored)
+        engine.save(result, stored, "today")
         rows = delta(stored, "prescriptions")
         assert (rows["run_id"].value_counts().tolist(), list(rows)) == (
             [30] * 3,
@@ -68,18 +70,22 @@ def test_format_1(spark, stored, name):
         )
 
 
-@pytest.mark.slow
-def test_a_new_model_joins_those_of_format_1(spark, stored, model, result, visits):
-    model.save(stored)
-    assert_same(rxspark.load(spark, stored, model.model_id).prescribe(visits), result)
-    assert_as_stored(rxspark.load(spark, stored, "paper").prescribe(planted(30, seed=1)), stored, "paper-visits")
+@spark_is_slow
+@pytest.mark.parametrize(("folder", "name"), [("format_1", "paper"), ("format_2", "curves")])
+def test_a_new_model_joins_the_released_ones(engine, tmp_path, folder, name, model, result, visits):
+    stored = shutil.copytree(FIXTURES / folder, tmp_path / "out")
+    engine.save(model, stored)
+    for reader in {engine, LOCAL}:
+        assert_same(reader.load(stored, model.model_id).prescribe(visits), result)
+        old = reader.load(stored, name).prescribe(planted(30, seed=1).drop(columns="later"))
+        assert_as_stored(old, stored, f"{name}-visits")
 
 
 @pytest.mark.parametrize("name", ["events", "curves"])
-def test_format_2(spark, tmp_path, name):
+def test_format_2(engine, tmp_path, name):
     """`events` is rlad_knn for an outcome in two labels, and `curves` is pooled. Both have the guards on."""
     stored = shutil.copytree(FIXTURES / "format_2", tmp_path / "out")
-    model = rxspark.load(None, stored, name)
+    model = engine.load(stored, name)
     result = model.prescribe(planted(30, seed=1).drop(columns="later"))
     assert_as_stored(result, stored, f"{name}-visits")
     assert result.counts["switched"] and result.explain("0003").moves["similar_visits"].sum() == 100

@@ -14,7 +14,6 @@ def find_outcome(column: OutcomeColumn, settings: OutcomeSettings) -> Outcome:
     """The kind that the settings name, or else the first that suits the training visits."""
     if settings.kind != "auto":
         return KINDS[settings.kind]()
-    first: list[type[Outcome]] = [Binary, Count, Massed]  # an event would pass for a count, and a count for massed
-    return next(
-        (kind for kind in dict.fromkeys([*first, *KINDS.values()]) if kind.suits(column, settings)), Continuous
-    )()
+    kinds: list[type[Outcome]] = [Binary, Count, Massed]  # an event would pass for a count, and a count for massed
+    kinds += [kind for kind in KINDS.values() if kind not in kinds]
+    return next((kind for kind in kinds if kind.suits(column, settings)), Continuous)()

@@ -112,4 +112,6 @@ class LocalStore(Store):
         )
 
     def _overwrite(self, table: str, keys: Sequence[str], rows: pa.Table, add_columns: bool) -> None:
-        self._table(table).overwrite(rows, {schemas.key(table): keys}, schema_mode="merge" if add_columns else None)
+        if add_columns:
+            self._table(table).add_columns(rows.schema)
+        self._table(table).overwrite(rows, {schemas.key(table): keys})

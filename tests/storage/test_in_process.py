@@ -1,6 +1,7 @@
 """A local file gives the same cells in this process as on Spark."""
 
 import sys
+import time
 from datetime import date
 from decimal import Decimal
 
@@ -17,8 +18,8 @@ from rxspark.api.backends import handed_over
 from rxspark.config import CsvSettings
 from rxspark.intake.parsing.cells import texts
 from rxspark.runtime.journal import Journal
-from rxspark.storage import without_spark
-from rxspark.storage.inputs.in_process import read_in_process
+from rxspark.storage.inputs import in_process
+from rxspark.storage.inputs.in_process import read_in_process, read_locally
 from rxspark.storage.inputs.on_spark import read_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")
@@ -53,7 +54,8 @@ CELLS = {
     "tab before a quote": ["a", '\t"a,b"', '\x0b"a"'],
     "text after a quote": ["a", '"a"b', '"a" '],
 }
-LEFT_TO_SPARK = "returns", "tab before a quote", "text after a quote"
+AMBIGUOUS = "tab before a quote", "text after a quote"
+LEFT_TO_SPARK = "returns", *AMBIGUOUS
 
 
 def rows_of(columns, malformed):
@@ -70,10 +72,12 @@ def test_awkward_cells_and_ragged_rows(spark, tmp_path, kind, delimiter, ending)
     ]
     lines = [delimiter.join(row) for row in [list("abcdefgh"), *rows, [], list("abcdefgh"), [""] * 8]]
     (path := tmp_path / "a.csv").write_bytes(ending.join(lines).encode())
-    here = read_in_process(str(path), CsvSettings())
-    if kind in LEFT_TO_SPARK:
-        assert here is None
+    assert (read_in_process(str(path), CsvSettings()) is None) == (kind in LEFT_TO_SPARK)
+    if kind in AMBIGUOUS:
+        with pytest.raises(rxspark.InputError, match=r"a\.csv, line 2: a stray quote"):
+            read_locally(str(path), CsvSettings())
         return
+    here = read_locally(str(path), CsvSettings())
     *columns, malformed = zip(*read_table(spark, str(path)).frame.collect(), strict=True)
     batch = here.batch(here.names)
     assert rows_of(batch.columns.values(), batch.malformed.tolist()) == rows_of(map(pa.array, columns), malformed)
@@ -100,6 +104,33 @@ def test_parquet_columns_have_the_same_types_and_text(spark, tmp_path):
         assert here.head(name, 2).to_pylist() == there.head(name, 2).to_pylist()
 
 
+def test_what_spark_wrote_has_the_same_cells_on_the_local_engine(spark, tmp_path):
+    columns = "id", "timestamp_seconds(id * 9000001.5) AS at", "if(id = 1, null, 'a/b ü=' || id % 2) AS part"
+    frame, mapped = spark.range(9).selectExpr(*columns), {"delta.columnMapping.mode": "name"}
+    frame.write.parquet(str(tmp_path / "parquet"), partitionBy="part")
+    frame.selectExpr("*", "id AS later").limit(2).write.parquet(str(tmp_path / "parquet"), "append", "part")
+    frame.write.options(**mapped, **{"delta.enableDeletionVectors": "true"}).save(str(tmp_path / "delta"), "delta")
+    spark.sql(f"DELETE FROM delta.`{tmp_path / 'delta'}` WHERE id = 3")
+    for path in map(str, tmp_path.iterdir()):
+        here, there = read_locally(path, CsvSettings()), read_table(spark, path)
+        *columns, malformed = zip(*there.raw(there.names).collect(), strict=True)
+        assert sorted(here.names) == sorted(there.names)
+        assert rows_of(here.batch(there.names).columns.values(), malformed) == rows_of(
+            map(pa.array, columns), malformed
+        )
+
+
+def test_a_time_with_a_zone_has_this_machine_s_day(tmp_path, monkeypatch):
+    times = pd.to_datetime(["2024-02-01 04:30", "2024-07-01 04:30", None], utc=True)
+    pd.DataFrame({"at": times}).to_parquet(tmp_path / "a.parquet")
+    with monkeypatch.context() as patch:
+        patch.setenv("TZ", "EST5EDT,M3.2.0,M11.1.0")
+        time.tzset()
+        cells = read_locally(str(tmp_path / "a.parquet"), CsvSettings()).head("at", 3)
+    time.tzset()
+    assert cells.to_pylist() == ["2024-01-31 23:30:00", "2024-07-01 00:30:00", None]
+
+
 def test_what_this_process_cannot_read_as_spark_would_is_left_to_spark(tmp_path, monkeypatch):
     planted().to_parquet(tmp_path / "parts", partition_cols=["treatment"])
     planted().assign(at=pd.Timestamp("2024-01-31", tz="UTC")).to_parquet(tmp_path / "zoned.parquet")
@@ -108,7 +139,7 @@ def test_what_this_process_cannot_read_as_spark_would_is_left_to_spark(tmp_path,
     assert read_in_process(str(tmp_path / "zoned.parquet"), CsvSettings()) is None
     assert read_in_process("s3://bucket/a.csv", CsvSettings()) is None
     assert read_in_process(str(path), CsvSettings()) is not None
-    monkeypatch.setattr(without_spark, "memory_bytes", lambda: 100_000)
+    monkeypatch.setattr(in_process, "memory_bytes", lambda: 100_000)
     assert read_in_process(str(path), CsvSettings()) is None
 
 
