@@ -13,7 +13,7 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: java docs demo quick validate test test-deployed test-slow example lint pack bench bench-intervals bench-verdicts bench-policies bench-effects bench-switching bench-designs
 
 demo: java  ## Simulate a cohort, run it and evaluate it, without the paper's tables
-	$(BIN)/rxspark demo --set evaluation.baselines=false
+	$(BIN)/rxspark demo --set engine=spark --set evaluation.baselines=false
 
 quick: $(READY)  ## Run the short tests of every layer below Spark. They need no Java
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -m "not (spark or lengthy or slow or validation)" $(DEPLOYED:%=--ignore %) --ignore tests/validation
@@ -57,7 +57,7 @@ lint: $(READY)  ## Check style, layers and types
 
 bench: java  ## Measure speed, and print the paper's tables
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[bench]"
-	for name in neighbors rlad join fixed_cost in_memory release scale records; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in neighbors rlad join fixed_cost engines release scale records; do $(BIN)/python benchmarks/$$name.py || exit; done
 	$(BIN)/python benchmarks/cohorts.py
 
 bench-intervals: $(READY)  ## Check the 95% intervals against the simulator's truth

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from rxspark.procedure.explain.explanation import Explanation
     from rxspark.simulation.visits import simulated_visits
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Cohort",

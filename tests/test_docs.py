@@ -103,6 +103,14 @@ def test_the_guide_s_running_example_prints_what_it_shows(tmp_path, monkeypatch,
     assert_prints_what_it_shows("".join(page(f"guide/{name}") for name in names), capsys)
 
 
+@pytest.mark.validation
+@pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")
+def test_the_page_on_sharing_runs(tmp_path):
+    program = "\n".join(re.findall(r"```python\n(.*?)```", page("guide/sharing"), re.DOTALL))
+    done = succeed(BIN / "python", "-c", f"{program}print(len(advice))", cwd=tmp_path, MLFLOW_DISABLE_TELEMETRY="true")
+    assert done.stdout.split() == ["True", "5"]
+
+
 @pytest.mark.slow
 def test_the_site_builds_without_a_warning(tmp_path):
     succeed(BIN / "sphinx-build", "--quiet", "--fail-on-warning", ROOT / "docs", tmp_path)

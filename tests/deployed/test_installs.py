@@ -11,7 +11,6 @@ from cohorts import delta
 from processes import ROOT, installed, main_job, prescribed, succeed
 
 pytestmark = pytest.mark.slow
-DEFINITION = "from rxspark.config.definition import shipped_text; print(shipped_text('diabetes'))"
 
 
 def path_without_java(folder):
@@ -44,22 +43,34 @@ def test_the_main_job_from_a_wheel(wheel, locally, tmp_path):
     pd.testing.assert_frame_equal(prescribed(tmp_path / "out"), locally, rtol=1e-6)
 
 
-def test_pandas_alone(wheel, tmp_path):
+def test_the_readme_after_a_plain_install(wheel, tmp_path):
     """Without pyspark and Java, and with the newest pandas."""
-    own = installed(tmp_path, wheel)
-    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[1]
+    own, readme = installed(tmp_path, wheel), (ROOT / "README.md").read_text("utf-8")
+
+    def run(program, *arguments):
+        return succeed(own / program, *arguments, cwd=tmp_path, PATH=str(own), JAVA_HOME="").stdout
+
+    install, *commands = (
+        line.partition("#")[0].split() for line in re.search(r"```sh\n(.*?)\n```", readme, re.S)[1].split("\n")
+    )
+    quick = "--set", "evaluation.repetitions=1", "--set", "evaluation.baselines=false", "--set", "model.subsamples=5"
+    assert install == ["pip", "install", "."]
+    assert "Visit synthetic-v00000007 is on" in [run(*command, *quick) for command in commands][-1]
+    assert "<html" in (tmp_path / "synthetic" / "out" / "report.html").read_text("utf-8")
+    assert "No visit needs" in run("rxspark", "prescribe", "-c", "synthetic/rxspark.yaml", "--only-new")
+    assert "Wrote rxspark.yaml" in run("rxspark", "init", "synthetic/visits.csv")
+    assert "hba1c" in run("rxspark", "definition", "diabetes")
+
     more = """
 import importlib.util
 assert not importlib.util.find_spec("pyspark")
 help(rxspark)
-evaluation = rxspark.evaluate(visits[:600], config | {"evaluation": {"repetitions": 1, "baselines": False}})
-assert "<html" in evaluation.html
-print(evaluation.verdict)
+model.export("model.json")
+rxspark.load_model("model.json").prescribe(visits.drop_duplicates("patient_id")).save("out")
+assert len(rxspark.latest_prescriptions(None, "out")) == visits["patient_id"].nunique()
 """
-    printed = succeed(own / "python", "-c", example + more, cwd=tmp_path, PATH=str(own), JAVA_HOME="").stdout
+    printed = run("python", "-c", re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1] + more)
     assert "Visit synthetic-v00000007 is on" in printed and "prescribe(self" in printed
-    assert printed.splitlines()[-1] in ("better", "not_shown_better", "cannot_be_judged")
-    assert "hba1c" in succeed(own / "python", "-c", DEFINITION, cwd=tmp_path).stdout
 
 
 def test_a_fit_from_a_zip_as_py_files_ships_it(wheel, tmp_path):
@@ -77,11 +88,11 @@ print(rxspark.WeightedKNNRegressor(1).fit([[0], [1]], [3, 4]).predict([[1]]))
 
 @pytest.mark.starts_spark
 @pytest.mark.release
-def test_saving_and_loading_start_a_session_of_their_own(tmp_path):
+def test_saving_on_spark_starts_a_session_of_its_own(tmp_path):
     program = """
 from cohorts import assert_same, planted, settings
 import rxspark
-model = rxspark.fit(planted(), settings())
+model = rxspark.fit(planted(), settings(engine="spark"))
 model.save("out")
 assert_same(rxspark.load(None, "out").prescribe(planted()), model.prescribe(planted()))
 """

@@ -5,7 +5,7 @@ import sys
 
 import pandas as pd
 import pytest
-from cohorts import delta
+from cohorts import collect, delta
 from processes import BIN, installed, main_job, prescribed, start, succeed
 
 pytestmark = pytest.mark.slow
@@ -55,6 +55,12 @@ def test_16_4_with_the_main_job_on_spark_3_5(wheel, locally, tmp_path):
     assert done.returncode == 0, done.stderr[-3000:]
     assert '"spark": "3.5.' in delta(tmp_path / "out", "runs")["versions"][0]
     pd.testing.assert_frame_equal(prescribed(tmp_path / "out"), locally, rtol=1e-6)
+
+    flags = *main_job(tmp_path), "--set", "engine=local"
+    succeed(own / "rxspark", "prescribe", *flags, "--run-id", "local", cwd=tmp_path)
+    rows = delta(tmp_path / "out", "prescriptions").query("run_id == 'local'")
+    pd.testing.assert_frame_equal(collect(rows), locally, rtol=1e-6)
+    assert "Visit 0007 is on" in succeed(own / "rxspark", "explain", *flags, "0007", cwd=tmp_path).stdout
 
 
 @pytest.mark.release

@@ -38,7 +38,7 @@ def draw(explanation: Explanation) -> Axes:
         label.set(color=ACCENT if colour == ACCENT else INK, fontweight="bold" if colour == ACCENT else "normal")
     reason = MEANINGS[Reason(explanation.reason)] + ". Marked for review" * explanation.needs_review
     axes.figure.suptitle(
-        f"{wrapped(explanation.headline, 62)}\n{wrapped(reason[0].upper() + reason[1:] + '.', 62)}", size=10
+        f"{wrapped(explanation.headline, 72)}\n{wrapped(reason[0].upper() + reason[1:] + '.', 72)}", size=10
     )
     axes.figure.legend(loc="outside lower right", ncols=2, frameon=False)
     return axes
