@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 
-MAX_PROBLEMS = 100
+MAX_PROBLEMS = MOST_PROBLEMS = 100  # the second is its released name
 
 
 class RxSparkError(Exception):
@@ -99,11 +99,11 @@ def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def listed(entries: Iterable[str], max_shown: int = 8) -> str:
+def listed(entries: Iterable[str], most: int = 8) -> str:
     """Entries for a message, cut short if there are many."""
     shown = list(entries)
-    return ", ".join(shown[:max_shown]) + (f" and {len(shown) - max_shown} more" if len(shown) > max_shown else "")
+    return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
 
 
-def quoted(names: Iterable[str], max_shown: int = 8) -> str:
-    return listed((f'"{name}"' for name in names), max_shown)
+def quoted(names: Iterable[str], most: int = 8) -> str:
+    return listed((f'"{name}"' for name in names), most)

@@ -50,7 +50,8 @@ def as_table(visits: Any, config: Config) -> Table:
         return SparkTable.from_frame(visits, LABEL, date_order)
     package, name = type(visits).__module__.partition(".")[0], type(visits).__name__
     if (package, name) == ("polars", "DataFrame"):
-        return ArrowTable.from_arrow(visits.to_arrow(), LABEL, date_order)
+        too_wide = {name: str for name, kind in visits.schema.items() if str(kind).endswith("Int128")}  # for Arrow
+        return ArrowTable.from_arrow(visits.cast(too_wide).to_arrow(), LABEL, date_order)
     if isinstance(visits, pa.Table | pa.RecordBatch):
         return ArrowTable.from_arrow(pa.table(visits), "the table", date_order)
     kind = f"{package}.{name}".removeprefix("builtins.")

@@ -27,7 +27,7 @@ from rxspark.procedure.fit import fitting
 from rxspark.procedure.fit.joint_fit import needs_pooled_model
 from rxspark.procedure.model.compatibility import check_settings, differences
 from rxspark.procedure.model.fitted_model import FittedModel
-from rxspark.procedure.model.sharing import for_sharing
+from rxspark.procedure.model.sharing import for_sharing, refuse_personal_levels
 from rxspark.procedure.prescribe.prescribing import prescribe
 from rxspark.runtime.journal import Journal
 from rxspark.runtime.threads import one_thread
@@ -215,10 +215,11 @@ class Model(Curated):
             if not run.is_finished():
                 counts = self.provenance.counts | (WITHOUT_VISITS if self.references is None else {})
                 run.commit(self.tables(), self.model_id, replace(self.provenance, counts=counts), self.tracker())
-            elif load_model(store, self.model_id)[1].digest != self.parameters.digest:
-                raise StorageError(
-                    f'{store.label} holds another model called "{self.model_id}". Save this one elsewhere.'
-                )
+                return self.model_id
+            _, stored, references, _ = load_model(store, self.model_id)
+        if stored.digest != self.parameters.digest or (references is None and self.references is not None):
+            what = "another model" if stored.digest != self.parameters.digest else "a copy without past visits"
+            raise StorageError(f'{store.label} holds {what} called "{self.model_id}". Save this one elsewhere.')
         return self.model_id
 
     def export(self, path: Output, patient_data: bool = False) -> None:
@@ -226,6 +227,8 @@ class Model(Curated):
 
         The file holds no patient's id, row or outcome. So the call fails for a model that predicts from its nearest
         past visits. `model.predictor: pooled` with `model.use_neighbors: false` fits one that never does.
+
+        It is not anonymous: it has each feature's range and common levels and, for a count, the largest in training.
 
         Parameters
         ----------
@@ -248,9 +251,15 @@ class Model(Curated):
         """
         if self.parameters.uses_neighbors and not patient_data:
             raise ConfigError(NEEDS_VISITS.format(self.model_id))
+        if patient_data and self.references is None:
+            raise ConfigError(f'The model "{self.model_id}" came without its past visits. Leave out patient_data.')
+        file = local_file(path)
+        if not patient_data and self.references is not None:
+            with checked(session_of(self.references)):
+                refuse_personal_levels(backend_for(self.references), self.references, self.parameters.encoder)
         references = self._references.on(None) if patient_data else None
         parameters = self.parameters if patient_data else for_sharing(self.parameters, self.config)
-        ModelFile(self.model_id, self.config, parameters, references, self.provenance).write(local_file(path))
+        ModelFile(self.model_id, self.config, parameters, references, self.provenance).write(file)
 
     def log_to_mlflow(
         self, name: str = "model", registered_model: str | None = None, patient_data: bool = False

@@ -14,6 +14,7 @@ import pandas as pd
 
 import rxspark
 from rxspark.errors import SetupError
+from rxspark.intake.tables.columns import named
 from rxspark.rules.states import columns_in_rules
 from rxspark.storage import schemas
 from rxspark.storage.stores.base import REJECTED_MARKS, REJECTED_PREFIX
@@ -86,9 +87,9 @@ def _signature(model: Model) -> Any:
 
     columns = model.config.columns
     roles = columns.visit_id, columns.patient_id, columns.visit_date, columns.current_treatment or columns.treatment
-    names = dict.fromkeys(
-        filter(None, (*roles, *model.parameters.encoder.kinds, *columns_in_rules(model.config.policy)))
-    )
+    known = list(model.parameters.column_stats)  # as the training table spells them
+    in_rules = (next(iter(named(known, name)), name) for name in columns_in_rules(model.config.policy))
+    names = dict.fromkeys(filter(None, (*roles, *model.parameters.encoder.kinds, *in_rules)))
     inputs = Schema([ColSpec(AnyType(), name, required=False) for name in names])
     return ModelSignature(inputs, Schema([ColSpec(kind, name, required=False) for name, kind in OUTPUTS.items()]))
 

@@ -36,4 +36,6 @@ def require_local(location: str) -> Path:
     if is_uri(location):
         raise needs_spark(f"{redacted(location)} is not on this machine.")
     folder = location.replace("`", "")
-    raise needs_spark(f"{location} is no file or folder here (for a new one, write ./{folder}), so it names a catalog.")
+    raise needs_spark(
+        f"{location} does not exist here (for a new folder, write ./{folder}), so it must be in a catalog."
+    )

@@ -4,7 +4,7 @@ import re
 import shutil
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -108,6 +108,9 @@ class DeltaFolder:
             for entry in Path(links).iterdir():
                 if not entry.is_symlink():
                     shutil.move(entry, self.path)
+        for name in set(written) - {LOG}:
+            with suppress(OSError):  # it stays unless the write had no rows for it
+                (self.path / name).rmdir()
 
 
 def _predicate(where: Where) -> str | None:

@@ -81,12 +81,12 @@ class ModelFile:
 def local_file(path: str | os.PathLike[str]) -> Path:
     if is_uri(name := os.fspath(path)) and not local_path(name):
         raise StorageError(f"{redacted(name)} is not on this machine. Use a local file, and copy it yourself.")
-    return (local_path(name) or Path(name)).expanduser()
+    if (file := (local_path(name) or Path(name)).expanduser()).is_dir() or name.endswith(("/", os.sep)):
+        raise StorageError(f"{name} is a folder. Give a file's name, or for a folder use Model.save and rxspark.load.")
+    return file
 
 
 def _verified(path: Path) -> dict[str, Any]:
-    if path.is_dir():
-        raise StorageError(f"{path} is a folder. To open a model that `save` stored there, use rxspark.load.")
     with explained(StorageError, f"Cannot read {path}", "Give the file that Model.export wrote."):
         data = path.read_bytes()
     try:
@@ -107,8 +107,8 @@ def _verified(path: Path) -> dict[str, Any]:
 
 
 def _checksum(content: dict[str, Any]) -> str:
-    """Of the values and not the bytes, so that a tool may change the spacing or the line ends."""
-    return "sha256:" + hashlib.sha256(json.dumps(content, separators=(",", ":")).encode()).hexdigest()
+    """Of the values and not the bytes, so that a tool may change the spacing, the line ends or the keys' order."""
+    return "sha256:" + hashlib.sha256(json.dumps(content, sort_keys=True, separators=(",", ":")).encode()).hexdigest()
 
 
 def _settings(config: Config) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
-from rxspark.config.locations import Undecided, redacted
+from rxspark.config.locations import Undecided, local_path, redacted
 from rxspark.errors import ConfigError, InputError, StorageError, plural
 from rxspark.procedure.backend.base import Rows
 from rxspark.runtime.journal import Journal
@@ -148,6 +148,8 @@ def finished_runs(store: Store, **where: Sequence[str]) -> list[SimpleNamespace]
 
 
 def require_runs(store: Store) -> None:
+    if (path := local_path(store.output)) and path.is_file():
+        raise StorageError(f"{store.label} is a file, and no output. If Model.export wrote it, use rxspark.load_model.")
     if not store.has("runs"):
         raise StorageError(f"{store.label} holds no finished run. Run `rxspark fit` first, or check the output.")
 

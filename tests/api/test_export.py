@@ -2,6 +2,7 @@
 
 import json
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -52,6 +53,29 @@ def test_it_holds_no_patient_s_id_level_or_outcome(file, data):
     content, numbers = json.loads(text), np.array(re.findall(r"-?\d+\.\d+(?:e-?\d+)?", text), float)
     assert "MRN" not in text and not content["patient_data"] and content["versions"]["rxspark"] == rxspark.__version__
     assert np.nanmin(np.abs(numbers[:, None] - data["later"].to_numpy())) > 1e-9
+
+
+def test_it_does_not_list_a_feature_s_values(visits, tmp_path):
+    rxspark.fit(visits, settings(model=ALONE)).export(tmp_path / "m")
+    assert json.loads((tmp_path / "m").read_text())["model"]["usual"]["age"]["labels"] is None
+
+
+@pytest.mark.parametrize("others", [["Nord"], ["Nord", "Süd"]])
+@pytest.mark.parametrize("name", ["AA1", "ZZ9"])
+def test_a_level_that_is_one_patient_s_own_stops_the_export(visits, tmp_path, others, name):
+    data = visits.assign(site=np.resize(others, 300))
+    data.loc[:11, ["patient_id", "site"]] = "p0", name
+    with pytest.raises(rxspark.ConfigError, match='names a level of "site" that only one patient has') as refusal:
+        rxspark.fit(data, settings(model=ALONE)).export(tmp_path / "m")
+    assert name not in str(refusal.value) and not list(tmp_path.iterdir())
+
+
+def test_past_visits_are_never_left_out_in_silence(alone, file, tmp_path):
+    with pytest.raises(rxspark.ConfigError, match="came without its past visits"):
+        rxspark.load_model(file).export(tmp_path / "m", patient_data=True)
+    LOCAL.save(rxspark.load_model(file), tmp_path)
+    with pytest.raises(rxspark.StorageError, match="holds a copy without past visits"):
+        LOCAL.save(alone, tmp_path)
 
 
 def test_many_new_levels_are_still_drift(file, data):
@@ -113,7 +137,9 @@ def test_it_can_be_stored_and_used_on_either_engine(engine, alone, file, data, t
     assert LOCAL.explain(tmp_path, "MRN-v0007").neighbors.empty
 
 
-def test_a_model_on_spark_is_exported_from_there(spark, stored, visits, result, tmp_path):
+def test_a_model_on_spark_is_exported_from_there(spark, stored, visits, result, alone, file, tmp_path):
+    replace(alone, references=alone._references.on(spark)).export(tmp_path / "alone.json")
+    assert (tmp_path / "alone.json").read_text() == file.read_text()
     rxspark.load(spark, stored).export(tmp_path / "m.json", patient_data=True)
     assert_same(rxspark.load_model(tmp_path / "m.json").prescribe(visits), result)
 
@@ -156,19 +182,22 @@ def test_a_later_release_s_setting_is_no_damage(file, tmp_path):
 
 
 def test_an_editor_may_indent_it_and_change_its_encoding(file, tmp_path):
-    text = json.dumps(json.loads(file.read_text()), indent=2).replace("\n", "\r\n")
+    text = json.dumps(json.loads(file.read_text()), indent=2, sort_keys=True).replace("\n", "\r\n")
     for encoding in ("utf-8-sig", "utf-16"):
         (path := tmp_path / "m.json").write_bytes(text.encode(encoding))
         assert rxspark.load_model(path).treatments == ["A", "B", "C+A"]
 
 
-def test_a_wrong_place_is_named(alone, stored, tmp_path):
+def test_a_wrong_place_is_named(alone, file, stored, tmp_path):
     for call, place, cause in (
-        (rxspark.load_model, stored, "use rxspark.load"),
+        (rxspark.load_model, stored, "use Model.save and rxspark.load"),
         (rxspark.load_model, tmp_path / "absent", "No such file"),
-        (alone.export, tmp_path, "Is a directory"),
+        (alone.export, ".", "is a folder"),
+        (alone.export, f"{tmp_path}/new/", "is a folder"),
+        (alone.export, file / "below", "Cannot write"),
+        (LOCAL.load, file, "use rxspark.load_model"),
         (alone.export, "s3://bucket/m.json", "not on this machine"),
     ):
         with pytest.raises(rxspark.StorageError, match=cause):
             call(place)
-    assert not list(tmp_path.parent.glob(".rxspark-*"))
+    assert not list(tmp_path.iterdir())

@@ -25,6 +25,13 @@ def saved(write, name):
     return make
 
 
+def with_links(visits, path):
+    visits.to_parquet(path, partition_cols="current")
+    (path / "current=B").symlink_to((path / "current=B").rename(path.with_name("elsewhere")))
+    (path / "back").symlink_to(path)
+    (path / "_temporary").symlink_to(path / "current=A")
+
+
 FORMS = {
     "polars": lambda d, _: pl.from_pandas(d),
     "polars with NaN and enums": lambda d, _: pl.from_pandas(d, nan_to_null=False).cast(
@@ -37,6 +44,8 @@ FORMS = {
     "csv": saved(lambda d, path: d.to_csv(path, index=False), "v.csv"),
     "a path as text": lambda d, folder: str(saved(pd.DataFrame.to_parquet, "v.parquet")(d, folder)),
     "partitions": saved(lambda d, path: d.to_parquet(path, partition_cols=["site", "current"]), "v"),
+    "polars' partitions": saved(lambda d, path: pl.from_pandas(d).write_parquet(path, partition_by="site"), "v"),
+    "linked folders": saved(with_links, "v"),
     "delta": saved(lambda d, path: write_deltalake(path, d, partition_by="site"), "v"),
 }
 
@@ -58,7 +67,9 @@ def test_evaluate(visits, tmp_path):
 
 def test_a_time_has_the_day_of_its_own_zone_and_unused_columns_may_be_anything(visits):
     late = pl.lit(datetime(2024, 2, 1, 4, 30, tzinfo=timezone.utc)).dt.convert_time_zone("America/New_York")
-    table = pl.from_pandas(visits).with_columns(day=late, stay=pl.duration(days=1), codes=[1, 2], raw=b"\xff", no=None)
+    table = pl.from_pandas(visits).with_columns(
+        day=late, stay=pl.duration(days=1), codes=[1, 2], raw=b"\xff", no=None, huge=pl.lit(1, pl.Int128)
+    )
     assert set(map(str, read(table, columns={"visit_date": "day"}).frame["visit_date"])) == {"2024-01-31"}
     for name, kind in (("stay", "duration"), ("codes", "array<bigint>")):
         with pytest.raises(rxspark.InputError, match=f'"{name}" of the DataFrame has the type {kind}'):
@@ -72,6 +83,13 @@ def test_a_time_has_the_day_of_its_own_zone_and_unused_columns_may_be_anything(v
 def test_what_is_no_table_is_named(table, message):
     with pytest.raises(rxspark.InputError, match=message):
         rxspark.fit(table, settings())
+
+
+def test_parts_that_disagree_name_the_column(visits, tmp_path):
+    visits.to_parquet(tmp_path / "a.parquet")
+    visits.assign(patient_id=1).to_parquet(tmp_path / "b.parquet")
+    with pytest.raises(rxspark.InputError, match=r"disagree.*patient_id.*string vs int64"):
+        rxspark.fit(tmp_path, settings())
 
 
 def test_any_role_may_be_a_level_of_the_index(visits):

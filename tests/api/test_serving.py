@@ -22,7 +22,7 @@ pytestmark = [pytest.mark.lengthy, pytest.mark.filterwarnings("ignore::rxspark.R
 
 ALONE = settings(
     model={"predictor": "pooled", "use_neighbors": False},
-    policy={"rules": [{"when": "potassium > 5.5", "forbid": "A"}]},
+    policy={"rules": [{"when": "Potassium > 5.5", "forbid": "A"}]},
 )
 COMPARED = ["visit_id", "recommended_treatment", "reason", "predicted_outcome", "needs_review"]
 PREDICT = """

@@ -44,7 +44,7 @@ def test_the_local_engine_imports_no_spark_where_it_is_installed(project):
     ("setting", "cause"),
     [
         ("input=s3://bucket/visits", "s3://bucket/visits is not on this machine"),
-        ("input=main.rx.visits", "names a catalog"),
+        ("input=main.rx.visits", "must be in a catalog"),
         ("output=abfss://a@b/rx", "is not on this machine"),
         ("output=main.rx", "write ./main.rx"),
         ("seed=0", "visits.csv is too large for this machine's memory"),

@@ -113,7 +113,10 @@ def test_numbers_can_be_declared_categorical_and_mixed_text_numeric(visits):
         (lambda d: d.assign(later=None), "nothing to learn from"),
         (lambda d: d.assign(current=""), "No row .* is usable: 300 for missing_current_treatment"),
         (lambda d: d[[*d, "age"]], '2 columns called "age"'),
-        (lambda d: d.to_numpy(), "must be a pandas or a Spark DataFrame, not numpy.ndarray"),
+        (
+            lambda d: d.to_numpy(),
+            "must be a pandas, polars or Spark DataFrame, an Arrow table or a path, not numpy.ndarray",
+        ),
     ],
 )
 def test_bad_input_is_named(visits, change, message):

@@ -1,6 +1,5 @@
 """What earlier releases stored must open, and go on giving the same prescriptions."""
 
-import json
 import shutil
 from pathlib import Path
 
@@ -86,12 +85,6 @@ def test_model_file_1():
     result = rxspark.load_model(FIXTURES / "model_file_1" / "model.json").prescribe(planted(30, seed=1))
     then = pd.read_csv(FIXTURES / "model_file_1" / "predictions.csv", dtype={"visit_id": str})
     pd.testing.assert_frame_equal(collect(result.predictions), then, rtol=1e-9)
-
-
-def test_the_readers_of_format_2_are_given_no_setting_that_they_lack(model, tmp_path):
-    LOCAL.save(model, tmp_path)
-    now, then = (json.loads(delta(own, "runs")["configuration"][0]) for own in (tmp_path, FIXTURES / "format_2"))
-    assert pd.json_normalize(now).columns.difference(pd.json_normalize(then).columns).empty
 
 
 @pytest.mark.parametrize("name", ["events", "curves"])

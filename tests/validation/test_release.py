@@ -6,10 +6,14 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from cohorts import GUARDED, demanding
+from engines import LOCAL
 from processes import ROOT, start, succeed
 from validation.release_results import STUDIES, results
 
-pytestmark = pytest.mark.validation
+import rxspark
+
+pytestmark = [pytest.mark.validation, pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")]
 
 RELEASE = "a86e808"
 
@@ -40,3 +44,17 @@ def test_predictions_and_evaluation_tables_are_those_of_the_release(release, stu
     script, file = Path(__file__).with_name("release_results.py"), tmp_path / "then.pickle"
     succeed(sys.executable, script, file, study, PYTHONPATH=release, OMP_NUM_THREADS="1", cwd=tmp_path)
     assert_equal_answers(results(*STUDIES[study]), pickle.loads(file.read_bytes())[study])
+
+
+@pytest.mark.starts_spark
+def test_the_release_opens_what_the_local_engine_stores(release, tmp_path):
+    model = rxspark.fit(demanding(), GUARDED)
+    LOCAL.save(model, tmp_path / "out")
+    demanding().to_parquet(tmp_path / "visits.parquet")
+    program = """
+import pandas, rxspark
+rxspark.load(None, "out").prescribe(pandas.read_parquet("visits.parquet")).predictions.to_parquet("then.parquet")
+"""
+    succeed(sys.executable, "-c", program, PYTHONPATH=release, cwd=tmp_path)
+    now, then = model.prescribe(demanding()).predictions, pd.read_parquet(tmp_path / "then.parquet")
+    assert_equal_answers({"predictions": now}, {"predictions": then})

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from rxspark.drawing import ACCENT, FAINT, INK, row_axes, styled, wrapped
-from rxspark.method.policy.reasons import MEANINGS, Reason
+from rxspark.method.policy.reasons import FOR_REVIEW, MEANINGS, Reason
 
 if TYPE_CHECKING:
     from rxspark.procedure.explain.explanation import Explanation
@@ -36,7 +36,8 @@ def draw(explanation: Explanation) -> Axes:
         axes.axvline(predicted[marks["current"]].iloc[0], color=FAINT, linewidth=1, linestyle="--", label="staying")
     for label, colour in zip(axes.get_yticklabels(), colours, strict=True):
         label.set(color=ACCENT if colour == ACCENT else INK, fontweight="bold" if colour == ACCENT else "normal")
-    reason = MEANINGS[Reason(explanation.reason)] + ". Marked for review" * explanation.needs_review
+    reason = MEANINGS[why := Reason(explanation.reason)]
+    reason += ". Marked for review" * (explanation.needs_review and why not in FOR_REVIEW)
     axes.figure.suptitle(
         f"{wrapped(explanation.headline, 72)}\n{wrapped(reason[0].upper() + reason[1:] + '.', 72)}", size=10
     )

@@ -1,10 +1,19 @@
 """Taking out of a model the single patients' values that its prescriptions do not need."""
 
+from collections import Counter
 from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
 
 from rxspark.config import Config
+from rxspark.errors import ConfigError, quoted
 from rxspark.intake.profiling.column_stats import ColumnStats
 from rxspark.intake.tables.columns import named
+from rxspark.method.encoding import Encoder
+from rxspark.procedure.backend.base import Backend, Rows
+from rxspark.procedure.backend.batches import matrix
 from rxspark.procedure.model.fitted_model import FittedModel
 from rxspark.rules.states import columns_in_rules
 
@@ -14,16 +23,43 @@ def for_sharing(model: FittedModel, config: Config) -> FittedModel:
 
     A rule must know its column's levels, so those stay.
     """
-    columns = list(model.column_stats)
+    columns, encoder = list(model.column_stats), model.encoder
     in_rules = {column for name in columns_in_rules(config.policy) for column in named(columns, name)}
-    private = {category.column for category in model.encoder.categories if category.rare}
+    private = {category.column for category in encoder.categories if category.rare}
+    private |= {number.column for number in encoder.numbers if number.kind == "numeric"}
     stats = {
         name: replace(stats, labels=None) if name in private - in_rules else stats
         for name, stats in model.column_stats.items()
     }
     stats |= {name: _blurred(stats[name]) for name in named(columns, config.columns.future_outcome)}
-    categories = tuple(category.without_rare_names() for category in model.encoder.categories)
-    return replace(model, encoder=replace(model.encoder, categories=categories), column_stats=stats)
+    categories = tuple(category.without_rare_names() for category in encoder.categories)
+    return replace(model, encoder=replace(encoder, categories=categories), column_stats=stats)
+
+
+def refuse_personal_levels(backend: Backend, references: Rows, encoder: Encoder) -> None:
+    """A patient with many visits can make a level of her own common, and the model then needs its name."""
+    holders = backend.total(references[["patient_id", "features"]], partial(_two_holders, encoder), Counter[_Holder]())
+    patients = Counter((column, level) for column, level, _ in holders)
+    if columns := sorted({column for (column, _), count in patients.items() if count == 1}):
+        raise ConfigError(
+            f"The model names a level of {quoted(columns)} that only one patient has. Fit again without that feature, "
+            "or with a higher model.min_level_visits. Or share it on purpose, with patient_data=True."
+        )
+
+
+_Holder = tuple[str, int, str]
+
+
+def _two_holders(encoder: Encoder, batch: pd.DataFrame) -> Counter[_Holder]:
+    """Up to two patients for each category's named levels, which the references hold only as indicators."""
+    dimensions, patients, holders = encoder.dimensions, batch["patient_id"].to_numpy(object), Counter[_Holder]()
+    values = matrix(batch["features"]) * [own.scale for own in dimensions] + [own.center for own in dimensions]
+    for place, category in enumerate(encoder.categories, len(encoder.numbers)):
+        indicators = values[:, np.equal(encoder.sources, place)]
+        for level in range(len(category.levels)):
+            has_level = np.isclose(indicators, np.equal(category.indicators, level)).all(axis=1)
+            holders.update((category.column, level, patient) for patient in pd.unique(patients[has_level])[:2])
+    return holders
 
 
 def _blurred(stats: ColumnStats) -> ColumnStats:

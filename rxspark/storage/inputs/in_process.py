@@ -117,8 +117,7 @@ class _Reader:
                 if '"' in (text := "".join(row)) or "\n" in text or "\r" in text:
                     if not dialect.unquoted and any(map(stray.search, row)):
                         raise csv.Error
-                    self._prefer_spark("\r" in text)
-                    row = [re.sub("\r\n?", "\n", cell) for cell in row]
+                    self._prefer_spark("\r" in text)  # it drops those that are part of the file's line ending
                 if dialect.layout.essence(row) not in not_data:
                     yield row
         except csv.Error:
@@ -135,7 +134,7 @@ class _Reader:
             self._require_room(sum(own.num_rows * own.num_columns for own in map(pq.read_metadata, files)))
             parts = [pa.Table.from_batches([batch]) for batch in self._measured(chain(*map(self._part, files)))]
             self._prefer_spark(any(part.schema != parts[0].schema for part in parts))
-            return self._typed(_merged(parts))
+            return self._typed(_merged(parts, self.path.name))
         except (pa.ArrowException, OSError):
             self._prefer_spark(True)
             raise
@@ -148,6 +147,9 @@ class _Reader:
                 own.with_type(pa.timestamp("us", "UTC")) if own.name in zoned else own for own in part.schema_arrow
             ]
             in_folders = dict(name.split("=", 1) for name in file.relative_to(self.path).parts[:-1] if "=" in name)
+            in_folders = {
+                name: value for name, value in in_folders.items() if unquote(name) not in part.schema_arrow.names
+            }
             empty = pa.RecordBatch.from_pylist([], part.schema_arrow)
             for batch in part.iter_batches(ROWS_AT_ONCE) if part.metadata.num_rows else [empty]:
                 columns = [cells.cast(own.type) for cells, own in zip(batch.columns, fields, strict=True)]
@@ -165,10 +167,13 @@ class _Reader:
         return ArrowTable.from_arrow(pa.table(columns, names), self.path.name)
 
 
-def _merged(parts: list[pa.Table]) -> pa.Table:
+def _merged(parts: list[pa.Table], label: str) -> pa.Table:
     if all(part.schema == parts[0].schema for part in parts):  # these may repeat a column's name
         return pa.concat_tables(parts)
-    return pa.concat_tables(parts, promote_options="permissive")
+    try:
+        return pa.concat_tables(parts, promote_options="permissive")
+    except pa.ArrowTypeError as error:  # it names the column and its types, and no cell
+        raise InputError(f"The parts of {label} disagree. {error}. Write them with the same types.") from None
 
 
 def _on_this_clock(times: pa.ChunkedArray) -> pa.Array:

@@ -1,5 +1,6 @@
 """Finding a local table's files, and telling their format."""
 
+from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import NamedTuple
@@ -52,11 +53,19 @@ def reading(label: str) -> AbstractContextManager[None]:
 
 
 def _data_files(path: Path) -> list[Path]:
-    files = [file for file in (sorted(path.rglob("*")) if path.is_dir() else [path]) if file.is_file()]
-    visible = [file for file in files if not any(map(_is_hidden, file.relative_to(path).parts or [file.name]))]
+    visible = list(_visible_files(path, frozenset()) if path.is_dir() or not _is_hidden(path.name) else ())
     if not visible:
         raise InputError(f'{path} holds no data. Spark passes over files whose names start with "_" or ".".')
     return [file for file in visible if file.stat().st_size] or visible
+
+
+def _visible_files(path: Path, above: frozenset[Path]) -> Iterator[Path]:
+    """Links to folders are followed, as Spark follows them, unless they lead back."""
+    if path.is_file():
+        yield path
+    elif path.is_dir() and path.resolve() not in above:
+        for entry in sorted(path.iterdir()):
+            yield from () if _is_hidden(entry.name) else _visible_files(entry, above | {path.resolve()})
 
 
 def _is_hidden(name: str) -> bool:
