@@ -96,7 +96,7 @@ def _submitted(settings: SparkSettings) -> SparkSession:
     given = dict(SparkConf().getAll())
     defaults = DELTA_CONF | {"spark.log.level": "ERROR"}
     if given.get("spark.master", "local").startswith("local"):
-        defaults |= _small_job_conf(_cores())
+        defaults |= _small_job_conf(available_cores())
     return _start({key: value for key, value in (defaults | settings.conf).items() if key not in given})
 
 
@@ -105,7 +105,7 @@ def _embedded(settings: SparkSettings, catalog: bool, short: bool, log_file: Pat
     from pyspark import SparkContext
 
     require_java()
-    cores = settings.cores or _cores()
+    cores = settings.cores or available_cores()
     conf = {
         **DELTA_CONF,
         **_small_job_conf(cores),
@@ -152,7 +152,7 @@ def _end_jvm(context: type) -> None:
     gateway.proc.wait()
 
 
-def _cores() -> int:
+def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 

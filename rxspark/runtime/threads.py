@@ -1,4 +1,4 @@
-"""Threads: several for calls that mostly wait for Spark, and one for arithmetic."""
+"""Threads: several for calls that are independent, and one within each for arithmetic."""
 
 import sys
 from collections.abc import Callable, Sequence
@@ -10,6 +10,8 @@ from threading import Event
 from typing import TypeVar
 
 import threadpoolctl
+
+from rxspark.runtime.progress import counted
 
 Answer = TypeVar("Answer")
 
@@ -32,7 +34,8 @@ def in_threads(calls: Sequence[Callable[[], Answer]], max_threads: int) -> list[
 
     try:
         futures = [pool.submit(copy_context().run, attempt, call) for call in calls]
-        wait(futures)
+        for future in counted(futures):
+            wait([future])
     finally:
         abandoned.set()
         _abandoned.reset(token)

@@ -128,6 +128,7 @@ def test_it_explains_without_showing_neighbours(alone, file, data):
     assert ours.neighbors.empty and "most similar" not in repr(ours) and "In all, " in repr(ours)
 
 
+@pytest.mark.lengthy
 @spark_is_slow
 def test_it_can_be_stored_and_used_on_either_engine(engine, alone, file, data, tmp_path):
     engine.save(rxspark.load_model(file), tmp_path)

@@ -50,6 +50,7 @@ def test_of_two_attempts_at_one_run_just_one_writes(engine, result, tmp_path):
     assert delta(tmp_path, "prescriptions")["run_id"].value_counts().to_dict() == {"same": 300, "other": 300}
 
 
+@pytest.mark.lengthy
 @spark_is_slow
 def test_a_driver_killed_after_any_commit(engine, model, result, tmp_path, monkeypatch):
     """What a killed driver leaves is the output as it stood after its last commit, so each such state is copied."""

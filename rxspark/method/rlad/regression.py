@@ -9,6 +9,7 @@ Chen and Paschalidis (2018). Learning optimal personalized treatment rules using
 from dataclasses import dataclass, replace
 from functools import partial
 from math import hypot, inf, nan, sqrt
+from threading import Lock
 from typing import Literal
 
 import numpy as np
@@ -20,6 +21,8 @@ from rxspark.method.rlad import folding
 from rxspark.method.winsorizing import winsorize
 
 Solver = Literal["interior_point", "cvxpy"]
+# cvxpy numbers its variables from one counter, which threads must not share.
+_CVXPY = Lock()
 
 CERTIFIED_GAP = 1e-7
 # A penalty of zero is solved at this one, which picks the shortest β among the LAD optima.
@@ -156,14 +159,15 @@ def _principal_axes(centred: Floats) -> Floats:
 def _fit_with_cvxpy(features: Floats, outcome: Floats, counts: Floats, penalty: float, offset: float) -> LinearFit:
     import cvxpy as cp  # slow to import, and seldom needed
 
-    coef, intercept = cp.Variable(features.shape[1]), cp.Variable()
-    loss = counts @ cp.abs(outcome - features @ coef - intercept) / counts.sum()
-    problem = cp.Problem(cp.Minimize(loss + penalty * cp.norm2(cp.hstack([np.array([offset]), coef]))))
-    try:
-        problem.solve(solver=cp.CLARABEL)
-        status = problem.status
-    except cp.SolverError:
-        status = "solver error"
+    with _CVXPY:
+        coef, intercept = cp.Variable(features.shape[1]), cp.Variable()
+        loss = counts @ cp.abs(outcome - features @ coef - intercept) / counts.sum()
+        problem = cp.Problem(cp.Minimize(loss + penalty * cp.norm2(cp.hstack([np.array([offset]), coef]))))
+        try:
+            problem.solve(solver=cp.CLARABEL)
+            status = problem.status
+        except cp.SolverError:
+            status = "solver error"
     if status != cp.OPTIMAL:
         raise RxSparkError(f"cvxpy could not solve RLAD ({status}). Look for features of extreme size.")
     return LinearFit(np.asarray(coef.value), float(intercept.value))

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -21,6 +22,7 @@ from rxspark.procedure.backend.search import Neighborhoods, Search, blocks_of
 from rxspark.rules.states import HOLDS, UNKNOWN
 from rxspark.runtime.journal import Journal
 from rxspark.runtime.progress import counted
+from rxspark.runtime.threads import in_threads
 
 Frame: TypeAlias = pd.DataFrame
 
@@ -29,9 +31,11 @@ class InMemory(Backend):
     """Rows keep their index through every step, and results come back in its order.
 
     It remembers the references that it searched last, so that a model's second visit costs no new index.
+    With several `threads`, the groups' calls run side by side. Each is on its own, so no result depends on that.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, threads: int = 1) -> None:
+        self.threads = threads
         self._searched: tuple[Frame, Neighborhoods] | None = None
 
     def clean(self, table: Table, cleaner: Cleaner, select: Callable[[Frame], Frame] | None) -> Frame:
@@ -121,10 +125,11 @@ class InMemory(Backend):
     ) -> list[list[Answer]]:
         parts = [rows[rows["group"] == group] for group in range(len(calls))]
         steps = [(group, call) for group, part in enumerate(parts) if len(part) for call in range(calls[group])]
-        answers: list[list[Answer]] = [[] for _ in calls]
-        for group, call in counted(steps):
-            answers[group].append(function(parts[group], group, call))
-        return answers
+        jobs = [partial(function, parts[group], group, call) for group, call in steps]
+        answers = in_threads(jobs, self.threads) if self.threads > 1 else [job() for job in counted(jobs)]
+        return [
+            [answer for step, answer in zip(steps, answers, strict=True) if step[0] == m] for m in range(len(calls))
+        ]
 
     def in_chunks(self, rows: Frame, count: int, as_chunk: Callable[[Frame], Chunk], at_once: int) -> EachChunk:
         return in_memory(self.each_bucket(rows, count, as_chunk))
