@@ -1,3 +1,4 @@
+import gc
 import shutil
 
 import hypothesis
@@ -24,6 +25,10 @@ def pytest_collection_modifyitems(items):
         if "spark" in item.fixturenames or item.get_closest_marker("starts_spark"):
             item.add_marker(pytest.mark.xdist_group("spark"))
             item.add_marker(pytest.mark.spark)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each collection of garbage would look through all that the tests have imported
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -17,7 +17,7 @@ model = rxspark.fit(planted(), settings(model=dict(penalty="auto")))
 """
 TESTS = {"PYTHONPATH": str(ROOT / "tests")}
 
-pytestmark = pytest.mark.lengthy
+pytestmark = pytest.mark.slow
 
 
 def on_a_terminal(program, **variables):

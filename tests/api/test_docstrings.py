@@ -41,7 +41,7 @@ def test_the_sections_are_there(name):
     assert [own for own in inspect.signature(FUNCTIONS[name]).parameters if f"\n{own} :" not in text] in ([], ["self"])
 
 
-@pytest.mark.lengthy
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in FUNCTIONS if name not in ON_SPARK])
 def test_an_example_in_memory(name, tmp_path, monkeypatch, request):
     if "mlflow" in name:

@@ -14,7 +14,7 @@ from worlds import configured, heard, strokes
 import rxspark
 from rxspark.storage import model_file
 
-pytestmark = pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")
+pytestmark = [pytest.mark.lengthy, pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")]
 
 ALONE = {"predictor": "pooled", "use_neighbors": False}
 
@@ -102,7 +102,6 @@ def test_a_model_that_needs_neighbours_offers_both_ways_on(model, visits, result
     pd.testing.assert_frame_equal(again.explain("0007").neighbors, result.explain("0007").neighbors)
 
 
-@pytest.mark.lengthy
 def test_the_setting_keeps_out_neighbours_that_would_help():
     data = planted(2400).assign(marker=np.random.default_rng(0).random(2400))
     data["later"] = np.sin(400 * data["marker"]) + data["marker"]  # finer than the trees' bins
@@ -128,7 +127,6 @@ def test_it_explains_without_showing_neighbours(alone, file, data):
     assert ours.neighbors.empty and "most similar" not in repr(ours) and "In all, " in repr(ours)
 
 
-@pytest.mark.lengthy
 @spark_is_slow
 def test_it_can_be_stored_and_used_on_either_engine(engine, alone, file, data, tmp_path):
     engine.save(rxspark.load_model(file), tmp_path)
@@ -138,6 +136,7 @@ def test_it_can_be_stored_and_used_on_either_engine(engine, alone, file, data, t
     assert LOCAL.explain(tmp_path, "MRN-v0007").neighbors.empty
 
 
+@pytest.mark.slow
 def test_a_model_on_spark_is_exported_from_there(spark, stored, visits, result, alone, file, tmp_path):
     replace(alone, references=alone._references.on(spark)).export(tmp_path / "alone.json")
     assert (tmp_path / "alone.json").read_text() == file.read_text()
@@ -145,7 +144,6 @@ def test_a_model_on_spark_is_exported_from_there(spark, stored, visits, result, 
     assert_same(rxspark.load_model(tmp_path / "m.json").prescribe(visits), result)
 
 
-@pytest.mark.lengthy
 def test_it_is_judged_on_other_visits_with_a_caution(alone, file, data):
     loaded, other = rxspark.load_model(file), demanding().iloc[600:]
     with pytest.raises(rxspark.InputError, match="is the table that the model was trained on"):

@@ -50,6 +50,7 @@ FORMS = {
 }
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("form", FORMS)
 def test_fit_and_prescribe(visits, result, tmp_path, form):
     table = FORMS[form](visits, tmp_path)

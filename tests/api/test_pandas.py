@@ -37,6 +37,7 @@ INDEXES = {
 }
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("change", [*TYPES.values(), *INDEXES.values()], ids=[*TYPES, *INDEXES])
 def test_types_and_indexes_change_nothing(visits, result, change):
     frame = change(visits)
@@ -116,7 +117,7 @@ def test_the_hidden_methods_still_work(model, visits, result):
     assert again.provenance().counts == result.counts
 
 
-@pytest.mark.lengthy
+@pytest.mark.slow
 def test_nothing_but_a_remote_output_needs_spark(tmp_path):
     code = """
 import sys

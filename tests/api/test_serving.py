@@ -46,6 +46,7 @@ def logged(mlflow_client, alone):
     return alone.log_to_mlflow(registered_model="rx")
 
 
+@pytest.mark.slow
 def test_a_registered_model_prescribes_alike_in_a_fresh_process(logged, alone, data, tmp_path):
     data.to_parquet(tmp_path / "visits.parquet")
     printed = succeed(sys.executable, "-c", PREDICT, "models:/rx/1", cwd=tmp_path).stdout

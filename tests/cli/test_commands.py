@@ -10,6 +10,7 @@ import rxspark
 from rxspark.simulation.visits import Simulation, simulate
 
 
+@pytest.mark.lengthy
 @spark_is_slow
 def test_run_equals_fit_then_prescribe_and_the_api(engine, program, project, stored_model, result):
     out = shutil.copytree(stored_model, project.parent / "out")
@@ -59,6 +60,7 @@ def test_both_engines_give_the_same_tables(cli, project):
     assert ours.equals(theirs)
 
 
+@pytest.mark.lengthy
 @spark_is_slow
 def test_explain_works_a_stored_prescription_out_again(engine, program, project, stored, result):
     visit, output = result.thresholds.query("threshold > 0")["visit_id"].iloc[0], f"output={stored}"

@@ -49,7 +49,7 @@ def test_the_example_on_spark_equals_that_in_memory_and_spark_s_noise_goes_to_th
     assert "\x1b" not in done.stderr
 
 
-@pytest.mark.lengthy
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("prelude", "environment", "message"),
     [

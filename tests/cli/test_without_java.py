@@ -34,7 +34,7 @@ def test_every_command_but_cohort(project):
     assert (project.parent / "rxspark-demo" / "out" / "report.html").exists()
 
 
-@pytest.mark.lengthy
+@pytest.mark.slow
 def test_the_local_engine_imports_no_spark_where_it_is_installed(project):
     program = "import sys; from rxspark.cli import main; main(); assert 'pyspark' not in sys.modules"
     succeed(sys.executable, "-c", program, "run", "-c", project, "--set", "engine=local", **NO_JAVA)
@@ -57,7 +57,7 @@ def test_what_takes_spark_says_so_before_any_work(project, capsys, monkeypatch, 
     assert cause in line and "Set engine: spark" in line and not (project.parent / "out").exists()
 
 
-@pytest.mark.lengthy
+@pytest.mark.slow
 def test_two_programs_at_once_lose_and_double_nothing(project):
     command = [sys.executable, "-c", PROGRAM, "run", "-c", project, "--run-id"]
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL, "env": environment()}
@@ -66,7 +66,7 @@ def test_two_programs_at_once_lose_and_double_nothing(project):
     assert delta(project.parent / "out", "prescriptions")["run_id"].value_counts().to_dict() == {"a": 300, "b": 300}
 
 
-@pytest.mark.lengthy
+@pytest.mark.slow
 def test_a_program_that_is_killed_while_it_writes(project):
     planted(6000).to_csv(project.parent / "visits.csv", index=False)
     out, arguments = project.parent / "out", ["run", "-c", project, "--run-id", "night"]

@@ -226,6 +226,7 @@ def test_everyone_and_everything_is_accounted_for(cohort, built):
     assert cohort.counts["as_of"] == str(day(999))
 
 
+@pytest.mark.slow
 def test_new_users_of_five_classes(spark):
     records = Timelines()
     records.person("adds two", [*ALWAYS, *fills("sitagliptin", 420, 1000), *fills("empagliflozin", 610, 1000)])

@@ -71,6 +71,7 @@ def write_omop(folder, **changes):
     return folder / "c.yaml"
 
 
+@pytest.mark.slow
 def test_omop_from_csv_with_a_definition_of_ones_own(cli, tmp_path):
     (tmp_path / "mine.yaml").write_text("extends: lines.yaml\nmost_regimens: 1\nmeasurements: {bmi: null}")
     code, out, err = cli("cohort", "-c", write_omop(tmp_path), "--set", f"cohort.definition={tmp_path / 'mine.yaml'}")

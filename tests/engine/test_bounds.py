@@ -60,6 +60,7 @@ def test_no_closure_grows_with_the_visits(spark, monkeypatch):
     assert len(sizes) > 10 and max(sizes) < 2 * 20_000  # the features alone have 40 bytes a visit
 
 
+@pytest.mark.slow
 def test_new_visits_are_selected_once_on_a_session_that_cannot_cache(spark, cli, stored, tmp_path, monkeypatch):
     def refuse(*_):
         raise RuntimeError("PERSIST TABLE is not supported on serverless compute.")

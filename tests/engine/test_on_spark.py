@@ -89,6 +89,7 @@ def test_an_evaluation(spark):
     assert found.findings.notes == expected.findings.notes
 
 
+@pytest.mark.slow
 def test_a_stored_model_s_evaluation(spark, stored, visits):
     """With its own training visits among them, and with dates, losses and a negative control."""
     later = planted(500, seed=1).assign(

@@ -31,6 +31,7 @@ def test_a_few_losses_cannot_be_worked_out_from_the_report(evaluation):
     assert not evaluation.tables["losses"]["lost"].fillna(0).any()
 
 
+@pytest.mark.lengthy
 def test_a_fitted_model_is_judged_on_the_visits_that_it_has_not_seen():
     data = clinic(400, effect=lambda data: -3.0)
     evaluation = rxspark.fit(data.head(150), judging()).evaluate(data)

@@ -85,6 +85,7 @@ def test_a_code_is_read_as_a_gap(gaps, code):
     assert replace(stats, codes=()) == replace(with_gaps, filled=0.95)
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("code", [999, "UNK"])
 def test_a_code_gives_the_result_of_a_gap(gaps, code):
     column, _, expected = gaps

@@ -48,6 +48,7 @@ def outcomes(data, kind):
     }[kind]
 
 
+@pytest.mark.lengthy
 @BOTH
 @pytest.mark.parametrize(("kind", "name"), [("event", "binary"), ("count", "count"), ("signed", "massed")])
 def test_each_kind_is_predicted_on_its_own_scale(predictor, kind, name):

@@ -45,6 +45,7 @@ def test_later_decisions_dilute_a_start_and_useless_drugs_do_nothing():
     assert not start_effects(*tables("visit_truth", effect=0), "oral").any()
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("tidy", [True, False])
 def test_what_makes_records_untidy(tidy):
     drugs, stays, truth, periods, deaths = tables(

@@ -95,6 +95,7 @@ def test_half_a_name_in_backticks_gets_a_warning():
     assert "two or three parts" in journal.warnings[0]
 
 
+@pytest.mark.slow
 def test_a_model_and_an_input_in_a_schema_that_needs_backticks(spark, cli, project, model, visits, tmp_path):
     model.save("spark_catalog.2024_rx")
     assert rxspark.load(spark, "`spark_catalog.2024_rx`").model_id == model.model_id

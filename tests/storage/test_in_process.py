@@ -154,6 +154,7 @@ def test_stray_quotes_on_two_lines_do_not_merge_two_visits(tmp_path):
     assert read_in_process(str(path), CsvSettings()) is None
 
 
+@pytest.mark.lengthy
 def test_a_small_file_that_unpacks_to_much_is_left_to_spark(tmp_path):
     pd.DataFrame(np.zeros((20_000, 20), int)).add_prefix("dx").to_csv(tmp_path / "flags.csv.gz", index=False)
     pd.DataFrame({"id": range(2_000), "note": "x" * 10_000}).to_parquet(tmp_path / "notes.parquet")
@@ -175,7 +176,7 @@ def test_visits_cleaned_here_and_handed_over_equal_those_cleaned_on_spark(spark,
     assert_same(*(model.prescribe_visits(visits, Journal()) for visits in (here, there)))
 
 
-@pytest.mark.lengthy
+@pytest.mark.slow
 def test_check_and_init_need_no_java(project):
     for arguments, said in (
         (("check", "-c", project), "are usable"),

@@ -30,6 +30,7 @@ def in_a_log(output):
     return any(PATIENT.encode() in path.read_bytes() for path in output.glob("*/_delta_log/*"))
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("name", ["a [1]", "a%41", "a%20b", "a\\b", "a|b", "a#b?c'd ü"])
 def test_any_folder_and_any_run_id_stay_text(tmp_path, name):
     store = LOCAL.store(tmp_path / name / "out")

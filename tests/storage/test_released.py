@@ -48,6 +48,7 @@ def assert_as_stored(result, stored, run_id):
         pd.testing.assert_frame_equal(collect(getattr(result, table))[list(then)], then, rtol=1e-9)
 
 
+@spark_is_slow
 @pytest.mark.parametrize("name", ["paper", "pooled"])
 def test_format_1(engine, stored, name):
     result, warned = heard(engine.load(stored, name).prescribe, planted(30, seed=1))

@@ -53,6 +53,7 @@ def test_a_removed_run_leaves_no_value_and_the_protocol_stays_low(eager, result,
     assert not holds(output, "*/*/*.parquet") and journal.warnings == []
 
 
+@pytest.mark.slow
 def test_a_removal_of_nothing_clears_what_an_earlier_one_left(eager, result, tmp_path):
     store = store_a_rejection(eager, tmp_path, "a", result)
     store.remove("rejected", "a")
@@ -61,12 +62,14 @@ def test_a_removal_of_nothing_clears_what_an_earlier_one_left(eager, result, tmp
     assert not holds(tmp_path, "rejected/*/*.parquet")
 
 
+@pytest.mark.slow
 def test_a_table_of_the_first_release_stops_logging_values(spark, result, tmp_path):
     output = shutil.copytree(Path(__file__).parents[1] / "fixtures" / "format_1", tmp_path / "out")
     store_a_rejection(spark, output, "today", result)
     assert PATIENT in set(delta(output, "rejected")["visit_id"]) and not holds(output, "*/_delta_log/*.json")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("in_catalog", [False, True])
 def test_a_replaced_cohort_is_vacuumed_as_its_owner_says(eager, tmp_path, in_catalog):
     run, location = Run(open_store(eager, tmp_path / "out"), "cohort", SilentJournal()), str(tmp_path / "visits")
@@ -86,6 +89,7 @@ def test_a_replaced_cohort_is_vacuumed_as_its_owner_says(eager, tmp_path, in_cat
     assert DeltaTable(str(tmp_path / "visits")).protocol().min_reader_version == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("folder", "listed"), [("out/models/model_id=a", 1_000), ("v1", 1_000), ("v1", 1), ("_change_data_2024", 1)]
 )
@@ -99,6 +103,7 @@ def test_other_files_in_a_cohort_s_folder_are_never_vacuumed(eager, tmp_path, mo
     assert other.exists() and not holds(study, "*.parquet") and run.journal.warnings == []
 
 
+@pytest.mark.slow
 def test_a_killed_write_s_file_is_vacuumed_though_the_dry_run_is_cut_off(eager, tmp_path, monkeypatch):
     monkeypatch.setattr(delta_tables, "MAX_LISTED", 1)
     write_cohort(

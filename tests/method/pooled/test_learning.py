@@ -35,6 +35,7 @@ def test_a_linear_effect_is_recovered_without_trees_and_despite_outliers():
     assert np.abs(model.residuals(X, PATIENTS, GROUP, GROUP, outcome)).max() < 5
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("curve", [np.square, lambda x: 2 * np.tanh(2 * x)], ids=["square", "plateau"])
 def test_a_curved_confounder_is_not_taken_for_an_effect(curve):
     assert np.abs(effect(fit(curve(X[:, 0]) + NOISE))).mean() < 0.1
@@ -62,6 +63,7 @@ def test_outcomes_without_spread(outcome):
     assert effect(fit(outcome)).mean() == pytest.approx(expected, abs=0.03)
 
 
+@pytest.mark.lengthy
 def test_an_effect_that_follows_a_curved_prognosis_is_found_from_a_small_group():
     index, group = X[:, :4] @ [0.4, 0.3, -0.3, 0.2], (PATIENTS % 20 == 0) * 1
     without, under = 3 * np.exp(index), index
@@ -73,6 +75,7 @@ def test_an_effect_that_follows_a_curved_prognosis_is_found_from_a_small_group()
     np.testing.assert_array_equal(reloaded.predict(X, GROUP), model.predict(X, GROUP))
 
 
+@pytest.mark.lengthy
 def test_how_ill_the_current_treatment_shows_a_patient_to_be_is_no_effect():
     current = (PATIENTS % 3 == 0) * 1
     group = current | (PATIENTS % 7 == 0)
