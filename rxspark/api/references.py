@@ -14,7 +14,7 @@ from rxspark.procedure.backend.in_memory import InMemory, empty
 from rxspark.procedure.data.references import REFERENCES
 from rxspark.procedure.model.fitted_model import FittedModel
 from rxspark.procedure.prescribe.deciding import REPLACED
-from rxspark.runtime.session import memory_bytes
+from rxspark.runtime.machine import memory_bytes
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession

@@ -25,7 +25,7 @@ from rxspark.procedure.data.visits import Visits
 from rxspark.procedure.fit.dry_run import check_table
 from rxspark.procedure.fit.fitting import Training
 from rxspark.runtime.engines import uses_spark
-from rxspark.runtime.session import available_cores
+from rxspark.runtime.machine import available_cores
 from rxspark.runtime.threads import one_thread
 from rxspark.storage.history import not_yet_handled
 from rxspark.storage.inputs.in_process import read_in_process

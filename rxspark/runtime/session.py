@@ -14,6 +14,7 @@ from rxspark.runtime.engines import require_spark
 from rxspark.runtime.interrupts import deferred_interrupts
 from rxspark.runtime.java import class_path, java_options, new_log_file, output_to
 from rxspark.runtime.java_home import require_java
+from rxspark.runtime.machine import available_cores, memory_bytes
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -150,16 +151,3 @@ def _end_jvm(context: type) -> None:
     gateway.shutdown()
     gateway.proc.stdin.close()
     gateway.proc.wait()
-
-
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def memory_bytes() -> int:
-    """The machine's memory, or the container's limit if that is lower."""
-    sizes = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 8 << 30]
-    for limit in map(Path, ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")):
-        if limit.exists() and (text := limit.read_text().strip()).isdigit():
-            sizes.append(int(text))
-    return min(sizes)

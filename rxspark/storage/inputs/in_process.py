@@ -21,7 +21,7 @@ from rxspark.errors import InputError, SetupError
 from rxspark.intake.tables.arrow_table import ArrowTable, as_column_type
 from rxspark.intake.tables.table import aliases
 from rxspark.runtime.engines import needs_spark, require_local
-from rxspark.runtime.session import memory_bytes
+from rxspark.runtime.machine import memory_bytes
 from rxspark.storage.delta_folder import DeltaFolder
 from rxspark.storage.inputs.dialect import Dialect, inspect_files, read_rows, require_decodable
 from rxspark.storage.inputs.local_files import LocalInput, reading

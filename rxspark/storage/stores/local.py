@@ -14,7 +14,7 @@ from rxspark.procedure.backend.batches import arrow_type, as_arrow
 from rxspark.procedure.backend.in_memory import InMemory
 from rxspark.runtime.engines import needs_spark, require_local
 from rxspark.runtime.journal import Journal
-from rxspark.runtime.session import memory_bytes
+from rxspark.runtime.machine import memory_bytes
 from rxspark.runtime.translation import condition
 from rxspark.storage import schemas
 from rxspark.storage.delta_folder import DeltaFolder, Where
