@@ -34,6 +34,9 @@ columns:
 outcome:
   better: lower
 
+policy:
+  design: first_choice  # nobody was on either treatment before
+
 evaluation:
   propensities: {T: 0.5, C: 0.5}  # known, because the trial was randomised
   subgroups: [Clinic, Age, Black]

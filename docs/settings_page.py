@@ -31,6 +31,7 @@ MORE = {
     "../guide/switching.md#small-gains-targets-and-costs": "policy.min_gain policy.target policy.costs",
     "../guide/contraindications.md": "policy.rules",
     "guards.md#what-a-name-covers": "policy.classes",
+    "../guide/first_choice.md": "policy.design",
     "guards.md#support": "policy.support",
     "guards.md#when-every-visit-starts-a-drug": "policy.must_start",
     "../guide/contraindications.md#never-start-a-treatment": "policy.never_recommend",

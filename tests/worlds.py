@@ -58,6 +58,8 @@ def heard(function, *arguments):
 
 
 def run(data, columns=None, **sections):
+    """Each patient is taken to be on her treatment already."""
+    columns = {"current_treatment": (columns or {}).get("treatment", "treatment")} | (columns or {})
     return heard(lambda: rxspark.fit(data, configured(columns, **sections)).prescribe(data))
 
 

@@ -210,7 +210,10 @@ class Evaluation(Curated):
         )
 
     def __repr__(self) -> str:
-        return f"{words.HEADLINES[self.verdict]}. {words.Words(self.findings, self.provenance.config).verdict}"
+        said = words.Words(self.findings, self.provenance.config)
+        return "\n".join(
+            filter(None, [f"{words.HEADLINES[self.verdict]}. {said.verdict}", said.best_overall, said.personalising])
+        )
 
 
 def evaluate_table(table: Table, config: Config, journal: Journal) -> Evaluation:

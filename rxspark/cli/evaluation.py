@@ -60,7 +60,7 @@ def _show(evaluation: Evaluation) -> None:
     words, notes = Words(findings, evaluation.provenance.config), findings.attrition.notes + findings.notes
     summary.say("", rows, "", checks, "", *notes, *[""] * bool(notes), repr(evaluation))
     if not findings.failed:
-        summary.say(*filter(None, [words.changes, words.personalising]))
+        summary.say(*filter(None, [words.changes]))
         summary.say(f"This assumes no unmeasured confounding. {words.fragility}".strip())
     if evaluation.provenance.synthetic:
         summary.say("The data is simulated.")

@@ -31,6 +31,13 @@ ROLES = {
     "future_outcome": ("future_outcome", True, "measured after the treatment"),
 }
 
+# Names that speak against a first choice, though they are too loose to settle a role.
+PATIENT = re.compile(
+    r"(patient|pat|pt|person|subject|participant|member)[\W_]*(id|no|num|number|key)?|id", re.IGNORECASE
+)
+EARLIER_TREATMENT = re.compile(r"(current|prev|prior).*(treat|therap|drug|med|regimen)", re.IGNORECASE)
+FIRST_ROWS = 100_000
+
 TEMPLATE = """\
 # Relative paths are relative to this file. Next: rxspark check -c {file}
 input: {input}
@@ -61,6 +68,7 @@ model:
   subsample_fraction: 0.9
 
 policy:
+  design: {design}  # first_choice if nobody is on anything yet, as in a trial; otherwise switch
   mode: randomized  # or deterministic
   xi: auto  # the larger, the closer to deterministic
   epsilon: 0.1  # the risk allowed to a switch
@@ -85,12 +93,15 @@ def init(arguments: Namespace, journal: ConsoleJournal) -> None:
         raise ConfigError(f"{target} exists. Pass --overwrite, or choose another file with --output.")
     with opened_input(source, config, journal) as table, journal.stage("Reading the columns"):
         roles, features = _guess_roles(table.names), _describe(table)
+        ids = [name for name in table.names if name == roles["patient_id"] or PATIENT.fullmatch(name)]
+        is_first = not any([*map(EARLIER_TREATMENT.search, table.names), *(_repeats(table, name) for name in ids)])
 
     path = local_path(source)
     text = TEMPLATE.format(
         file=_scalar(target.name),
         input=_scalar(os.path.join(".", os.path.relpath(path, target.absolute().parent)) if path else source),  # noqa: PTH118
         engine=config.engine,
+        design="first_choice" if is_first else "switch",
         csv=f"csv: {json.dumps(given['csv'])}\n" if "csv" in given else "",
         roles="\n".join(_role_line(role, name) for role, name in roles.items()),
         features="\n".join(
@@ -104,6 +115,7 @@ def init(arguments: Namespace, journal: ConsoleJournal) -> None:
     target.write_text(text, encoding="utf-8")
     unset = [role for role, name in roles.items() if name is None and (ROLES[role][1] or role == "current_outcome")]
     steps = ", ".join([*(f"columns.{role}" for role in unset), "outcome.better"])
+    steps += ". Check policy.design too, which is first_choice" * is_first
     summary.say(f"Wrote {target}. Uncomment your columns.features, and set {steps}. Then: rxspark check -c {target}")
 
 
@@ -113,6 +125,12 @@ def _guess_roles(names: list[str]) -> dict[str, str | None]:
         role: next((plain[word] for word in words.split() if word in plain), None)
         for role, (words, *_) in ROLES.items()
     }
+
+
+def _repeats(table: Table, name: str) -> bool:
+    """Whether a patient comes back within the first rows. A table that is sorted by date may not show it."""
+    ids = table.head(name, FIRST_ROWS).drop_null()
+    return len(ids) > len(set(map(str, ids)))
 
 
 def _role_line(role: str, name: str | None) -> str:

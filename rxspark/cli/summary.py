@@ -15,8 +15,10 @@ from rxspark.intake.cleaning import assumptions
 from rxspark.method.policy.reasons import MEANINGS, Reason
 from rxspark.procedure.data.visits import Visits
 from rxspark.procedure.fit.dry_run import DryRun
+from rxspark.procedure.model.best_overall import BestOverall
 from rxspark.procedure.prescribe.deciding import configured_policy
 from rxspark.rules.classes import coverage, recommendable
+from rxspark.rules.designs import design_of
 from rxspark.storage.runs import Run
 
 
@@ -92,6 +94,8 @@ def show_model(model: Model, result: Result | None = None) -> None:
         rows.add_row(f"{treatment} (too small)", f"{size:,}")
     weights = ", ".join(f"{name} {weight:+.3g}" for name, weight in parameters.heaviest_weights(5))
     say("", rows, "", *parameters.outcome.summary(model.config), f"Heaviest weights: {weights}")
+    if best := BestOverall.from_model(parameters, model.config):
+        say(best.text)
     if shared := parameters.shared:
         trees = "with" if shared.prognosis_trees or shared.effect_trees else "without"
         say(f"Pooled model {trees} boosted trees, plus {parameters.knn_share:g} of K-NN's correction")
@@ -102,10 +106,10 @@ def show_result(result: Result) -> None:
     policy = configured_policy(model.config, model.parameters)
     show_rules(result.visits, model.treatments, model.config)
     mode = f"randomized policy, xi = {policy.xi:.3g}" if policy.randomized else "deterministic policy"
-    total, verb = tally.reasons.total(), "Started a treatment at" if policy.must_start else "Switched"
-    say("", f"{verb} {tally.switched:,} of {plural(total, 'visit')} ({tally.switched / total:.0%}; {mode})")
+    total, design = tally.reasons.total(), design_of(model.config.policy)
+    say("", f"{design.did} {tally.switched:,} of {plural(total, 'visit')} ({tally.switched / total:.0%}; {mode})")
     say(*(f"  {count:>7,}  {reason}: {MEANINGS[Reason(reason)]}" for reason, count in tally.reasons.most_common()))
-    if tally.switched and model.parameters.moves and not policy.must_start:
+    if tally.switched and model.parameters.moves and design.can_stay:
         say(f"Switches that no evidence backs: {tally.unbacked:,} ({tally.unbacked / tally.switched:.0%})")
     for column, count in tally.new_levels.items():
         say(f"New levels of {column}: {plural(count, 'visit')}")

@@ -50,6 +50,11 @@ class OutcomeSettings(Section):
         "The default is 1, yes or true.",
     )
 
+    @property
+    def sign(self) -> int:
+        """What turns the outcome into a loss, of which less is better."""
+        return -1 if self.better == "higher" else 1
+
     @field_validator("event", mode="before")
     @classmethod
     def _spelled(cls, value: object) -> object:
@@ -124,6 +129,11 @@ class Rule(Section):
 
 
 class PolicySettings(Section):
+    design: Literal["switch", "first_choice"] = Field(
+        default="switch",
+        description="`switch` asks whether a patient should change her treatment. `first_choice` is for a trial or for "
+        "first prescriptions: she gets the best treatment overall, unless another is clearly better for her.",
+    )
     mode: Literal["randomized", "deterministic"] = Field(
         default="randomized",
         description="`randomized` draws a treatment, favouring the better ones. `deterministic` takes the best.",
@@ -165,6 +175,13 @@ class PolicySettings(Section):
         description="Treatments that a patient may stay on, but is never moved to. `other` is always one of them, "
         "unless the list is empty.",
     )
+
+    @model_validator(mode="after")
+    def _suits_the_design(self) -> "PolicySettings":
+        if self.design == "first_choice" and (self.must_start or self.target is not None):
+            setting = "must_start" if self.must_start else "target"
+            raise ConfigError(f"policy.{setting} is for patients who are on a treatment, and not for first_choice.")
+        return self
 
     @property
     def guarded(self) -> bool:

@@ -15,6 +15,7 @@ from pydantic import TypeAdapter
 from rxspark.errors import StorageError
 from rxspark.intake.profiling.column_stats import ColumnStats, NumericStats
 from rxspark.method.encoding import Category, Encoder, Number
+from rxspark.method.moves.arm_means import ArmMeans
 from rxspark.method.moves.positivity import MoveSupport
 from rxspark.method.moves.r_learner import MoveEffects
 from rxspark.method.pooled.interactions import Interactions
@@ -61,6 +62,7 @@ LAYOUTS: dict[type, dict[str, str]] = {
     Support: _keys("rates lowest highest joint center whitening"),
     MoveSupport: _keys("seen counts rates"),
     MoveEffects: _keys("center level slope level_error slope_error link"),
+    ArmMeans: _keys("means covariance"),
 }
 # By version: the keys that an earlier state may lack, and what stands in for them.
 ADDED: dict[int, dict[type, State]] = {

@@ -2,10 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
+from datetime import date
 from importlib import resources
 from typing import Any
 
 import pandas as pd
+import yaml
 from jinja2 import Environment, FunctionLoader, StrictUndefined
 
 import rxspark
@@ -30,6 +32,7 @@ BOUND_TERMS = {
     "xi": "ξ",
     "shift": "Added to all outcomes, to keep them from being negative",
 }
+SETTINGS_SHOWN = "columns", "outcome", "model", "policy", "evaluation", "csv"
 
 
 def render(findings: Findings, tables: Mapping[str, pd.DataFrame], config: Config, synthetic: bool) -> str:
@@ -48,6 +51,8 @@ def render(findings: Findings, tables: Mapping[str, pd.DataFrame], config: Confi
         check_names=CHECKS,
         config=config,
         synthetic=synthetic,
+        today=date.today().isoformat(),
+        settings=_settings_text(config),
         version=rxspark.__version__,
         tables=tables,
         robust=robust,
@@ -66,6 +71,12 @@ def render(findings: Findings, tables: Mapping[str, pd.DataFrame], config: Confi
             str, {name: as_uri(draw()) for name, draw in drawings_of(findings, tables, config).items()}
         ),
     )
+
+
+def _settings_text(config: Config) -> str:
+    """Those that bear on the result. Places and Spark's settings do not, and may hold a credential."""
+    chosen = config.model_dump(mode="json", exclude_defaults=True, include=set(SETTINGS_SHOWN))
+    return str(yaml.safe_dump(chosen, sort_keys=False, allow_unicode=True, default_flow_style=None, width=70))
 
 
 def _paper_rows(imputed: pd.DataFrame) -> list[tuple[str, list[Any]]]:

@@ -5,9 +5,11 @@ from math import isnan
 
 from rxspark.config import Config
 from rxspark.evaluation.design.privacy import MIN_COUNT
+from rxspark.evaluation.results.gains import Row
 from rxspark.evaluation.results.measures import Measure
 from rxspark.evaluation.results.verdict import BETTER, CANNOT_JUDGE, NOT_SHOWN, Findings
 from rxspark.report.names import alike, percent
+from rxspark.rules.designs import Design, design_of
 
 HEADLINES = {
     BETTER: "Better than current practice",
@@ -23,6 +25,9 @@ CHECKS = {
     "negative_control": "Negative control",
 }
 
+# The first sentence compares the best treatment with this many of the others.
+RIVALS_NAMED = 2
+
 
 @dataclass(frozen=True)
 class Words:
@@ -32,6 +37,10 @@ class Words:
     config: Config
 
     @property
+    def design(self) -> Design:
+        return design_of(self.config.policy)
+
+    @property
     def outcome(self) -> str:
         return self.findings.outcome.subject(self.config)
 
@@ -39,6 +48,29 @@ class Words:
     def verdict(self) -> str:
         """The gain, or why it does not count."""
         return " ".join([check.message for check in self.findings.failed] or filter(None, [self.gain, self.deaths]))
+
+    @property
+    def best_overall(self) -> str:
+        findings, leader = self.findings, self.findings.leader
+        if not leader or findings.failed or findings.has_excess_deaths:
+            return ""
+        best, rows = f"“{leader.treatment}”", leader.contrasts
+        if leader.doubts:
+            checks = " and ".join(f"“{CHECKS.get(name, 'No more deaths')}”" for name in leader.doubts)
+            return (
+                f"No treatment can be called the best overall. {best} comes first, but for it the check {checks} fails."
+            )
+        among = f"the {len(rows) + 1} treatments compared" + ", before costs" * bool(self.config.policy.costs)
+        lead = f"Of {among}, {best} is the best overall"
+        if not leader.is_clear:
+            lead = f"Of {among}, none is clearly the best overall, though {best} comes first"
+        parts = (f"by {self.difference(row)} against “{row['versus']}”" for row in rows[:RIVALS_NAMED])
+        verb = "lower" if self.config.outcome.better == "lower" else "raise"
+        survivors = " That is among survivors." * bool(findings.attrition.died)
+        return f"{lead}. Given to all, it would {verb} {self.outcome} {', and '.join(parts)}.{survivors}"
+
+    def difference(self, row: Row) -> str:
+        return self._amount(Measure(row["gain"], row["gain_low"], row["gain_high"]))
 
     @property
     def gain(self) -> str:
@@ -65,10 +97,13 @@ class Words:
         visits = measures["visits_changed"].value
         if isnan(patients.value):
             return f"Either fewer than {MIN_COUNT} patients would change treatment, or all but so few."
-        if self.config.policy.must_start:
+        if not self.design.can_stay:
             text = f"A treatment is recommended at {percent(visits)} of the visits."
         elif not patients.value:
             text = "No patient would change treatment."
+            text += " The gain comes from not making the changes that clinicians made." * (
+                self.findings.verdict == BETTER
+            )
         else:
             text = f"{percent(patients.value).capitalize()} of the patients would change treatment"
             text += "." if visits == patients.value else f" at least once, at {percent(visits)} of the visits."
@@ -100,10 +135,20 @@ class Words:
             return (
                 "Personalising is not shown to help, as no single treatment for all can be judged from these records."
             )
+        leader = findings.leader
         if over.low == over.high == 0:
-            return f"Personalising is not shown to help: the recommendations come down to {single.subject} for all."
-        verdict = "Personalising helps" if over.low > 0 else "Personalising is not shown to help"
+            whom = "wherever the rules allow it" if self.config.policy.rules else "for all"
+            wrong = " That is not the best treatment." * bool(
+                leader and leader.is_clear and leader.treatment != single.subject
+            )
+            return (
+                f"Personalising is not shown to help: the recommendations come down to {single.subject} {whom}.{wrong}"
+            )
         name = single.subject if single.value == 1 else f"most often {single.subject}"
+        if over.high < 0 and not (leader and leader.doubts):
+            loss = self._amount(Measure(-over.value, -over.high, -over.low))
+            return f"The recommendations do worse than the best single treatment for all ({name}), by {loss}."
+        verdict = "Personalising helps" if over.low > 0 else "Personalising is not shown to help"
         return f"{verdict}: the gain over the best single treatment for all ({name}) is {self._amount(over)}."
 
     @property

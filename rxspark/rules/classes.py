@@ -14,6 +14,7 @@ from rxspark.config.settings import Rule
 from rxspark.errors import ConfigError, Problems, did_you_mean, quoted
 from rxspark.method.arrays import Flags, Floats
 from rxspark.method.labels import NOT_KNOWN, components, contains, label_key, treatment_key
+from rxspark.rules.designs import design_of
 
 # The label for a mixed bag of rare regimens, which nobody can be given.
 OTHER = "other"
@@ -28,7 +29,7 @@ def coverage(settings: PolicySettings, treatments: Sequence[str]) -> Flags:
 
 def already_taken(settings: PolicySettings, treatments: Sequence[str], current: pd.Series) -> Flags:
     """For each visit and treatment, whether it is part of the current one. That bars it only where one must start."""
-    if not settings.must_start:
+    if not design_of(settings).adds_on:
         return np.zeros((len(current), len(treatments)), bool)
     codes, spellings = pd.factorize(current)
     taken = [[_within(_labels(settings, spelling), treatment) for treatment in treatments] for spelling in spellings]
@@ -75,7 +76,7 @@ def check_names(
     Where a treatment must start, a rule may also name a class that patients only take already, as its feature shows.
     """
     known, problems = [*fitted, *too_small], Problems()
-    background = features if settings.must_start else ()
+    background = features if design_of(settings).adds_on else ()
     keys, labels = set(map(treatment_key, known)), [_labels(settings, treatment) for treatment in known]
     forbidden = [name for rule in settings.rules if not is_standing(rule) for name in rule.forbid]
     forbidden = [name for name in forbidden if f"on_{label_key(name)}" not in background]

@@ -12,6 +12,7 @@ from rxspark.method.labels import treatment_positions
 from rxspark.method.moves.positivity import MoveSupport
 from rxspark.method.support import Support
 from rxspark.rules.classes import already_taken, coverage, recommendable
+from rxspark.rules.designs import design_of
 from rxspark.rules.states import DOES_NOT_HOLD
 
 # Where several bars apply to a treatment, the first is given.
@@ -30,6 +31,11 @@ class Eligibility:
     @property
     def allowed(self) -> Flags:
         return self.status == 0
+
+    @property
+    def unbarred(self) -> Flags:
+        """Allowed, or held back only for want of support."""
+        return self.allowed | (self.status == STATUSES.index("unsupported"))
 
 
 def eligibility(
@@ -52,7 +58,7 @@ def eligibility(
     unsupported, far = np.zeros_like(forbidden), np.zeros_like(must_stop)
     old = treatment_positions(current, treatments)
     compared, stays = (
-        ((old >= 0) & ~must_stop & (not settings.must_start))[:, None],
+        ((old >= 0) & ~must_stop & design_of(settings).can_stay)[:, None],
         np.arange(len(treatments)) == old[:, None],
     )
     if settings.support and support:

@@ -14,7 +14,12 @@ from rxspark.errors import ConfigError
 # An id names a folder, where escaping can triple its length.
 MAX_ID_BYTES = 80
 # The first readers of this format refuse these settings. Each is stored only if it is used, so that they can go on.
-LATER_SETTINGS = ("model", "use_neighbors"), ("mlflow", "registered_model"), ("mlflow", "patient_data")
+LATER_SETTINGS = (
+    ("model", "use_neighbors"),
+    ("policy", "design"),
+    ("mlflow", "registered_model"),
+    ("mlflow", "patient_data"),
+)
 
 
 def new_id() -> str:

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from cohorts import assert_same
 from intake.reading import assert_read_alike, counts, read, values
-from worlds import configured, gains, heard, run, trial, with_cells
+from worlds import configured, gains, run, trial, with_cells
 
 import rxspark
 from rxspark.intake.parsing import cells
@@ -169,4 +169,4 @@ def test_a_bound_gives_the_predictions_of_its_number():
 
 
 def test_a_clean_table_gets_no_warning():
-    assert heard(rxspark.fit, DATA, configured(policy=RULE))[1] == ""
+    assert run(DATA, policy=RULE)[1] == ""

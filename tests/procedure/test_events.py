@@ -141,7 +141,7 @@ def test_the_threshold_and_the_explanation_are_in_risks():
     assert rows["threshold"].between(0, 1).all() and rows["current_outcome"].tolist() == data["before"].tolist()
     explanation = result.explain("7")
     assert_explained(explanation, result)
-    assert f"risks of after, from 0 to 1. Her risk is {rows['baseline'][7]:.1%}" in repr(explanation)
+    assert f"risks of after, from 0 to 1. The patient's risk is {rows['baseline'][7]:.1%}" in repr(explanation)
 
 
 def test_a_patient_whose_risk_on_her_treatment_is_unknown_stays_on_it(plain):
@@ -168,6 +168,6 @@ def test_settings_that_do_not_suit_the_event_are_pointed_out(plain):
 
 def test_a_large_group_is_fitted_in_chunks(plain, monkeypatch):
     monkeypatch.setattr(refits, "CHUNK_VALUES", 200)
-    model, warned = heard(rxspark.fit, strokes(600), configured(NO_CURRENT))
-    pd.testing.assert_frame_equal(model.weights, plain.model.weights, atol=1e-5)
+    result, warned = run(strokes(600), NO_CURRENT)
+    pd.testing.assert_frame_equal(result.model.weights, plain.model.weights, atol=1e-5)
     assert not warned

@@ -16,6 +16,12 @@ import rxspark
 pytestmark = [pytest.mark.validation, pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")]
 
 RELEASE = "a86e808"
+REWORDED = {
+    "Her risk": "The patient's risk",
+    "her prognosis": "the prognosis",
+    "that she does": "that the patient does",
+}
+NEW_WARNINGS = ("Many training visits kept their current treatment",)
 
 
 @pytest.fixture(scope="module")
@@ -27,6 +33,12 @@ def release(tmp_path_factory):
     imported = succeed(sys.executable, "-c", "import rxspark; print(rxspark.__file__)", PYTHONPATH=folder, cwd="/")
     assert Path(imported.stdout.strip()).is_relative_to(folder)
     return folder
+
+
+def reworded(text):
+    for old, new in REWORDED.items():
+        text = text.replace(old, new)
+    return text
 
 
 def assert_equal_answers(now, then):
@@ -43,7 +55,10 @@ def assert_equal_answers(now, then):
 def test_predictions_and_evaluation_tables_are_those_of_the_release(release, study, tmp_path):
     script, file = Path(__file__).with_name("release_results.py"), tmp_path / "then.pickle"
     succeed(sys.executable, script, file, study, PYTHONPATH=release, OMP_NUM_THREADS="1", cwd=tmp_path)
-    assert_equal_answers(results(*STUDIES[study]), pickle.loads(file.read_bytes())[study])
+    now, then = results(*STUDIES[study]), pickle.loads(file.read_bytes())[study]
+    then["explanations"] = [list(map(reworded, steps)) for steps in then["explanations"]]
+    now["warnings"] = [warning for warning in now["warnings"] if not warning.startswith(NEW_WARNINGS)]
+    assert_equal_answers(now, then)
 
 
 @pytest.mark.starts_spark

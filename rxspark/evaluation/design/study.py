@@ -22,6 +22,7 @@ from rxspark.procedure.data.leaks import Leak
 from rxspark.procedure.data.tallies import current_is_given
 from rxspark.procedure.model.fitted_model import FittedModel
 from rxspark.rules.classes import already_taken, recommendable
+from rxspark.rules.designs import Design, design_of
 
 MODES = ("deterministic", "randomized")
 PAPER_PREDICTORS = ("lasso", "cart", "ols_knn", "rlad_knn")
@@ -99,7 +100,11 @@ class Study:
 
     @property
     def sign(self) -> int:
-        return -1 if self.config.outcome.better == "higher" else 1
+        return self.config.outcome.sign
+
+    @property
+    def design(self) -> Design:
+        return design_of(self.config.policy)
 
     @property
     def current_is_given(self) -> bool:
@@ -150,7 +155,7 @@ class Study:
 
     @property
     def _papers_policy(self) -> PolicySettings:
-        kept = "mode", "xi", "epsilon", "never_recommend", "must_start"
+        kept = "mode", "xi", "epsilon", "never_recommend", "design", "must_start"
         return PolicySettings(**{key: getattr(self.config.policy, key) for key in kept})
 
     @staticmethod

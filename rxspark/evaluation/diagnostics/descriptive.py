@@ -20,6 +20,7 @@ from rxspark.method.arrays import Flags, Floats, Ints
 from rxspark.method.labels import label_key, merge_spellings, positions
 from rxspark.method.policy.switch_rule import NO_MODEL, NOTHING
 from rxspark.procedure.backend.batches import stacked
+from rxspark.rules.designs import UNTREATED
 
 BINS = 10
 MAX_LEVELS = 12
@@ -62,6 +63,8 @@ def losses(study: Study, sample: Sample, nuisance: Nuisance) -> list[dict[str, A
 def transitions(study: Study, current: Ints, choice: Ints) -> list[dict[str, Any]]:
     names = dict(enumerate(study.treatments)) | {NO_MODEL: "(no model)", NOTHING: "(nothing)"}
     starts, ends = ([number for number in names if number >= 0 or number in seen] for seen in (current, choice))
+    if not study.design.needs_current:
+        names[NO_MODEL], starts = UNTREATED, [number for number in starts if number in current]
     counts = Counter(zip(current.tolist(), choice.tolist(), strict=True))
     shown = suppressed(np.array([[counts[start, end] for end in ends] for start in starts]))
     return [

@@ -37,7 +37,7 @@ def policy_shift(study: Study, advice: Advice, visits: Sample, propensity: Float
         return PolicyShift.modifying(lambda start: advice(start)[1], visits.treatment, propensity)
     choice, probabilities = advice(None)
     unseen = (choice == NO_MODEL) * 1.0
-    if study.config.policy.must_start:  # a start that the policy declines is the clinician's
+    if not study.design.can_stay:  # a start that the policy declines is the clinician's
         probabilities, unseen = probabilities * study.can_be_given(visits.rows), 0 * unseen
     return PolicyShift.from_probabilities(probabilities, visits.treatment, propensity, unseen)
 
@@ -100,7 +100,7 @@ class FoldFit:
             rows = visits.rows if start is None else visits.rows.assign(current_treatment=study.treatments[start])
             eligible = eligibility_of(self.model, study.config, rows, features)
             allowed = eligible.allowed & (eligible.must_stop | ~at_target)[:, None]
-            return self._widened(allowed.astype(float), 0) > 0, ~eligible.must_stop & (not settings.must_start)
+            return self._widened(allowed.astype(float), 0) > 0, ~eligible.must_stop & study.design.can_stay
 
         return {start: from_start(start) for start in starts}
 

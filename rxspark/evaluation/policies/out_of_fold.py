@@ -36,9 +36,10 @@ class OutOfFoldScores:
         self.visits = sample[self.rows]
         self.first_time = np.isin(np.arange(len(self.rows)), np.unique(self.rows, return_index=True)[1])
         self.configured = [part.configured for part in repetitions.values() if part.configured]
+        self._fixed_policies = fixed_policies(study, sample)
         self.endpoints = Endpoints(sample, nuisance)
         self.outcome = self.endpoints.outcome(study.outcome.link)
-        self.fixed = {name: self._score_fixed(name, each) for name, each in fixed_policies(study, sample).items()}
+        self.fixed = {name: score(self._fixed_shift(name), self.outcome) for name in self._fixed_policies}
         self._inflations: dict[tuple[str, str | None], float] = {}
 
     @cached_property
@@ -59,10 +60,11 @@ class OutOfFoldScores:
     def learned(self) -> list[str]:
         return list(next(iter(self.repetitions.values())).scores) if self.repetitions else [self.study.policy]
 
-    def policy_data(self, endpoint: Endpoint, covariates: Floats | None = None) -> PolicyData:
-        """The configured policy's test visits, from an `endpoint` and any `covariates` of the sample."""
+    def policy_data(self, policy: str, endpoint: Endpoint, covariates: Floats | None = None) -> PolicyData:
+        """The test visits under a fixed policy or the configured one, from the sample's `endpoint` and `covariates`."""
+        shift = self._fixed_shift(policy)[self.rows] if policy in self.fixed else self.shift
         values = np.empty((len(self.sample), 0)) if covariates is None else covariates
-        return PolicyData(self.shift, endpoint[self.rows], values[self.rows])
+        return PolicyData(shift, endpoint[self.rows], values[self.rows])
 
     def scores(self, policy: str) -> AipwScores:
         if policy in self.fixed:
@@ -79,6 +81,8 @@ class OutOfFoldScores:
 
     def inflation(self, policy: str, versus: str | None = None) -> float:
         """For a learned policy's gain over practice, or over another learned policy."""
+        if policy in self.fixed:
+            return 1.0
         if (policy, versus) not in self._inflations:
             influence, cross_fold = self.scores(policy).influence, self._cross_fold_scores(policy)
             unlearned = np.zeros(len(self.rows))
@@ -107,7 +111,8 @@ class OutOfFoldScores:
                 scores[self.number == next_in_round(number)] = repetition.cross_fold_scores[policy]
         return scores
 
-    def _score_fixed(self, policy: str, probabilities: Floats) -> AipwScores:
+    def _fixed_shift(self, policy: str) -> PolicyShift:
         outcome, unseen = self.outcome, (self.sample.current == NO_MODEL) * float(policy == "current")
-        shift = PolicyShift.from_probabilities(probabilities, outcome.treatment, outcome.propensity, unseen)
-        return score(shift, outcome)
+        return PolicyShift.from_probabilities(
+            self._fixed_policies[policy], outcome.treatment, outcome.propensity, unseen
+        )

@@ -53,7 +53,7 @@ class ReferencePolicies:
         gets the commonest treatment that she may have, unless the action leaves a start to the clinician."""
         study, columns = self.fold_fit.study, np.arange(self.fold_fit.study.groups)
         wanted, counts = actions[rows, None] == columns, np.bincount(self.sample.treatment, minlength=study.groups) + 1
-        is_left = ~wanted.any(axis=1) & study.config.policy.must_start
+        is_left = ~wanted.any(axis=1) & (not study.design.can_stay)
 
         def advise(start: int | None) -> tuple[Ints, Floats]:
             allowed, may_stay = (mask[rows] for mask in self._options[start])
@@ -110,7 +110,7 @@ class ReferencePolicies:
             gain = -replace(scores, riesz_weight=np.minimum(scores.riesz_weight, max_weight)).influence
             gains.append((1 - scores.clipped) * gain - scores.clipped * BLIND_MOVE * residual.std())
             choice = advice(None)[0]
-            switches = (choice != NOTHING) & (choice != part.current) & (not settings.must_start)
+            switches = (choice != NOTHING) & (choice != part.current) & study.design.can_stay
             extra_cost = (shift.moves * (costs - costs[part.treatment, None])).sum(axis=1)
             penalties.append(extra_cost + settings.min_gain * switches)
         return np.column_stack(gains), np.column_stack(penalties)

@@ -51,9 +51,10 @@ def changes(oof: OutOfFoldScores) -> Measures:
         yield "visits_unlike_practice", Measure(round(float(unlike.mean()), 2))
 
 
-def excess_deaths(oof: OutOfFoldScores) -> Estimate:
+def excess_deaths(oof: OutOfFoldScores, policy: str) -> Estimate:
     """The AIPW estimate of the risk of dying before the outcome under the policy, less that in practice."""
-    return AipwInterval(-1)(score(oof.shift, oof.endpoints.death()[oof.rows]))
+    visits = oof.policy_data(policy, oof.endpoints.death())
+    return AipwInterval(-1)(score(visits.shift, visits.endpoint))
 
 
 def robustness(oof: OutOfFoldScores, covariates: NamedCovariates, estimate: Estimate) -> Measures:
@@ -67,7 +68,7 @@ def robustness(oof: OutOfFoldScores, covariates: NamedCovariates, estimate: Esti
         yield "strongest_feature", Measure(feature.strength, subject=feature.name)
         yield "strongest_feature_of_outcome", Measure(feature.outcome_share, subject=feature.name)
         yield "strongest_feature_of_treatment", Measure(feature.treatment_share, subject=feature.name)
-    exposures = sensitivity.LossExposures()(oof.policy_data(oof.outcome))
+    exposures = sensitivity.LossExposures()(oof.policy_data(oof.study.policy, oof.outcome))
     for name, exposure in zip(("loss_to_erase", "two_way_loss_to_erase"), exposures, strict=True):
         if exposure:
             gain, low, high = (max(amount, 0) / exposure for amount in gains)

@@ -1,7 +1,7 @@
 """From the repetitions' scores to the evaluation's tables and its verdict. Only aggregates leave here."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from rxspark.evaluation.policies.out_of_fold import OutOfFoldScores
 from rxspark.evaluation.results import gains, measures
 from rxspark.evaluation.results.attrition import Attrition
 from rxspark.evaluation.results.gains import Row
+from rxspark.evaluation.results.leader import Leader
 from rxspark.evaluation.results.measures import Measure
 from rxspark.intake.outcomes import Outcome
 
@@ -48,6 +49,7 @@ class Findings:
     outcome: Outcome
     attrition: Attrition = field(default_factory=Attrition)
     model_id: str | None = None
+    leader: Leader | None = None
 
     @property
     def failed(self) -> list[Check]:
@@ -72,6 +74,7 @@ def conclude(oof: OutOfFoldScores, comparisons: Sequence[PredictorComparison]) -
         **_paper_tables(oof, comparisons),
     }
     figures, checks, deaths = dict[str, Measure](), [check_leaks(study.leaks), check_sample_size(estimate)], Estimate()
+    leader = None
     if oof.repetitions:
         once, prescribed = oof.visits[oof.first_time], oof.prescribed[oof.first_time]
         tables["transitions"] = descriptive.transitions(study, once.current, prescribed.choice)
@@ -83,14 +86,16 @@ def conclude(oof: OutOfFoldScores, comparisons: Sequence[PredictorComparison]) -
         checks += [Check(name, SKIPPED, "There are too few patients to check this.") for name in names]
     else:
         covariates = NamedCovariates.from_sample(study, sample)
-        diagnostics, tables["balance"] = _diagnose(oof, covariates, estimate)
+        diagnostics, tables["balance"] = _diagnose(oof, study.policy, covariates)
         checks += diagnostics
         if not (estimate.note or study.leaks):
             figures |= [*measures.robustness(oof, covariates, estimate), *measures.personalising(oof)]
             if died := len(np.unique(oof.visits.patient[oof.visits.died])):
-                deaths = measures.excess_deaths(oof)
+                deaths = measures.excess_deaths(oof, study.policy)
                 figures["excess_deaths"] = Measure.from_estimate(deaths if died >= MIN_COUNT else Estimate())
             tables |= {"benefit": measures.gates(oof), "policy_tree": oof.configured[0].tree}
+            if leader := Leader.from_contrasts(study, tables["contrasts"]):
+                leader = replace(leader, doubts=_doubts(oof, f"always/{leader.treatment}", covariates))
     if study.leaks:
         estimate = Estimate(note=study.leaks[0].fact)
         tables |= _withheld(tables, estimate)
@@ -108,26 +113,32 @@ def conclude(oof: OutOfFoldScores, comparisons: Sequence[PredictorComparison]) -
         test_visits=int((oof.first_time & oof.visits.has_outcome).sum()),
         has_excess_deaths=deaths.gain_low > 0,
         outcome=study.outcome,
+        leader=leader,
         attrition=Attrition(eligible=len(sample), died=int(sample.died.sum()), lost=int(sample.lost.sum())),
     )
 
 
-def _diagnose(oof: OutOfFoldScores, covariates: NamedCovariates, estimate: Estimate) -> tuple[list[Check], list[Row]]:
+def _diagnose(oof: OutOfFoldScores, policy: str, covariates: NamedCovariates) -> tuple[list[Check], list[Row]]:
     """The checks that are sums over the test visits, each after its first pass, and the table of balance."""
-    study, sample, visits = oof.study, oof.sample, oof.policy_data(oof.outcome, covariates.values)
+    study, sample, visits = oof.study, oof.sample, oof.policy_data(policy, oof.outcome, covariates.values)
     never_given = [name for place, name in enumerate(study.treatments) if place not in sample.treatment]
     overlap = Overlap(study.treatments, never_given, covariates.names, CovariateMeans()(visits))(visits)
-    relied_on = ReliedOn(study.treatments, study.sign, estimate)(visits)
+    relied_on = ReliedOn(study.treatments, study.sign, oof.estimate(policy))(visits)
     balance = Balance(covariates.names, BalanceScaling(relied_on)(visits), oof.uses)(visits)
     loss = NOBODY_LOST
     if sample.lost.any():
-        visits = oof.policy_data(oof.endpoints.loss())
+        visits = oof.policy_data(policy, oof.endpoints.loss())
         loss = DifferentialLoss(study.treatments, MainMoves(relied_on)(visits))(visits)
     controls = []
     for number, name in enumerate(study.extras.controls):
-        control = NegativeControl(name, len(study.extras.controls), oof.inflation(study.policy))
-        controls.append(control(oof.policy_data(oof.endpoints.control(number))))
+        control = NegativeControl(name, len(study.extras.controls), oof.inflation(policy))
+        controls.append(control(oof.policy_data(policy, oof.endpoints.control(number))))
     return [overlap, check_balance(balance), loss, *(controls or [NO_CONTROL])], balance
+
+
+def _doubts(oof: OutOfFoldScores, policy: str, covariates: NamedCovariates) -> list[str]:
+    failed = [check.name for check in _diagnose(oof, policy, covariates)[0] if check.result == FAILED]
+    return failed + ["deaths"] * bool(oof.visits.died.any() and measures.excess_deaths(oof, policy).gain_low > 0)
 
 
 def _withheld(tables: Mapping[str, list[Row]], nothing: Estimate) -> dict[str, list[Row]]:
@@ -187,15 +198,11 @@ def _notes(oof: OutOfFoldScores) -> list[str]:
             f"In some splits these had no other test patient to impute from, so the paper's estimate uses their "
             f"training visits: {', '.join(unimputed)}."
         )
-    if study.outcome.has_current_level and not study.config.columns.current_outcome:
+    if study.outcome.has_current_level and study.design.needs_current and not study.config.columns.current_outcome:
         notes.append(
             "There is no current outcome, so the policy has no threshold, and no change from baseline is shown."
         )
-    if study.config.policy.must_start:
-        notes.append(
-            "Each visit starts a treatment. Where a policy offers none, or one that the patient takes already, the "
-            "clinician's choice stands. A contrast is among the patients who might have started either treatment."
-        )
+    notes += filter(None, [study.design.report_note])
     if study.current_is_given:
         notes.append("The treatment given stands in for the current one, so keeping it is the standard of care.")
     return notes

@@ -22,6 +22,7 @@ from rxspark.intake.tables.table import RawBatch
 from rxspark.method.arrays import Flags, Ints
 from rxspark.method.encoding import Kind
 from rxspark.method.labels import label_key, treatment_key
+from rxspark.rules.designs import UNTREATED
 from rxspark.rules.states import Operand, column_names, rule_states
 
 # `numbers` and `labels` are the features, in the order of their kinds. `rules` says how each rule stands, and `watched`
@@ -60,6 +61,7 @@ class Cleaner:
     no_treatment: dict[str, tuple[str, ...] | None]
     known_before: Sequence[str]
     outcome: Outcome
+    needs_current: bool
 
     @property
     def columns(self) -> list[str]:
@@ -100,7 +102,7 @@ class Cleaner:
             "patient_id": _ids(batch, roles.patient_id),
             "visit_date": self._dates(batch),
             "treatment": treated.get(roles.treatment or "", text(None)),
-            "current_treatment": treated.get(roles.current_treatment or roles.treatment or "", text(None)),
+            "current_treatment": self._current_treatments(treated, size),
             "current_outcome": baseline.values,
             "future_outcome": future.values,
         }
@@ -144,6 +146,15 @@ class Cleaner:
         }
         read |= {outcome: self.outcome.read(columns[outcome], readers[outcome])} if outcome else {}
         return read | {name: readers[name].labels(columns[name]) for name in self.categories}
+
+    def _current_treatments(self, treated: Mapping[str, np.ndarray], size: int) -> np.ndarray:
+        roles, gaps = self.roles, np.full(size, None, object)
+        if self.needs_current:
+            return treated.get(roles.current_treatment or roles.treatment or "", gaps)
+        current = (
+            gaps if roles.current_treatment == roles.treatment else treated.get(roles.current_treatment or "", gaps)
+        )
+        return np.where(pd.isna(current), np.array(UNTREATED, object), current)
 
     def _dates(self, batch: RawBatch) -> np.ndarray:
         name = self.roles.visit_date

@@ -15,6 +15,7 @@ from rxspark.intake.profiling.readers import ColumnReader
 from rxspark.intake.tables.columns import Roles, by_column, expand, find, find_features, find_roles, named
 from rxspark.intake.tables.table import Table
 from rxspark.method.encoding import Kind
+from rxspark.rules.designs import design_of
 from rxspark.rules.states import column_names, columns_in_rules
 
 ANY_VALUE = None, None
@@ -42,7 +43,8 @@ def plan_cleaning(
     A column with a problem is left out. The statistics of a column that the model does not know are learned here.
     """
     columns, training = config.columns, kinds is None
-    roles = find_roles(table, columns, training, problems)
+    needs_current = design_of(config.policy).needs_current
+    roles = find_roles(table, columns, training, problems, needs_current)
     rule_columns = _rule_columns(table, config, roles, problems)
     features = find_features(table, columns, roles, problems) if kinds is None else _find_each(table, kinds, problems)
     names = [*features, *filter(None, [roles.future_outcome]), *rule_columns.values()]
@@ -91,6 +93,7 @@ def plan_cleaning(
         no_treatment={name: declared.get(name) for name in (roles.treatment, roles.current_treatment) if name},
         known_before=expand(table, columns.known_before, "columns.known_before", strictly),
         outcome=outcome,
+        needs_current=needs_current,
     )
 
 

@@ -73,8 +73,8 @@ class Binary(Outcome):
 
     def explain(self, predictions: Mapping[str, float], config: Config) -> list[str]:
         risks = " and ".join(f"{risk:.1%} under {treatment}" for treatment, risk in predictions.items())
-        hers = f" Her risk is {risks}." if risks else ""
-        return [f"Predictions and gains are risks of {config.event_name}, from 0 to 1.{hers}"]
+        own = f" The patient's risk is {risks}." if risks else ""
+        return [f"Predictions and gains are risks of {config.event_name}, from 0 to 1.{own}"]
 
     def level_warnings(self, column: str, levels: set[str]) -> Iterator[str]:
         return iter(())

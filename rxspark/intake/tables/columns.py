@@ -50,9 +50,12 @@ def find(table: Table, name: str, setting: str) -> str:
     return matches[0]
 
 
-def find_roles(table: Table, columns: Columns, training: bool, problems: Problems) -> Roles:
-    """Prescribing can do without the future outcome, and without the treatment if a current one is given."""
-    spare = set() if training else {"future_outcome", *(["treatment"] if columns.current_treatment else [])}
+def find_roles(table: Table, columns: Columns, training: bool, problems: Problems, needs_current: bool = True) -> Roles:
+    """Prescribing can do without the future outcome, and without the treatment unless that is the current one."""
+    stands_in = needs_current and not columns.current_treatment
+    spare = set() if training else {"future_outcome", *(["treatment"] * (not stands_in))}
+    if not (training or needs_current):
+        spare.add("current_treatment")
     if not training or columns.no_outcome_reason == NO_OUTCOME_REASON:
         spare.add("no_outcome_reason")
     names: dict[str, str | None] = dict.fromkeys(Roles.__dataclass_fields__)

@@ -70,12 +70,16 @@ class _Stratum(NamedTuple):
     parts: csr_array
 
 
-def fit_move_effects(visits: WlsData, cross_fit: CrossFitResult) -> MoveEffects:
-    """The pooled model's cross-fitted scores are the outcome model. The propensity model is fitted here."""
+def fitted_propensity(visits: WlsData, cross_fit: CrossFitResult) -> Floats:
+    """Each training visit's, from a model that also knows her prognosis."""
+    prognosis = cross_fit.scores.mean(axis=1)
+    model = StratifiedPropensity.fit(PropensityData(visits, prognosis, cross_fit.shared.interactions.terms))
+    return model.predict_proba(Covariates(visits.features, visits.current, prognosis=prognosis))
+
+
+def fit_move_effects(visits: WlsData, cross_fit: CrossFitResult, propensity: Floats) -> MoveEffects:
+    """The pooled model's cross-fitted scores are the outcome model."""
     link, scores = cross_fit.shared.link, cross_fit.scores
-    prognosis = scores.mean(axis=1)
-    propensity_model = StratifiedPropensity.fit(PropensityData(visits, prognosis, cross_fit.shared.interactions.terms))
-    propensity = propensity_model.predict_proba(Covariates(visits.features, visits.current, prognosis=prognosis))
     m_hat = (propensity * link.mean(scores)).sum(axis=1)
     residuals, weights = cross_fit.outcome - m_hat, link.slope(m_hat)
     strata, kinds = _strata(visits, scores, propensity)

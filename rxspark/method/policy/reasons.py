@@ -16,6 +16,8 @@ class Reason(str, Enum):
     BELOW_THRESHOLD = "below_threshold"
     POLICY_SWITCH = "policy_switch"
     POLICY_KEEPS_CURRENT = "policy_keeps_current"
+    BEST_OVERALL = "best_overall"
+    BETTER_FOR_PATIENT = "better_for_patient"
 
 
 MEANINGS = {
@@ -29,5 +31,7 @@ MEANINGS = {
     Reason.BELOW_THRESHOLD: "the expected improvement does not reach the threshold",
     Reason.POLICY_SWITCH: "the policy chose another treatment",
     Reason.POLICY_KEEPS_CURRENT: "the policy chose the current treatment",
+    Reason.BEST_OVERALL: "no allowed treatment is clearly better for this patient than the best overall",
+    Reason.BETTER_FOR_PATIENT: "this treatment is clearly better for this patient than the best overall",
 }
 FOR_REVIEW = Reason.CURRENT_FORBIDDEN, Reason.FAR_FROM_TRAINING, Reason.NOTHING_ALLOWED, Reason.CURRENT_HAS_NO_MODEL

@@ -84,7 +84,7 @@ class Decision:
     """`choice` is a column, NO_MODEL or NOTHING. Those two take up what a row of `probabilities` leaves.
 
     `gain` is each treatment's predicted gain over the current one, and `required_gain` what a switch needs.
-    `baseline` is what the threshold is measured from.
+    `baseline` is what the threshold is measured from, and `comparator` the column that the gains are over.
     """
 
     choice: Ints
@@ -97,6 +97,7 @@ class Decision:
     gain: Floats
     required_gain: Floats
     baseline: Floats
+    comparator: Ints
 
 
 @dataclass(frozen=True)
@@ -106,7 +107,7 @@ class Policy:
     `confident` replaces the threshold by a test of each treatment against the current one. `costs` has one
     entry per treatment, in outcome units. Where `from_prediction` is set, the threshold starts from the current
     treatment's prediction, since an event has no current level. The target then speaks of the current outcome alone.
-    Where a treatment `must_start`, there is no staying to compare with, so those on offer are only ranked.
+    A policy that `only_ranks` the treatments on offer has no staying to compare with.
     """
 
     randomized: bool
@@ -118,7 +119,7 @@ class Policy:
     target: float | None = None
     costs: Floats | float = 0.0
     from_prediction: bool = False
-    must_start: bool = False
+    only_ranks: bool = False
 
     @property
     def sign(self) -> int:
@@ -127,7 +128,7 @@ class Policy:
     def loss(self, predicted: Floats) -> Floats:
         """What the policy minimises. Going past the target earns nothing."""
         outcome = self.sign * predicted
-        if self.target is not None and not (self.from_prediction or self.must_start):
+        if self.target is not None and not (self.from_prediction or self.only_ranks):
             outcome = np.maximum(outcome, self.sign * self.target)
         return outcome + self.costs
 
@@ -162,14 +163,13 @@ class Policy:
 
         reason = _first_reason(objections | {Reason.POLICY_SWITCH: choice != situation.current})
         review = np.isin(reason, [why.value for why in FOR_REVIEW])
-        return Decision(
-            choice, probabilities, expected, threshold, activated, reason, review, gain, required, self.sign * baseline
-        )
+        working = gain, required, self.sign * baseline, situation.current
+        return Decision(choice, probabilities, expected, threshold, activated, reason, review, *working)
 
     @property
     def _compares(self) -> bool:
         """Whether a treatment has to beat the current one's prediction, which the paper does not ask."""
-        return (self.confident or self.min_gain > 0 or self.target is not None) and not self.must_start
+        return (self.confident or self.min_gain > 0 or self.target is not None) and not self.only_ranks
 
     def _current_outcome(self, situation: Situation) -> Floats:
         """The current outcome, signed so that lower is better."""
@@ -190,7 +190,7 @@ class Policy:
     def _gains(self, forecast: Forecast, situation: Situation) -> tuple[Floats, Floats]:
         """Each treatment's predicted gain over the current one, and the gain that a switch to it needs."""
         loss = self.loss(forecast.predicted)
-        if self.must_start:
+        if self.only_ranks:
             return np.full(loss.shape, np.nan), np.zeros(loss.shape)
         gain, required = situation.at_current(loss) - loss, np.full(loss.shape, self.min_gain, float)
         if not self.confident:
@@ -206,13 +206,13 @@ class Policy:
 
     def _competing(self, forecast: Forecast, situation: Situation, worthwhile: Flags) -> Flags:
         # Staying competes even where the treatment may not be started, or a patient could be moved to a worse one.
-        may_stay = situation.is_current & ~np.isnan(forecast.predicted) & (not (self.confident or self.must_start))
+        may_stay = situation.is_current & ~np.isnan(forecast.predicted) & (not (self.confident or self.only_ranks))
         return np.where(situation.stopping, situation.offered, worthwhile | may_stay)
 
     def _threshold(self, forecast: Forecast, situation: Situation, baseline: Floats) -> Floats:
-        """NaN where there is none: under `confident` or `must_start`, without a baseline, or with nothing on offer."""
+        """NaN where there is none: under `confident` or `only_ranks`, without a baseline, or with nothing on offer."""
         offered = situation.offered
-        if self.confident or self.must_start:
+        if self.confident or self.only_ranks:
             return np.full(len(offered), np.nan)
         risk = self._bonferroni_level(offered) if self.randomized else self.epsilon
         mean = self.sign * forecast.mean + self._extra_costs(situation)
@@ -229,7 +229,7 @@ class Policy:
         """Where each reason not to follow the preferences holds. The last is the paper's."""
         outcome = self._current_outcome(situation)
         needs_outcome = situation.current_outcome is not None and not self.from_prediction
-        needs_staying = self._compares or (self.from_prediction and not self.must_start)
+        needs_staying = self._compares or (self.from_prediction and not self.only_ranks)
         holds: dict[Reason, Any] = {
             Reason.CURRENT_FORBIDDEN: situation.stopping[:, 0],
             Reason.FAR_FROM_TRAINING: np.broadcast_to(situation.far, len(outcome)),

@@ -12,6 +12,7 @@ from rxspark.method.labels import merge_spellings, treatment_key
 from rxspark.procedure.backend.census import Census
 from rxspark.procedure.data.visits import Visits
 from rxspark.rules.classes import check_names, is_standing, loopholes, recommendable
+from rxspark.rules.designs import design_of
 from rxspark.runtime.journal import Journal
 
 
@@ -66,8 +67,8 @@ def plan_groups(visits: Visits, config: Config, journal: Journal) -> Grouping:
         )
     if grouping.too_small:
         journal.warn(
-            f"Too small to fit, and never recommended: {quoted(grouping.too_small, 50)}. A treatment needs {need}. "
-            "Patients who are on these may stay on them."
+            f"Too small to fit, and never recommended: {quoted(grouping.too_small, 50)}. A treatment needs {need}."
+            + " Patients who are on these may stay on them." * design_of(config.policy).needs_current
         )
     if odd := missing_codes.suspect_treatments(
         compress(grouping.sizes, recommendable(grouping.sizes, config.policy.never_recommend))

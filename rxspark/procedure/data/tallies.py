@@ -11,12 +11,14 @@ from rxspark.config import Config
 from rxspark.method.arrays import Ints
 from rxspark.method.labels import label_key, treatment_positions
 from rxspark.procedure.backend.base import Backend, Rows
+from rxspark.rules.designs import design_of
 
 
 def current_is_given(config: Config) -> bool:
-    """Whether the treatment given stands in for the current one, as in a trial."""
+    """Whether the treatment given stands in for the current one."""
     columns = config.columns
-    return label_key(columns.current_treatment or columns.treatment) == label_key(columns.treatment)
+    has_none = label_key(columns.current_treatment or columns.treatment) == label_key(columns.treatment)
+    return has_none and design_of(config.policy).needs_current
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class Tallies:
 
     def by_prior_treatment(self, config: Config) -> Ints:
         """Prior treatments × treatments. Where nobody stays, the treatments are compared as in a trial."""
-        as_trial = current_is_given(config) or config.policy.must_start
+        as_trial = current_is_given(config) or not design_of(config.policy).can_stay
         return self.visits[:, 1:].sum(axis=0, keepdims=True) if as_trial else self.visits[:, 1:]
 
 

@@ -12,10 +12,12 @@ from rxspark.config import Config
 from rxspark.method.labels import treatment_positions
 from rxspark.method.policy.reasons import MEANINGS, Reason
 from rxspark.method.policy.switch_rule import Policy
-from rxspark.method.pooled.terms import design, term_name
+from rxspark.method.pooled import terms
+from rxspark.procedure.model.best_overall import BestOverall
 from rxspark.procedure.model.fitted_model import FittedModel
 from rxspark.procedure.prescribe.deciding import configured_policy
 from rxspark.rules.classes import costs_of, coverage
+from rxspark.rules.designs import UNTREATED, Design, design_of
 from rxspark.rules.states import DOES_NOT_HOLD, HOLDS
 
 if TYPE_CHECKING:
@@ -31,8 +33,10 @@ class Explanation:
     `treatments` has a row per treatment with the columns of `predictions`. `steps` are the arithmetic and
     the rules behind the decision. `similarity` has each treatment's heaviest features, with their share of
     the distance's weight and this visit's value, if it has one. `neighbors` has its most similar past visits.
+    The text shows those two only if the model `uses_neighbors`.
     `moves` counts the treatments given at past visits with the same current treatment: at the most similar, and at all.
-    `must_start` is that setting, and `scale` says what the predictions are of.
+    `must_start` is that setting, and `scale` says what the predictions are of. The gains are over the `comparator`:
+    the current treatment, or for a first choice the best overall.
     """
 
     run_id: str
@@ -52,14 +56,18 @@ class Explanation:
     moves: pd.DataFrame = field(default_factory=pd.DataFrame)
     must_start: bool = False
     scale: str = "predicted outcome"
+    comparator: str | None = None
+    design: Design = field(default_factory=Design)
+    uses_neighbors: bool = True
 
     @property
     def headline(self) -> str:
         """The recommendation, in a sentence."""
         keeps = self.recommended_treatment == self.current_treatment
-        action = "keep it" if keeps else f"{'start' if self.must_start else 'switch to'} {self.recommended_treatment}"
+        action = "keep it" if keeps else f"{self.design.advice} {self.recommended_treatment}"
         action = action if self.recommended_treatment else "nothing can be recommended"
-        return f"Visit {self.visit_id} is on {self.current_treatment}: {action}."
+        so_far = "" if self.current_treatment == UNTREATED else f" is on {self.current_treatment}"
+        return f"Visit {self.visit_id}{so_far}: {action}."
 
     def plot(self) -> Figure:
         """Draw each treatment's predicted outcome, and which is recommended.
@@ -103,7 +111,7 @@ class Explanation:
             "",
             *self.steps,
         ]
-        for treatment in dict.fromkeys([self.recommended_treatment, self.current_treatment]):
+        for treatment in dict.fromkeys([self.recommended_treatment, self.comparator] * self.uses_neighbors):
             for title, frame in (
                 ("What makes visits similar", self.similarity),
                 ("The most similar past visits", self.neighbors),
@@ -138,6 +146,7 @@ def describe(
         treatments=treatments.rename_axis("treatment").reset_index(),
         steps=[
             *_predictions(visit, treatments, model, config),
+            *_comparator(visit, model, config),
             *_guards(visit, treatments, model, config),
             *_arithmetic(visit, treatments, config, policy),
             *_evidence(visit, treatments, moves, model, policy),
@@ -146,26 +155,36 @@ def describe(
         similarity=_similarity(visit, model),
         neighbors=neighbors[["treatment", "visit_id", "distance", "outcome"]].reset_index(drop=True),
         moves=moves,
-        must_start=policy.must_start,
+        must_start=config.policy.must_start,
+        comparator=visit["comparator"],
+        design=design_of(config.policy),
+        uses_neighbors=model.uses_neighbors,
         scale=f"prediction of {model.outcome.subject(config)} ({config.outcome.better} is better)",
     )
 
 
 def _predictions(visit: pd.Series, treatments: pd.DataFrame, model: FittedModel, config: Config) -> list[str]:
-    names = dict.fromkeys([visit["current_treatment"], visit["recommended_treatment"]])
-    if config.policy.must_start:
-        del names[visit["current_treatment"]]
+    names = dict.fromkeys([visit["comparator"], visit["recommended_treatment"]])
+    if not design_of(config.policy).compares:
+        del names[visit["comparator"]]
     predicted = {name: treatments["predicted_outcome"][name] for name in names if name in treatments.index}
     return model.outcome.explain(predicted, config)
+
+
+def _comparator(visit: pd.Series, model: FittedModel, config: Config) -> list[str]:
+    if not (best := BestOverall.from_model(model, config)):
+        return []
+    instead = f" It is not open to this patient, so the gains are over {visit['comparator']}."
+    return [best.text + instead * bool(visit["recommended_treatment"] and visit["comparator"] != best.treatment)]
 
 
 def _evidence(
     visit: pd.Series, treatments: pd.DataFrame, moves: pd.DataFrame, model: FittedModel, policy: Policy
 ) -> list[str]:
-    """For the move that was recommended or, where she stays, for the one with the largest predicted gain."""
+    """For the move that was recommended or, where there is none, for the one with the largest predicted gain."""
     if moves.empty:
         return []
-    old, new, counts = visit["current_treatment"], visit["recommended_treatment"], moves.set_index("treatment")
+    old, new, counts = visit["comparator"], visit["recommended_treatment"], moves.set_index("treatment")
     if new in (old, None):
         others = treatments.drop(index=old)
         new = others.assign(open=others["status"] == "allowed").sort_values(["open", "gain"]).index[-1]
@@ -200,6 +219,7 @@ def _evidence(
 
 
 def _guards(visit: pd.Series, treatments: pd.DataFrame, model: FittedModel, config: Config) -> list[str]:
+    design = design_of(config.policy)
     steps, names = [], np.array(list(dict.fromkeys([*treatments.index, visit["current_treatment"]])), dtype=object)
     for rule, state, covered in zip(
         config.policy.rules, visit["rules"], coverage(config.policy, list(names)).T, strict=True
@@ -214,7 +234,8 @@ def _guards(visit: pd.Series, treatments: pd.DataFrame, model: FittedModel, conf
         elif model.support.far(np.array([visit["features"]]))[0]:
             steps.append("Each value is familiar, but their combination is far from the training visits.")
         elif len(unsupported := treatments.index[treatments["status"] == "unsupported"]):
-            steps.append(f"Next to no similar patient was moved to {', '.join(unsupported)}.")
+            got = "was moved to" if design.needs_current else "got"
+            steps.append(f"Next to no similar patient {got} {', '.join(unsupported)}.")
     if len(visit["imputed"]):
         columns = list(model.encoder.kinds)
         steps.append(
@@ -222,10 +243,9 @@ def _guards(visit: pd.Series, treatments: pd.DataFrame, model: FittedModel, conf
         )
     if visit["review_reason"] not in (None, visit["reason"]):
         steps.append(f"Marked for review ({visit['review_reason']}).")
-    if config.policy.must_start:
-        steps.append("Each prediction is for starting that treatment next. Those that she does not take yet compete.")
+    steps += filter(None, [design.visit_note])
     if config.policy.target is not None:
-        past = " Going past it counts as no gain." * (model.outcome.has_current_level and not config.policy.must_start)
+        past = " Going past it counts as no gain." * (model.outcome.has_current_level and design.compares)
         steps.append(f"The target is {config.policy.target:g}.{past}")
     if config.policy.costs:
         steps.append(
@@ -255,14 +275,15 @@ def _arithmetic(visit: pd.Series, treatments: pd.DataFrame, config: Config, poli
                 f"The policy expects {expected:.4g}, which is {policy.sign * (baseline - expected):.4g} better than "
                 f"{'staying' if policy.from_prediction else 'now'}{before}."
             )
-    others = allowed.drop(index=visit["current_treatment"], errors="ignore").dropna(subset="gain")
+    others = allowed.drop(index=visit["comparator"], errors="ignore").dropna(subset="gain")
     if visit["reason"] == Reason.CURRENT_FORBIDDEN:
         steps.append("The current treatment must stop, so the choice is among those allowed, whatever they gain.")
     elif others["required_gain"].any():
         name = (others["gain"] - others["required_gain"]).idxmax()
         name = visit["recommended_treatment"] if visit["recommended_treatment"] in others.index else name
+        move = "a switch" if design_of(config.policy).can_stay else "choosing it"
         gain, required = others.loc[name, ["gain", "required_gain"]]
-        steps.append(f"{name} gains {gain:.3g} over {visit['current_treatment']}, and a switch needs {required:.3g}.")
+        steps.append(f"{name} gains {gain:.3g} over {visit['comparator']}, and {move} needs {required:.3g}.")
     if policy.randomized and visit["activated"]:
         steps.append(
             f"The draw {visit['draw']:.4f} picks along the probabilities, from the top (xi = {policy.xi:.3g})."
@@ -280,14 +301,14 @@ def _pooled(visit: pd.Series, model: FittedModel, policy: Policy) -> list[str]:
         if share
         else "Each prediction is the shared model's alone: K-NN added nothing in validation."
     ]
-    old, new = treatment_positions([visit["current_treatment"], visit["recommended_treatment"]], model.treatments)
-    if old != new and min(old, new) >= 0 and not policy.must_start:
-        values = design(np.array([visit["features"]]), interactions.terms)[0]
+    old, new = treatment_positions([visit["comparator"], visit["recommended_treatment"]], model.treatments)
+    if old != new and min(old, new) >= 0 and not policy.only_ranks:
+        values = terms.design(np.array([visit["features"]]), interactions.terms)[0]
         gains = policy.sign * values * np.subtract(interactions.slopes[old], interactions.slopes[new])
-        names = [term_name(term, model.encoder.dimensions) for term in interactions.terms]
+        names = [terms.term_name(term, model.encoder.dimensions) for term in interactions.terms]
         if curves := model.shared.curves:
             along = curves.curves.predict(curves.index(np.array([visit["features"]])))[0]
-            names, gains = [*names, "(her prognosis)"], np.append(gains, policy.sign * (along[old] - along[new]))
+            names, gains = [*names, "(the prognosis)"], np.append(gains, policy.sign * (along[old] - along[new]))
         parts = (f"{names[j]} {gains[j]:+.2g}" for j in np.argsort(-np.abs(gains))[:FEATURES_SHOWN])
         scale = {"identity": "", "logit": ", in log odds", "log": ", in the log of the mean"}[model.shared.link]
         steps.append(f"The largest parts of the gain{scale}: {', '.join(parts)}.")

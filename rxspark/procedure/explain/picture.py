@@ -32,10 +32,11 @@ def draw(explanation: Explanation) -> Axes:
     predicted, error = rows["predicted_outcome"], rows["standard_error"]
     axes.hlines(places, predicted - error, predicted + error, colors=colours, linewidth=1.6)
     axes.scatter(predicted, places, c=colours, s=26, zorder=3, label="prediction, with one standard error")
-    if marks["current"].any() and not explanation.must_start:
-        axes.axvline(predicted[marks["current"]].iloc[0], color=FAINT, linewidth=1, linestyle="--", label="staying")
-    for label, colour in zip(axes.get_yticklabels(), colours, strict=True):
-        label.set(color=ACCENT if colour == ACCENT else INK, fontweight="bold" if colour == ACCENT else "normal")
+    if (design := explanation.design).compares and (compared := rows["treatment"] == explanation.comparator).any():
+        label = "best overall" if design.starts_from_best else "staying"
+        axes.axvline(predicted[compared].iloc[0], color=FAINT, linewidth=1, linestyle="--", label=label)
+    for tick, colour in zip(axes.get_yticklabels(), colours, strict=True):
+        tick.set(color=ACCENT if colour == ACCENT else INK, fontweight="bold" if colour == ACCENT else "normal")
     reason = MEANINGS[why := Reason(explanation.reason)]
     reason += ". Marked for review" * (explanation.needs_review and why not in FOR_REVIEW)
     axes.figure.suptitle(

@@ -19,6 +19,7 @@ from rxspark.procedure.explain.explanation import Explanation, describe
 from rxspark.procedure.model.fitted_model import FittedModel
 from rxspark.procedure.prescribe.deciding import PER_TREATMENT, decide_visits
 from rxspark.procedure.prescribe.review import Review
+from rxspark.rules.designs import design_of
 from rxspark.rules.eligibility import STATUSES
 
 SIMILAR_VISITS = 100
@@ -64,16 +65,16 @@ def explain_visit(
             "since, the tables were edited, or an earlier release applied a guard wrongly. Prescribe again."
         )
     neighbors["treatment"] = np.take(model.treatments, neighbors["group"])
-    moves = _similar_moves(backend, others, decided, model, config.policy.must_start)
+    moves = _similar_moves(backend, others, decided, model, design_of(config.policy).compares)
     return describe(decided, treatments, neighbors.groupby("group").head(shown), moves, model, config)
 
 
 def _similar_moves(
-    backend: Backend, others: Rows, visit: pd.Series, model: FittedModel, must_start: bool
+    backend: Backend, others: Rows, visit: pd.Series, model: FittedModel, compares: bool
 ) -> pd.DataFrame:
     """What was given at the past visits that had this one's current treatment: at the most similar, and at all."""
-    old, moves = int(treatment_positions([visit["current_treatment"]], model.treatments)[0]), model.moves
-    if not moves or old < 0 or must_start:
+    old, moves = int(treatment_positions([visit["comparator"]], model.treatments)[0]), model.moves
+    if not moves or old < 0 or not compares:
         return pd.DataFrame(columns=["treatment", "similar_visits", "all_visits"])
     groups, prior_treatment = range(len(model.groups)), int(prior_treatment_of(np.array(old), len(moves.counts)))
     weights = np.linalg.norm([model.predictor.similarity_weights(m) for m in groups], axis=0)

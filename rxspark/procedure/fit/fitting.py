@@ -42,6 +42,7 @@ class Training:
     outcome: Outcome
     column_stats: dict[str, ColumnStats] = field(default_factory=dict)
     leaks: Sequence[Leak] = ()
+    visits_each: float = 0.0
 
     @classmethod
     def from_visits(cls, visits: Visits, config: Config, journal: Journal) -> "Training":
@@ -53,6 +54,7 @@ class Training:
     def examined(cls, visits: Visits, grouping: Grouping, config: Config, journal: Journal) -> "Training":
         backend, rows = visits.backend, visits.training
         training = cls.encoded(backend, rows, grouping, visits.kinds, visits.outcome, config, journal)
+        training = replace(training, visits_each=visits.census.visits.total() / visits.census.patients.total())
         for message in training.cautions(config):
             journal.warn(message)
         with journal.stage("Looking for leaks"):
@@ -62,8 +64,13 @@ class Training:
         return replace(training, column_stats=visits.column_stats, leaks=leaks)
 
     def cautions(self, config: Config) -> list[str]:
-        tallied = fit_warnings.tally_warnings(self.tallies, list(self.grouping.sizes), self.outcome, config)
-        return [*tallied, *self.outcome.unit_warnings(config)]
+        tallies, outcome = self.tallies, self.outcome
+        visits, events = (counts[:, 1:].sum(axis=0) for counts in (tallies.visits, tallies.events))
+        return [
+            *outcome.event_warnings(list(self.grouping.sizes), visits, events),
+            *fit_warnings.design_warnings(tallies, self.visits_each, config),
+            *outcome.unit_warnings(config),
+        ]
 
     @classmethod
     def encoded(
@@ -142,7 +149,9 @@ def fit(
         moves=joint.moves,
         effects=joint.effects,
         guide=None if kind is Pooled else joint.shared,
+        arm_means=joint.arm_means,
+        raw_arm_means=joint.raw_arm_means,
     )
-    for message in () if baseline else fit_warnings.weight_warnings(model):
+    for message in () if baseline else fit_warnings.fitted_warnings(model, config):
         journal.warn(message)
     return FitResult(model, prepared.references, imputers)

@@ -14,8 +14,9 @@ from rxspark.config import Config
 from rxspark.intake.ids.hashing import hash_ids
 from rxspark.intake.outcomes import Outcome
 from rxspark.method.arrays import Floats, Ints
+from rxspark.method.moves.arm_means import ArmMeans
 from rxspark.method.moves.positivity import MoveSupport, fit_move_support
-from rxspark.method.moves.r_learner import MoveEffects, fit_move_effects
+from rxspark.method.moves.r_learner import MoveEffects, fit_move_effects, fitted_propensity
 from rxspark.method.pooled.learning import fit_pooled
 from rxspark.method.pooled.pooled_model import PooledModel
 from rxspark.method.pooled.wls_data import WlsData, prior_treatment_of
@@ -25,6 +26,7 @@ from rxspark.procedure.backend.batches import matrix
 from rxspark.procedure.backend.hash_sampling import Draw
 from rxspark.procedure.data.references import REFERENCES
 from rxspark.rules.classes import class_matrix
+from rxspark.rules.designs import design_of, tests_gains
 
 MAX_VISITS = 100_000
 MAX_VALUES = 7_000_000
@@ -32,12 +34,14 @@ MAX_VALUES = 7_000_000
 
 @dataclass(frozen=True)
 class JointFit:
-    """The `shared` model and the moves' `effects` are fitted for the pooled predictor, and for `switch: confident`."""
+    """The `shared` model and the moves' `effects` are fitted for the pooled predictor, and where gains are tested."""
 
     moves: MoveSupport | None = None
     support: Support | None = None
     shared: PooledModel | None = None
     effects: MoveEffects | None = None
+    arm_means: ArmMeans | None = None
+    raw_arm_means: ArmMeans | None = None
 
 
 def fit_jointly(
@@ -65,7 +69,10 @@ def fit_jointly(
         if not needs_pooled_model(config):
             return JointFit(moves, support)
         learned = fit_pooled(visits, outcome.link, outcome.is_robust, config.model.solver)
-        return JointFit(moves, support, learned.shared, fit_move_effects(by_class, learned))
+        propensity = fitted_propensity(by_class, learned)
+        outcomes = (learned.outcome, visits.residuals) if design_of(config.policy).starts_from_best else ()
+        means = (ArmMeans.fit(visits, outcome.link.mean(learned.scores), propensity, each) for each in outcomes)
+        return JointFit(moves, support, learned.shared, fit_move_effects(by_class, learned, propensity), *means)
 
     if counts.sum() > (max_visits := min(MAX_VISITS, MAX_VALUES // width)):
         shares = _visits_per_cell(counts[counts > 0].tolist(), max_visits) / np.maximum(counts, 1)
@@ -91,4 +98,4 @@ def _visits_per_cell(sizes: list[int], total: int) -> float:
 
 
 def needs_pooled_model(config: Config) -> bool:
-    return config.model.predictor == "pooled" or config.policy.switch == "confident"
+    return config.model.predictor == "pooled" or tests_gains(config.policy)

@@ -18,6 +18,7 @@ def check_settings(model: FittedModel, model_id: str, fitted: Config, config: Co
         ("columns.future_outcome", fitted.columns.future_outcome, config.columns.future_outcome),
         ("columns.current_outcome", fitted.columns.current_outcome, config.columns.current_outcome),
         ("outcome.event", fitted.outcome.event, config.outcome.event or fitted.outcome.event),
+        ("policy.design", fitted.policy.design, config.policy.design),
         ("policy.must_start", *(str(settings.policy.must_start).lower() for settings in (fitted, config))),
         ("outcome.kind", kind, kind if config.outcome.kind == "auto" else config.outcome.kind),
     ):

@@ -1,36 +1,70 @@
 """Warnings about data and models that work, but whose prescriptions deserve less trust than they seem to."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+
+import numpy as np
 
 from rxspark.config import Config
 from rxspark.errors import quoted
-from rxspark.intake.outcomes import Outcome
 from rxspark.procedure.data.tallies import Tallies, current_is_given
+from rxspark.procedure.model.best_overall import BestOverall
 from rxspark.procedure.model.fitted_model import FittedModel
+from rxspark.rules.designs import design_of
+
+FIRST_CHOICE = "set policy.design: first_choice"
+# Where a treatment must start, up to this share of the visits may be restarts of the current one.
+STAYERS = 0.1
+# Some patients may start a treatment anew. Above this mean, they are taken to be staying on it.
+RETURNS = 1.5
 
 
-def tally_warnings(tallies: Tallies, treatments: Sequence[str], outcome: Outcome, config: Config) -> Iterator[str]:
-    visits, events = tallies.visits[:, 1:].sum(axis=0), tallies.events[:, 1:].sum(axis=0)
-    yield from outcome.event_warnings(treatments, visits, events)
-    stayed, policy = tallies.visits.diagonal()[1:].sum(), config.policy
-    if policy.must_start and (policy.switch == "confident" or policy.min_gain):
+def design_warnings(tallies: Tallies, visits_each: float, config: Config) -> Iterator[str]:
+    """Where the training visits do not look like the design's. `visits_each` is the mean per patient and treatment."""
+    policy, design, visits = config.policy, design_of(config.policy), tallies.visits[:, 1:]
+    stayed, starting_points = tallies.visits.diagonal()[1:].sum(), np.count_nonzero(visits.sum(axis=1))
+    if not design.compares and (policy.switch == "confident" or policy.min_gain):
         yield (
             "policy.switch and policy.min_gain compare a treatment with staying. Under policy.must_start nobody "
             "stays, so they play no part, and the treatments are ranked by their predictions."
         )
-    if not (stayed or policy.must_start or current_is_given(config)):
+    if design.adds_on and stayed > STAYERS * visits.sum():
+        yield (
+            "Many training visits kept their current treatment, which policy.must_start never recommends, even if it "
+            f"is the best. Remove that setting. If that treatment is a trial's control arm, {FIRST_CHOICE}."
+        )
+    if not design.needs_current and starting_points > 1:
+        yield (
+            "The patients are on different treatments already, and a first choice ignores that. To advise on changing "
+            "them, remove policy.design. Otherwise make that column a feature, and not columns.current_treatment."
+        )
+    elif not design.needs_current and visits_each > RETURNS:
+        yield (
+            f"Patients have {visits_each:.1f} visits on a treatment, on average, but a first choice takes them to be "
+            "on nothing. To advise on changing treatment, remove policy.design. Otherwise keep only first visits."
+        )
+    if current_is_given(config):
+        if visits_each == 1 and not config.columns.current_treatment:
+            yield (
+                "No patient is seen to return, and none has a current treatment, as in a trial. The treatment given "
+                "stands in for the current one, so the advice leans to it. "
+                f"If nobody was on anything yet, {FIRST_CHOICE}. "
+                "If each was on hers already, name the treatment column as columns.current_treatment too."
+            )
+    elif design.can_stay and not stayed:
         yield (
             "No training visit kept its treatment, so nothing shows what staying would do. If each visit is the start "
-            "of a further drug, set policy.must_start."
+            f"of a further drug, set policy.must_start. If it is a first treatment, {FIRST_CHOICE}."
         )
-    if not current_is_given(config) and tallies.visits[:, 1:].sum() == stayed:
+    elif design.needs_current and stayed == visits.sum():
         yield (
             "No training visit changed treatment, so nothing shows what a switch would do. If the treatment was "
-            "assigned at the visit, as in a trial, leave columns.current_treatment out."
+            f"assigned at the visit, as in a trial, leave columns.current_treatment out and {FIRST_CHOICE}."
         )
 
 
-def weight_warnings(model: FittedModel) -> Iterator[str]:
+def fitted_warnings(model: FittedModel, config: Config) -> Iterator[str]:
+    if (best := BestOverall.from_model(model, config)) and not best.is_clear:
+        yield best.text
     if names := model.predictor.weightless:
         yield (
             f"All weights of {quoted(names)} have vanished, so the features play no part in finding similar visits. "
@@ -52,5 +86,5 @@ def model_warnings(model: FittedModel, model_id: str, config: Config) -> Iterato
             f'The model "{model_id}" was fitted without switch: confident, so its gains are not checked against the '
             "patients who made each move. Fit again with that setting."
         )
-    yield from weight_warnings(model)
+    yield from fitted_warnings(model, config)
     yield from model.outcome.unit_warnings(config)

@@ -14,6 +14,7 @@ from rxspark.method.arrays import Flags, Floats, Ints
 from rxspark.method.encoding import Encoder
 from rxspark.method.knn.shortlists import Metric
 from rxspark.method.models import Covariates
+from rxspark.method.moves.arm_means import ArmMeans
 from rxspark.method.moves.positivity import MoveSupport, error_inflation
 from rxspark.method.moves.r_learner import MoveEffects
 from rxspark.method.policy.switch_rule import Forecast
@@ -35,7 +36,8 @@ class FittedModel:
 
     `unmodelled` is the share of the training visits whose current treatment has no model. A move's `effects` are
     estimated along the pooled model's predictions. Where that is not the predictor, it is kept as the `guide`. A model
-    of format 1 knows no `moves`.
+    of format 1 knows no `moves`, and only one for a first choice has `arm_means`. Those are of the winsorised
+    outcomes, and the `raw_arm_means` of the outcomes as they are.
     """
 
     encoder: Encoder
@@ -48,6 +50,8 @@ class FittedModel:
     moves: MoveSupport | None = None
     effects: MoveEffects | None = None
     guide: PooledModel | None = None
+    arm_means: ArmMeans | None = None
+    raw_arm_means: ArmMeans | None = None
 
     def forecast(self, features: Floats, current: Ints, neighbor_means: Floats) -> Forecast:
         """The predictor's. Where moves are tested, its errors grow for a treatment that few such patients got."""
@@ -69,7 +73,13 @@ class FittedModel:
 
     def to_state(self) -> State:
         state = self.predictor.to_state()
-        parts = {"support": self.support, "moves": self.moves, "effects": self.effects, "guide": self.guide}
+        parts: dict[str, Any] = {
+            "support": self.support,
+            "moves": self.moves,
+            "effects": self.effects,
+            "guide": self.guide,
+        }
+        parts |= {"arm_means": self.arm_means, "raw_arm_means": self.raw_arm_means}
         return state | {
             "version": VERSION,
             "encoder": to_state(self.encoder),
@@ -98,6 +108,8 @@ class FittedModel:
             moves=part("moves", MoveSupport),
             effects=part("effects", MoveEffects),
             guide=part("guide", PooledModel),
+            arm_means=part("arm_means", ArmMeans),
+            raw_arm_means=part("raw_arm_means", ArmMeans),
         )
 
     @property

@@ -1,6 +1,7 @@
 """Deciding for one batch of encoded visits. Prescribing, evaluating and explaining all come here."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -13,9 +14,11 @@ from rxspark.method.labels import treatment_positions
 from rxspark.method.policy.reasons import Reason
 from rxspark.method.policy.switch_rule import NO_MODEL, NOTHING, Decision, Forecast, Policy, Situation
 from rxspark.procedure.backend.batches import matrix, stacked
+from rxspark.procedure.model.best_overall import overall_loss
 from rxspark.procedure.model.fitted_model import FittedModel
 from rxspark.procedure.prescribe.review import Review
 from rxspark.rules.classes import costs_of
+from rxspark.rules.designs import design_of, tests_gains
 from rxspark.rules.eligibility import STATUSES, Eligibility, eligibility
 
 # The columns of `predictions` that a decision holds as arrays, under the names each_<column>.
@@ -31,7 +34,7 @@ ENCODED = """
 DECISIONS = f"""{ENCODED},
     recommended_treatment string, switched boolean, reason string, predicted_outcome double, needs_review boolean,
     expected_outcome double, threshold double, activated boolean, current_has_model boolean, review_reason string,
-    baseline double, unbacked_switch boolean,
+    baseline double, unbacked_switch boolean, comparator string,
 """ + ", ".join(f"each_{name} array<{'int' if name == 'status' else 'double'}>" for name in PER_TREATMENT)
 PREDICTIONS = "visit_id string, treatment string, " + ", ".join(
     f"{name} {'string' if name == 'status' else 'double'}" for name in PER_TREATMENT
@@ -40,18 +43,18 @@ REPLACED = "The model was replaced or removed after it was loaded. Load it again
 
 
 def configured_policy(config: Config, model: FittedModel) -> Policy:
-    settings = config.policy
+    settings, design = config.policy, design_of(config.policy)
     return Policy(
         randomized=settings.mode == "randomized",
         xi=model.xi if settings.xi == "auto" else settings.xi,
         epsilon=settings.epsilon,
         higher_is_better=config.outcome.better == "higher",
-        confident=settings.switch == "confident",
+        confident=tests_gains(settings),
         min_gain=settings.min_gain,
         target=settings.target,
         costs=costs_of(settings, model.treatments),
         from_prediction=not model.outcome.has_current_level,
-        must_start=settings.must_start,
+        only_ranks=not design.compares or (design.starts_from_best and not model.arm_means),
     )
 
 
@@ -78,9 +81,15 @@ def decide(
         must_stop=eligible.must_stop,
         far=eligible.far,
         unmodelled_cost=costs_of(config.policy, spellings)[codes],
-        evidence=model.evidence(features, old, forecast.scores) if config.policy.switch == "confident" else None,
     )
-    return configured_policy(config, model).decide(forecast, situation), eligible
+    design = design_of(config.policy)
+    situation = design.situate(situation, eligible.unbarred, overall_loss(model, config))
+    if tests_gains(config.policy):
+        situation = replace(situation, evidence=model.evidence(features, situation.current, forecast.scores))
+    decision = configured_policy(config, model).decide(forecast, situation)
+    for general, own in design.reasons.items():
+        decision = replace(decision, reason=np.where(decision.reason == general.value, own.value, decision.reason))
+    return decision, eligible
 
 
 def decide_visits(
@@ -93,9 +102,9 @@ def decide_visits(
     current = treatment_positions(visits["current_treatment"], treatments)
     forecast = model.forecast(features, current, neighbor_means)
     decision, eligible = decide(model, config, visits, forecast)
-    choice, must_start = decision.choice, config.policy.must_start
+    choice, design = decision.choice, design_of(config.policy)
     # Where a treatment must start, the prediction for the current one is for starting it, and not for staying on it.
-    is_predicted = (choice >= 0) & ~((choice == current) & must_start)
+    is_predicted = (choice >= 0) & ~((choice == current) & design.adds_on)
 
     def name_of(columns: np.ndarray) -> np.ndarray:
         modelled = np.array(treatments, dtype=object)[columns.clip(0)]
@@ -119,9 +128,10 @@ def decide_visits(
         activated=decision.activated,
         baseline=decision.baseline,
         unbacked_switch=_unbacked(
-            model, features, np.where(eligible.must_stop | must_start, NO_MODEL, current), choice
+            model, features, np.where(eligible.must_stop | (not design.can_stay), NO_MODEL, current), choice
         ),
-        current_has_model=current >= 0,
+        current_has_model=(current >= 0) | (not design.needs_current),
+        comparator=name_of(decision.comparator),
         **{f"each_{name}": list(values) for name, values in zip(PER_TREATMENT, arrays, strict=True)},
     )
 

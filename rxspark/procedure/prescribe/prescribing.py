@@ -29,6 +29,7 @@ from rxspark.procedure.prescribe.deciding import (
     decide_visits,
 )
 from rxspark.procedure.prescribe.review import Review
+from rxspark.rules.designs import design_of
 from rxspark.runtime.journal import Journal
 
 # A smaller share of switches without evidence is counted, but gets no warning.
@@ -118,13 +119,14 @@ def prescribe(visits: Visits, model: FittedModel, references: Rows, config: Conf
         nothing = Tally(Counter(), Counter(), Counter())
         tally = backend.total(decisions[_TALLIED], partial(Tally.from_decisions, model.encoder), nothing)
 
-    has_threshold = config.policy.switch == "threshold" and not config.policy.must_start
+    can_stay = design_of(config.policy).can_stay
+    has_threshold = config.policy.switch == "threshold" and can_stay
     if has_threshold and model.outcome.has_current_level and not config.columns.current_outcome:
         journal.warn("There is no threshold, as columns.current_outcome is not set: the policy acts on every visit.")
     in_rules = Counter(
         {column: cells for (column, note), cells in sorted(visits.notes.items()) if note == Note.NEW_LABEL}
     )
-    without_model = 0 if config.policy.must_start else tally.without_model
+    without_model = tally.without_model * can_stay
     labels = drift.label_drift(count, without_model, tally.new_levels + in_rules, model, config.drift)
     findings += drift.report(list(labels), config.drift, journal)
     if tally.unbacked > UNBACKED_SHARE * tally.switched:

@@ -60,13 +60,42 @@ def test_with_one_effect_for_all_the_policy_is_the_best_single_treatment():
     assert words.findings.verdict == "better" and "the recommendations come down to new for all" in words.personalising
 
 
+@pytest.mark.parametrize(
+    ("effect", "lead"),
+    [
+        (-1, "“new” is the best overall. Given to all, it would lower “after” by"),
+        (1, "“usual” is the best overall."),
+        (0, "none is clearly the best overall"),
+    ],
+)
+def test_the_best_treatment_overall_is_named_if_it_is_clear(effect, lead):
+    words = concluded(*sampled(clinic(1000, effect=lambda _: effect, pull=0.5)))
+    (contrast,) = words.findings.leader.contrasts
+    assert lead in words.best_overall and contrast["gain_low"] < abs(effect) < contrast["gain_high"]
+
+
+def test_a_treatment_that_may_not_be_recommended_is_not_called_the_best(world):
+    assert not concluded(with_settings(world[0], "policy", never_recommend=("usual",)), *world[1:]).best_overall
+
+
+@pytest.mark.parametrize(("doubt", "reason"), [("loss", None), ("deaths", "died")])
+def test_a_policy_that_passes_does_not_vouch_for_the_best_treatment(doubt, reason):
+    data = clinic(effect=lambda _: -1.0)
+    study, sample, data = sampled(without_outcome(data, np.where(data["treatment"] == "new", 0.4, 0.05), reason))
+    oof = out_of_fold(study, sample, data, **{"survival" if reason else "p_observed": [0.6, 0.95]})
+    oof.shift = oof.shift.only(np.zeros(2, bool))  # it moves nobody
+    words = Words(conclude(oof, []), study.config)
+    assert not words.findings.failed and words.findings.leader.doubts == [doubt]
+    assert words.best_overall.startswith("No treatment can be called the best overall. “new” comes first")
+
+
 def test_uneven_loss_voids_the_verdict_and_gets_a_tipping_point():
     data = clinic()
     lossy = without_outcome(data, np.where(data["treatment"] == "new", 0.35, 0.1))
     words = concluded(*sampled(lossy), p_observed=[0.65, 0.9])
     findings = words.findings
     assert findings.verdict == "cannot_be_judged" and [check.name for check in findings.failed] == ["loss"]
-    assert words.verdict == findings.failed[0].message and not words.personalising
+    assert words.verdict == findings.failed[0].message and not words.personalising + words.best_overall
     assert table(words, "losses")["adjusted_lost"].tolist() == pytest.approx([0.35, 0.1], abs=0.04)
     lost = lossy["after"].isna()
     exposures = [(lost & (data["treatment"] == "new")).mean(), lost.mean()]
@@ -138,7 +167,8 @@ def test_the_gain_in_words(words, estimate, verdict, ending):
     ("sentence", "measures", "part"),
     [
         ("changes", {"patients_changed": Measure(np.nan)}, "Either fewer than 11 patients"),
-        ("changes", {"patients_changed": Measure(0)}, "No patient would change"),
+        ("changes", {"patients_changed": Measure(0)}, "No patient would change treatment. The gain comes from not"),
+        ("personalising", {"gain_over_best_single": Measure(-0.5, -0.8, -0.2)}, "worse than the best single treatment"),
         ("changes", {"visits_unlike_practice": Measure(0.3)}, "differs from the clinician's choice at 30%"),
         ("personalising", {"gain_over_best_single": None}, "no single treatment for all can be judged"),
         ("personalising", {"gain_over_best_single": Measure(0.1, -0.1, 0.3)}, "is not shown to help: the gain over"),

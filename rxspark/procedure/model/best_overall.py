@@ -1,0 +1,65 @@
+"""Which treatment is best overall under a first choice, and how sure that is."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from rxspark.config import Config
+from rxspark.method.arrays import Floats
+from rxspark.method.moves.arm_means import ArmMeans
+from rxspark.procedure.model.fitted_model import FittedModel
+from rxspark.rules.classes import costs_of, recommendable
+
+
+def overall_loss(model: FittedModel, config: Config) -> Floats | None:
+    """What the policy minimises, if all were given each treatment."""
+    if model.arm_means is None:
+        return None
+    return config.outcome.sign * model.arm_means.shrunk + costs_of(config.policy, model.treatments)
+
+
+@dataclass(frozen=True)
+class BestOverall:
+    """The treatment that a first choice starts from, a few sentences about it, and whether they leave no doubt."""
+
+    treatment: str
+    text: str
+    is_clear: bool
+
+    @classmethod
+    def from_model(cls, model: FittedModel, config: Config) -> "BestOverall | None":
+        """None unless the model knows the overall means, and some treatment may be recommended."""
+        names, means, raw = model.treatments, model.arm_means, model.raw_arm_means
+        candidates = np.flatnonzero(recommendable(names, config.policy.never_recommend))
+        if (loss := overall_loss(model, config)) is None or not (means and raw and len(candidates)):
+            return None
+        best, *others = candidates[np.argsort(loss[candidates], kind="stable")].tolist()
+        name, costs = names[best], costs_of(config.policy, names)
+        if not others:
+            return cls(name, f'Only "{name}" may be recommended, so it is given even if another is better.', False)
+
+        def interval(means: ArmMeans, other: int) -> tuple[float, float, float]:
+            change, error = means.difference(other, best)
+            gain = config.outcome.sign * change + costs[other] - costs[best]
+            return gain - ndtri(0.975) * error, gain, gain + ndtri(0.975) * error
+
+        def gains(means: ArmMeans, other: int) -> str:
+            wording = model.outcome.wording
+            low, gain, high = (f"{wording.factor * value:.3g}" for value in interval(means, other))
+            return (
+                f'gains {gain}{wording.unit and " "}{wording.unit} (95% interval {low} to {high}) over "{names[other]}"'
+            )
+
+        rival = min(others, key=lambda other: interval(means, other)[0])
+        overturned = [other for other in others if interval(raw, other)[1] < 0 < interval(means, other)[1]]
+        is_clear = interval(means, rival)[0] > 0 and not overturned
+        claim = "is the best overall" if is_clear else "seems the best overall, but that is uncertain"
+        text = f'Of the treatments that may be recommended, "{name}" {claim}. '
+        text += f"{'After costs, it' if costs.any() else 'It'} {gains(means, rival)}."
+        if overturned:
+            text += (
+                f" But if extreme outcomes count in full, it {gains(raw, overturned[0])}. Unless those outcomes are "
+                "errors, follow evaluate, which counts them."
+            )
+        return cls(name, text, is_clear)
