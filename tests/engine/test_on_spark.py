@@ -66,7 +66,7 @@ def test_a_large_group_with_events_in_two_labels(spark, monkeypatch):
     monkeypatch.setattr(refits, "CHUNK_VALUES", 1000)
     monkeypatch.setattr(joint_fit, "MAX_VISITS", 700)
     data = strokes(800).assign(after=lambda rows: rows["after"].map({0: "well", 1: "ill"}))
-    config = configured(outcome={"event": "ill"}, policy={"switch": "confident"})
+    config = configured({"current_treatment": "treatment"}, outcome={"event": "ill"}, policy={"switch": "confident"})
     (expected, said), (result, spark_said) = run(data, config), run(spark.createDataFrame(data), config)
     assert_same(result, expected)
     assert spark_said == said == [] and expected.counts["switched"]

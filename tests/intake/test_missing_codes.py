@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from cohorts import assert_same
 from intake.reading import assert_read_alike, counts, read, values
-from worlds import configured, gains, run, trial, with_cells
+from worlds import configured, gains, heard, run, trial, with_cells
 
 import rxspark
 from rxspark.intake.parsing import cells
@@ -135,7 +135,7 @@ def test_codes_among_labels():
 
 
 def test_a_code_is_no_treatment():
-    result = run(trial(treatments=("new", "usual", "UNK")))[0]
+    result = run(trial(treatments=("new", "usual", "UNK")), {"current_treatment": None})[0]
     assert result.model.treatments == ["new", "usual"] and set(result.rejected["reason"]) == {"missing_treatment"}
 
 
@@ -169,4 +169,4 @@ def test_a_bound_gives_the_predictions_of_its_number():
 
 
 def test_a_clean_table_gets_no_warning():
-    assert run(DATA, policy=RULE)[1] == ""
+    assert heard(rxspark.fit, DATA, configured({"current_treatment": "treatment"}, policy=RULE))[1] == ""
