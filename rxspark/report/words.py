@@ -65,9 +65,13 @@ class Words:
         if not leader.is_clear:
             lead = f"Of {among}, none is clearly the best overall, though {best} comes first"
         parts = (f"by {self.difference(row)} against “{row['versus']}”" for row in rows[:RIVALS_NAMED])
-        verb = "lower" if self.config.outcome.better == "lower" else "raise"
         survivors = " That is among survivors." * bool(findings.attrition.died)
-        return f"{lead}. Given to all, it would {verb} {self.outcome} {', and '.join(parts)}.{survivors}"
+        return (
+            f"{lead}. Given to all, it would {self._verb(helps=True)} {self.outcome} {', and '.join(parts)}.{survivors}"
+        )
+
+    def _verb(self, helps: bool) -> str:
+        return "lower" if helps == (self.config.outcome.better == "lower") else "raise"
 
     def difference(self, row: Row) -> str:
         return self._amount(Measure(row["gain"], row["gain_low"], row["gain_high"]))
@@ -80,7 +84,7 @@ class Words:
         if estimate.gain_low == estimate.gain_high == 0:
             return "The recommendations are the treatments that were actually given, so they gain nothing."
         helps = estimate.gain >= 0
-        verb = "lower" if helps == (self.config.outcome.better == "lower") else "raise"
+        verb = self._verb(helps)
         low, high = (estimate.gain_low, estimate.gain_high) if helps else (-estimate.gain_high, -estimate.gain_low)
         ending = " The interval includes zero, so there may be no difference." if low <= 0 else ""
         ending += " That is worse." * (low > 0 and not helps)

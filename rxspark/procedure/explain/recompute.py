@@ -15,7 +15,8 @@ from rxspark.method.labels import treatment_positions
 from rxspark.method.pooled.wls_data import prior_treatment_of
 from rxspark.procedure.backend.base import Backend, Rows
 from rxspark.procedure.backend.batches import column_types, matrix
-from rxspark.procedure.explain.explanation import Explanation, describe
+from rxspark.procedure.explain.describing import describe
+from rxspark.procedure.explain.explanation import Explanation
 from rxspark.procedure.model.fitted_model import FittedModel
 from rxspark.procedure.prescribe.deciding import PER_TREATMENT, decide_visits
 from rxspark.procedure.prescribe.review import Review
