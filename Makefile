@@ -10,7 +10,7 @@ PACK ?= dist/rxspark-env
 # Without bytecode on disk, each of the tests' many processes would compile rxspark and the tests anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: java docs demo quick validate test test-deployed test-slow example lint pack bench bench-intervals bench-verdicts bench-policies bench-effects bench-switching bench-first-choice bench-designs
+.PHONY: java docs demo quick validate test test-deployed test-slow example lint pack bench bench-intervals bench-verdicts bench-policies bench-effects bench-switching bench-first-choice bench-studies bench-designs
 
 demo: java  ## Simulate a cohort, run it and evaluate it, without the paper's tables
 	$(BIN)/rxspark demo --set engine=spark --set evaluation.baselines=false
@@ -80,6 +80,9 @@ bench-switching: $(READY)  ## Count the confident policy's switches where the tr
 
 bench-first-choice: $(READY)  ## Count the first-choice policy's errors where the truth is known
 	$(BIN)/python benchmarks/first_choice.py
+
+bench-studies: $(READY)  ## Count wrong advice and verdicts under trends, sites, harms and losses
+	$(BIN)/python benchmarks/studies.py
 
 bench-designs: java  ## Compare both cohort designs with the true effect of a drug
 	$(BIN)/python benchmarks/designs.py

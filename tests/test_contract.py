@@ -16,7 +16,7 @@ from rxspark.method.policy.reasons import Reason
 from rxspark.storage import schemas
 
 METHODS = {
-    "Model": "prescribe evaluate save export log_to_mlflow treatments weights",
+    "Model": "prescribe evaluate save export log_to_mlflow treatments weights importance",
     "Result": "prescriptions thresholds predictions rejected counts explain save",
     "Evaluation": "verdict counts save write_report plot plots",
     "Explanation": "plot",

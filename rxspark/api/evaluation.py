@@ -111,8 +111,8 @@ class Evaluation(Curated):
         Parameters
         ----------
         name : str
-            One of `plots`: gains, fifths, subgroups, paper, balance, weights, calibration or overlap. An evaluation
-            lacks those that it has no numbers for.
+            One of `plots`: gains, fifths, subgroups, sites, paper, balance, weights, calibration or overlap. An
+            evaluation lacks those that it has no numbers for.
 
         Returns
         -------
@@ -211,9 +211,8 @@ class Evaluation(Curated):
 
     def __repr__(self) -> str:
         said = words.Words(self.findings, self.provenance.config)
-        return "\n".join(
-            filter(None, [f"{words.HEADLINES[self.verdict]}. {said.verdict}", said.best_overall, said.personalising])
-        )
+        verdict = f"{words.HEADLINES[self.verdict]}. {said.verdict}"
+        return "\n".join(filter(None, [verdict, said.best_overall, said.personalising, *said.remarks]))
 
 
 def evaluate_table(table: Table, config: Config, journal: Journal) -> Evaluation:

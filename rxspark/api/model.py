@@ -121,8 +121,18 @@ class Model(Curated):
 
     @property
     def weights(self) -> pd.DataFrame:
-        """One row per treatment and feature, with the regression's coefficient for the standardised feature."""
+        """One row per treatment and feature: the coefficient that weighs K-NN's distance. See also `importance`."""
         return pd.DataFrame(self.parameters.weights)
+
+    @property
+    def importance(self) -> pd.DataFrame:
+        """One row per feature: how far it moves the `prognosis`, and the `effect` of one treatment against another.
+
+        Both are standard deviations, in the outcome's units. The feature that most decides who gets what comes first.
+        """
+        variances, names = self.parameters.importance, list(self.parameters.encoder.kinds)
+        table = pd.DataFrame({"feature": names, "prognosis": variances.prognosis**0.5, "effect": variances.effect**0.5})
+        return table.sort_values(["effect", "prognosis"], ascending=False, ignore_index=True)
 
     def prescribe(self, visits: Rows, config: ConfigLike | None = None) -> Result:
         """Recommend a treatment for each visit.

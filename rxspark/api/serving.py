@@ -86,10 +86,11 @@ def _signature(model: Model) -> Any:
     from mlflow.types.schema import AnyType, ColSpec, Schema
 
     columns = model.config.columns
-    roles = columns.visit_id, columns.patient_id, columns.visit_date, columns.current_treatment or columns.treatment
+    roles = columns.visit_id, columns.patient_id, columns.visit_date, columns.site
+    current = columns.current_treatment or columns.treatment
     known = list(model.parameters.column_stats)  # as the training table spells them
     in_rules = (next(iter(named(known, name)), name) for name in columns_in_rules(model.config.policy))
-    names = dict.fromkeys(filter(None, (*roles, *model.parameters.encoder.kinds, *in_rules)))
+    names = dict.fromkeys(filter(None, (*roles, current, *model.parameters.encoder.kinds, *in_rules)))
     inputs = Schema([ColSpec(AnyType(), name, required=False) for name in names])
     return ModelSignature(inputs, Schema([ColSpec(kind, name, required=False) for name, kind in OUTPUTS.items()]))
 

@@ -177,7 +177,7 @@ def trained(attempt: Run, config: Config, journal: ConsoleJournal) -> tuple[Visi
         training = Training.from_visits(visits, config, journal)
     if table and spark:
         visits = handed_over(visits, spark)
-        training = replace(training, backend=visits.backend, visits=visits.training)
+        training = replace(training, backend=visits.backend, usable=visits.usable)
     elif spark is None:
         training = replace(training, backend=InMemory(min(available_cores(), MAX_THREADS)))
     return visits, fit_training(training, visits, config, journal, attempt.id)

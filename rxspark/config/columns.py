@@ -21,7 +21,14 @@ class Columns(Section):
         "own visits are never her neighbours. Without it, each visit counts as a patient.",
     )
     visit_date: Name | None = Field(
-        default=None, description="The column with the visit's date, which tells a patient's latest prescription."
+        default=None,
+        description="The column with the visit's date. With it, a trend over the years is not taken for a treatment's "
+        "effect, and a patient's latest prescription is known.",
+    )
+    site: Name | None = Field(
+        default=None,
+        description="The column with the hospital, practice or other cluster of patients. With it, treatments are "
+        "compared within sites. It is never a feature, and new visits may lack it.",
     )
     treatment: Name = Field(
         default="treatment", description="The column with the treatment that was prescribed at the visit."

@@ -51,7 +51,7 @@ def _marked(name: str, cells: pa.Array) -> pa.Array:
 def _derived_id(dated: bool) -> Column:
     """A digest of what is known before the treatment is chosen, and a count that parts identical rows."""
     known = F.struct(
-        *(F.col(AS_WRITTEN.get(name, name)).alias(name) for name in KNOWN_BEFORE + ("visit_date",) * dated)
+        *(F.col(AS_WRITTEN.get(name, name)).alias(name) for name in (*KNOWN_BEFORE, *["visit_date"] * dated, "site"))
     )
     digest = F.substring(F.sha2(F.to_json(known), 256), 1, DIGEST_LENGTH)
     twins = Window.partitionBy(digest).orderBy(F.xxhash64(digest, "written_treatment", "written_outcome", "malformed"))

@@ -1,34 +1,47 @@
 """An evaluation as three stages of tasks. Each task works in memory, and only the last one's tables leave them.
 
 1. Each fold's nuisance models. With the baselines, also each split's RLAD+K-NN and the paper's ten predictors.
-2. For each split and predictor, its fit and the scores of its policies.
+   Where gains are tested, the fit to all visits.
+2. For each split and predictor, its fit and the scores of its policies. The same with whole sites held out.
 3. The checks and the tables.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from itertools import chain, islice
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from rxspark.evaluation.aipw.endpoints import Endpoints
-from rxspark.evaluation.design.sample import Sample, is_cross_fold, is_test
+from rxspark.evaluation.aipw.scores import AipwScores, score
+from rxspark.evaluation.design.sample import Sample, is_test, next_in_round
 from rxspark.evaluation.design.study import IMPUTER, Study
 from rxspark.evaluation.nuisance.cross_fitting import Nuisance, assemble, fit_nuisance
 from rxspark.evaluation.paper.comparison import PredictorComparison, compare_predictors
 from rxspark.evaluation.policies.cross_fitting import Split, SplitScores, score_predictor
-from rxspark.evaluation.policies.fold_fit import FoldFit, fit_fold
+from rxspark.evaluation.policies.fold_fit import FoldFit, fit_fold, policy_shift
 from rxspark.evaluation.policies.out_of_fold import OutOfFoldScores
 from rxspark.evaluation.population.selection import Selection
 from rxspark.evaluation.results.verdict import Findings, conclude
 from rxspark.intake.ids.hashing import hash_ids
-from rxspark.method.arrays import Flags
+from rxspark.method.arrays import Flags, Ints
 from rxspark.method.folds import FOLDS
 from rxspark.procedure.backend.base import Task
+from rxspark.rules.designs import tests_gains
 from rxspark.runtime.journal import Journal
 
 # In a task, each cell of these columns would be an array of its own.
 UNUSED = ("notes", "watched")
+
+
+class Shipped(NamedTuple):
+    """The `choice` of a fit to all visits for each of them, and whether that `departs` from its comparator."""
+
+    choice: Ints
+    departs: Flags
 
 
 def evaluate_selection(selection: Selection, journal: Journal) -> Findings:
@@ -37,18 +50,21 @@ def evaluate_selection(selection: Selection, journal: Journal) -> Findings:
     nuisance = [Task(partial(_nuisance, study, fold)) for fold in range(FOLDS)]
     imputers = [Task(partial(_imputer, study, split)) for split in paper_splits]
     comparisons = [Task(partial(_comparison, study, split)) for split in paper_splits]
+    shipped = [Task(partial(_shipped, study))] * (tests_gains(study.config.policy) and not study.model)
     scores = [
-        Task(partial(_scores, study, split, name), [*nuisance, *imputers[split : split + 1]])
+        Task(partial(_scores, study, split, name), [*nuisance, *imputers[split : split + 1], *shipped])
         for split in splits
         for name in study.predictors
     ]
-    each, longest_first = len(study.predictors), study.predictors[::-1]  # so that no long task is left to run alone
+    site_splits = range(FOLDS if study.config.columns.site and not study.model else 0)
+    at_new_sites = [Task(partial(_at_new_sites, study, split), nuisance + shipped) for split in site_splits]
+    needed = nuisance, scores, comparisons, shipped, at_new_sites
+    each = len(study.predictors)
+    longest_first = reversed(range(each))  # so that no long task is left to run alone
     stages = {
-        "Fitting predictors and propensities": [*imputers, *comparisons, *nuisance],
-        "Scoring the policies": [
-            task for name in longest_first for task in scores[study.predictors.index(name) :: each]
-        ],
-        "Drawing conclusions": [Task(partial(_findings, study), [*nuisance, *scores, *comparisons])],
+        "Fitting predictors and propensities": [*shipped, *imputers, *comparisons, *nuisance],
+        "Scoring the policies": [*chain(*(scores[place::each] for place in longest_first)), *at_new_sites],
+        "Drawing conclusions": [Task(partial(_findings, study, list(map(len, needed))), list(chain(*needed)))],
     }
     visits = selection.visits[[name for name in selection.visits.columns if name not in UNUSED]]
     findings = selection.everything.backend.run_tasks(visits, stages, journal)
@@ -56,15 +72,17 @@ def evaluate_selection(selection: Selection, journal: Journal) -> Findings:
     return replace(findings, notes=selection.notes + findings.notes, attrition=attrition)
 
 
-def training_visits(study: Study, split: int, rows: pd.DataFrame) -> pd.DataFrame:
-    """As for `fit`, those of rare treatments are among them."""
-    return rows[rows["trains"] & ~is_test(hash_ids(rows["patient_id"]), split, study.config.seed)]
+def training_visits(study: Study, split: int, rows: pd.DataFrame, sample: Sample) -> pd.DataFrame:
+    """As for `fit`, those of rare treatments are among them, and those without an outcome."""
+    patient, seed = hash_ids(rows["patient_id"]), study.config.seed
+    is_tested = np.isin(patient, sample.patient[sample.is_test(split, seed)])
+    return rows[~np.where(np.isin(patient, sample.patient), is_tested, is_test(patient, split, seed))]
 
 
 def split_masks(study: Study, split: int, sample: Sample) -> tuple[Flags, Flags]:
-    """The visits that are tested, and those that give cross-fold scores, of which a single split needs none."""
+    """The visits that are tested, and the next split's, which give cross-fold scores. A single split needs none."""
     seed = study.config.seed
-    return is_test(sample.patient, split, seed), is_cross_fold(sample.patient, split, seed) & (study.splits > 1)
+    return sample.is_test(split, seed), sample.is_test(next_in_round(split), seed) & (study.splits > 1)
 
 
 def _fold_fit(
@@ -73,8 +91,32 @@ def _fold_fit(
     test_mask, cross_fold_mask = split_masks(study, split, sample)
     if not test_mask.any() or not sample.has_outcome[~test_mask].any():
         return None
-    training = training_visits(study, split, rows)
-    return fit_fold(study, name, training, sample[test_mask | cross_fold_mask], imputer.imputers if imputer else None)
+    training, imputers = training_visits(study, split, rows, sample), imputer.imputers if imputer else None
+    return fit_fold(study, name, training, sample[test_mask | cross_fold_mask], imputers, len(training) / len(rows))
+
+
+def _shipped(study: Study, rows: pd.DataFrame, _: list[Any]) -> Shipped | None:
+    whole = fit_fold(study, study.config.model.predictor, rows, Sample.from_rows(study, rows))
+    return Shipped(whole.prescribe(study.config)[0], whole.departs) if whole else None
+
+
+def _like_shipped(fold_fit: FoldFit, scored_mask: Flags, earlier: list[Any]) -> FoldFit:
+    return fold_fit.as_strict_as(earlier[-1].departs[scored_mask]) if isinstance(earlier[-1], Shipped) else fold_fit
+
+
+def _at_new_sites(study: Study, split: int, rows: pd.DataFrame, earlier: list[Any]) -> AipwScores | None:
+    """Where the sites are too few to be the clusters, the other splits have each of them on both sides."""
+    sample = Sample.from_rows(study, rows)
+    if sample.sites.are_clusters or not sample.sites.exist:
+        return None
+    by_site = replace(sample, sites=replace(sample.sites, are_clusters=True))
+    if not (fold_fit := _fold_fit(study, split, study.config.model.predictor, rows, by_site, None)):
+        return None
+    test_mask, cross_fold_mask = split_masks(study, split, by_site)
+    outcome = Endpoints(sample, assemble(study, sample, earlier[:FOLDS])).outcome(study.outcome.link)[test_mask]
+    fold_fit = _like_shipped(fold_fit, test_mask | cross_fold_mask, earlier)
+    advice = partial(fold_fit[test_mask[test_mask | cross_fold_mask]].prescribe, study.config)
+    return score(policy_shift(study, advice, sample[test_mask], outcome.propensity), outcome)
 
 
 def _nuisance(study: Study, fold: int, rows: pd.DataFrame, _: list[Any]) -> Nuisance:
@@ -87,7 +129,7 @@ def _imputer(study: Study, split: int, rows: pd.DataFrame, _: list[Any]) -> Fold
 
 def _comparison(study: Study, split: int, rows: pd.DataFrame, _: list[Any]) -> PredictorComparison | None:
     sample = Sample.from_rows(study, rows[rows["trains"]])
-    test_mask = is_test(sample.patient, split, study.config.seed)
+    test_mask = sample.is_test(split, study.config.seed)
     if test_mask.all() or not test_mask.any():
         return None
     return compare_predictors(study, sample[~test_mask], sample[test_mask])
@@ -101,13 +143,18 @@ def _scores(study: Study, split: int, name: str, rows: pd.DataFrame, earlier: li
     if not fold_fit:
         return None
     outcome = Endpoints(sample, assemble(study, sample, earlier[:FOLDS])).outcome(study.outcome.link)
-    return score_predictor(name, fold_fit, imputer, Split(split, sample, outcome, *split_masks(study, split, sample)))
+    scored = Split(split, sample, outcome, *split_masks(study, split, sample))
+    if name == study.config.model.predictor:
+        fold_fit = _like_shipped(fold_fit, scored.scored_mask, earlier)
+    return score_predictor(name, fold_fit, imputer, scored)
 
 
-def _findings(study: Study, rows: pd.DataFrame, earlier: list[Any]) -> Findings:
-    sample, each = Sample.from_rows(study, rows), len(study.predictors)
-    folds, rest = earlier[:FOLDS], earlier[FOLDS:]
-    parts = {split: rest[split * each : (split + 1) * each] for split in range(study.splits)}
+def _findings(study: Study, counts: Sequence[int], rows: pd.DataFrame, earlier: list[Any]) -> Findings:
+    """`counts` says how many of the earlier answers are of each kind."""
+    sample, each, answers = Sample.from_rows(study, rows), len(study.predictors), iter(earlier)
+    folds, scores, comparisons, shipped, at_new_sites = (list(islice(answers, count)) for count in counts)
+    parts = {split: scores[split * each : (split + 1) * each] for split in range(study.splits)}
     repetitions = {split: SplitScores.merged(part) for split, part in parts.items() if all(part)}
-    oof = OutOfFoldScores(study, sample, assemble(study, sample, folds), repetitions)
-    return conclude(oof, list(filter(None, rest[study.splits * each :])))
+    further = shipped[0].choice if any(shipped) else None, list(filter(None, at_new_sites))
+    oof = OutOfFoldScores(study, sample, assemble(study, sample, folds), repetitions, *further)
+    return conclude(oof, list(filter(None, comparisons)))

@@ -1,6 +1,7 @@
 """An estimate or a check as a sum over clusters and a finishing step, so that partitions can be added up.
 
-A cluster is the unit of independence, which is the patient. A partition may hold any clusters, but each one whole.
+A cluster is the unit of independence, which is the patient or the site. A partition may hold any clusters, but each one
+whole.
 """
 
 from dataclasses import dataclass

@@ -16,6 +16,8 @@ from rxspark.method.trees import Boosted, Tree
 
 # Cross-fitted trees get at most this many rounds, and are kept if they lower the squared error by this share.
 MAX_ROUNDS, MIN_IMPROVEMENT = 150, 0.005
+# This many rounds are enough to show that there is nothing to learn.
+TRIAL_ROUNDS = 6
 # Early stopping tries these rounds, and needs this many visits to validate them on.
 ROUNDS, MIN_VALIDATION_VISITS = (15, 30, 60, 120, 240), 20
 
@@ -42,16 +44,16 @@ def cross_fit_boosted(
     if not folds:
         return ()
     # Most outcomes need few rounds or none, so the full number is tried only while the error still falls.
-    for limit in (MAX_ROUNDS // 5, MAX_ROUNDS):
+    for limit in (TRIAL_ROUNDS, MAX_ROUNDS // 5, MAX_ROUNDS):
         models, errors = [], np.zeros(limit + 1)
         for test in folds:
             models.append(fit_boosted(inputs[~test], residuals[~test], limit, weights[~test], ridge))
             misfit = models[-1].stages(inputs[test]) - residuals[test]
             errors += (misfit - np.average(misfit, 1, weights[test])[:, None]) ** 2 @ weights[test]
         rounds = int(errors.argmin())
-        if rounds < 0.8 * limit:
+        worthwhile = errors[rounds] < errors[0] * (1 - MIN_IMPROVEMENT)
+        if rounds < 0.8 * limit and not (worthwhile and limit == TRIAL_ROUNDS):
             break
-    worthwhile = errors[rounds] < errors[0] * (1 - MIN_IMPROVEMENT)
     return tuple(Boosted(model.trees[:rounds]) for model in models) if worthwhile else ()
 
 

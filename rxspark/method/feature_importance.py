@@ -7,6 +7,7 @@ Jansen (1999). Analysis of variance designs for model output.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -19,16 +20,31 @@ HEAVY_SHARE = 0.15
 MIN_EFFECT = 0.1
 
 
-def heavy_columns(predict: Callable[[Floats], Floats], sources: Sequence[int], columns: int, noise: float) -> Flags:
+@dataclass(frozen=True)
+class Importance:
+    """For each column, the variance that is due to it: in the `predictions`, in their mean over the treatments, which
+    is the `prognosis`, and in the `effect` of one treatment against another."""
+
+    predictions: Floats
+    prognosis: Floats
+    effect: Floats
+
+    def heavy(self, noise: float) -> Flags:
+        parts = np.column_stack([self.predictions, self.effect])
+        return np.asarray(
+            ((parts >= HEAVY_SHARE * parts.sum(axis=0)) & (parts > (MIN_EFFECT * noise) ** 2)).any(axis=1)
+        )
+
+
+def total_effects(predict: Callable[[Floats], Floats], sources: Sequence[int], columns: int) -> Importance:
     """`predict` gives each treatment's outcome for standardised features, and `sources` each feature's column.
 
     A column's part is the variation that comes from drawing it anew for made-up patients. In a linear model that is its
     squared weight.
     """
     first, second = np.random.RandomState(0).standard_normal((2, DRAWS, len(sources)))
-    before, parts = predict(first), np.zeros((columns, 2))
+    before, parts = predict(first), np.zeros((columns, 3))
     for column in set(sources):
         change = predict(np.where(np.equal(sources, column), second, first)) - before
-        parts[column] = (change**2).mean() / 2, 2 * change.var(axis=1).mean()
-    heavy = (parts >= HEAVY_SHARE * parts.sum(axis=0)) & (parts > (MIN_EFFECT * noise) ** 2)
-    return np.asarray(heavy.any(axis=1))
+        parts[column] = (change**2).mean() / 2, (change.mean(axis=1) ** 2).mean() / 2, change.var(axis=1, ddof=1).mean()
+    return Importance(*parts.T)

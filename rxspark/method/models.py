@@ -6,6 +6,8 @@ Each learns from its own kind of training data, which for a distributed fit incl
 from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
+import numpy as np
+
 from rxspark.method.arrays import Floats, Ints
 
 Data = TypeVar("Data", contravariant=True)
@@ -17,13 +19,16 @@ class Covariates:
     """What is known of a batch of visits before the treatment is chosen.
 
     `current` numbers the current treatments, with −1 for none. K-NN also needs each treatment's `neighbor_means`, which
-    a backend looks up. A propensity model may use an outcome model's `prognosis`.
+    a backend looks up. A propensity model may use an outcome model's `prognosis`. Without a `site` a prediction is for
+    an average one, and without a `day` it is for the present.
     """
 
     features: Floats
     current: Ints
     neighbor_means: Floats | None = None
     prognosis: Floats | None = None
+    site: np.ndarray | None = None
+    day: Floats | None = None
 
 
 class OutcomeModel(Protocol[Data]):

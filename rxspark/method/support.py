@@ -55,8 +55,10 @@ class Support:
         return (features < self.lowest) | (features > self.highest)
 
 
-def fit_support(features: Floats, group: Ints, groups: int) -> Support:
-    rates = [fit_rates(features, group == m) for m in range(groups)]
+def fit_support(features: Floats, group: Ints, groups: int, weights: Floats | None = None) -> Support:
+    """The visits of a sample that was thinned by treatment need `weights`, or the rates would be the sample's."""
+    weights = np.ones(len(group)) if weights is None else weights
+    rates = [fit_rates(features, group == m, weights) for m in range(groups)]
     # The range leaves out the most extreme values, which may be errors, unless nothing else varies.
     low, high = np.quantile(features, [TAIL, 1 - TAIL], axis=0)
     low, high = np.where(low == high, [features.min(axis=0), features.max(axis=0)], [low, high])
@@ -67,10 +69,10 @@ def fit_support(features: Floats, group: Ints, groups: int) -> Support:
     return Support(tuple(rates), *limits, tuple(joint), tuple(center.tolist()), as_tuples(whitening))
 
 
-def fit_rates(features: Floats, received: Flags) -> Tree:
+def fit_rates(features: Floats, received: Flags, weights: Floats) -> Tree:
     """A tree of how often a treatment is received, relative to its overall rate."""
     share = max(EXPECTED_RECIPIENTS / max(received.sum(), 1), min(MIN_VISITS / len(received), SMALL_LEAF))
-    return fit_rate_tree(features, received, DEPTH, ceil(min(share, MAX_LEAF) * len(received)))
+    return fit_rate_tree(features, received, DEPTH, ceil(min(share, MAX_LEAF) * len(received)), weights)
 
 
 def _ellipsoid(values: Floats) -> tuple[Floats, Floats]:

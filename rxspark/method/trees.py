@@ -46,14 +46,18 @@ def fit_tree(features: Floats, outcome: Floats, depth: int, leaf: int) -> Tree:
     return _copied(tree, tree.value.ravel())
 
 
-def fit_rate_tree(features: Floats, flags: Flags, depth: int, leaf: int) -> Tree:
-    """A tree of how often a flag is set, relative to its overall rate. Entropy seeks out empty regions."""
+def fit_rate_tree(features: Floats, flags: Flags, depth: int, leaf: int, weights: Floats) -> Tree:
+    """A tree of how often a flag is set, relative to its overall rate. Entropy seeks out empty regions.
+
+    Each row stands for as many as its weight.
+    """
     from sklearn.tree import DecisionTreeClassifier
 
     model = DecisionTreeClassifier(criterion="entropy", max_depth=depth, min_samples_leaf=leaf, random_state=0)
-    tree = model.fit(features, flags).tree_
+    tree = model.fit(features, flags, weights).tree_
     # An empty leaf counts a quarter of a flag, so that the larger it is, the lower its rate.
-    rates = np.maximum(tree.value[:, 0, -1] / tree.value[:, 0].sum(axis=1), 0.25 / tree.n_node_samples)
+    floor = 0.25 * (weights[flags].mean() if flags.any() else 1) / tree.weighted_n_node_samples
+    rates = np.maximum(tree.value[:, 0, -1] / tree.value[:, 0].sum(axis=1), floor)
     return _copied(tree, rates / rates[0])
 
 

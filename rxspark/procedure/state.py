@@ -14,8 +14,11 @@ from pydantic import TypeAdapter
 
 from rxspark.errors import StorageError
 from rxspark.intake.profiling.column_stats import ColumnStats, NumericStats
+from rxspark.method.context.adjustment import ContextEffects
+from rxspark.method.context.calendar import Calendar
 from rxspark.method.encoding import Category, Encoder, Number
 from rxspark.method.moves.arm_means import ArmMeans
+from rxspark.method.moves.concerns import Concern, Concerns
 from rxspark.method.moves.positivity import MoveSupport
 from rxspark.method.moves.r_learner import MoveEffects
 from rxspark.method.pooled.interactions import Interactions
@@ -30,7 +33,7 @@ State = dict[str, Any]
 Part = TypeVar("Part")
 
 # A state that names no version has version 0.
-VERSION = 1
+VERSION = 2
 
 
 def _keys(same: str, **renamed: str) -> dict[str, str]:
@@ -56,13 +59,18 @@ LAYOUTS: dict[type, dict[str, str]] = {
     Winsorizer: _keys("centers reach"),
     SingleIndex: _keys("coef curves"),
     PooledModel: _keys(
-        "coef intercept prognosis_trees interactions effect_trees classes offsets curves link ceiling",
+        "coef intercept prognosis_trees interactions effect_trees classes offsets curves link ceiling context tails "
+        "prognosis_root",
         clipping="winsorizer",
     ),
     Support: _keys("rates lowest highest joint center whitening"),
     MoveSupport: _keys("seen counts rates"),
     MoveEffects: _keys("center level slope level_error slope_error link"),
     ArmMeans: _keys("means covariance"),
+    Calendar: _keys("knots"),
+    ContextEffects: _keys("calendar trend sites effects patients"),
+    Concern: _keys("kind treatment versus amount"),
+    Concerns: _keys("groups found"),
 }
 # By version: the keys that an earlier state may lack, and what stands in for them.
 ADDED: dict[int, dict[type, State]] = {
@@ -71,7 +79,8 @@ ADDED: dict[int, dict[type, State]] = {
         Category: {"observed": None, "of_treatments": False},
         ColumnStats: {"event": None},
         PooledModel: {"offsets": [0.0], "curves": None, "link": "identity", "ceiling": None},
-    }
+    },
+    2: {PooledModel: {"context": None, "tails": None, "prognosis_root": []}},
 }
 
 

@@ -17,7 +17,7 @@ from rxspark.report.words import Words
 
 Drawing = Callable[[], Figure]
 
-WEIGHTS_SHOWN, FEATURES_SHOWN = 20, 15
+WEIGHTS_SHOWN, FEATURES_SHOWN, SITES_SHOWN = 20, 15, 20
 FIFTHS = {1: "lowest fifth", 2: "second", 3: "middle", 4: "fourth", 5: "highest fifth"}
 
 
@@ -54,6 +54,7 @@ def _gain_figures(words: Words, tables: Mapping[str, pd.DataFrame], gains: pd.Da
         ),
         "fifths": forest(fifths.set_index(fifths["fifth"].map(FIFTHS)), "the best single one", "", "predicted"),
         "subgroups": forest(subgroups.set_index(subgroups["subgroup"] + ": " + subgroups["level"])),
+        "sites": forest(tables["site_gains"].dropna(subset="gain").head(SITES_SHOWN).set_index("site")),
         "paper": forest(paper_rows, "current practice", policy_name(policy), "the paper's estimate")
         if gains["other"].notna().any()
         else None,

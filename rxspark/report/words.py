@@ -23,10 +23,13 @@ CHECKS = {
     "balance": "Comparable groups",
     "loss": "Even follow-up",
     "negative_control": "Negative control",
+    "follow_up": "Equal time at risk",
 }
 
 # The first sentence compares the best treatment with this many of the others.
 RIVALS_NAMED = 2
+# The policy that ships is said to differ from those that were judged if they agree at a smaller share of the visits.
+MIN_AGREEMENT = 0.85
 
 
 @dataclass(frozen=True)
@@ -116,6 +119,27 @@ class Words:
         return text
 
     @property
+    def remarks(self) -> list[str]:
+        """What a reader of the verdict must know as well."""
+        agreement, remarks = self.findings.measures.get("policy_agreement"), list(self.findings.remarks)
+        if agreement and agreement.value < MIN_AGREEMENT and not self.findings.failed:
+            remarks.insert(
+                0,
+                "The gain is that of policies fitted to four fifths of the patients, and they differ from the policy "
+                f"fitted to all at {1 - agreement.value:.0%} of the visits. So it may not describe the advice that you "
+                "get. That happens where the evidence only just suffices, or where treatments are close.",
+            )
+        return remarks
+
+    @property
+    def new_sites(self) -> str:
+        if not (gain := self.findings.measures.get("gain_at_new_sites")) or isnan(gain.value):
+            return ""
+        return (
+            f"With whole sites held out, so that each site's advice came from others, the gain is {self._amount(gain)}."
+        )
+
+    @property
     def deaths(self) -> str:
         if not (excess := self.findings.measures.get("excess_deaths")):
             return ""
@@ -173,6 +197,11 @@ class Words:
             text += f" At {percent(needed.low)} the interval would reach zero."
         if feature := measures.get("strongest_feature"):
             text += f" For comparison, the strongest feature, “{feature.subject}”, scores {percent(feature.value)}."
+        if e_value := measures.get("e_value"):
+            text += (
+                f" The E-value is {e_value.value:.3g}, and {e_value.low:.3g} for the interval: such a factor would "
+                "need that risk ratio with both the treatment and the event."
+            )
         return text
 
     @property

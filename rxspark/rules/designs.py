@@ -91,6 +91,11 @@ def design_of(settings: PolicySettings) -> Design:
     return MustStart() if settings.must_start else Design()
 
 
+def withholds(settings: PolicySettings) -> bool:
+    """Whether advice is withheld where the fit has a concern. The paper's policy has no guards, and only warns."""
+    return settings.support or tests_gains(settings)
+
+
 def tests_gains(settings: PolicySettings) -> bool:
     """Whether a gain must be clear of its error, and borne out by the patients who got the treatment."""
     return settings.switch == "confident" or design_of(settings).starts_from_best

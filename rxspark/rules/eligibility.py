@@ -9,14 +9,15 @@ import pandas as pd
 from rxspark.config import PolicySettings
 from rxspark.method.arrays import Flags, Floats, Ints
 from rxspark.method.labels import treatment_positions
+from rxspark.method.moves.concerns import Concerns
 from rxspark.method.moves.positivity import MoveSupport
 from rxspark.method.support import Support
 from rxspark.rules.classes import already_taken, coverage, recommendable
-from rxspark.rules.designs import design_of
+from rxspark.rules.designs import design_of, withholds
 from rxspark.rules.states import DOES_NOT_HOLD
 
 # Where several bars apply to a treatment, the first is given.
-STATUSES = ("allowed", "forbidden", "already_taken", "never_recommended", "unsupported")
+STATUSES = ("allowed", "forbidden", "already_taken", "never_recommended", "unsupported", "withheld")
 
 
 @dataclass(frozen=True)
@@ -34,8 +35,8 @@ class Eligibility:
 
     @property
     def unbarred(self) -> Flags:
-        """Allowed, or held back only for want of support."""
-        return self.allowed | (self.status == STATUSES.index("unsupported"))
+        """Allowed, or held back only for want of sound evidence."""
+        return self.allowed | (self.status >= STATUSES.index("unsupported"))
 
 
 def eligibility(
@@ -47,6 +48,7 @@ def eligibility(
     rules: Ints,
     current: pd.Series,
     outlier: Flags,
+    concerns: Concerns | None = None,
 ) -> Eligibility:
     """`rules` says how each rule stands for each visit, and `current` names her current treatment.
 
@@ -73,7 +75,10 @@ def eligibility(
         unsupported = compared & ~stays & ~moves.known(old)
     barred = ~recommendable(treatments, settings.never_recommend)
     taken = already_taken(settings, treatments, current)
-    return Eligibility(np.select([forbidden, taken, barred, unsupported], [1, 2, 3, 4]), must_stop, far)
+    withheld = np.zeros_like(forbidden)
+    if concerns and withholds(settings):
+        withheld = concerns.withheld[np.where(compared[:, 0], old, -1)]
+    return Eligibility(np.select([forbidden, taken, barred, unsupported, withheld], [1, 2, 3, 4, 5]), must_stop, far)
 
 
 def prohibitions(

@@ -15,6 +15,7 @@ from rxspark.errors import ConfigError
 MAX_ID_BYTES = 80
 # The first readers of this format refuse these settings. Each is stored only if it is used, so that they can go on.
 LATER_SETTINGS = (
+    ("columns", "site"),
     ("model", "use_neighbors"),
     ("policy", "design"),
     ("mlflow", "registered_model"),

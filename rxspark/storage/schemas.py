@@ -18,7 +18,8 @@ SCHEMAS = {
         subsample_mean double, subsample_std double, standard_error double, gain double, required_gain double,
         status string""",
     "visit_features": """
-        run_id string, visit_id string, features array<double>, imputed array<int>, rules array<int>, draw double""",
+        run_id string, visit_id string, features array<double>, imputed array<int>, rules array<int>, draw double,
+        site string""",
     "rejected": "run_id string, visit_id string, reason string, patient_id string, visit_date date",
     "models": """
         model_id string, treatment string, visits long, penalty double, neighbors long, intercept double,
@@ -51,6 +52,11 @@ SCHEMAS = {
     "subgroup_gains": """
         run_id string, subgroup string, level string, visits long, gain double, gain_low double,
         gain_high double, note string""",
+    "subgroup_contrasts": """
+        run_id string, subgroup string, level string, treatment string, versus string, gain double, gain_low double,
+        gain_high double""",
+    "site_gains": """
+        run_id string, site string, visits long, gain double, gain_low double, gain_high double, note string""",
     "predictor_scores": "run_id string, predictor string, metric string, mean double, sd double",
     "importance": "run_id string, treatment string, feature string, coefficient double, sd double",
     "bound_terms": "run_id string, term string, mean double, sd double",
@@ -73,6 +79,7 @@ SCHEMAS = {
 }
 # How many columns a table had at first, where it has gained some since.
 FIRST_WIDTHS = {"prescriptions": 10, "thresholds": 6, "rejected": 3, "reference_visits": 8, "contrasts": 6}
+FIRST_WIDTHS |= {"visit_features": 6}
 # The tables with a row for each visit.
 OF_PATIENTS = [table for table, schema in SCHEMAS.items() if "visit_id" in column_types(schema)]
 

@@ -19,7 +19,7 @@ from rxspark.engine.spark_table import SparkTable
 from rxspark.intake.parsing import cells
 from rxspark.method.rlad import refits
 from rxspark.procedure.backend.hash_sampling import Draw, buckets
-from rxspark.procedure.fit import joint_fit
+from rxspark.procedure.fit import joint_sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")
 
@@ -39,7 +39,7 @@ def test_untidy_visits_under_every_guard(spark, predictor, tmp_path):
     data = spoiled(demanding()).assign(
         day=lambda d: np.resize(["31.01.2024", "3 Feb 2024", "", *["1.2.2024"] * 50, "soon"], len(d))
     )
-    config = GUARDED | {"columns": GUARDED["columns"] | {"visit_date": "day"}}
+    config = GUARDED | {"columns": GUARDED["columns"] | {"visit_date": "day", "site": "site"}}
     if predictor == "rlad_knn":
         policy = GUARDED["policy"] | {"xi": "auto", "switch": "threshold"}
         config |= {"model": {"subsamples": 5}, "policy": policy, "spark": {"block_megabytes": 0.05}}
@@ -64,7 +64,7 @@ def test_untidy_visits_under_every_guard(spark, predictor, tmp_path):
 
 def test_a_large_group_with_events_in_two_labels(spark, monkeypatch):
     monkeypatch.setattr(refits, "CHUNK_VALUES", 1000)
-    monkeypatch.setattr(joint_fit, "MAX_VISITS", 700)
+    monkeypatch.setattr(joint_sample, "MAX_VISITS", 700)
     data = strokes(800).assign(after=lambda rows: rows["after"].map({0: "well", 1: "ill"}))
     config = configured({"current_treatment": "treatment"}, outcome={"event": "ill"}, policy={"switch": "confident"})
     (expected, said), (result, spark_said) = run(data, config), run(spark.createDataFrame(data), config)

@@ -10,8 +10,9 @@ from rxspark.evaluation.aipw.scores import Endpoint, PolicyData, PolicyShift, sc
 def endpoint(treatment, observed, mu_hat, propensity, p_observed=1.0, **changes):
     """A model's prediction is a row for all visits, or one for each. Each visit is a cluster of its own."""
     ones = np.ones((len(treatment), np.shape(propensity)[-1]))
-    visits = np.arange(len(ones)), np.array(treatment), np.array(observed, float)
+    visits = np.arange(len(ones)), np.arange(len(ones)), np.array(treatment), np.array(observed, float)
     models = mu_hat * ones, p_observed * ones, propensity * ones, ones
+    changes = {"patient": changes.get("cluster", visits[0])} | changes
     return replace(Endpoint(*visits, *models, ones[:, 0] > 0, ones[:, 0]), **changes)
 
 

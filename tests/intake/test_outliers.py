@@ -89,13 +89,19 @@ def test_an_outlying_future_outcome_is_kept_unless_it_is_impossible():
     kept, said = run(data)
     assert 'future outcome "after" (1 cell)' in said and "4321" not in said
     assert kept.model.references["observed"].max() == 4321
-    pulled = np.abs(gains(kept)) > 100
-    assert pulled.any() and set(kept.prescriptions["review_reason"][pulled]) == {"wild_neighbor"}
-    assert kept.prescriptions["needs_review"][~pulled].mean() < 0.02
+    assert np.abs(gains(kept) - gains(run(DATA)[0])).mean() < 0.2, "it counts as the largest of the others"
 
     dropped, said = run(data, {"ranges": {"after": [0, 100]}})
     assert_same(dropped, run(with_cells(DATA, "after", [3], np.nan))[0])
     assert dropped.counts["outside_ranges"] == {"after": 1} and "real harms" not in said
+
+
+def test_outlying_outcomes_under_one_treatment_count_in_full_and_their_neighbours_are_marked():
+    kept, said = run(with_cells(DATA, "after", np.flatnonzero(DATA["treatment"] == "new")[:8], 4321))
+    pulled = np.abs(gains(kept)) > 100
+    assert 'very high ones under "new"' in said
+    assert pulled.any() and set(kept.prescriptions["review_reason"][pulled]) == {"wild_neighbor"}
+    assert kept.prescriptions["needs_review"][~pulled].mean() < 0.02
 
 
 def test_a_range_overrules_in_both_directions():

@@ -1,11 +1,11 @@
 import numpy as np
 
-from rxspark.method.feature_importance import heavy_columns
+from rxspark.method.feature_importance import total_effects
 
 
 def heavy(weights, sources=(0, 1, 2), noise=1.0):
     """`weights` has a row per treatment."""
-    return heavy_columns(lambda features: features @ np.transpose(weights), sources, 3, noise).tolist()
+    return total_effects(lambda features: features @ np.transpose(weights), sources, 3).heavy(noise).tolist()
 
 
 def test_a_column_is_heavy_by_its_share_of_the_squared_weights():

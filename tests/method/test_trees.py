@@ -16,5 +16,5 @@ def test_a_tree_as_data_predicts_as_scikit_learn_does():
 
 def test_a_rate_tree_gives_each_leaf_s_rate_over_the_overall_one():
     side = np.repeat([0.0, 1.0], 100)[:, None]
-    tree = fit_rate_tree(side, np.arange(200) < 50, 1, 10)
+    tree = fit_rate_tree(side, np.arange(200) < 50, 1, 10, np.ones(200))
     assert tree.predict(np.array([[0.0], [1.0]])) == pytest.approx([2, 0.01]), "an empty leaf has a quarter of a flag"

@@ -8,9 +8,9 @@ from rxspark.evaluation.aipw.scores import Endpoint
 from rxspark.evaluation.design.by_visit import at_treatment
 from rxspark.evaluation.design.sample import Sample
 from rxspark.evaluation.nuisance.cross_fitting import Nuisance
-from rxspark.evaluation.nuisance.ipcw import MIN_P_OBSERVED
 from rxspark.method.arrays import Floats
 from rxspark.method.links import Link
+from rxspark.method.moves.attrition import MIN_P_OBSERVED
 
 
 @dataclass(frozen=True)
@@ -37,9 +37,10 @@ class Endpoints:
 
     def _endpoint(self, observed: Floats, mu_hat: Floats, link: Link) -> Endpoint:
         sample, ones = self.sample, np.broadcast_to(1.0, mu_hat.shape)
-        variance = link.slope(at_treatment(mu_hat, sample.treatment))
+        variance = link.slope(at_treatment(mu_hat, sample.treatment)).clip(0)
         return Endpoint(
-            cluster=sample.patient,
+            cluster=sample.sites.clusters,
+            patient=sample.patient,
             treatment=sample.treatment,
             observed=observed,
             mu_hat=mu_hat,

@@ -1,4 +1,4 @@
-"""From scores to a gain with its interval. All of a patient's scores, from every repetition, are one cluster."""
+"""From scores to a gain with its interval. A cluster is a patient's or a site's scores, from every repetition."""
 
 from dataclasses import dataclass, replace
 from math import nan, sqrt
@@ -79,6 +79,7 @@ class AipwInterval(Statistic[AipwScores, Estimate]):
             second_moment=Mean.from_values(residual**2),
             fourth_moment=Mean.from_values(residual**4),
             relative_variance=Mean.from_values(scores.relative_variance[known]),
+            patients=len(np.unique(scores.patient)),
             pairs=sizes @ (sizes - 1),
             pair_products=totals @ totals - residual @ residual,
             leverages=leverages.sum(axis=1),
@@ -93,30 +94,35 @@ class AipwInterval(Statistic[AipwScores, Estimate]):
 
 @dataclass(frozen=True)
 class PolicyGain(AipwInterval):
-    """The same, if the evidence allows an estimate. `uses` is how often a visit appears among the scores."""
+    """The same, if the evidence allows an estimate. `uses` is how often a visit appears among the scores.
+
+    A table with many small parts may ask for fewer patients than a verdict does, and then for as few effective visits.
+    """
 
     uses: float = 1.0
+    min_patients: int = MIN_PATIENTS
 
     def partial(self, clusters: AipwScores) -> Sums:
         counted = clusters.counted
         weight = clusters.weight[counted]
         return Sums(
             interval=super().partial(clusters),
-            patients=len(np.unique(clusters.cluster[~np.isnan(clusters.residual)])),
+            patients=len(np.unique(clusters.patient[~np.isnan(clusters.residual)])),
             weight=weight.sum(),
             squared_weight=weight @ weight,
             clipped=ClippedShare().partial(clusters),
         )
 
     def finish(self, sums: Sums) -> Estimate:
-        if sums.patients < MIN_PATIENTS:
-            return Estimate(note=f"fewer than {MIN_PATIENTS} test patients")
+        min_visits = MIN_EFFECTIVE_VISITS * self.min_patients // MIN_PATIENTS
+        if sums.patients < self.min_patients:
+            return Estimate(note=f"fewer than {self.min_patients} test patients")
         effective = float(sums.weight**2 / (sums.squared_weight or 1)) / self.uses
         if (clipped := ClippedShare().finish(sums.clipped)) > MAX_CLIPPED:
             note = f"no overlap: {clipped:.0%} of its changes are to treatments that such patients hardly ever get"
             estimate = Estimate(note=note)
-        elif effective < MIN_EFFECTIVE_VISITS:
-            estimate = Estimate(note=f"the evidence is worth fewer than {MIN_EFFECTIVE_VISITS} visits")
+        elif effective < min_visits:
+            estimate = Estimate(note=f"the evidence is worth fewer than {min_visits} visits")
         else:
             estimate = super().finish(sums.interval)
         return replace(estimate, effective_sample_size=effective, clipped_share=clipped)
@@ -145,4 +151,6 @@ def _blended_variance(sums: Sums) -> float:
     freedom = 2 * leverage**2 / (mix @ sums.leverage_products @ mix or 1) / (kurtosis - 1)
     # If chance left the heavy visits out altogether, the estimate is the model's, and neither variance shows its error.
     absent = unit * max(0.0, sums.expected_leverage / 2 - sums.leverages[0])
-    return float((freedom * robust + PREDICTED_FREEDOM * predicted) / (freedom + PREDICTED_FREEDOM) + absent)
+    blended = float((freedom * robust + PREDICTED_FREEDOM * predicted) / (freedom + PREDICTED_FREEDOM) + absent)
+    # A treatment may work better at one site than at another, which the weights cannot predict.
+    return max(blended, robust) if sums.patients > sums.influence.clusters else blended

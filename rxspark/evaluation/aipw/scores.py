@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rxspark.evaluation.design.by_visit import ByVisit, at_treatment
-from rxspark.evaluation.nuisance.ipcw import MIN_P_OBSERVED, censoring_weights
 from rxspark.evaluation.nuisance.propensity import min_propensity
 from rxspark.method.arrays import Flags, Floats, Ints
+from rxspark.method.moves.attrition import MIN_P_OBSERVED, censoring_weights
 
 
 @dataclass(frozen=True)
@@ -70,6 +70,7 @@ class Endpoint(ByVisit):
     """
 
     cluster: Ints
+    patient: Ints
     treatment: Ints
     observed: Floats
     mu_hat: Floats
@@ -126,6 +127,7 @@ class AipwScores(ByVisit):
     """
 
     cluster: Ints
+    patient: Ints
     plug_in: Floats
     riesz_weight: Floats
     residual: Floats
@@ -161,6 +163,7 @@ def score(shift: PolicyShift, endpoint: Endpoint) -> AipwScores:
     riesz_weight = (shift.inflow_weight(endpoint) - departure) * ipcw
     return AipwScores(
         cluster=endpoint.cluster,
+        patient=endpoint.patient,
         plug_in=np.where(endpoint.counted, plug_in, np.nan),
         riesz_weight=riesz_weight,
         residual=endpoint.residual,

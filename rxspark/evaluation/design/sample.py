@@ -1,21 +1,23 @@
-"""The visits under evaluation, as arrays, and their splits by patient."""
+"""The visits under evaluation, as arrays, and their splits by patient or by site."""
 
 from dataclasses import dataclass, fields
 
 import numpy as np
 import pandas as pd
 
-from rxspark.evaluation.design.follow_up import days
 from rxspark.evaluation.design.study import Study
 from rxspark.intake.ids.hashing import hash_ids
 from rxspark.intake.parsing.missingness_reasons import DIED
 from rxspark.method.arrays import Flags, Floats, Ints
+from rxspark.method.context.calendar import Calendar
+from rxspark.method.context.sites import Sites
 from rxspark.method.encoding import Encoder
 from rxspark.method.folds import FOLDS, patient_folds
 from rxspark.method.labels import treatment_positions
 from rxspark.procedure.backend.batches import stacked
 from rxspark.procedure.backend.in_memory import InMemory
 from rxspark.procedure.data.features import encode, learn_encoder
+from rxspark.procedure.data.follow_up import days
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,7 @@ class Sample:
     controls: Floats
     died: Flags
     day: Floats
+    sites: Sites
 
     @classmethod
     def from_rows(cls, study: Study, rows: pd.DataFrame) -> "Sample":
@@ -51,10 +54,11 @@ class Sample:
                 :, treatment_positions(study.treatments, list(study.config.evaluation.propensities))
             ]
             propensities /= propensities.sum(axis=1, keepdims=True)
+        patient, treatment = hash_ids(rows["patient_id"]), treatment_positions(rows["treatment"], study.treatments)
         return cls(
             rows=rows,
-            patient=hash_ids(rows["patient_id"]),
-            treatment=treatment_positions(rows["treatment"], study.treatments),
+            patient=patient,
+            treatment=treatment,
             current=treatment_positions(rows["current_treatment"], study.treatments),
             baseline_outcome=study.outcome.response(rows["current_outcome"].to_numpy(float)),
             outcome=study.outcome.response(rows["future_outcome"].to_numpy(float)),
@@ -63,6 +67,7 @@ class Sample:
             controls=study.extras.control_values(rows),
             died=rows["no_outcome_reason"].isin([DIED]).to_numpy(),
             day=days(rows),
+            sites=Sites.from_visits(rows["site"], patient, treatment),
         )
 
     def __len__(self) -> int:
@@ -79,6 +84,15 @@ class Sample:
     def lost(self) -> Flags:
         return ~self.has_outcome & ~self.died
 
+    @property
+    def dates(self) -> Floats:
+        """As features, of which there are none without dates."""
+        return Calendar.from_days(self.day).as_features(self.day)
+
+    def is_test(self, repetition: int, seed: int) -> Flags:
+        """Whole sites are held out where they are the clusters, since their patients are alike."""
+        return is_test(self.sites.clusters, repetition, seed, balanced=self.sites.are_clusters)
+
     def known_current(self, study: Study) -> Ints:
         """Without a column of its own the current treatment is the given one, which must not be conditioned on."""
         return np.full(len(self), -1) if study.current_is_given else self.current
@@ -90,14 +104,9 @@ class Sample:
         return encode(encoder, self.rows)[0]
 
 
-def is_test(patient: Ints, repetition: int, seed: int) -> Flags:
-    """A fifth of the patients. Each round of five repetitions tests every patient once."""
-    return patient_folds(patient, f"split/{seed}/{repetition // FOLDS}") == repetition % FOLDS
-
-
-def is_cross_fold(patient: Ints, repetition: int, seed: int) -> Flags:
-    """The test patients of the next repetition in the round. They give this one's cross-fold scores."""
-    return is_test(patient, next_in_round(repetition), seed)
+def is_test(cluster: Ints, repetition: int, seed: int, balanced: bool = False) -> Flags:
+    """A fifth of the clusters. Each round of five repetitions tests every one once."""
+    return patient_folds(cluster, f"split/{seed}/{repetition // FOLDS}", balanced) == repetition % FOLDS
 
 
 def next_in_round(repetition: int) -> int:

@@ -9,7 +9,6 @@ import pandas as pd
 import pyarrow as pa
 
 from rxspark.config import Config, PolicySettings
-from rxspark.evaluation.design.follow_up import days, is_recent
 from rxspark.intake.outcomes import Outcome
 from rxspark.intake.parsing import cells
 from rxspark.intake.profiling.readers import ColumnReader
@@ -18,6 +17,7 @@ from rxspark.method.encoding import Kind
 from rxspark.method.folds import FOLDS
 from rxspark.method.labels import treatment_positions
 from rxspark.procedure.backend.batches import stacked
+from rxspark.procedure.data.follow_up import days, is_recent
 from rxspark.procedure.data.leaks import Leak
 from rxspark.procedure.data.tallies import current_is_given
 from rxspark.procedure.model.fitted_model import FittedModel

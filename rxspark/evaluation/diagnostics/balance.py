@@ -13,7 +13,7 @@ from scipy.special import ndtri
 
 from rxspark.errors import quoted
 from rxspark.evaluation.aipw.scores import PolicyData, score
-from rxspark.evaluation.diagnostics.checks import BALANCE_RISK, SKIPPED, Check
+from rxspark.evaluation.diagnostics.checks import BALANCE_RISK, SKIPPED, Check, severity
 from rxspark.evaluation.diagnostics.reliance import TreatmentSets
 from rxspark.evaluation.statistic import ClusterMean, Mean, Statistic, Sums, renumbered
 from rxspark.method.arrays import Flags, Floats
@@ -89,7 +89,7 @@ class Balance(Statistic[PolicyData, list[dict[str, Any]]]):
             [row(name, *part) for part in zip(self.scales.parts, differences, strict=True)]
             for name, *differences in zip(self.names, *sums.parts, strict=True)
         )
-        return [max(rows, key=lambda row: max(abs(row["after"]) / row["limit"], 1)) for rows in by_covariate]
+        return [max(rows, key=lambda row: max(severity(row["after"], row["limit"]), 1)) for rows in by_covariate]
 
     def _differences(self, clusters: PolicyData, mask: Flags, scale: float) -> list[Sums]:
         """For the moves to some treatments. Those that the overlap check counts are left to that check."""
@@ -116,8 +116,8 @@ class Balance(Statistic[PolicyData, list[dict[str, Any]]]):
 
 def check_balance(rows: Sequence[dict[str, Any]]) -> Check:
     if not rows:
-        return Check("balance", SKIPPED, "No feature can be shown.")
-    worst, *_ = ranked = sorted(rows, key=lambda row: -abs(row["after"]) / row["limit"])
+        return Check("balance", SKIPPED, "Balance cannot be checked, as no feature can be shown. Add features.")
+    worst, *_ = ranked = sorted(rows, key=lambda row: -severity(row["after"], row["limit"]))
     failing = [row["feature"] for row in ranked if abs(row["after"]) > row["limit"]]
     is_close = max(abs(row["after"]) for row in rows) <= MAX_IMBALANCE
     passed = "After weighting, the patients who had the recommended treatment are like all patients in every feature"

@@ -5,7 +5,7 @@ A study must pass every check before its gain counts. Each says what it found an
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from math import isnan, nan
+from math import inf, isnan, nan
 
 import numpy as np
 
@@ -15,8 +15,8 @@ from rxspark.method.arrays import Floats
 from rxspark.procedure.data.leaks import Leak
 
 PASSED, FAILED, SKIPPED = "passed", "failed", "skipped"
-# How often each check may fail a sound study. Together that is 2.5%.
-BALANCE_RISK, LOSS_RISK, CONTROL_RISK = 0.005, 0.01, 0.01
+# How often each check may fail a sound study. With the LOSS_RISK, that is 2.5% in all.
+BALANCE_RISK, CONTROL_RISK = 0.005, 0.01
 
 
 @dataclass(frozen=True)
@@ -30,10 +30,20 @@ class Check:
     limit: float = nan
     subject: str | None = None
 
+    @property
+    def is_unasked(self) -> bool:
+        """No negative control was named."""
+        return self.name == "negative_control" and self.subject is None
+
     @classmethod
     def from_limit(
         cls, name: str, value: float, limit: float, subject: str | None, passed: str, failed: str
     ) -> "Check":
+        if isnan(value - limit):
+            cure = "Add patients, or look for values of extreme size."
+            return cls(
+                name, SKIPPED, f'The check "{name}" gave no number, so it vouches for nothing. {cure}', subject=subject
+            )
         result, message = (FAILED, failed) if value > limit else (PASSED, passed)
         return cls(name, result, message, float(value), float(limit), subject)
 
@@ -53,6 +63,11 @@ def check_sample_size(estimate: Estimate) -> Check:
     cure = f"Add patients, or merge rare treatments. It takes {MIN_PATIENTS} test patients with an outcome, at least."
     shown = size if size >= MIN_COUNT else nan
     return Check("sample_size", FAILED, f"The study is too small: {why}. {cure}", shown, limit)
+
+
+def severity(value: float, limit: float) -> float:
+    """For finding the worst of several. One that is not a number is the worst."""
+    return inf if isnan(value - limit) else abs(value) / limit
 
 
 def main_treatments(treatments: Sequence[str], amounts: Floats) -> list[str]:

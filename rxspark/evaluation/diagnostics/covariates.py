@@ -26,7 +26,7 @@ class NamedCovariates:
 
     @classmethod
     def from_sample(cls, study: Study, sample: Sample) -> "NamedCovariates":
-        """Without the levels that few patients have. The current treatment is among them if it has its own column."""
+        """Without the levels that few patients have. With any date, and the current treatment if it has a column."""
         encoder, rare = sample.learn_encoder(study), rare_levels(study, sample)
         rare |= {
             dimension.name
@@ -40,5 +40,7 @@ class NamedCovariates:
         current = sample.known_current(study)[:, None] == np.arange(study.groups)
         scaled = (current - current.mean(axis=0)) / np.maximum(current.std(axis=0), MIN_SCALE)
         values = np.column_stack([winsorize(sample.features(encoder), FEATURE_LIMITS), scaled])
+        if (position := sample.dates[:, :1]).size and (date := study.config.columns.visit_date):
+            values, names, sources = np.hstack([values, position]), [*names, date], [*sources, date]
         kept = [place for place, name in enumerate(names) if name not in rare and np.ptp(values[:, place]) > 0]
         return cls(values[:, kept], [names[place] for place in kept], [sources[place] for place in kept])

@@ -50,8 +50,8 @@ def losses(study: Study, sample: Sample, nuisance: Nuisance) -> list[dict[str, A
     endpoints = Endpoints(sample, nuisance)
     for name, endpoint in (("lost", endpoints.loss()), ("died", endpoints.death())):
         counts = np.bincount(sample.treatment[endpoint.observed == 1], minlength=study.groups)
-        columns[name], columns[f"adjusted_{name}"] = shown, shares = np.zeros((2, study.groups))
-        shown[counts > 0], shares[counts > 0] = suppressed(counts[None, counts > 0])[0], nan
+        columns[name] = suppressed(counts[None])[0]
+        columns[f"adjusted_{name}"] = shares = np.where(counts, nan, 0)
         for group in np.flatnonzero(counts >= MIN_COUNT):
             everyone = (np.arange(study.groups) == group) * study.can_be_given(sample.rows) * 1.0
             shift = PolicyShift.from_probabilities(everyone, sample.treatment, nuisance.propensity)

@@ -12,12 +12,12 @@ from scipy.special import ndtri
 from rxspark.errors import quoted
 from rxspark.evaluation.aipw.intervals import AipwInterval
 from rxspark.evaluation.aipw.scores import PolicyData, PolicyShift, score
-from rxspark.evaluation.diagnostics.checks import LOSS_RISK, PASSED, Check, main_treatments
+from rxspark.evaluation.diagnostics.checks import PASSED, Check, main_treatments, severity
 from rxspark.evaluation.diagnostics.reliance import DECISIVE, USED, TreatmentSets
 from rxspark.evaluation.statistic import Mean, Statistic, Sums
 from rxspark.method.arrays import Flags, Floats
+from rxspark.method.moves.attrition import LOSS_RISK, MAX_EXCESS_LOSS
 
-MAX_EXCESS_LOSS = 0.1
 NOBODY_LOST = Check("loss", PASSED, "No patient was lost to follow-up.", 0.0, MAX_EXCESS_LOSS)
 NOBODY_MOVED = Check("loss", PASSED, "The policy changes no treatment, so no loss can mislead.", 0.0, MAX_EXCESS_LOSS)
 
@@ -82,7 +82,7 @@ class DifferentialLoss(Statistic[PolicyData, Check]):
 
     def finish(self, sums: Sums) -> Check:
         checks = [self._check(part) for part in sums.parts if part.moved.value]
-        return max(checks, key=lambda check: check.value / check.limit, default=NOBODY_MOVED)
+        return max(checks, key=lambda check: severity(check.value, check.limit), default=NOBODY_MOVED)
 
     def _check(self, part: Sums) -> Check:
         excess, moved = AipwInterval(-1).finish(part.excess), part.moved.value

@@ -31,7 +31,8 @@ class NegativeControl(Statistic[PolicyData, Check]):
         name, change = self.name, PolicyGain(-1, self.inflation).finish(sums.change)
         if change.note or sums.extent.low == sums.extent.high:
             why = "is known for too few of the patients who are compared" if change.note else "never varies"
-            return Check("negative_control", SKIPPED, f'"{name}" {why}.', subject=name)
+            cure = "Correct it, or take it out of evaluation.negative_controls."
+            return Check("negative_control", SKIPPED, f'The negative control "{name}" {why}. {cure}', subject=name)
         limit = -ndtri(CONTROL_RISK / 2 / self.controls) * change.error
         passed = f'The policy seems to do nothing to "{name}", which no treatment can affect.'
         failed = (

@@ -9,9 +9,9 @@ from rxspark.errors import quoted
 from rxspark.evaluation.aipw.intervals import MAX_CLIPPED, ClippedShare
 from rxspark.evaluation.aipw.scores import PolicyData, score
 from rxspark.evaluation.diagnostics.checks import FAILED, PASSED, Check, main_treatments
-from rxspark.evaluation.nuisance.ipcw import MIN_P_OBSERVED
 from rxspark.evaluation.statistic import Mean, Statistic, Sums
 from rxspark.method.arrays import Floats
+from rxspark.method.moves.attrition import MIN_P_OBSERVED
 
 
 class CovariateMeans(Statistic[PolicyData, Floats]):

@@ -50,6 +50,15 @@ def robustness_value(gain: float, scale: float) -> float:
     return 2 / (1 + sqrt(1 + 4 * (scale / gain) ** 2))
 
 
+def e_value(risk: float, other: float) -> float:
+    """The risk ratio with both treatment and event that a confounder needs to explain two risks' ratio away.
+
+    VanderWeele and Ding (2017). Sensitivity analysis in observational research: introducing the E-value.
+    """
+    ratio = max(risk, other) / low if (low := min(risk, other)) > 0 else inf
+    return ratio + sqrt(ratio * (ratio - 1))
+
+
 class LossExposures(Statistic[PolicyData, tuple[float, float]]):
     """For our own tipping-point analysis: by how much the gain falls if the lost patients fared worse by 1 than similar
     ones who stayed, on the treatments that the policy favours; and if they also fared better by 1 on the others."""
@@ -90,7 +99,7 @@ def strongest_feature(oof: OutOfFoldScores, covariates: NamedCovariates) -> Feat
         explained = max(0, coef @ np.linalg.solve(outcome_inverse[block], coef) - len(columns) * noise)
         unique = design @ treatment_inverse[:, columns] @ np.linalg.inv(treatment_inverse[block])
         change = weight * (1 - odds_against(logs - unique @ pulls[columns]) / odds_against(logs))
-        c_y = float(explained / (explained + unexplained or 1))
+        c_y = min(float(explained / (unexplained or 1)), 1.0)
         c_t = min(float(change @ change / (np.sum((weight - departure) ** 2) or inf)), 0.99)
         benchmarks.append(FeatureBenchmark(robustness_value(sqrt(c_y * c_t / (1 - c_t)), 1), c_y, c_t, str(name)))
     return best if benchmarks and (best := max(benchmarks)).strength > 1e-6 else None

@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rxspark.evaluation.design.by_visit import ByVisit
-from rxspark.evaluation.design.sample import Sample, is_test
+from rxspark.evaluation.design.by_visit import ByVisit, at_treatment
+from rxspark.evaluation.design.sample import Sample
 from rxspark.evaluation.design.study import Study
 from rxspark.evaluation.nuisance.design_matrix import covariates_for, subset
 from rxspark.evaluation.nuisance.ipcw import ObservationData, ObservationModel, calendar_terms
-from rxspark.evaluation.nuisance.outcome_model import OutcomeData, OutcomeRegression, Prognosis
+from rxspark.evaluation.nuisance.outcome_model import OutcomeData, Prognosis, fit_within_sites
 from rxspark.evaluation.nuisance.propensity import TreatmentData, TwoStagePropensity, normalized
 from rxspark.method.arrays import Flags, Floats
 from rxspark.method.folds import FOLDS, patient_folds
@@ -31,18 +31,18 @@ class Nuisance(ByVisit):
 
 def fit_nuisance(study: Study, sample: Sample, fold: int) -> Nuisance:
     """The models' predictions for the test visits of one of the first five splits."""
-    test, groups, treatment = is_test(sample.patient, fold, study.config.seed), study.groups, sample.treatment
+    test, groups, treatment = sample.is_test(fold, study.config.seed), study.groups, sample.treatment
     responses, training = np.column_stack([sample.outcome, sample.controls]).T, ~test
     if not (training.any() and test.any()):
         each, rows = np.ones((test.sum(), groups)), np.ones((test.sum(), len(responses), groups))
         return Nuisance(0 * each, each, 0 * rows, rows)
-    covariates, folds = covariates_for(study, sample, training), patient_folds(sample.patient, "check")
-    mu_hat = [
-        OutcomeRegression.fit(OutcomeData(covariates, treatment, response, groups, folds == 0)).predict(covariates)
+    covariates, folds = covariates_for(study, sample, training), patient_folds(sample.sites.clusters, "check")
+    fits = [
+        fit_within_sites(OutcomeData(covariates, treatment, response, groups, folds == 0), sample.sites)
         for response in np.where(test, np.nan, responses)
     ]
-    mu_hat[0] = study.outcome.clip(mu_hat[0])
-    covariates = replace(covariates, prognosis=Prognosis.from_predictions(mu_hat[0])(mu_hat[0]))
+    mu_hat, anywhere = [study.outcome.clip(fits[0][0]), *(own for own, _ in fits[1:])], study.outcome.clip(fits[0][1])
+    covariates = replace(covariates, prognosis=Prognosis.from_predictions(anywhere)(anywhere))
     batch, calendar = subset(covariates, test), calendar_terms(sample.day)
 
     def propensity() -> Floats:
@@ -64,9 +64,14 @@ def fit_nuisance(study: Study, sample: Sample, fold: int) -> Nuisance:
 
 
 def assemble(study: Study, sample: Sample, parts: list[Nuisance]) -> Nuisance:
-    """The five folds' predictions, in the order of the sample."""
-    folds = [np.flatnonzero(is_test(sample.patient, fold, study.config.seed)) for fold in range(FOLDS)]
-    whole = Nuisance.joined(parts)[np.argsort(np.concatenate(folds))]
+    """The five folds' predictions, in the order of the sample, with what each site's other patients add to them."""
+    folds = [np.flatnonzero(sample.is_test(fold, study.config.seed)) for fold in range(FOLDS)]
+    whole, sites, treatment = Nuisance.joined(parts)[np.argsort(np.concatenate(folds))], sample.sites, sample.treatment
+    for mu_hat, response in zip(whole.mu_hat.swapaxes(0, 1), [sample.outcome, *sample.controls.T], strict=True):
+        mu_hat[:] = sites.with_fixed_effects(mu_hat, response - at_treatment(mu_hat, treatment))
     if sample.propensities.size:
         return whole
-    return replace(whole, propensity=normalized(whole.propensity, sample.treatment, sample.known_current(study)))
+    current = sample.known_current(study)
+    return replace(
+        whole, propensity=normalized(sites.with_habits(whole.propensity, treatment, current), treatment, current)
+    )

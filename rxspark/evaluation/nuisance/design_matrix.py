@@ -6,17 +6,16 @@ from rxspark.evaluation.design.sample import Sample
 from rxspark.evaluation.design.study import Study
 from rxspark.method.arrays import Flags, Floats
 from rxspark.method.models import Covariates
+from rxspark.method.pooled.wls_data import UNPENALIZED
 from rxspark.method.winsorizing import winsorize
 
 # Features are pulled in to this many standard deviations.
 FEATURE_LIMITS = (-6.0, 6.0)
-# A column is stretched by this so that a penalty all but spares it, as a treatment's indicator is.
-UNPENALIZED = 10.0
 
 
 def covariates_for(study: Study, sample: Sample, training_mask: Flags) -> Covariates:
-    """Of all visits, with the features scaled as among the training visits."""
-    features = sample.features(sample[training_mask].learn_encoder(study))
+    """Of all visits, with the features scaled as among the training visits, and then the date."""
+    features = np.hstack([sample.features(sample[training_mask].learn_encoder(study)), sample.dates])
     return Covariates(winsorize(features, FEATURE_LIMITS), sample.known_current(study))
 
 

@@ -1,4 +1,4 @@
-"""The weights for lost patients: inverse probability of censoring weights (IPCW), and the model of who is observed.
+"""The model of who is observed, which gives the inverse probability of censoring weights (IPCW) for lost patients.
 
 They assume that outcomes are missing at random, given the covariates and the treatment (Robins, Rotnitzky and Zhao,
 1994). The same kind of model gives the probability of surviving until the outcome.
@@ -10,18 +10,12 @@ import numpy as np
 from scipy.stats import rankdata
 
 from rxspark.evaluation.design.by_visit import at_treatment
-from rxspark.evaluation.nuisance.design_matrix import UNPENALIZED, design_matrix
-from rxspark.evaluation.nuisance.probabilities import MIN_CASES, Classifier, fit_classifier
+from rxspark.evaluation.nuisance.design_matrix import design_matrix
+from rxspark.evaluation.nuisance.probabilities import Classifier, fit_classifier
 from rxspark.method.arrays import Flags, Floats, Ints
 from rxspark.method.models import Covariates
-
-# Smaller probabilities of having an outcome are raised to this.
-MIN_P_OBSERVED = 0.05
-
-
-def censoring_weights(is_observed: Flags, p_observed: Floats) -> Floats:
-    """How many visits each one represents, so as to make up for those whose value is not known."""
-    return is_observed / np.maximum(p_observed, MIN_P_OBSERVED)
+from rxspark.method.moves.attrition import MIN_CASES
+from rxspark.method.pooled.wls_data import UNPENALIZED
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from rxspark.evaluation.nuisance.design_matrix import UNPENALIZED, design_matrix
+from rxspark.evaluation.nuisance.design_matrix import design_matrix
 from rxspark.method.arrays import Flags, Floats, Ints
 from rxspark.method.baselines import fit_lasso, fit_ols
 from rxspark.method.boosting import MIN_VALIDATION_VISITS, fit_early_stopped
+from rxspark.method.context.sites import Sites
 from rxspark.method.models import Covariates, OutcomeModel
+from rxspark.method.pooled.wls_data import UNPENALIZED
 from rxspark.method.rlad.regression import LinearFit
 from rxspark.method.winsorizing import Winsorizer, tail_limits, winsorize
 
@@ -83,6 +85,16 @@ class OutcomeRegression(OutcomeModel[OutcomeData]):
         design = design_matrix(batch, self.groups)
         mu_hat = (self.linear.predict(design) if self.linear else np.zeros((len(design), self.groups))) + self.offset
         return mu_hat if self.trees is None else mu_hat + self.trees.predict(design)[:, None]
+
+
+def fit_within_sites(training: OutcomeData, sites: Sites) -> tuple[Floats, Floats]:
+    """Each visit's μ at her own site, and at an average one. The first knows her site's shares of the treatments, and
+    so a little of her own. Only the second may go into a propensity model."""
+    batch, shares = training.covariates, sites.shares(training.treatment, training.groups)[sites.site]
+    here = replace(batch, features=np.hstack([batch.features, shares / shares.std(axis=0).clip(1e-9)]))
+    model = OutcomeRegression.fit(replace(training, covariates=here))
+    mu_hat, anywhere = model.predict(here), replace(batch, features=np.hstack([batch.features, 0 * shares]))
+    return mu_hat, model.predict(anywhere) if shares.size else mu_hat
 
 
 @dataclass(frozen=True)

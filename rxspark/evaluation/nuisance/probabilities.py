@@ -15,8 +15,6 @@ MAX_CROSS_VALIDATED = 2_000
 # With fewer visits than this for each class, trees take long and add nothing.
 MIN_PER_CLASS = 100
 BLENDS = (0.0, 0.25, 0.5, 0.75, 1.0)
-# Something rarer than this is not modelled, and gets one probability for all.
-MIN_CASES = 10
 
 # From a design matrix to each class's probability.
 Classifier = Callable[[Floats], Floats]

@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rxspark.evaluation.nuisance.design_matrix import UNPENALIZED, design_matrix
-from rxspark.evaluation.nuisance.probabilities import MIN_CASES, Classifier, fit_classifier
+from rxspark.evaluation.nuisance.design_matrix import design_matrix
+from rxspark.evaluation.nuisance.probabilities import Classifier, fit_classifier
 from rxspark.method.arrays import Floats, Ints
 from rxspark.method.models import Covariates, PropensityModel
+from rxspark.method.moves.attrition import MIN_CASES
+from rxspark.method.pooled.wls_data import UNPENALIZED
 
 
 def min_propensity(treatments: int) -> float:

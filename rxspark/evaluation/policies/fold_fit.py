@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from math import inf
 
 import numpy as np
 import pandas as pd
@@ -19,17 +21,21 @@ from rxspark.procedure.backend.batches import matrix
 from rxspark.procedure.backend.census import by_treatment
 from rxspark.procedure.backend.in_memory import InMemory
 from rxspark.procedure.backend.search import Neighborhoods, Search, blocks_of
+from rxspark.procedure.data.follow_up import days
 from rxspark.procedure.data.groups import Grouping
 from rxspark.procedure.data.visits import MAX_STRATA
 from rxspark.procedure.fit.fitting import Training, fit
 from rxspark.procedure.model.fitted_model import FittedModel
 from rxspark.procedure.predictors.learners import BASELINES
-from rxspark.procedure.prescribe.deciding import ENCODED, decide, eligibility_of
+from rxspark.procedure.prescribe.deciding import ENCODED, covariates_of, decide, eligibility_of
 from rxspark.procedure.prescribe.prescribing import as_encoded, predict
+from rxspark.rules.designs import tests_gains, withholds
 from rxspark.runtime.journal import SilentJournal
 
 # A policy's choice and probabilities for each visit: as things are or, given a treatment, as if all were on that.
 Advice = Callable[[int | None], tuple[Ints, Floats]]
+# A split's standard errors are scaled within these limits, until its switches are within this share of those wanted.
+ERROR_SCALES, BISECTIONS, CLOSE_ENOUGH = (0.1, 4.0), 7, 0.02
 
 
 def policy_shift(study: Study, advice: Advice, visits: Sample, propensity: Floats) -> PolicyShift:
@@ -60,8 +66,7 @@ class FoldFit:
         cls, study: Study, model: FittedModel, imputers: Sequence[Metric], visits: pd.DataFrame
     ) -> "FoldFit":
         """`visits` have the columns of ENCODED, and the neighbours' `means`."""
-        current = treatment_positions(visits["current_treatment"], model.treatments)
-        forecast = model.forecast(matrix(visits["features"]), current, matrix(visits["means"]))
+        forecast = model.forecast(covariates_of(model, visits, matrix(visits["means"])))
         return cls(study, model, imputers, visits.drop(columns="means"), forecast)
 
     def __getitem__(self, rows: Flags) -> "FoldFit":
@@ -73,9 +78,14 @@ class FoldFit:
         """The study's column for each of the model's treatments."""
         return treatment_positions(self.model.treatments, self.study.treatments)
 
-    @property
+    @cached_property
     def predicted(self) -> Floats:
-        return self._widened(self.forecast.predicted, np.nan)
+        """At each visit's own date, as its outcome was."""
+        predicted, shared = self.forecast.predicted, self.model.shared
+        if shared and shared.context and shared.context.trend:
+            now = covariates_of(self.model, self.visits)
+            predicted = predicted + shared.predict(replace(now, day=days(self.visits)))[0] - shared.predict(now)[0]
+        return self._widened(predicted, np.nan)
 
     def prescribe(self, config: Config, start: int | None = None) -> tuple[Ints, Floats]:
         """Each visit's choice and probabilities under a policy. With a `start`, as if all were on that treatment."""
@@ -88,6 +98,34 @@ class FoldFit:
         )
         staying = stays[:, None] & (np.arange(len(treatments)) == current[:, None])
         return choice, self._widened(decision.probabilities, 0) + staying
+
+    @property
+    def departs(self) -> Flags:
+        """Where the configured policy leaves the treatment that the others have to beat."""
+        decision, _ = decide(self.model, self.study.config, self.visits, self.forecast)
+        return decision.choice != decision.comparator
+
+    def as_strict_as(self, departs: Flags) -> "FoldFit":
+        """With its standard errors scaled until it `departs` at as many of these visits as the fit to all does.
+
+        A test of gains is a step. Left alone, a split would fail it just where its test patients have the most benefit,
+        which biases the estimate. This count is all that it learns from them: whom it moves, and to what, is its own.
+        The rule is our own.
+        """
+        (low, high), best, least = np.log(ERROR_SCALES), self, inf
+        for step in range(BISECTIONS + 1):
+            scale = (low + high) / 2 if step else 0.0
+            scaled = self._with_errors_times(np.exp(scale))
+            if abs(excess := scaled.departs.mean() - departs.mean()) < least:
+                best, least = scaled, abs(excess)
+            if least <= CLOSE_ENOUGH * departs.mean():
+                break
+            low, high = (scale, high) if excess > 0 else (low, scale)
+        return best
+
+    def _with_errors_times(self, factor: float) -> "FoldFit":
+        model = replace(self.model, error_scale=self.model.error_scale * factor)
+        return replace(self, model=model, forecast=replace(self.forecast, error=self.forecast.error * factor))
 
     def options(self, visits: Sample, starts: Iterable[int | None]) -> dict[int | None, tuple[Flags, Flags]]:
         """For any visits and each start: what the configured guards let a patient be moved to, and if she may stay."""
@@ -123,11 +161,17 @@ class FoldFit:
 
 
 def fit_fold(
-    study: Study, name: str, training: pd.DataFrame, test: Sample, imputers: Sequence[Metric] | None = None
+    study: Study,
+    name: str,
+    training: pd.DataFrame,
+    test: Sample,
+    imputers: Sequence[Metric] | None = None,
+    share: float = 1.0,
 ) -> FoldFit | None:
     """Do what `fit` and `prescribe` do. None where `fit` would refuse the training visits.
 
-    A stored model is not fitted again, and its visits bring their neighbours' `means` with them.
+    These are a `share` of all. Their standard errors are scaled to those of all. A stored model is not fitted again,
+    and its visits bring their neighbours' `means`.
     """
     rows = test.rows.reset_index(drop=True)
     if study.model and len(rows):
@@ -141,10 +185,15 @@ def fit_fold(
         encoded = Training.encoded(backend, training, grouping, study.kinds, study.outcome, config, journal)
     except InputError:
         return None
+    if not withholds(config.policy):  # those without an outcome would only give a warning
+        encoded = replace(encoded, usable=encoded.visits)
+    encoded = replace(encoded, without_outcome=int((~training["trains"]).sum()))
+    if tests_gains(config.policy):  # nothing else here needs the standard errors
+        encoded = replace(encoded, visits_each=len(training) / training["patient_id"].nunique())
     fitted = fit(encoded, config, journal, BASELINES.get(name), imputers if name in BASELINES else None)
     schema = f"{ENCODED}, means array<double>"
     visits = predict(backend, rows, len(rows), fitted.parameters, fitted.references, config, with_means, schema)
-    return FoldFit.from_model(study, fitted.parameters, fitted.imputers, visits)
+    return FoldFit.from_model(study, replace(fitted.parameters, error_scale=share**0.5), fitted.imputers, visits)
 
 
 def with_means(batch: pd.DataFrame, means: Floats) -> pd.DataFrame:

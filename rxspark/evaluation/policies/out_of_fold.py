@@ -1,6 +1,6 @@
 """The test visits of all repetitions, one after another, with every policy's out-of-fold AIPW scores."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,12 +10,12 @@ from rxspark.evaluation.aipw.cv_variance import CrossFoldScores, CvVarianceInfla
 from rxspark.evaluation.aipw.endpoints import Endpoints
 from rxspark.evaluation.aipw.intervals import Estimate, PolicyGain
 from rxspark.evaluation.aipw.scores import AipwScores, Endpoint, PolicyData, PolicyShift, score
-from rxspark.evaluation.design.sample import Sample, is_test, next_in_round
+from rxspark.evaluation.design.sample import Sample, next_in_round
 from rxspark.evaluation.design.study import Study
 from rxspark.evaluation.nuisance.cross_fitting import Nuisance
 from rxspark.evaluation.policies.cross_fitting import Prescribed, SplitScores, fixed_policies
 from rxspark.evaluation.policies.reference_policies import BEST_SINGLE, TREE
-from rxspark.method.arrays import Floats
+from rxspark.method.arrays import Floats, Ints
 from rxspark.method.folds import FOLDS
 from rxspark.method.policy.switch_rule import NO_MODEL
 
@@ -23,14 +23,22 @@ from rxspark.method.policy.switch_rule import NO_MODEL
 class OutOfFoldScores:
     """`repetitions` holds those that could be scored, by their number. `visits` is the `sample` at these `rows`.
 
-    A policy that learns nothing needs no splits, so its `fixed` scores are for the sample itself.
+    A policy that learns nothing needs no splits, so its `fixed` scores are for the sample itself. So are the choices
+    that are `shipped`, by a fit to all visits. `at_new_sites` has the policy's scores with whole sites held out.
     """
 
     def __init__(
-        self, study: Study, sample: Sample, nuisance: Nuisance, repetitions: Mapping[int, SplitScores]
+        self,
+        study: Study,
+        sample: Sample,
+        nuisance: Nuisance,
+        repetitions: Mapping[int, SplitScores],
+        shipped: Ints | None = None,
+        at_new_sites: Sequence[AipwScores] = (),
     ) -> None:
+        self.shipped, self.at_new_sites = shipped, at_new_sites
         self.study, self.sample, self.nuisance, self.repetitions = study, sample, nuisance, repetitions
-        parts = [np.flatnonzero(is_test(sample.patient, number, study.config.seed)) for number in repetitions]
+        parts = [np.flatnonzero(sample.is_test(number, study.config.seed)) for number in repetitions]
         self.rows = np.concatenate([np.empty(0, np.int64), *parts])
         self.number = np.repeat(np.array(list(repetitions), int), list(map(len, parts)))
         self.visits = sample[self.rows]
@@ -50,6 +58,11 @@ class OutOfFoldScores:
     @cached_property
     def prescribed(self) -> Prescribed:
         return Prescribed.joined([part.prescribed for part in self.configured])
+
+    @property
+    def advice(self) -> Ints:
+        """For each tested visit, once: the choice of the policy that ships, or else that of its split."""
+        return (self.prescribed.choice if self.shipped is None else self.shipped[self.rows])[self.first_time]
 
     @property
     def uses(self) -> float:
@@ -92,7 +105,7 @@ class OutOfFoldScores:
             elif "current" in self.fixed:
                 unlearned = self.scores("current").influence
             inflation = CvVarianceInflation(max(self._coupling(policy), self._coupling(versus or policy)))
-            scores = CrossFoldScores(self.visits.patient, influence, cross_fold, unlearned)
+            scores = CrossFoldScores(self.outcome.cluster[self.rows], influence, cross_fold, unlearned)
             self._inflations[policy, versus] = inflation(scores)
         return self._inflations[policy, versus]
 

@@ -15,7 +15,7 @@ from rxspark.evaluation.aipw.scores import Endpoint, score
 from rxspark.evaluation.design.by_visit import at_treatment
 from rxspark.evaluation.design.sample import Sample
 from rxspark.evaluation.nuisance.design_matrix import covariates_for
-from rxspark.evaluation.nuisance.outcome_model import OutcomeData, OutcomeRegression, winsorize_residuals
+from rxspark.evaluation.nuisance.outcome_model import OutcomeData, fit_within_sites, winsorize_residuals
 from rxspark.evaluation.policies.candidate_splits import best_questions
 from rxspark.evaluation.policies.fold_fit import Advice, FoldFit, policy_shift
 from rxspark.method.arrays import Flags, Floats, Ints
@@ -96,7 +96,8 @@ class ReferencePolicies:
         study, sample, settings = self.fold_fit.study, self.sample, self.fold_fit.study.config.policy
         loss = np.where(training, study.sign * sample.outcome, np.nan)
         data = OutcomeData(covariates_for(study, sample, training), sample.treatment, loss, study.groups)
-        mu_hat = OutcomeRegression.fit(data).predict(data.covariates)
+        mu_hat = fit_within_sites(data, sample.sites)[0]
+        mu_hat = sample.sites.with_fixed_effects(mu_hat, loss - at_treatment(mu_hat, sample.treatment))
         costs, fitted = costs_of(settings, study.treatments), at_treatment(mu_hat, sample.treatment)
         residual = (loss - fitted)[known := ~np.isnan(loss)]
         if study.outcome.is_robust:

@@ -22,7 +22,7 @@ from rxspark.procedure.backend.base import Rows
 from rxspark.procedure.backend.census import by_treatment
 from rxspark.procedure.data.features import encode
 from rxspark.procedure.data.groups import Grouping
-from rxspark.procedure.data.leaks import find_leaks
+from rxspark.procedure.data.leaks import screen_features
 from rxspark.procedure.data.visits import MAX_STRATA, Visits
 from rxspark.procedure.model.fitted_model import FittedModel
 from rxspark.procedure.prescribe import drift
@@ -71,7 +71,7 @@ def select_new(
     # Practice may have gained a treatment. The model knows nothing of it, but is compared with it.
     others = [name for name in grouping.sizes if treatment_positions([name], model.treatments)[0] < 0]
     with journal.stage("Looking for leaks"):
-        leaks = find_leaks(
+        leaks, _ = screen_features(
             backend, visits[visits["trains"]], grouping.visits, everything.cleaner, model.encoder, config
         )
     drifted = [

@@ -8,7 +8,6 @@ import pandas as pd
 
 from rxspark.config import Config
 from rxspark.errors import InputError
-from rxspark.evaluation.design import follow_up
 from rxspark.evaluation.design.privacy import MIN_COUNT
 from rxspark.evaluation.design.study import Study
 from rxspark.evaluation.population.extra_columns import check_propensities, find_extras
@@ -19,6 +18,7 @@ from rxspark.method.labels import treatment_positions
 from rxspark.procedure.backend.base import Backend, Rows
 from rxspark.procedure.backend.hash_sampling import Draw
 from rxspark.procedure.backend.search import ROW_BYTES
+from rxspark.procedure.data import follow_up
 from rxspark.procedure.data.visits import Visits, read_visits
 from rxspark.procedure.fit.fitting import Training
 from rxspark.runtime.journal import Journal

@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from rxspark.evaluation.design.follow_up import days
 from rxspark.intake.cleaning.cleaner import VISITS
 from rxspark.intake.ids.hashing import hash_ids, hash_numbers
 from rxspark.method.arrays import Flags, Floats, Ints
@@ -14,6 +13,7 @@ from rxspark.method.labels import treatment_positions
 from rxspark.procedure.backend.base import Backend, Rows
 from rxspark.procedure.backend.batches import column_types, matrix
 from rxspark.procedure.data.features import encode
+from rxspark.procedure.data.follow_up import days
 from rxspark.procedure.model.fitted_model import FittedModel
 
 # A visit's `result` is its treatment and outcome. The `decoy` is its content with another treatment, which can match

@@ -1,4 +1,4 @@
-"""The tables of gains: by policy, between treatments, and by subgroup."""
+"""The tables of gains: by policy, and between treatments."""
 
 from collections.abc import Iterator
 from dataclasses import asdict
@@ -9,8 +9,6 @@ import numpy as np
 import pandas as pd
 
 from rxspark.evaluation.aipw.intervals import AipwInterval, PlainGains, PlainInterval, PolicyGain
-from rxspark.evaluation.design.privacy import MIN_COUNT, suppressed
-from rxspark.evaluation.diagnostics import descriptive
 from rxspark.evaluation.diagnostics.sensitivity import BiasScale, robustness_value
 from rxspark.evaluation.nuisance.propensity import min_propensity
 from rxspark.evaluation.policies.out_of_fold import OutOfFoldScores
@@ -27,7 +25,9 @@ def by_policy(oof: OutOfFoldScores) -> Iterator[Row]:
         row = {"policy": policy, "estimator": "doubly_robust"} | asdict(robust)
         if study.has_baselines and known.any():
             imputed = np.concatenate([repetition.imputed[policy] for repetition in repetitions])
-            paper = PlainInterval()(PlainGains(visits.patient, study.sign * (visits.outcome - imputed))[known])
+            paper = PlainInterval()(
+                PlainGains(oof.outcome.cluster[oof.rows], study.sign * (visits.outcome - imputed))[known]
+            )
             yield {"policy": policy, "estimator": "imputed"} | asdict(paper) | _change(oof, imputed)
         if repetitions and not robust.note:
             row |= _change(oof, practice + oof.scores(policy).influence)
@@ -60,13 +60,3 @@ def contrasts(oof: OutOfFoldScores) -> list[Row]:
             pairs[one, other], pairs[other, one] = (gain, low, high, strength), (-gain, -high, -low, strength)
     columns = "treatment", "versus", "gain", "gain_low", "gain_high", "confounding_to_erase"
     return [dict(zip(columns, (names[a], names[b], *pairs[a, b]), strict=True)) for a, b in sorted(pairs)]
-
-
-def by_subgroup(oof: OutOfFoldScores) -> Iterator[Row]:
-    study, visits = oof.study, oof.visits
-    for name, values in zip(study.extras.subgroups, visits.subgroups.T, strict=True):
-        levels = descriptive.subgroup_levels(values, visits.patient)
-        counts = suppressed(np.array([[(rows & oof.first_time).sum() for rows in levels.values()]]))[0]
-        for (level, rows), count in zip(levels.items(), counts, strict=True):
-            if len(np.unique(visits.patient[rows])) >= MIN_COUNT:
-                yield {"subgroup": name, "level": level, "visits": count} | asdict(oof.estimate(study.policy, rows))

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rxspark.evaluation.aipw.intervals import MIN_PATIENTS, AipwInterval, Estimate
+from rxspark.evaluation.aipw.intervals import MIN_PATIENTS, AipwInterval, Estimate, PolicyGain
 from rxspark.evaluation.aipw.scores import AipwScores, score
 from rxspark.evaluation.design.privacy import MIN_COUNT
 from rxspark.evaluation.diagnostics import sensitivity
 from rxspark.evaluation.diagnostics.covariates import NamedCovariates
 from rxspark.evaluation.policies.out_of_fold import OutOfFoldScores
 from rxspark.evaluation.policies.reference_policies import BEST_SINGLE, TREE
+from rxspark.method.links import Link
 from rxspark.method.policy.switch_rule import NOTHING
 
 GATES_GROUPS = 5
@@ -40,7 +41,7 @@ Measures = Iterator[tuple[str, Measure]]
 
 def changes(oof: OutOfFoldScores) -> Measures:
     """The shares whose treatment would change. A share that stands for a few patients is NaN."""
-    visits, choice = oof.visits[oof.first_time], oof.prescribed.choice[oof.first_time]
+    visits, choice = oof.visits[oof.first_time], oof.advice
     switched = (choice != visits.current) & (choice != NOTHING)
     patients, changed = len(np.unique(visits.patient)), len(np.unique(visits.patient[switched]))
     shown = nan if 0 < changed < MIN_COUNT or 0 < patients - changed < MIN_COUNT else 1.0
@@ -49,6 +50,18 @@ def changes(oof: OutOfFoldScores) -> Measures:
     if not oof.study.current_is_given:
         unlike = (choice != visits.treatment) & (choice != NOTHING)
         yield "visits_unlike_practice", Measure(round(float(unlike.mean()), 2))
+    if oof.shipped is not None:
+        yield "policy_agreement", Measure(round(float((oof.prescribed.choice == oof.shipped[oof.rows]).mean()), 2))
+
+
+def at_new_sites(oof: OutOfFoldScores) -> Measures:
+    """The gain where each site's advice came from the other sites alone."""
+    study, policy = oof.study, oof.study.policy
+    if oof.at_new_sites:
+        estimate = PolicyGain(study.sign, oof.inflation(policy))(AipwScores.joined(oof.at_new_sites))
+        yield "gain_at_new_sites", Measure.from_estimate(estimate)
+    elif oof.sample.sites.are_clusters and not study.model:
+        yield "gain_at_new_sites", Measure.from_estimate(oof.estimate(policy))
 
 
 def excess_deaths(oof: OutOfFoldScores, policy: str) -> Estimate:
@@ -64,6 +77,10 @@ def robustness(oof: OutOfFoldScores, covariates: NamedCovariates, estimate: Esti
     yield "bias_scale", Measure(scale)
     gain, low, high = (sensitivity.robustness_value(amount, scale) for amount in gains)
     yield "confounding_to_erase", Measure(gain, low, high)
+    if oof.study.outcome.link is Link.LOGIT:
+        risk = float(np.nanmean(oof.outcome.pseudo_outcome))
+        gain, low, high = (sensitivity.e_value(risk, risk - oof.study.sign * max(amount, 0)) for amount in gains)
+        yield "e_value", Measure(gain, low, high)
     if feature := sensitivity.strongest_feature(oof, covariates):
         yield "strongest_feature", Measure(feature.strength, subject=feature.name)
         yield "strongest_feature_of_outcome", Measure(feature.outcome_share, subject=feature.name)

@@ -8,9 +8,9 @@ import numpy as np
 
 from rxspark.evaluation.aipw.intervals import Estimate
 from rxspark.evaluation.design.privacy import MIN_COUNT
-from rxspark.evaluation.diagnostics import descriptive
+from rxspark.evaluation.diagnostics import descriptive, study_design
 from rxspark.evaluation.diagnostics.balance import Balance, BalanceScaling, check_balance
-from rxspark.evaluation.diagnostics.checks import FAILED, SKIPPED, Check, check_leaks, check_sample_size
+from rxspark.evaluation.diagnostics.checks import FAILED, PASSED, SKIPPED, Check, check_leaks, check_sample_size
 from rxspark.evaluation.diagnostics.covariates import NamedCovariates
 from rxspark.evaluation.diagnostics.differential_loss import NOBODY_LOST, DifferentialLoss, MainMoves
 from rxspark.evaluation.diagnostics.negative_controls import NO_CONTROL, NegativeControl
@@ -18,7 +18,7 @@ from rxspark.evaluation.diagnostics.overlap import CovariateMeans, Overlap
 from rxspark.evaluation.diagnostics.reliance import ReliedOn
 from rxspark.evaluation.paper.comparison import METRICS, PredictorComparison
 from rxspark.evaluation.policies.out_of_fold import OutOfFoldScores
-from rxspark.evaluation.results import gains, measures
+from rxspark.evaluation.results import gains, measures, subgroups
 from rxspark.evaluation.results.attrition import Attrition
 from rxspark.evaluation.results.gains import Row
 from rxspark.evaluation.results.leader import Leader
@@ -33,7 +33,7 @@ class Findings:
     """`policy` is the one that the configuration prescribes by, and `estimate` its doubly robust (AIPW) gain.
 
     `visits` and `patients` are those with an outcome, and `test_visits` counts those that some split tested.
-    `model_id` names the model, if a stored one was judged.
+    `model_id` names the model, if a stored one was judged. The `remarks` belong beside the verdict.
     """
 
     policy: str
@@ -50,10 +50,13 @@ class Findings:
     attrition: Attrition = field(default_factory=Attrition)
     model_id: str | None = None
     leader: Leader | None = None
+    remarks: Sequence[str] = ()
 
     @property
     def failed(self) -> list[Check]:
-        return [check for check in self.checks if check.result == FAILED]
+        """Beside a clear gain, a check that should have been made and could not be counts as failed."""
+        results = (FAILED, SKIPPED) if self.estimate.gain_low > 0 else (FAILED,)
+        return [check for check in self.checks if check.result in results and not check.is_unasked]
 
     @property
     def verdict(self) -> str:
@@ -67,17 +70,21 @@ def conclude(oof: OutOfFoldScores, comparisons: Sequence[PredictorComparison]) -
     tables: dict[str, list[Row]] = {
         "evaluation": list(gains.by_policy(oof)),
         "contrasts": gains.contrasts(oof),
-        "subgroup_gains": list(gains.by_subgroup(oof)),
+        "subgroup_gains": list(subgroups.gains(oof)),
+        "site_gains": list(subgroups.by_site(oof)),
         "overlap": descriptive.overlap(study, sample, oof.nuisance),
         "losses": descriptive.losses(study, sample, oof.nuisance),
-        **{name: [] for name in ("balance", "benefit", "policy_tree", "transitions", "calibration")},
+        **{
+            name: []
+            for name in ("balance", "benefit", "policy_tree", "transitions", "calibration", "subgroup_contrasts")
+        },
         **_paper_tables(oof, comparisons),
     }
     figures, checks, deaths = dict[str, Measure](), [check_leaks(study.leaks), check_sample_size(estimate)], Estimate()
     leader = None
     if oof.repetitions:
         once, prescribed = oof.visits[oof.first_time], oof.prescribed[oof.first_time]
-        tables["transitions"] = descriptive.transitions(study, once.current, prescribed.choice)
+        tables["transitions"] = descriptive.transitions(study, once.current, oof.advice)
         known = once.has_outcome
         tables["calibration"] = descriptive.calibration(prescribed.predicted[known], once.outcome[known])
         figures |= measures.changes(oof)
@@ -87,15 +94,20 @@ def conclude(oof: OutOfFoldScores, comparisons: Sequence[PredictorComparison]) -
     else:
         covariates = NamedCovariates.from_sample(study, sample)
         diagnostics, tables["balance"] = _diagnose(oof, study.policy, covariates)
-        checks += diagnostics
+        checks += diagnostics + study_design.check_follow_up(oof)
         if not (estimate.note or study.leaks):
-            figures |= [*measures.robustness(oof, covariates, estimate), *measures.personalising(oof)]
+            figures |= [
+                *measures.robustness(oof, covariates, estimate),
+                *measures.personalising(oof),
+                *measures.at_new_sites(oof),
+            ]
             if died := len(np.unique(oof.visits.patient[oof.visits.died])):
                 deaths = measures.excess_deaths(oof, study.policy)
                 figures["excess_deaths"] = Measure.from_estimate(deaths if died >= MIN_COUNT else Estimate())
             tables |= {"benefit": measures.gates(oof), "policy_tree": oof.configured[0].tree}
             if leader := Leader.from_contrasts(study, tables["contrasts"]):
                 leader = replace(leader, doubts=_doubts(oof, f"always/{leader.treatment}", covariates))
+                tables["subgroup_contrasts"] = list(subgroups.contrasts(oof, leader))
     if study.leaks:
         estimate = Estimate(note=study.leaks[0].fact)
         tables |= _withheld(tables, estimate)
@@ -114,6 +126,7 @@ def conclude(oof: OutOfFoldScores, comparisons: Sequence[PredictorComparison]) -
         has_excess_deaths=deaths.gain_low > 0,
         outcome=study.outcome,
         leader=leader,
+        remarks=study_design.remarks(oof),
         attrition=Attrition(eligible=len(sample), died=int(sample.died.sum()), lost=int(sample.lost.sum())),
     )
 
@@ -137,14 +150,17 @@ def _diagnose(oof: OutOfFoldScores, policy: str, covariates: NamedCovariates) ->
 
 
 def _doubts(oof: OutOfFoldScores, policy: str, covariates: NamedCovariates) -> list[str]:
-    failed = [check.name for check in _diagnose(oof, policy, covariates)[0] if check.result == FAILED]
+    failed = [
+        check.name for check in _diagnose(oof, policy, covariates)[0] if check.result != PASSED and not check.is_unasked
+    ]
     return failed + ["deaths"] * bool(oof.visits.died.any() and measures.excess_deaths(oof, policy).gain_low > 0)
 
 
 def _withheld(tables: Mapping[str, list[Row]], nothing: Estimate) -> dict[str, list[Row]]:
     """Without any estimate of a gain, for a reason that spoils them all."""
     none = asdict(nothing) | {"outcome_change": None, "outcome_change_sd": None}
-    return {name: [row | none for row in tables[name]] for name in ("evaluation", "subgroup_gains")} | {"contrasts": []}
+    of_gains = "evaluation", "subgroup_gains", "site_gains"
+    return {name: [row | none for row in tables[name]] for name in of_gains} | {"contrasts": []}
 
 
 def _paper_tables(oof: OutOfFoldScores, comparisons: Sequence[PredictorComparison]) -> dict[str, list[Row]]:
@@ -203,6 +219,12 @@ def _notes(oof: OutOfFoldScores) -> list[str]:
             "There is no current outcome, so the policy has no threshold, and no change from baseline is shown."
         )
     notes += filter(None, [study.design.report_note])
+    if (sites := oof.sample.sites).exist:
+        within = "Treatments are compared within sites. " * sites.compare_within
+        clusters = "The intervals take each site as a whole, and so hold for other sites like these."
+        notes.append(
+            within + (clusters if sites.are_clusters else "The sites are few, so the intervals hold for these alone.")
+        )
     if study.current_is_given:
         notes.append("The treatment given stands in for the current one, so keeping it is the standard of care.")
     return notes

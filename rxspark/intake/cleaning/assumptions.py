@@ -18,14 +18,12 @@ NAMES = {
     Note.OUTLIER: "wild_values",
     Note.IMPOSSIBLE: "outside_ranges",
 }
-# Where a mean is fitted, up to this many outliers are taken for errors. More are a tail, which the mean must include.
-MAX_WINSORIZED_OUTCOMES = 3
 
 
 def winsorizes_outcome(cleaner: Cleaner, notes: Notes) -> bool:
-    """Whether the outcome has a few outliers, which are winsorised at its outlier bounds."""
+    """Whether the outcome has outliers that its kind takes for errors."""
     outliers = notes.get((cleaner.roles.future_outcome or "", Note.OUTLIER), 0)
-    return cleaner.outcome.winsorizes_outliers and 0 < outliers <= MAX_WINSORIZED_OUTCOMES
+    return 0 < outliers <= cleaner.outcome.max_errors
 
 
 def counts(notes: Notes) -> dict[str, dict[str, int]]:
@@ -87,9 +85,9 @@ def warnings(cleaner: Cleaner, notes: Notes, training: bool) -> Iterator[str]:
         )
     if training and outcome and winsorizes_outcome(cleaner, notes):
         yield (
-            f"The future outcome {where(Note.OUTLIER, [outcome])} has values far beyond the rest. They are capped at "
-            "the most that the rest make likely. Set columns.ranges: values in it count in full, and others are "
-            "dropped."
+            f"The future outcome {where(Note.OUTLIER, [outcome])} has values far beyond the rest. They are capped "
+            "in the fit, unless they gather under one treatment. Set columns.ranges: values in it are believed, and "
+            "others are dropped."
         )
     elif training and outcome and (cells := where(Note.OUTLIER, [outcome])):
         yield (

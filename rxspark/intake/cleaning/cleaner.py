@@ -33,7 +33,7 @@ VISITS = """
     visit_id string, patient_id string, visit_date date, treatment string, current_treatment string,
     current_outcome double, future_outcome double, numbers array<double>, labels array<string>, rules array<int>,
     watched array<double>, notes array<int>, doubt string, extras array<string>, synthetic boolean, malformed boolean,
-    rejection string, usable boolean, trains boolean, no_outcome_reason string"""
+    rejection string, usable boolean, trains boolean, no_outcome_reason string, site string"""
 OUTLIER_FEATURE = "wild_value"
 # A derived id comes from the cells as they were written, so that it depends on no setting and on no other row.
 WRITTEN = """
@@ -101,6 +101,7 @@ class Cleaner:
             "visit_id": _ids(batch, roles.visit_id),
             "patient_id": _ids(batch, roles.patient_id),
             "visit_date": self._dates(batch),
+            "site": _ids(batch, roles.site),
             "treatment": treated.get(roles.treatment or "", text(None)),
             "current_treatment": self._current_treatments(treated, size),
             "current_outcome": baseline.values,

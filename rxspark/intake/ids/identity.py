@@ -30,7 +30,7 @@ AS_WRITTEN = {
 
 def derived_ids(visits: pd.DataFrame) -> np.ndarray:
     """A digest of what is known before the treatment is chosen, and a count that parts identical rows."""
-    names = [*KNOWN_BEFORE, "visit_date"]
+    names = [*KNOWN_BEFORE, "visit_date", "site"]
     digests = [
         sha256(_json_object(dict(zip(names, row, strict=True))).encode()).hexdigest()[:DIGEST_LENGTH]
         for row in zip(*(visits[AS_WRITTEN.get(name, name)].tolist() for name in names), strict=True)

@@ -13,11 +13,14 @@ import pyarrow as pa
 from rxspark.config import Config, OutcomeSettings
 from rxspark.config.settings import OUTCOME_KINDS
 from rxspark.intake.outcomes.column import OutcomeColumn
+from rxspark.intake.profiling.column_stats import NumericStats
 from rxspark.intake.profiling.readers import ColumnReader, ReadColumn
 from rxspark.method.arrays import Floats, Ints
 from rxspark.method.links import Link, Loss
 
 KINDS: dict[str, type[Outcome]] = {}
+# Where a mean is fitted, up to this many outliers are taken for errors. More are a tail, which the mean must include.
+FEW_ERRORS = 3
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,8 @@ class Wording:
 class Outcome:
     """The defaults suit a number whose mean matters. A subclass needs a `name`, by which it is chosen and stored.
 
-    A fit pulls the responses in to `winsor_limits`. They are set where a kind `winsorizes_outliers` and has a few.
+    A fit pulls the responses in to `winsor_limits`. They are set where the column has outliers, but no more than
+    the kind takes for `max_errors`. A fit lifts them if those outliers gather under one treatment.
     """
 
     winsor_limits: tuple[float, float] = field(default=(-inf, inf), compare=False)
@@ -53,7 +57,7 @@ class Outcome:
     bounds: ClassVar[tuple[float, float]] = -inf, inf
     # Whether it has a present level to improve on. If not, the baseline is the current treatment's prediction.
     has_current_level: ClassVar[bool] = True
-    winsorizes_outliers: ClassVar[bool] = False
+    max_errors: ClassVar[float] = 0
     # Whether `outcome.kind` may name it. If not, only `auto` finds it.
     is_setting: ClassVar[bool] = True
     wording: ClassVar[Wording] = Wording()
@@ -89,6 +93,10 @@ class Outcome:
         The current outcome goes through it too, so that the two can be compared.
         """
         return labels
+
+    def limits_for_errors(self, numbers: NumericStats) -> tuple[float, float]:
+        """A mean must keep what a long tail makes likely."""
+        return numbers.outlier_bounds
 
     @property
     def is_robust(self) -> bool:

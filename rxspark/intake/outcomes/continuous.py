@@ -1,10 +1,12 @@
 """Measurements."""
 
 from collections.abc import Sequence
+from math import inf
 
 from rxspark.config import Config, OutcomeSettings
-from rxspark.intake.outcomes.base import Outcome, Wording
+from rxspark.intake.outcomes.base import FEW_ERRORS, Outcome, Wording
 from rxspark.intake.outcomes.column import MASS, OutcomeColumn
+from rxspark.intake.profiling.column_stats import NumericStats
 from rxspark.method.arrays import Floats
 from rxspark.method.links import Loss
 
@@ -12,7 +14,11 @@ from rxspark.method.links import Loss
 class Continuous(Outcome):
     """The paper's outcome, which RLAD fits."""
 
-    name, loss = "continuous", Loss.ABSOLUTE
+    name, loss, max_errors = "continuous", Loss.ABSOLUTE, inf
+
+    def limits_for_errors(self, numbers: NumericStats) -> tuple[float, float]:
+        """RLAD resists an error of any size, but K-NN's mean does not."""
+        return numbers.low, numbers.high
 
     def variance(self, by_group: Floats, sizes: Sequence[int], means: Floats | None) -> Floats:
         return by_group
@@ -27,7 +33,7 @@ class Continuous(Outcome):
 class Massed(Outcome):
     """A measurement with a point mass, such as a score at its ceiling. Its median says nothing, so means are fitted."""
 
-    name, winsorizes_outliers, is_setting = "massed", True, False
+    name, max_errors, is_setting = "massed", FEW_ERRORS, False
     wording = Wording(summary="The outcome often has one value. Predictions are means of {column}")
 
     @classmethod

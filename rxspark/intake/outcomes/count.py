@@ -6,7 +6,7 @@ from math import inf
 
 from rxspark.config import OutcomeSettings
 from rxspark.errors import InputError, quoted
-from rxspark.intake.outcomes.base import Outcome, Wording
+from rxspark.intake.outcomes.base import FEW_ERRORS, Outcome, Wording
 from rxspark.intake.outcomes.column import MASS, OutcomeColumn
 from rxspark.method.arrays import Ints
 from rxspark.method.links import Link
@@ -19,7 +19,7 @@ MIN_EVENTS = 10
 class Count(Outcome):
     """Its mean is fitted by Poisson regression."""
 
-    name, link, bounds, winsorizes_outliers = "count", Link.LOG, (0, inf), True
+    name, link, bounds, max_errors = "count", Link.LOG, (0, inf), FEW_ERRORS
     wording = Wording(
         score_scale="log of the mean",
         summary="The outcome is a count, or often zero. Predictions are means of {column}",

@@ -21,7 +21,7 @@ NEVER_FEATURES = {
     "treatment": "It is the choice to be made, and each treatment gets its own model.",
     "visit_id": "An id says nothing about a patient.",
     "patient_id": "An id says nothing about a patient.",
-    "visit_date": "Turn it into a number, such as the year.",
+    "visit_date": "rxspark adjusts for it as it is.",
 }
 
 
@@ -37,6 +37,7 @@ class Roles:
     current_outcome: str | None
     future_outcome: str | None
     no_outcome_reason: str | None
+    site: str | None
 
 
 def find(table: Table, name: str, setting: str) -> str:
@@ -51,9 +52,9 @@ def find(table: Table, name: str, setting: str) -> str:
 
 
 def find_roles(table: Table, columns: Columns, training: bool, problems: Problems, needs_current: bool = True) -> Roles:
-    """Prescribing can do without the future outcome, and without the treatment unless that is the current one."""
+    """Prescribing can do without the future outcome, the site and, unless it is the current one, the treatment."""
     stands_in = needs_current and not columns.current_treatment
-    spare = set() if training else {"future_outcome", *(["treatment"] * (not stands_in))}
+    spare = set() if training else {"future_outcome", "site", *(["treatment"] * (not stands_in))}
     if not (training or needs_current):
         spare.add("current_treatment")
     if not training or columns.no_outcome_reason == NO_OUTCOME_REASON:
@@ -72,7 +73,7 @@ def find_roles(table: Table, columns: Columns, training: bool, problems: Problem
 
 
 def find_features(table: Table, columns: Columns, roles: Roles, problems: Problems) -> list[str]:
-    """The listed features that can be used, and the current outcome, which is always one."""
+    """The listed features that can be used, but for the site. The current outcome is always one."""
     absent = absent_features(table, columns)
     features = expand(table, (name for name in columns.features if name not in absent), "columns.features", problems)
     if len(features) > MAX_FEATURES:
@@ -80,7 +81,7 @@ def find_features(table: Table, columns: Columns, roles: Roles, problems: Proble
             f"columns.features matches {len(features):,} columns, and the limit is {MAX_FEATURES:,}. List fewer."
         )
     never, usable = {getattr(roles, role): role for role in reversed(NEVER_FEATURES)}, []
-    for name in features:
+    for name in (name for name in features if name != roles.site):
         with problems.noted():
             if role := never.get(name):
                 raise ConfigError(

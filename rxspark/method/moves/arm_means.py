@@ -6,9 +6,9 @@ Robins, Rotnitzky and Zhao (1994). Estimation of regression coefficients when so
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from rxspark.method.arrays import Floats, Matrix, as_tuples
+from rxspark.method.context.sites import Sites, cluster_totals
 from rxspark.method.pooled.wls_data import WlsData
 
 # A propensity is taken to be at least this share of its treatment's overall rate.
@@ -23,13 +23,17 @@ class ArmMeans:
     covariance: Matrix
 
     @classmethod
-    def fit(cls, visits: WlsData, mu_hat: Floats, propensity: Floats, outcome: Floats) -> "ArmMeans":
-        """`mu_hat` is the outcome model's, cross-fitted. The weights are normalised within each treatment."""
-        received = visits.group[:, None] == range(visits.groups)
-        weights = received / np.maximum(propensity, MIN_RELATIVE_PROPENSITY * received.mean(axis=0))
-        scores = mu_hat + weights / weights.mean(axis=0) * (outcome[:, None] - mu_hat)
-        means, patients = scores.mean(axis=0), np.unique(visits.patients, return_inverse=True)[1]
-        totals = csr_array((np.ones(len(visits)), (patients, np.arange(len(visits))))) @ (scores - means)
+    def fit(cls, visits: WlsData, mu_hat: Floats, propensity: Floats, sites: Sites) -> "ArmMeans":
+        """`mu_hat` is the outcome model's, cross-fitted. The visits' residuals are the outcomes, and their weights any
+        IPCW. The weights are normalised within each treatment."""
+        received, outcome = visits.group[:, None] == range(visits.groups), visits.residuals
+        mu_hat = sites.with_fixed_effects(mu_hat, outcome - visits.factual(mu_hat))
+        weights = received * visits.weights[:, None]
+        weights /= np.maximum(propensity, MIN_RELATIVE_PROPENSITY * received.mean(axis=0))
+        scores = visits.weights[:, None] * mu_hat + weights / weights.mean(axis=0) * (outcome[:, None] - mu_hat)
+        means, clusters = scores.mean(axis=0), np.unique(sites.clusters, return_inverse=True)[1]
+        totals = cluster_totals(clusters, scores - visits.weights[:, None] * means)
+        totals *= np.sqrt(sites.few_clusters_inflation) if sites.are_clusters else 1
         return cls(tuple(means.tolist()), as_tuples(totals.T @ totals / len(visits) ** 2))
 
     @property

@@ -79,12 +79,12 @@ def changes(classes: Floats, old: int | None, new: int) -> list[Change]:
 
 
 def fit_move_support(visits: WlsData, counts: Ints) -> MoveSupport:
-    """`visits` may be a sample. `counts` is strata × treatments, over all training visits."""
+    """`visits` may be a sample, with weights. `counts` is strata × treatments, over all training visits."""
     groups = range(visits.groups)
     rates = []
     for stratum in range(visits.strata):
         rows = np.flatnonzero(visits.prior_treatment == stratum)
-        rates.append(tuple(_rate_tree(visits.features, rows, visits.group[rows] == group) for group in groups))
+        rates.append(tuple(_rate_tree(visits, rows, visits.group[rows] == group) for group in groups))
     seen = _seen(counts[1:], visits.classes) if visits.strata > 1 else np.ones((len(groups),) * 2, bool)
     return MoveSupport(tuple(map(tuple, seen.tolist())), tuple(map(tuple, counts.tolist())), tuple(rates))
 
@@ -100,9 +100,9 @@ def _seen(counts: Ints, classes: Floats) -> Flags:
     return np.asarray(seen & seen.diagonal()[:, None])
 
 
-def _rate_tree(features: Floats, rows: Ints, received: Flags) -> Tree | None:
+def _rate_tree(visits: WlsData, rows: Ints, received: Flags) -> Tree | None:
     if not MIN_FOR_TREE <= received.sum() < len(rows):
         return None
     wanted = min(len(rows), max(TREE_VISITS, ceil(TREE_RECIPIENTS / received.mean())))
     taken = np.sort(np.random.default_rng(0).choice(len(rows), wanted, replace=False))
-    return fit_rates(features[rows[taken]], received[taken])
+    return fit_rates(visits.features[rows[taken]], received[taken], visits.weights[rows[taken]])

@@ -131,6 +131,12 @@ class StratifiedPropensity(PropensityModel[PropensityData]):
         return propensity
 
 
+def fitted_propensity(training: PropensityData) -> Floats:
+    """Each training visit's."""
+    batch = Covariates(training.visits.features, training.visits.current, prognosis=training.prognosis)
+    return StratifiedPropensity.fit(training).predict_proba(batch)
+
+
 def _imbalance(visits: WlsData) -> Floats:
     """For each feature, the sum of squares between the treatments of a stratum."""
 

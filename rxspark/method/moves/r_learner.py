@@ -21,11 +21,9 @@ from scipy.sparse import csr_array
 from scipy.special import softmax
 
 from rxspark.method.arrays import Floats, Ints, Matrix, as_tuples
+from rxspark.method.context.sites import Sites, cluster_totals
 from rxspark.method.links import Link
-from rxspark.method.models import Covariates
 from rxspark.method.moves.positivity import changes
-from rxspark.method.moves.propensity import PropensityData, StratifiedPropensity
-from rxspark.method.pooled.learning import CrossFitResult
 from rxspark.method.pooled.wls_data import WlsData
 
 # Prior standard deviations. A change's level is all but free, and a move departs from the sum of its changes by one of
@@ -70,40 +68,56 @@ class _Stratum(NamedTuple):
     parts: csr_array
 
 
-def fitted_propensity(visits: WlsData, cross_fit: CrossFitResult) -> Floats:
-    """Each training visit's, from a model that also knows her prognosis."""
-    prognosis = cross_fit.scores.mean(axis=1)
-    model = StratifiedPropensity.fit(PropensityData(visits, prognosis, cross_fit.shared.interactions.terms))
-    return model.predict_proba(Covariates(visits.features, visits.current, prognosis=prognosis))
+def fit_move_effects(
+    visits: WlsData, scores: Floats, link: Link, propensity: Floats, sites: Sites | None = None
+) -> MoveEffects:
+    """`scores` are a cross-fitted outcome model's. The visits' residuals are the outcomes, and their weights any IPCW.
 
-
-def fit_move_effects(visits: WlsData, cross_fit: CrossFitResult, propensity: Floats) -> MoveEffects:
-    """The pooled model's cross-fitted scores are the outcome model."""
-    link, scores = cross_fit.shared.link, cross_fit.scores
+    Where treatments are compared within `sites`, each has a fixed effect, which is projected out.
+    """
     m_hat = (propensity * link.mean(scores)).sum(axis=1)
-    residuals, weights = cross_fit.outcome - m_hat, link.slope(m_hat)
+    residuals, weights = visits.weights * (visits.residuals - m_hat), visits.weights * link.slope(m_hat)
     strata, kinds = _strata(visits, scores, propensity)
 
-    gram, moment = np.zeros((len(kinds),) * 2), np.zeros(len(kinds))
+    def totals(cluster: Ints, values: Floats) -> Floats:
+        """Clusters × parameters, of the columns times these values."""
+        count = cluster.max() + 1
+        each = (cluster_totals(cluster[s.rows], s.columns * values[s.rows, None], count) @ s.parts for s in strata)
+        return sum(each, np.zeros((count, len(kinds))))
+
+    def centred(values: Floats) -> Floats:
+        if not (sites and sites.compare_within):
+            return values
+        return values - weights * (sites.totals(values) / sites.totals(weights).clip(1e-300))[sites.site]
+
+    residuals, gram, moment = centred(residuals), np.zeros((len(kinds),) * 2), np.zeros(len(kinds))
     for rows, _, _, columns, parts in strata:
         gram += parts.T @ ((columns.T * weights[rows]) @ columns) @ parts
         moment += parts.T @ (residuals[rows] @ columns)
-    errors = cross_fit.outcome - link.mean(visits.factual(scores))
-    dispersion = float(errors @ errors / (weights.sum() or 1)) or 1.0
+    if sites and sites.compare_within:
+        between = totals(sites.site, weights / np.sqrt(sites.totals(weights).clip(1e-300))[sites.site])
+        gram -= between.T @ between
+    errors = visits.residuals - link.mean(visits.factual(scores))
+    dispersion = float(visits.weights * errors @ errors / (weights.sum() or 1)) or 1.0
     noise = dispersion * _design_effect(visits, errors)
     unit = np.sqrt(dispersion) if link is Link.IDENTITY else 1.0
     departure, precision = _prior(gram / noise, moment / noise, kinds, unit)
     covariance = np.linalg.inv(gram / noise + np.diag(precision))
-    mean = covariance @ moment / noise
-
-    meat = np.diag(precision)
+    mean, fitted = covariance @ moment / noise, np.zeros(len(visits))
     for rows, _, _, columns, parts in strata:
-        misfit = residuals[rows] - weights[rows] * (columns @ (parts @ mean))
-        patients = np.unique(visits.patients[rows], return_inverse=True)[1]
-        totals = csr_array((misfit / noise, (patients, np.arange(len(rows))))) @ columns
-        meat += parts.T @ (totals.T @ totals) @ parts
+        fitted[rows] = columns @ (parts @ mean)
+
+    misfit, meats = (residuals - centred(weights * fitted)) / noise, [np.zeros_like(gram)]
+    for rows, _, _, columns, parts in strata:
+        by_patient = cluster_totals(
+            np.unique(visits.patients[rows], return_inverse=True)[1], columns * misfit[rows, None]
+        )
+        meats[0] += parts.T @ (by_patient.T @ by_patient) @ parts
+    if sites and sites.are_clusters:
+        by_site = totals(sites.home, misfit)
+        meats.append(by_site.T @ by_site * sites.few_clusters_inflation)
     # The sandwich allows for any pattern of noise. Alone it would be too small where a few movers had no event.
-    covariances = covariance, covariance @ meat @ covariance
+    covariances = covariance, *(covariance @ (meat + np.diag(precision)) @ covariance for meat in meats)
 
     table = np.zeros((5, visits.groups, visits.groups))
     table[3] = LEVEL * unit

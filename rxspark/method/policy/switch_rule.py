@@ -25,9 +25,10 @@ NO_MODEL, NOTHING = -1, -2
 
 @dataclass(frozen=True)
 class Forecast:
-    """For each visit and treatment: the prediction ŷ, Algorithm 1's μ and C, and ŷ's standard error.
+    """For each visit and treatment: the prediction ŷ, Algorithm 1's μ and C, and ŷ's own `error`.
 
-    `scores` are the pooled model's, where a move's effect is estimated from them.
+    The pooled model's prognosis has a `shared_error` too, which cancels when treatments are compared. `scores` are that
+    model's, where a move's effect is estimated from them.
     """
 
     predicted: Floats
@@ -35,6 +36,11 @@ class Forecast:
     std: Floats
     error: Floats
     scores: Floats | None = None
+    shared_error: Floats | None = None
+
+    @property
+    def standard_error(self) -> Floats:
+        return self.error if self.shared_error is None else np.hypot(self.error, self.shared_error)
 
 
 @dataclass(frozen=True)

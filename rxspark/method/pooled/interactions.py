@@ -17,6 +17,7 @@ from itertools import chain
 import numpy as np
 
 from rxspark.method.arrays import Floats, Ints, Matrix, as_tuples
+from rxspark.method.folds import FOLDS, patient_folds
 from rxspark.method.pooled.posterior import UPDATES, Posterior
 from rxspark.method.pooled.terms import Factor, Term, curved_terms, design, first_splines, linear_terms
 from rxspark.method.pooled.wls_data import WlsData
@@ -88,12 +89,17 @@ class Fit:
     def predict_factual(self, data: WlsData) -> Floats:
         return self.interactions.predict_factual(data.features, data.group) + self.offsets[data.prior_treatment]
 
-    def held_out(self, data: WlsData) -> Floats:
-        """`predict`, by fits that did not see the patient. They learn their variances anew."""
-        predicted = self.predict(data)
-        for fold in data.folds:
-            predicted[fold] = fit_slopes(data[~fold], self.prior, HELD_OUT_UPDATES).predict(data[fold])
-        return predicted
+    def refits(self, data: WlsData) -> list["Fit"]:
+        """One without each fold of patients, or this fit itself if a fold is empty. They learn their variances anew."""
+        return [fit_slopes(data[~fold], self.prior, HELD_OUT_UPDATES) for fold in data.folds] or [self] * FOLDS
+
+
+def held_out(refits: Sequence[Fit], data: WlsData) -> Floats:
+    """Each visit's prediction by the refit that did not see the patient."""
+    predicted, folds = np.empty((len(data), data.groups)), patient_folds(data.patients)
+    for fold, refit in enumerate(refits):
+        predicted[folds == fold] = refit.predict(data[folds == fold])
+    return predicted
 
 
 def fit_interactions(data: WlsData) -> Fit:

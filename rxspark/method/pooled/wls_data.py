@@ -3,9 +3,15 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from rxspark.method.arrays import Flags, Floats, Ints
 from rxspark.method.folds import FOLDS, patient_folds
+from rxspark.method.glm import fit_glm
+from rxspark.method.links import Link
+
+# A column is stretched by this so that a penalty all but spares it.
+UNPENALIZED = 10.0
 
 
 @dataclass(frozen=True)
@@ -70,12 +76,34 @@ class WlsData:
     def minus(self, fitted: Floats) -> "WlsData":
         return replace(self, residuals=self.residuals - fitted)
 
+    def linear_fit(self, with_treatment: bool = False) -> Floats:
+        """The fitted values of a ridge regression on the features and the strata, where a rough one will do."""
+        factors = (self.strata, self.prior_treatment), *[(self.groups, self.group)] * with_treatment
+        design = np.hstack([self.features, *(UNPENALIZED * np.eye(count)[level] for count, level in factors)])
+        known = ~np.isnan(self.residuals)
+        return fit_glm(design[known], self.residuals[known], design.shape[1] / known.sum(), Link.IDENTITY).predict(
+            design
+        )
+
     def design_effect(self) -> float:
         """How many visits it takes to give one visit's worth of evidence, as a patient's visits are alike."""
         courses = np.unique(np.column_stack([self.patients, self.group]), axis=0, return_inverse=True)[1].ravel()
         scores = self.weights * self.residuals
         totals = np.bincount(courses, scores)
         return max(1.0, float(totals @ totals / (scores @ scores or 1)))
+
+    def coefficient_root(self, coef: Floats, rank: int) -> Floats:
+        """R such that R'R is the posterior covariance of linear slopes of about this size, with an intercept last.
+
+        Beyond this `rank` it is a random projection, which is right on average.
+        """
+        design, width = np.column_stack([self.features, np.ones(len(self))]), self.features.shape[1] + 1
+        noise = self.design_effect() * float(np.mean(self.weights * self.residuals**2))
+        ridge = noise / (np.mean(coef**2) + noise / len(self) or 1) or 1.0
+        gram = (design.T * self.weights) @ design + np.diag([ridge] * (width - 1) + [0])
+        directions = np.linalg.qr(np.random.default_rng(0).normal(size=(width, min(width, rank))))[0]
+        root = solve_triangular(np.linalg.cholesky(gram).T, directions).T
+        return root * np.sqrt(noise * width / len(root))
 
 
 def prior_treatment_of(current: Ints, strata: int) -> Ints:

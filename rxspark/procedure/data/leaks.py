@@ -1,4 +1,4 @@
-"""Looking for leaks in a sample of the training visits."""
+"""Looking for leaks, and for sites among the features, in a sample of the training visits."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -15,6 +15,7 @@ from rxspark.method.leaks import outcome_leaks, treatment_leaks, usual_treatment
 from rxspark.procedure.backend.base import Backend, Rows
 from rxspark.procedure.backend.hash_sampling import Draw
 from rxspark.procedure.data.features import encode
+from rxspark.procedure.data.site_like import site_like_features
 
 MAX_VISITS = 3_000
 
@@ -39,15 +40,19 @@ class Leak:
         )
 
 
-def find_leaks(
+def screen_features(
     backend: Backend, visits: Rows, count: int, cleaner: Cleaner, encoder: Encoder, config: Config
-) -> list[Leak]:
+) -> tuple[list[Leak], list[str]]:
+    """The leaks, and the features that look like a site if none is named."""
     roles, names = cleaner.roles, np.array([*cleaner.numeric_features, *cleaner.categories], object)[encoder.sources]
     suspects = np.flatnonzero([name not in (roles.current_outcome, roles.current_treatment) for name in names])
     has_current = roles.current_treatment not in (None, roles.treatment)
 
-    def search(rows: pd.DataFrame) -> list[Leak]:
+    def screen(rows: pd.DataFrame) -> tuple[list[Leak], list[str]]:
         rows = rows.sort_values("visit_id")
+        return search(rows), [] if config.columns.site else list(site_like_features(rows, cleaner))
+
+    def search(rows: pd.DataFrame) -> list[Leak]:
         features, imputed, _ = encode(encoder, rows)
         features = np.where(imputed[:, encoder.sources], np.nan, features)[:, suspects]
         treatment, current = (
@@ -69,9 +74,10 @@ def find_leaks(
         return tuple(dict.fromkeys(names[suspects[list(places)]]))
 
     if not len(suspects):
-        return []
-    needed = visits[
-        ["visit_id", "treatment", "current_treatment", "current_outcome", "future_outcome", "numbers", "labels"]
-    ]
-    leaks = backend.whole(backend.sample(needed, Draw("leaks", config.seed, "visit_id"), MAX_VISITS / count), search)
-    return [leak for leak in dict.fromkeys(leaks) if not set(leak.columns) <= set(cleaner.known_before)]
+        return [], []
+    needed = ["visit_id", "patient_id", "treatment", "current_treatment", "current_outcome", "future_outcome"]
+    sample = backend.sample(
+        visits[[*needed, "numbers", "labels"]], Draw("leaks", config.seed, "visit_id"), MAX_VISITS / count
+    )
+    leaks, site_like = backend.whole(sample, screen)
+    return [leak for leak in dict.fromkeys(leaks) if not set(leak.columns) <= set(cleaner.known_before)], site_like

@@ -14,15 +14,18 @@ from rxspark.procedure.data.features import encode
 REFERENCES = """
     group int, current int, visit_id string, patient_id string, features array<double>, observed double,
     outcome double"""
+# While a model is fitted they also have their context.
+IN_CONTEXT = f"{REFERENCES}, visit_date date, site string"
+_CARRIED = ["visit_id", "patient_id", "visit_date", "site"]
 # The columns of cleaned visits that they are made from.
-SOURCES = ["visit_id", "patient_id", "current_treatment", "treatment", "future_outcome", "numbers", "labels"]
+SOURCES = [*_CARRIED, "current_treatment", "treatment", "future_outcome", "numbers", "labels"]
 
 
 def as_references(encoder: Encoder, treatments: list[str], outcome: Outcome, batch: pd.DataFrame) -> pd.DataFrame:
-    """The visits of treatments without a model are dropped."""
+    """With the columns of IN_CONTEXT. The visits of treatments without a model are dropped."""
     group, labels = treatment_positions(batch["treatment"], treatments), batch["future_outcome"].to_numpy(float)
-    columns = {"group": group.astype("int32"), "visit_id": batch["visit_id"], "patient_id": batch["patient_id"]}
+    columns = {"group": group.astype("int32")} | {name: batch[name] for name in _CARRIED}
     columns |= {"features": list(encode(encoder, batch)[0]), "observed": labels}
     columns["outcome"] = winsorize(outcome.response(labels), outcome.winsor_limits)
     columns["current"] = treatment_positions(batch["current_treatment"], treatments).astype("int32")
-    return pd.DataFrame(columns)[list(column_types(REFERENCES))][group >= 0]
+    return pd.DataFrame(columns)[list(column_types(IN_CONTEXT))][group >= 0]

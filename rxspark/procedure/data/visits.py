@@ -57,7 +57,7 @@ class Visits:
         numbers = (
             self.column_stats[name or ""].numbers if assumptions.winsorizes_outcome(self.cleaner, self.notes) else None
         )
-        return replace(outcome, winsor_limits=numbers.outlier_bounds) if numbers else outcome
+        return replace(outcome, winsor_limits=outcome.limits_for_errors(numbers)) if numbers else outcome
 
     @property
     def usable(self) -> Rows:

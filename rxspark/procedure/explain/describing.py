@@ -5,11 +5,13 @@ import pandas as pd
 
 from rxspark.config import Config
 from rxspark.method.labels import treatment_positions
+from rxspark.method.models import Covariates
 from rxspark.method.policy.reasons import Reason
 from rxspark.method.policy.switch_rule import Policy
 from rxspark.method.pooled import terms
 from rxspark.procedure.explain.explanation import Explanation
 from rxspark.procedure.model.best_overall import BestOverall
+from rxspark.procedure.model.concern_warnings import concern_warnings
 from rxspark.procedure.model.fitted_model import FittedModel
 from rxspark.procedure.prescribe.deciding import configured_policy
 from rxspark.rules.classes import costs_of, coverage
@@ -106,12 +108,13 @@ def _evidence(
         ]
     features, (start, end) = np.array([visit["features"]]), treatment_positions([old, new], model.treatments)
     if model.effects and (pooled := model.shared or model.guide):
-        current = np.array([start])
-        evidence = model.evidence(features, current, pooled.scores(features, current)[0])
+        batch = Covariates(features, np.array([start]), site=np.array([visit["site"]], object))
+        evidence = model.evidence(features, batch.current, pooled.scores(batch)[0])
         if evidence and not np.isnan(change := evidence[0][0, end]):
+            errors = -policy.sign * change / evidence[1][0, end]
             steps.append(
-                f"For such a patient, comparing those who got {new} with those who had {old} shows a gain of "
-                f"{-policy.sign * change:.3g}, with a standard error of {evidence[1][0, end]:.3g}."
+                f"For such a patient, comparing those who got {new} with those who had {old} favours "
+                f"{new if errors > 0 else old}, by {abs(errors):.1f} standard errors."
             )
     return steps
 
@@ -134,6 +137,13 @@ def _guards(visit: pd.Series, treatments: pd.DataFrame, model: FittedModel, conf
         elif len(unsupported := treatments.index[treatments["status"] == "unsupported"]):
             got = "was moved to" if design.needs_current else "got"
             steps.append(f"Next to no similar patient {got} {', '.join(unsupported)}.")
+    if model.concerns and (withheld := set(np.flatnonzero(treatments["status"] == "withheld"))):
+        causes = [
+            each
+            for each in model.concerns.found
+            if each.versus is not None and {each.treatment, each.versus} & withheld
+        ]
+        steps += concern_warnings(causes, model.treatments, config)
     if len(visit["imputed"]):
         columns = list(model.encoder.kinds)
         steps.append(
@@ -207,6 +217,9 @@ def _pooled(visit: pd.Series, model: FittedModel, policy: Policy) -> list[str]:
         if curves := model.shared.curves:
             along = curves.curves.predict(curves.index(np.array([visit["features"]])))[0]
             names, gains = [*names, "(the prognosis)"], np.append(gains, policy.sign * (along[old] - along[new]))
+        if tails := model.shared.tails:
+            rare = tails.predict(np.array([visit["features"]]))[0]
+            names, gains = [*names, "(extreme outcomes)"], np.append(gains, policy.sign * (rare[old] - rare[new]))
         parts = (f"{names[j]} {gains[j]:+.2g}" for j in np.argsort(-np.abs(gains))[:FEATURES_SHOWN])
         scale = {"identity": "", "logit": ", in log odds", "log": ", in the log of the mean"}[model.shared.link]
         steps.append(f"The largest parts of the gain{scale}: {', '.join(parts)}.")

@@ -50,7 +50,7 @@ def explain_visit(
         means[0, group] = mean_outcome(members["outcome"].to_numpy()[None])[0]
     # The reason for review is all that is stored of a cell that was set aside. The first release gave no reason.
     marks = {name: stored.get(name) for name in ("needs_review", "review_reason")}
-    visit = pd.DataFrame([stored | {"doubt": marks["review_reason"]}])
+    visit = pd.DataFrame([stored | {"doubt": marks["review_reason"], "site": stored.get("site")}])
     decided = decide_visits(model, config, Review.from_model(model, config), visit, means).iloc[0]
     nothing = {"recommended_treatment": None} if pd.isna(decided["recommended_treatment"]) else {}  # NaN in pandas 3
     decided = pd.Series(dict(decided) | marks | nothing)

@@ -14,6 +14,7 @@ from rxspark.method.arrays import Floats
 from rxspark.procedure.backend.base import Backend
 from rxspark.procedure.backend.batches import column_values
 from rxspark.procedure.data.groups import Grouping, plan_groups
+from rxspark.procedure.data.site_like import is_named_like_a_site
 from rxspark.procedure.data.visits import Visits, read_visits
 from rxspark.procedure.fit.fitting import Training
 from rxspark.runtime.journal import Journal
@@ -98,6 +99,10 @@ def _columns(visits: Visits, training: Training | None) -> list[ColumnReport]:
         if count := levels.get(name) or (name not in names and len(cleaner.readers[name].stats.labels or ())):
             span = f"{count:,} level{'s' * (count != 1)}"
         leaks = [f"gives away the {leak.target}" for leak in training.leaks if name in leak.columns] if training else []
+        suspected = is_named_like_a_site(name) or (training and name in training.site_like)
+        leaks += ["looks like a site: see columns.site"] * bool(
+            suspected and name in cleaner.features and not roles.site
+        )
         kind = parts.get(name) or cleaner.features.get(name, "for rules")
         return ColumnReport(name, kind, missing, span, assumptions.column_remarks(cleaner, visits.notes, name) + leaks)
 

@@ -13,15 +13,18 @@ from rxspark.procedure.backend.base import Backend, Rows
 from rxspark.procedure.backend.hash_sampling import HeldOut
 from rxspark.procedure.data.features import check_encoder, learn_encoder
 from rxspark.procedure.data.groups import Grouping, plan_groups
-from rxspark.procedure.data.leaks import Leak, find_leaks
-from rxspark.procedure.data.references import REFERENCES, SOURCES, as_references
+from rxspark.procedure.data.leaks import Leak, screen_features
+from rxspark.procedure.data.references import IN_CONTEXT, SOURCES, as_references
+from rxspark.procedure.data.site_like import site_warning
 from rxspark.procedure.data.tallies import Tallies
 from rxspark.procedure.data.visits import Visits
 from rxspark.procedure.fit.joint_fit import JointFit, fit_jointly
+from rxspark.procedure.fit.joint_sample import Sampler
 from rxspark.procedure.fit.temperature_tuning import tune_held_out
 from rxspark.procedure.model import fit_warnings
 from rxspark.procedure.model.fitted_model import FittedModel
 from rxspark.procedure.predictors.base import Predictor, TrainingSet
+from rxspark.procedure.predictors.design_effect import measure_design_effect
 from rxspark.procedure.predictors.learners import Learner, default_learner
 from rxspark.procedure.predictors.per_arm import Regression, WeightedKnn
 from rxspark.procedure.predictors.pooled import Pooled
@@ -32,10 +35,13 @@ PREDICTORS: dict[str, type[Predictor]] = {"rlad_knn": WeightedKnn, "pooled": Poo
 
 @dataclass(frozen=True)
 class Training:
-    """The visits to learn from, their groups, how they are encoded, each column's statistics, and any leaks."""
+    """The visits to learn from, their groups, how they are encoded, each column's statistics, and any leaks.
+
+    They are those of the `usable` that train. So many others are `without_outcome`.
+    """
 
     backend: Backend
-    visits: Rows
+    usable: Rows
     grouping: Grouping
     encoder: Encoder
     tallies: Tallies
@@ -43,6 +49,12 @@ class Training:
     column_stats: dict[str, ColumnStats] = field(default_factory=dict)
     leaks: Sequence[Leak] = ()
     visits_each: float = 0.0
+    without_outcome: int = 0
+    site_like: Sequence[str] = ()
+
+    @property
+    def visits(self) -> Rows:
+        return self.usable[self.usable["trains"]]
 
     @classmethod
     def from_visits(cls, visits: Visits, config: Config, journal: Journal) -> "Training":
@@ -53,15 +65,14 @@ class Training:
     @classmethod
     def examined(cls, visits: Visits, grouping: Grouping, config: Config, journal: Journal) -> "Training":
         backend, rows = visits.backend, visits.training
-        training = cls.encoded(backend, rows, grouping, visits.kinds, visits.outcome, config, journal)
+        training = cls.encoded(backend, visits.usable, grouping, visits.kinds, visits.outcome, config, journal)
         training = replace(training, visits_each=visits.census.visits.total() / visits.census.patients.total())
-        for message in training.cautions(config):
-            journal.warn(message)
         with journal.stage("Looking for leaks"):
-            leaks = find_leaks(backend, rows, grouping.visits, visits.cleaner, training.encoder, config)
-        for leak in leaks:
-            journal.warn(leak.warning)
-        return replace(training, column_stats=visits.column_stats, leaks=leaks)
+            leaks, site_like = screen_features(backend, rows, grouping.visits, visits.cleaner, training.encoder, config)
+        training = replace(training, leaks=leaks, site_like=site_like, without_outcome=visits.census.without_outcome)
+        for message in (*training.cautions(config), *(leak.warning for leak in leaks)):
+            journal.warn(message)
+        return replace(training, column_stats=visits.column_stats)
 
     def cautions(self, config: Config) -> list[str]:
         tallies, outcome = self.tallies, self.outcome
@@ -70,24 +81,26 @@ class Training:
             *outcome.event_warnings(list(self.grouping.sizes), visits, events),
             *fit_warnings.design_warnings(tallies, self.visits_each, config),
             *outcome.unit_warnings(config),
+            *map(site_warning, self.site_like),
         ]
 
     @classmethod
     def encoded(
         cls,
         backend: Backend,
-        visits: Rows,
+        usable: Rows,
         grouping: Grouping,
         kinds: Mapping[str, Kind],
         outcome: Outcome,
         config: Config,
         journal: Journal,
     ) -> "Training":
+        visits = usable[usable["trains"]]
         with journal.stage("Learning feature scales"):
             encoder = learn_encoder(backend, visits, grouping.visits, kinds, config)
         check_encoder(encoder, journal)
         return cls(
-            backend, visits, grouping, encoder, Tallies.from_visits(backend, visits, list(grouping.sizes)), outcome
+            backend, usable, grouping, encoder, Tallies.from_visits(backend, visits, list(grouping.sizes)), outcome
         )
 
 
@@ -111,32 +124,36 @@ def fit(
 
     A `baseline` takes RLAD's place, and comes with the `imputers` of the paper's fit to the same visits.
     """
-    backend, sizes, outcome = training.backend, training.grouping.sizes, training.outcome
-    encode_batch, width = (
-        partial(as_references, training.encoder, list(sizes), outcome),
-        len(training.encoder.dimensions),
-    )
-    references = backend.keep(backend.map(training.visits[SOURCES], encode_batch, REFERENCES))
-
+    backend, sizes, width = training.backend, training.grouping.sizes, len(training.encoder.dimensions)
     if baseline:
         kind: type[Predictor] = WeightedKnn if baseline.knn else Regression
-        learner, joint = replace(baseline, loss=outcome.loss), JointFit()
+        learner, joint = replace(baseline, loss=training.outcome.loss), JointFit(training.outcome)
     else:
         kind = PREDICTORS[config.model.predictor]
-        learner = default_learner(config.model, outcome, kind.group_link(outcome))
+        learner = default_learner(config.model, training.outcome, kind.group_link(training.outcome))
+        counts = training.tallies.by_prior_treatment(config)
+        sampler = Sampler(list(sizes), counts, training.encoder, training.outcome, config)
         with journal.stage("Fitting what all treatments share"):
-            counts = training.tallies.by_prior_treatment(config)
-            joint = fit_jointly(backend, references, list(sizes), counts, width, outcome, config)
+            rows = sampler.rows(backend, training.usable, training.without_outcome)
+            joint = backend.whole(rows, partial(fit_jointly, sampler))
 
-    held_out = HeldOut.among(sum(sizes.values()), config.seed)
+    encode_batch = partial(as_references, training.encoder, list(sizes), joint.outcome)
+    references = backend.map(training.visits[SOURCES], encode_batch, IN_CONTEXT)
+    held_out, folds = HeldOut.among(sum(sizes.values()), config.seed), joint.folds if kind is Pooled else ()
     prepared = kind.prepare(
-        TrainingSet(backend, references, sizes, width, outcome, learner, held_out, joint.shared, config, journal)
+        TrainingSet(
+            backend, references, sizes, width, joint.outcome, learner, held_out, joint.shared, config, journal, folds
+        )
     )
     predictor = kind.fit(prepared)
     tuned_xi, imputers = 0.0, imputers or [group.held_out_metric for group in predictor.groups]
     if config.policy.xi == "auto" or len(predictor.knn_shares) > 1:
         with journal.stage("Tuning on held-out patients"):
             tuned_xi, predictor = tune_held_out(prepared, predictor, imputers)
+    if predictor.uses_neighbors and training.visits_each > 1:
+        with journal.stage("Allowing for repeated visits"):
+            effect = measure_design_effect(backend, prepared.references, predictor.groups, config.seed)
+        predictor = replace(predictor, design_effect=effect)
 
     model = FittedModel(
         encoder=training.encoder,
@@ -150,7 +167,7 @@ def fit(
         effects=joint.effects,
         guide=None if kind is Pooled else joint.shared,
         arm_means=joint.arm_means,
-        raw_arm_means=joint.raw_arm_means,
+        concerns=joint.concerns,
     )
     for message in () if baseline else fit_warnings.fitted_warnings(model, config):
         journal.warn(message)

@@ -1,101 +1,146 @@
-"""What is learned from all groups together: the shared model, the support, and the evidence for each move.
+"""What is learned from all groups together, in one task: the shared model, the support, the evidence for each move,
+and any concerns about that evidence."""
 
-All are fitted in one task on a sample of bounded size. Rare moves go in whole, and common ones are thinned.
-"""
-
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from math import inf
 
 import numpy as np
 import pandas as pd
 
 from rxspark.config import Config
-from rxspark.intake.ids.hashing import hash_ids
 from rxspark.intake.outcomes import Outcome
-from rxspark.method.arrays import Floats, Ints
+from rxspark.method.arrays import Flags, Floats
+from rxspark.method.context.adjustment import Context
+from rxspark.method.context.calendar import never_concurrent
+from rxspark.method.models import Covariates
+from rxspark.method.moves import attrition
 from rxspark.method.moves.arm_means import ArmMeans
+from rxspark.method.moves.concerns import Concern, Concerns, follow_up_concerns
+from rxspark.method.moves.extremes import gathered_extremes
 from rxspark.method.moves.positivity import MoveSupport, fit_move_support
-from rxspark.method.moves.r_learner import MoveEffects, fit_move_effects, fitted_propensity
-from rxspark.method.pooled.learning import fit_pooled
+from rxspark.method.moves.propensity import PropensityData, fitted_propensity
+from rxspark.method.moves.r_learner import MoveEffects, fit_move_effects
+from rxspark.method.pooled.learning import CrossFitResult, excess_over_winsorized, fit_pooled
 from rxspark.method.pooled.pooled_model import PooledModel
-from rxspark.method.pooled.wls_data import WlsData, prior_treatment_of
+from rxspark.method.pooled.wls_data import WlsData
 from rxspark.method.support import Support, fit_support
-from rxspark.procedure.backend.base import Backend, Rows
-from rxspark.procedure.backend.batches import matrix
-from rxspark.procedure.backend.hash_sampling import Draw
-from rxspark.procedure.data.references import REFERENCES
+from rxspark.method.winsorizing import winsorize
+from rxspark.procedure.fit.joint_sample import JointSample, Sampler
 from rxspark.rules.classes import class_matrix
 from rxspark.rules.designs import design_of, tests_gains
-
-MAX_VISITS = 100_000
-MAX_VALUES = 7_000_000
 
 
 @dataclass(frozen=True)
 class JointFit:
-    """The `shared` model and the moves' `effects` are fitted for the pooled predictor, and where gains are tested."""
+    """The `outcome` has no limits if its outliers are real.
 
+    The `shared` model, its `folds` and the moves' `effects` are fitted for the pooled predictor, and where gains are
+    tested.
+    """
+
+    outcome: Outcome
     moves: MoveSupport | None = None
     support: Support | None = None
+    concerns: Concerns | None = None
     shared: PooledModel | None = None
+    folds: tuple[PooledModel, ...] = ()
     effects: MoveEffects | None = None
     arm_means: ArmMeans | None = None
-    raw_arm_means: ArmMeans | None = None
-
-
-def fit_jointly(
-    backend: Backend,
-    references: Rows,
-    treatments: Sequence[str],
-    counts: Ints,
-    width: int,
-    outcome: Outcome,
-    config: Config,
-) -> JointFit:
-    """`counts` has the visits by prior treatment and treatment."""
-    classes, broadest = (class_matrix(treatments, config.policy, broad) for broad in (False, True))
-
-    def fit(rows: pd.DataFrame) -> JointFit:
-        rows = rows.sort_values("visit_id")
-        features, group = matrix(rows["features"]), rows["group"].to_numpy(np.int64)
-        current = rows["current"].to_numpy(np.int64) if len(counts) > 1 else None
-        visits = WlsData.from_visits(
-            features, hash_ids(rows["patient_id"]), group, rows["outcome"].to_numpy(), classes, current
-        )
-        by_class = replace(visits, classes=broadest)
-        moves = fit_move_support(by_class, counts)
-        support = fit_support(features, group, len(classes)) if config.policy.support else None
-        if not needs_pooled_model(config):
-            return JointFit(moves, support)
-        learned = fit_pooled(visits, outcome.link, outcome.is_robust, config.model.solver)
-        propensity = fitted_propensity(by_class, learned)
-        outcomes = (learned.outcome, visits.residuals) if design_of(config.policy).starts_from_best else ()
-        means = (ArmMeans.fit(visits, outcome.link.mean(learned.scores), propensity, each) for each in outcomes)
-        return JointFit(moves, support, learned.shared, fit_move_effects(by_class, learned, propensity), *means)
-
-    if counts.sum() > (max_visits := min(MAX_VISITS, MAX_VALUES // width)):
-        shares = _visits_per_cell(counts[counts > 0].tolist(), max_visits) / np.maximum(counts, 1)
-        references = backend.map(
-            references, partial(_thinned, Draw("shared", config.seed, "visit_id"), shares), REFERENCES
-        )
-    return backend.whole(references, fit)
-
-
-def _thinned(draw: Draw, shares: Floats, batch: pd.DataFrame) -> pd.DataFrame:
-    return batch[
-        draw.uniform(batch) < shares[prior_treatment_of(batch["current"].to_numpy(), len(shares)), batch["group"]]
-    ]
-
-
-def _visits_per_cell(sizes: list[int], total: int) -> float:
-    """The largest cap on a cell's visits that keeps all cells together within the total."""
-    for taken, size in enumerate(sorted(sizes)):
-        if size * (len(sizes) - taken) > total:
-            return total / (len(sizes) - taken)
-        total -= size
-    return float(max(sizes))
 
 
 def needs_pooled_model(config: Config) -> bool:
     return config.model.predictor == "pooled" or tests_gains(config.policy)
+
+
+def fit_jointly(sampler: Sampler, rows: pd.DataFrame) -> JointFit:
+    """`rows` are the sampler's."""
+    sample, config, outcome = sampler.read(rows), sampler.config, sampler.outcome
+    known, broadest = sample.known, class_matrix(sampler.treatments, config.policy, True)
+    visits, context = sample.visits[known], sample.context[known]
+    moves = fit_move_support(replace(visits, classes=broadest), sampler.counts)
+    support = (
+        fit_support(visits.features, visits.group, visits.groups, visits.weights) if config.policy.support else None
+    )
+
+    capped = winsorize(visits.residuals, outcome.winsor_limits)
+    if extremes := _extremes(visits, visits.residuals - capped, config):
+        outcome, capped = replace(outcome, winsor_limits=(-inf, inf)), visits.residuals
+    visits, learned = replace(visits, residuals=capped, weights=np.ones(len(visits))), None
+    if needs_pooled_model(config):
+        learned = fit_pooled(visits, outcome.link, outcome.is_robust, config.model.solver, context)
+        if extremes := _extremes(visits, capped - learned.outcome, config) or extremes:
+            learned = learned.with_tails(visits)
+    elif outcome.is_robust:
+        extremes = _extremes(visits, excess_over_winsorized(capped, visits.group), config) or extremes
+
+    compared = np.array(moves.seen) & ~np.eye(visits.groups, dtype=bool)
+    concerns = [*extremes, *_of_context(visits, context, compared, outcome, config)]
+    result = JointFit(outcome, moves, support)
+    if learned or not known.all():
+        everyone = _for_propensities(replace(sample.visits, classes=broadest), sample.context)
+        prognosis, sites, due = _prognosis(sample, learned), sample.context.sites, sample.due
+        terms = learned.shared.interactions.terms if learned else ()
+        propensity = fitted_propensity(PropensityData(everyone, prognosis, terms))
+        propensity = sites.with_habits(propensity, everyone.group, everyone.current)
+        concerns += attrition.differential_attrition(
+            everyone[due], sample.fate[due], propensity[due], sites[due], compared
+        )
+    if learned:
+        weights = attrition.follow_up_weights(everyone, sample.fate, prognosis)[known]
+        evidence = replace(visits, residuals=learned.outcome, weights=weights, classes=broadest)
+        result = _with_evidence(result, evidence, learned, propensity[known], context, config)
+    return replace(result, concerns=Concerns(visits.groups, tuple(concerns)) if concerns else None)
+
+
+def _with_evidence(
+    result: JointFit, visits: WlsData, learned: CrossFitResult, propensity: Floats, context: Context, config: Config
+) -> JointFit:
+    """Where whole sites choose the treatment, their effects are noise that the errors must include."""
+    sites, link = context.sites, learned.shared.link
+    scores = learned.scores + (learned.trend + learned.site_effect * sites.compare_within)[:, None]
+    needs_means = design_of(config.policy).starts_from_best
+    return replace(
+        result,
+        shared=learned.shared,
+        folds=learned.folds,
+        effects=fit_move_effects(visits, scores, link, propensity, sites),
+        arm_means=ArmMeans.fit(visits, link.mean(scores), propensity, sites) if needs_means else None,
+    )
+
+
+def _extremes(visits: WlsData, excess: Floats, config: Config) -> list[Concern]:
+    return gathered_extremes(excess, visits.group, visits.patients, config.outcome.sign)
+
+
+def _of_context(
+    visits: WlsData, context: Context, compared: Flags, outcome: Outcome, config: Config
+) -> Iterator[Concern]:
+    if not context:
+        return
+    apart = never_concurrent(context.day, visits.group, visits.groups) & (compared | compared.T)
+    yield from (Concern("era", earlier, later) for earlier, later in np.argwhere(apart).tolist())
+    yield from follow_up_concerns(context.day, visits.residuals, visits.group, outcome.link)
+    if context.sites.choose_treatment and not config.evaluation.propensities:
+        yield Concern("whole_sites")
+    if config.model.predictor != "pooled":
+        left = visits.minus(visits.linear_fit(with_treatment=True))
+        biased = context.confounders(left.residuals, left.prior_treatment, left.group, left.design_effect())
+        yield from map(Concern, biased)
+
+
+def _for_propensities(visits: WlsData, context: Context) -> WlsData:
+    """With the date as a last feature, and without the weights of the thinning: it is part of who gets what."""
+    features = np.hstack([visits.features, context.calendar.as_features(context.day)])
+    return replace(visits, features=features, weights=np.ones(len(visits)))
+
+
+def _prognosis(sample: JointSample, learned: CrossFitResult | None) -> Floats:
+    """For all visits, with an outcome or without."""
+    if not learned:
+        return sample.visits.linear_fit()
+    prognosis, rest = np.empty(len(sample.visits)), sample.visits[~sample.known]
+    prognosis[sample.known] = learned.scores.mean(axis=1)
+    if len(rest):
+        prognosis[~sample.known] = learned.shared.scores(Covariates(rest.features, rest.current))[0].mean(axis=1)
+    return prognosis

@@ -1,8 +1,8 @@
 """Tuning on held-out patients: ξ, the softmax policy's inverse temperature, and the pooled predictor's share of K-NN.
 
-Their outcomes are predicted from the other patients, with weights fitted without them. Each ξ is then
-scored as the paper scores a policy: by the observed outcome for the treatment given, and by K-NN among the
-held-out patients themselves for the others.
+Their outcomes are predicted from the other patients, by weights and a shared model fitted without them.
+Each ξ is then scored as the paper scores a policy: by the observed outcome for the treatment given, and by K-NN among
+the held-out patients themselves for the others.
 """
 
 from collections.abc import Sequence
@@ -11,11 +11,12 @@ from math import ceil
 import numpy as np
 import pandas as pd
 
+from rxspark.intake.ids.hashing import hash_ids
 from rxspark.method.arrays import Floats
 from rxspark.method.knn.shortlists import Metric
 from rxspark.method.models import Covariates
 from rxspark.method.policy.temperature import best_xi, xi_grid, xi_scores
-from rxspark.method.pooled.pooled_model import agreement
+from rxspark.method.pooled.pooled_model import agreement, predict_out_of_fold
 from rxspark.procedure.backend.batches import matrix
 from rxspark.procedure.backend.search import Search
 from rxspark.procedure.predictors.base import Predictor, TrainingSet
@@ -30,6 +31,7 @@ def tune_held_out(training: TrainingSet, predictor: Predictor, imputers: Sequenc
     grid, treatments = xi_grid(float(np.average(errors, weights=predictor.sizes))), list(training.sizes)
     barred, costs = ~recommendable(treatments, config.policy.never_recommend), costs_of(config.policy, treatments)
     higher_is_better, knn = config.outcome.better == "higher", predictor.uses_neighbors
+    folds = training.pooled_folds
 
     def score(visits: pd.DataFrame, both: Floats) -> pd.DataFrame:
         features, (predicted, imputed) = matrix(visits["features"]), np.hsplit(both, 2)
@@ -37,9 +39,15 @@ def tune_held_out(training: TrainingSet, predictor: Predictor, imputers: Sequenc
             predicted = np.column_stack([group.without_held_out.predict(features) for group in groups])
         received = np.arange(len(visits)), visits["given"].to_numpy()
         sums = agreement(predicted[received], visits["outcome"].to_numpy())
-        offset = predictor.offset(Covariates(features, visits["current"].to_numpy()))
+        current, observed = visits["current"].to_numpy(), outcome.response(visits["observed"].to_numpy())
+        offset = np.zeros(1)
+        if folds:  # the residual puts the observed outcome at the present, and at an average site
+            observed = (
+                np.asarray(predictor.offset(Covariates(features, current)))[received] + visits["outcome"].to_numpy()
+            )
+            offset = predict_out_of_fold(folds, features, current, hash_ids(visits["patient_id"]))
         imputed += offset
-        imputed[received] = outcome.response(visits["observed"].to_numpy())
+        imputed[received] = observed
         predicted[:, barred] = np.nan
         scores = [xi_scores(grid, offset + share * predicted, imputed, higher_is_better, costs) for share in shares]
         return pd.DataFrame({"sums": [sums], "scores": [np.ravel(scores)]})

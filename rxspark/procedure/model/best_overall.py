@@ -7,7 +7,6 @@ from scipy.special import ndtri
 
 from rxspark.config import Config
 from rxspark.method.arrays import Floats
-from rxspark.method.moves.arm_means import ArmMeans
 from rxspark.procedure.model.fitted_model import FittedModel
 from rxspark.rules.classes import costs_of, recommendable
 
@@ -30,36 +29,29 @@ class BestOverall:
     @classmethod
     def from_model(cls, model: FittedModel, config: Config) -> "BestOverall | None":
         """None unless the model knows the overall means, and some treatment may be recommended."""
-        names, means, raw = model.treatments, model.arm_means, model.raw_arm_means
-        candidates = np.flatnonzero(recommendable(names, config.policy.never_recommend))
-        if (loss := overall_loss(model, config)) is None or not (means and raw and len(candidates)):
+        names, means = model.treatments, model.arm_means
+        offered = recommendable(names, config.policy.never_recommend)
+        sound = offered & ~model.concerns.withheld[-1] if model.concerns else offered
+        candidates = np.flatnonzero(sound if sound.any() else offered)
+        if (loss := overall_loss(model, config)) is None or not (means and len(candidates)):
             return None
         best, *others = candidates[np.argsort(loss[candidates], kind="stable")].tolist()
         name, costs = names[best], costs_of(config.policy, names)
         if not others:
             return cls(name, f'Only "{name}" may be recommended, so it is given even if another is better.', False)
 
-        def interval(means: ArmMeans, other: int) -> tuple[float, float, float]:
+        def interval(other: int) -> tuple[float, float, float]:
             change, error = means.difference(other, best)
             gain = config.outcome.sign * change + costs[other] - costs[best]
             return gain - ndtri(0.975) * error, gain, gain + ndtri(0.975) * error
 
-        def gains(means: ArmMeans, other: int) -> str:
-            wording = model.outcome.wording
-            low, gain, high = (f"{wording.factor * value:.3g}" for value in interval(means, other))
-            return (
-                f'gains {gain}{wording.unit and " "}{wording.unit} (95% interval {low} to {high}) over "{names[other]}"'
-            )
-
-        rival = min(others, key=lambda other: interval(means, other)[0])
-        overturned = [other for other in others if interval(raw, other)[1] < 0 < interval(means, other)[1]]
-        is_clear = interval(means, rival)[0] > 0 and not overturned
+        rival, wording = min(others, key=interval), model.outcome.wording
+        low, gain, high = (f"{wording.factor * value:.3g}" for value in interval(rival))
+        is_clear = interval(rival)[0] > 0
         claim = "is the best overall" if is_clear else "seems the best overall, but that is uncertain"
-        text = f'Of the treatments that may be recommended, "{name}" {claim}. '
-        text += f"{'After costs, it' if costs.any() else 'It'} {gains(means, rival)}."
-        if overturned:
-            text += (
-                f" But if extreme outcomes count in full, it {gains(raw, overturned[0])}. Unless those outcomes are "
-                "errors, follow evaluate, which counts them."
-            )
+        subject = "After costs, it" if costs.any() else "It"
+        text = (
+            f'Of the treatments that may be recommended, "{name}" {claim}. {subject} '
+            f'gains {gain}{wording.unit and " "}{wording.unit} (95% interval {low} to {high}) over "{names[rival]}".'
+        )
         return cls(name, text, is_clear)

@@ -8,6 +8,7 @@ from rxspark.config import Config
 from rxspark.errors import quoted
 from rxspark.procedure.data.tallies import Tallies, current_is_given
 from rxspark.procedure.model.best_overall import BestOverall
+from rxspark.procedure.model.concern_warnings import concern_warnings
 from rxspark.procedure.model.fitted_model import FittedModel
 from rxspark.rules.designs import design_of
 
@@ -63,6 +64,8 @@ def design_warnings(tallies: Tallies, visits_each: float, config: Config) -> Ite
 
 
 def fitted_warnings(model: FittedModel, config: Config) -> Iterator[str]:
+    if model.concerns:
+        yield from concern_warnings(model.concerns.found, model.treatments, config)
     if (best := BestOverall.from_model(model, config)) and not best.is_clear:
         yield best.text
     if names := model.predictor.weightless:

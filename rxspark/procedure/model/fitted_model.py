@@ -15,6 +15,7 @@ from rxspark.method.encoding import Encoder
 from rxspark.method.knn.shortlists import Metric
 from rxspark.method.models import Covariates
 from rxspark.method.moves.arm_means import ArmMeans
+from rxspark.method.moves.concerns import Concerns
 from rxspark.method.moves.positivity import MoveSupport, error_inflation
 from rxspark.method.moves.r_learner import MoveEffects
 from rxspark.method.policy.switch_rule import Forecast
@@ -36,8 +37,8 @@ class FittedModel:
 
     `unmodelled` is the share of the training visits whose current treatment has no model. A move's `effects` are
     estimated along the pooled model's predictions. Where that is not the predictor, it is kept as the `guide`. A model
-    of format 1 knows no `moves`, and only one for a first choice has `arm_means`. Those are of the winsorised
-    outcomes, and the `raw_arm_means` of the outcomes as they are.
+    of format 1 knows no `moves`, and only one for a first choice has `arm_means`. The `error_scale` is not stored: it
+    gives an evaluation's fit to part of the patients the standard errors of a fit to all.
     """
 
     encoder: Encoder
@@ -51,15 +52,17 @@ class FittedModel:
     effects: MoveEffects | None = None
     guide: PooledModel | None = None
     arm_means: ArmMeans | None = None
-    raw_arm_means: ArmMeans | None = None
+    concerns: Concerns | None = None
+    error_scale: float = 1.0
 
-    def forecast(self, features: Floats, current: Ints, neighbor_means: Floats) -> Forecast:
+    def forecast(self, batch: Covariates) -> Forecast:
         """The predictor's. Where moves are tested, its errors grow for a treatment that few such patients got."""
-        forecast = self.predictor.forecast(Covariates(features, current, neighbor_means))
+        forecast = self.predictor.forecast(batch)
+        forecast = replace(forecast, error=forecast.error * self.error_scale)
         if not (self.effects and self.moves):
             return replace(forecast, scores=None)
-        scores = self.guide.scores(features, current)[0] if self.guide else forecast.scores
-        error = forecast.error * error_inflation(self.moves.relative_rates(features, current))
+        scores = self.guide.scores(batch)[0] if self.guide else forecast.scores
+        error = forecast.error * error_inflation(self.moves.relative_rates(batch.features, batch.current))
         return replace(forecast, error=error, scores=scores)
 
     def evidence(self, features: Floats, current: Ints, scores: Floats | None) -> tuple[Floats, Floats] | None:
@@ -68,7 +71,7 @@ class FittedModel:
             return None
         change, error = self.effects.at(scores, current)
         growth, known = error_inflation(self.moves.relative_rates(features, current)), self.moves.known(current)
-        growth = np.maximum(growth, growth[np.arange(len(current)), current, None])
+        growth = self.error_scale * np.maximum(growth, growth[np.arange(len(current)), current, None])
         return np.where(known, change, np.nan), np.where(known, error * growth, np.nan)
 
     def to_state(self) -> State:
@@ -79,7 +82,7 @@ class FittedModel:
             "effects": self.effects,
             "guide": self.guide,
         }
-        parts |= {"arm_means": self.arm_means, "raw_arm_means": self.raw_arm_means}
+        parts |= {"arm_means": self.arm_means, "concerns": self.concerns}
         return state | {
             "version": VERSION,
             "encoder": to_state(self.encoder),
@@ -109,7 +112,7 @@ class FittedModel:
             effects=part("effects", MoveEffects),
             guide=part("guide", PooledModel),
             arm_means=part("arm_means", ArmMeans),
-            raw_arm_means=part("raw_arm_means", ArmMeans),
+            concerns=part("concerns", Concerns),
         )
 
     @property
@@ -168,11 +171,15 @@ class FittedModel:
         return [(dimensions[j].name, float(coefficients[j])) for j in np.argsort(-np.abs(coefficients))[:count]]
 
     @cached_property
-    def heavy_columns(self) -> Flags:
-        """Marks the encoder's columns that the choice of treatment rests on. K-NN goes by its regression's weights."""
+    def importance(self) -> feature_importance.Importance:
+        """Of the encoder's columns. K-NN goes by its regression's weights."""
 
         def predict(features: Floats) -> Floats:
             return self.predictor.regress(Covariates(features, np.zeros(len(features), int)))
 
-        noise = min(group.noise for group in self.groups)
-        return feature_importance.heavy_columns(predict, self.encoder.sources, len(self.encoder.kinds), noise)
+        return feature_importance.total_effects(predict, self.encoder.sources, len(self.encoder.kinds))
+
+    @property
+    def heavy_columns(self) -> Flags:
+        """Marks the encoder's columns that the choice of treatment rests on."""
+        return self.importance.heavy(min(group.noise for group in self.groups))

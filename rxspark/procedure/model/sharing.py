@@ -12,10 +12,14 @@ from rxspark.errors import ConfigError, quoted
 from rxspark.intake.profiling.column_stats import ColumnStats
 from rxspark.intake.tables.columns import named
 from rxspark.method.encoding import Encoder
+from rxspark.method.pooled.pooled_model import PooledModel
 from rxspark.procedure.backend.base import Backend, Rows
 from rxspark.procedure.backend.batches import matrix
 from rxspark.procedure.model.fitted_model import FittedModel
+from rxspark.procedure.predictors.pooled import Pooled
 from rxspark.rules.states import columns_in_rules
+
+MIN_SITE_PATIENTS = 11
 
 
 def for_sharing(model: FittedModel, config: Config) -> FittedModel:
@@ -33,7 +37,15 @@ def for_sharing(model: FittedModel, config: Config) -> FittedModel:
     }
     stats |= {name: _blurred(stats[name]) for name in named(columns, config.columns.future_outcome)}
     categories = tuple(category.without_rare_names() for category in encoder.categories)
-    return replace(model, encoder=replace(encoder, categories=categories), column_stats=stats)
+    model = replace(model, encoder=replace(encoder, categories=categories), column_stats=stats)
+    if isinstance(model.predictor, Pooled):
+        return replace(model, predictor=replace(model.predictor, shared=_without_small_sites(model.predictor.shared)))
+    return model
+
+
+def _without_small_sites(shared: PooledModel) -> PooledModel:
+    """A small site's effect is the mean outcome of a few patients. It is then predicted for as an average site."""
+    return replace(shared, context=shared.context and shared.context.without_sites_under(MIN_SITE_PATIENTS))
 
 
 def refuse_personal_levels(backend: Backend, references: Rows, encoder: Encoder) -> None:

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -18,7 +18,9 @@ from rxspark.method.pooled.pooled_model import PooledModel
 from rxspark.method.rlad.refits import WITHOUT_HELD_OUT, RefitSpec
 from rxspark.method.tuning import NeighborLine
 from rxspark.procedure.backend.base import Backend, Rows
+from rxspark.procedure.backend.batches import column_types
 from rxspark.procedure.backend.hash_sampling import HeldOut
+from rxspark.procedure.data.references import REFERENCES
 from rxspark.procedure.predictors.arm_model import ArmModel
 from rxspark.procedure.predictors.group_fits import fit_groups
 from rxspark.procedure.predictors.group_tuning import tune_groups
@@ -36,7 +38,8 @@ VANISHED = 1e-5
 class TrainingSet:
     """The `references` have `width` features, and `sizes` counts them by treatment. The `learner` fits each group.
 
-    `pooled` is the model of all groups together, where the settings call for one.
+    `pooled` is the model of all groups together, where the settings call for one, and each of the `pooled_folds` the
+    same without a fold of patients.
     """
 
     backend: Backend
@@ -49,6 +52,7 @@ class TrainingSet:
     pooled: PooledModel | None
     config: Config
     journal: Journal
+    pooled_folds: tuple[PooledModel, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -56,12 +60,14 @@ class Predictor(OutcomeModel[TrainingSet]):
     """The outcome model that a policy acts on. Each refit of a group used a `subsample_fraction` of its visits.
 
     A prediction is an `offset`, plus `knn_share` of the group's own. Held-out patients choose among the `knn_shares`.
+    Repeated visits multiply the groups' variance by the `design_effect`.
     """
 
     groups: tuple[ArmModel, ...]
     outcome: Outcome
     subsample_fraction: float
     neighbor_line: NeighborLine | None = None
+    design_effect: float = field(default=1.0, kw_only=True)
     knn_share: float = field(default=1.0, kw_only=True)
     knn_shares: tuple[float, ...] = field(default=(1.0,), kw_only=True, compare=False)
 
@@ -72,7 +78,7 @@ class Predictor(OutcomeModel[TrainingSet]):
     @classmethod
     def prepare(cls, training: TrainingSet) -> TrainingSet:
         """Give the references the `outcome` that the groups are to predict. A model keeps them in this form."""
-        return training
+        return replace(training, references=training.backend.keep(training.references[list(column_types(REFERENCES))]))
 
     @classmethod
     def fit(cls: type[Self], training: TrainingSet, **parts: Any) -> Self:
@@ -102,8 +108,7 @@ class Predictor(OutcomeModel[TrainingSet]):
     def forecast(self, batch: Covariates) -> Forecast:
         """The predictions with their uncertainty."""
         forecast = self._unbounded_forecast(batch)
-        predicted, mean = self.outcome.clip(forecast.predicted), self.outcome.clip(forecast.mean)
-        return Forecast(predicted, mean, forecast.std, forecast.error, forecast.scores)
+        return replace(forecast, predicted=self.outcome.clip(forecast.predicted), mean=self.outcome.clip(forecast.mean))
 
     def to_state(self) -> State:
         """Plain data. A store may keep each of the `parts` in a row of its own."""
@@ -114,6 +119,7 @@ class Predictor(OutcomeModel[TrainingSet]):
             "subsample_fraction": self.subsample_fraction,
             "neighbor_line": line and {"intercept": line.intercept, "slope": line.slope},
             "knn_share": self.knn_share,
+            "design_effect": self.design_effect,
             "parts": {},
         }
 
@@ -123,7 +129,8 @@ class Predictor(OutcomeModel[TrainingSet]):
         line = state["neighbor_line"] and NeighborLine(
             state["neighbor_line"]["intercept"], state["neighbor_line"]["slope"]
         )
-        return cls(groups, outcome, state["subsample_fraction"], line, knn_share=state["knn_share"], **parts)
+        parts |= {"knn_share": state["knn_share"], "design_effect": state.get("design_effect", 1.0)}
+        return cls(groups, outcome, state["subsample_fraction"], line, **parts)
 
     @property
     def sizes(self) -> list[int]:
@@ -168,7 +175,8 @@ class Predictor(OutcomeModel[TrainingSet]):
         spreads, fraction = (group.spread.at(batch.features) for group in self.groups), self.subsample_fraction
         mean, std = map(np.column_stack, zip(*spreads, strict=True))
         predicted, variance = self._group_predictions(batch)
-        return Forecast(predicted, mean, std, np.sqrt(variance + std**2 * fraction / (1 - fraction)))
+        variance = self.design_effect * (variance + std**2 * fraction / (1 - fraction))
+        return Forecast(predicted, mean, std, np.sqrt(variance))
 
     def _has_vanished(self, coef: Any, noise: float) -> bool:
         unit = noise or 1 if self.outcome.link is Link.IDENTITY else 1

@@ -10,11 +10,13 @@ import pandas as pd
 from rxspark.intake.ids.hashing import hash_ids
 from rxspark.intake.outcomes import Outcome
 from rxspark.method.arrays import Floats
+from rxspark.method.context.sites import NO_SITE
 from rxspark.method.links import Link
 from rxspark.method.models import Covariates
 from rxspark.method.policy.switch_rule import Forecast
 from rxspark.method.pooled.pooled_model import KNN_SHARES, PooledModel, knn_share
-from rxspark.procedure.backend.batches import matrix
+from rxspark.procedure.backend.batches import column_types, matrix
+from rxspark.procedure.data.follow_up import days
 from rxspark.procedure.data.references import REFERENCES
 from rxspark.procedure.predictors.base import TrainingSet
 from rxspark.procedure.predictors.per_arm import WeightedKnn
@@ -54,7 +56,7 @@ class Pooled(WeightedKnn):
         return super().from_state(state, outcome, shared=from_state(PooledModel, state["parts"]["shared"]))
 
     def offset(self, batch: Covariates) -> Floats:
-        return self.shared.predict(batch.features, batch.current)[0]
+        return self.shared.predict(batch)[0]
 
     def with_knn_share(self, agreement: Floats) -> "Pooled":
         return replace(self, knn_share=knn_share(agreement)) if len(self.knn_shares) > 1 else self
@@ -83,12 +85,16 @@ class Pooled(WeightedKnn):
 
     def _unbounded_forecast(self, batch: Covariates) -> Forecast:
         residual, share = super()._unbounded_forecast(batch), self.knn_share
-        scores, variance = self.shared.scores(batch.features, batch.current)
+        scores, variance = self.shared.scores(batch)
         offset, variance = self.shared.in_outcome_units(scores, variance)
         std, error = (np.sqrt(variance + (share * spread) ** 2) for spread in (residual.std, residual.error))
-        return Forecast(offset + share * residual.predicted, offset + share * residual.mean, std, error, scores)
+        predicted, mean = offset + share * residual.predicted, offset + share * residual.mean
+        shared_error = self.shared.link.slope(offset) * self.shared.prognosis_error(batch)[:, None]
+        return Forecast(predicted, mean, std, error, scores, shared_error)
 
 
 def _with_residuals(shared: PooledModel, batch: pd.DataFrame) -> pd.DataFrame:
-    known = (batch[name].to_numpy() for name in ("group", "current", "outcome"))
-    return batch.assign(outcome=shared.residuals(matrix(batch["features"]), hash_ids(batch["patient_id"]), *known))
+    context = {"site": batch["site"].fillna(NO_SITE).to_numpy(), "day": days(batch)} if shared.context else {}
+    covariates = Covariates(matrix(batch["features"]), batch["current"].to_numpy(), **context)
+    known = hash_ids(batch["patient_id"]), batch["group"].to_numpy(), batch["outcome"].to_numpy()
+    return batch.assign(outcome=shared.residuals(covariates, *known))[list(column_types(REFERENCES))]

@@ -11,6 +11,7 @@ from rxspark.errors import StorageError
 from rxspark.intake.cleaning.cleaner import OUTLIER_FEATURE
 from rxspark.method.arrays import Flags, Floats, Ints
 from rxspark.method.labels import treatment_positions
+from rxspark.method.models import Covariates
 from rxspark.method.policy.reasons import Reason
 from rxspark.method.policy.switch_rule import NO_MODEL, NOTHING, Decision, Forecast, Policy, Situation
 from rxspark.procedure.backend.batches import matrix, stacked
@@ -30,7 +31,7 @@ PER_TREATMENT = (
 ENCODED = """
     visit_id string, patient_id string, visit_date date, current_treatment string, current_outcome double,
     rules array<int>, doubt string, features array<double>, imputed array<int>, new_levels array<int>,
-    draw double"""
+    draw double, site string"""
 DECISIONS = f"""{ENCODED},
     recommended_treatment string, switched boolean, reason string, predicted_outcome double, needs_review boolean,
     expected_outcome double, threshold double, activated boolean, current_has_model boolean, review_reason string,
@@ -60,8 +61,17 @@ def configured_policy(config: Config, model: FittedModel) -> Policy:
 
 def eligibility_of(model: FittedModel, config: Config, visits: pd.DataFrame, features: Floats) -> Eligibility:
     outlier = np.array([str(doubt).startswith(OUTLIER_FEATURE) for doubt in visits["doubt"].tolist()], bool)
-    known = model.treatments, model.support, model.moves
-    return eligibility(config.policy, *known, features, stacked(visits["rules"]), visits["current_treatment"], outlier)
+    known, patients = (
+        (model.treatments, model.support, model.moves),
+        (stacked(visits["rules"]), visits["current_treatment"]),
+    )
+    return eligibility(config.policy, *known, features, *patients, outlier, model.concerns)
+
+
+def covariates_of(model: FittedModel, visits: pd.DataFrame, neighbor_means: Floats | None = None) -> Covariates:
+    """From the columns of ENCODED."""
+    current = treatment_positions(visits["current_treatment"], model.treatments)
+    return Covariates(matrix(visits["features"]), current, neighbor_means, site=visits["site"].to_numpy(object))
 
 
 def decide(
@@ -98,9 +108,8 @@ def decide_visits(
     """From the columns of ENCODED to those of DECISIONS."""
     if np.isnan(neighbor_means).any():
         raise StorageError(REPLACED)
-    treatments, features = model.treatments, matrix(visits["features"])
-    current = treatment_positions(visits["current_treatment"], treatments)
-    forecast = model.forecast(features, current, neighbor_means)
+    batch = covariates_of(model, visits, neighbor_means)
+    treatments, features, current, forecast = model.treatments, batch.features, batch.current, model.forecast(batch)
     decision, eligible = decide(model, config, visits, forecast)
     choice, design = decision.choice, design_of(config.policy)
     # Where a treatment must start, the prediction for the current one is for starting it, and not for staying on it.
@@ -114,7 +123,7 @@ def decide_visits(
 
     why_review = review.reasons(visits, features, forecast, decision)
     arrays: list[np.ndarray] = [forecast.predicted, decision.probabilities, forecast.mean, forecast.std]
-    arrays += [forecast.error, decision.gain, decision.required_gain, eligible.status.astype(np.int32)]
+    arrays += [forecast.standard_error, decision.gain, decision.required_gain, eligible.status.astype(np.int32)]
     return visits.assign(
         current_treatment=name_of(current),
         recommended_treatment=name_of(choice),

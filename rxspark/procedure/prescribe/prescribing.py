@@ -35,7 +35,7 @@ from rxspark.runtime.journal import Journal
 # A smaller share of switches without evidence is counted, but gets no warning.
 UNBACKED_SHARE = 0.05
 
-_CARRIED = ["visit_id", "patient_id", "visit_date", "current_treatment", "current_outcome", "rules", "doubt"]
+_CARRIED = ["visit_id", "patient_id", "visit_date", "current_treatment", "current_outcome", "rules", "doubt", "site"]
 _TALLIED = [
     "reason",
     "recommended_treatment",

@@ -113,6 +113,6 @@ def test_a_trial_is_even_and_one_heavy_visit_is_not():
 def test_thin_evidence_gets_a_note_in_place_of_a_number(patients, weight, clipped, note):
     ones = np.ones(patients)
     estimate = PolicyGain(1)(
-        AipwScores(np.arange(patients), *[ones] * 5, weight * ones, clipped * ones / 10, ones / 10)
+        AipwScores(*[np.arange(patients)] * 2, *[ones] * 5, weight * ones, clipped * ones / 10, ones / 10)
     )
     assert note in estimate.note and np.isnan(estimate.gain)

@@ -20,7 +20,8 @@ def test_no_patient_is_on_both_sides_of_a_split(seed):
 
 def test_small_counts_are_hidden_and_cannot_be_worked_out():
     shown = suppressed(np.array([[50, 10, 11, 30], [50, 0, 3, 30], [50, 20, 11, 30]]))
-    assert np.isnan(shown).tolist() == [[0, 1, 1, 0], [0, 1, 1, 0], [0, 0, 0, 0]]
+    assert np.isnan(shown).tolist() == [[0, 1, 1, 0], [0, 0, 1, 1], [0, 0, 0, 0]]
+    assert suppressed(np.array([[0, 1629]])).tolist() == [[0, 1629]], "zero is nobody"
 
 
 def test_subgroups_are_quartiles_or_common_levels():

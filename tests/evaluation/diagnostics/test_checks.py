@@ -173,5 +173,5 @@ def test_a_control_s_limit_allows_for_the_other_controls_and_for_learning():
 def test_a_control_that_can_show_nothing_does_not_pass():
     constant = control(np.full(N, 0.1), PROPENSITY)
     one_sided = control(np.where(CONFOUNDED, NOISE, np.nan), PROPENSITY, [0, 1])
-    assert (constant.result, constant.message) == ("skipped", '"falls" never varies.')
+    assert constant.result == "skipped" and '"falls" never varies. Correct it' in constant.message
     assert one_sided.result == "skipped" and "is known for too few of the patients" in one_sided.message

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
+from rxspark.method.context.sites import Sites
 from rxspark.method.moves.arm_means import ArmMeans
 from rxspark.method.pooled.wls_data import WlsData
 
@@ -11,7 +12,7 @@ N = 20_000
 def fitted(group, outcome, mu_hat, propensity, patients=None):
     patients = np.arange(len(group)) if patients is None else patients
     visits = WlsData.from_visits(np.zeros((len(group), 1)), patients, group, outcome, np.eye(2))
-    return ArmMeans.fit(visits, mu_hat, propensity, outcome)
+    return ArmMeans.fit(visits, mu_hat, propensity, Sites.from_visits((), patients, group))
 
 
 @pytest.mark.parametrize("right", ["outcome model", "propensity"])

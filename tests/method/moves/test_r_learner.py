@@ -1,9 +1,13 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.special import expit
 
 from rxspark.method.links import Link
-from rxspark.method.moves.r_learner import fit_move_effects, fitted_propensity
+from rxspark.method.models import Covariates
+from rxspark.method.moves.propensity import PropensityData, fitted_propensity
+from rxspark.method.moves.r_learner import fit_move_effects
 from rxspark.method.pooled.learning import fit_pooled
 from rxspark.method.pooled.wls_data import WlsData
 
@@ -19,11 +23,15 @@ def visits_with(group, outcome, current=None, classes=None):
     return WlsData.from_visits(X, np.arange(N), group * 1, outcome, classes, current)
 
 
+def move_effects(visits, cross_fit):
+    shared = cross_fit.shared
+    propensity = fitted_propensity(PropensityData(visits, cross_fit.scores.mean(axis=1), shared.interactions.terms))
+    return fit_move_effects(replace(visits, residuals=cross_fit.outcome), cross_fit.scores, shared.link, propensity)
+
+
 def effects(visits, current, link=Link.IDENTITY):
     cross_fit = fit_pooled(visits, link, robust=link is Link.IDENTITY)
-    return fit_move_effects(visits, cross_fit, fitted_propensity(visits, cross_fit)).at(
-        cross_fit.shared.scores(X, current)[0], current
-    )
+    return move_effects(visits, cross_fit).at(cross_fit.shared.scores(Covariates(X, current))[0], current)
 
 
 def test_in_a_trial_it_is_the_difference_of_means_with_its_standard_error():
@@ -70,7 +78,5 @@ def test_an_error_in_the_prognosis_does_not_pass_for_an_effect():
     visits = visits_with(treatment, 2 * np.abs(X[:, 0]) + NOISE)
     cross_fit = fit_pooled(WlsData.from_visits(X[:, 1:], visits.patients, visits.group, visits.residuals, np.eye(2)))
     assert np.diff(cross_fit.scores).mean() > 0.6
-    change, error = fit_move_effects(visits, cross_fit, fitted_propensity(visits, cross_fit)).at(
-        cross_fit.scores, np.zeros(N, int)
-    )
+    change, error = move_effects(visits, cross_fit).at(cross_fit.scores, np.zeros(N, int))
     assert abs(np.median(change[:, 1])) < 2 * np.median(error[:, 1]) < 0.15

@@ -7,6 +7,7 @@ from pydantic import TypeAdapter
 from scipy.special import expit
 
 from rxspark.method.links import Link
+from rxspark.method.models import Covariates
 from rxspark.method.pooled.learning import fit_pooled
 from rxspark.method.pooled.pooled_model import PooledModel
 from rxspark.method.pooled.wls_data import WlsData
@@ -23,7 +24,7 @@ def fit(outcome, link=Link.IDENTITY, group=GROUP, current=None, features=X):
 
 
 def effect(model):
-    return np.diff(model.predict(X, GROUP)[0])[:, 0]
+    return np.diff(model.predict(Covariates(X, GROUP))[0])[:, 0]
 
 
 def test_a_linear_effect_is_recovered_without_trees_and_despite_outliers():
@@ -32,7 +33,7 @@ def test_a_linear_effect_is_recovered_without_trees_and_despite_outliers():
     model = fit(outcome)
     assert not model.prognosis_trees and not model.effect_trees
     assert np.abs(effect(model) - 0.3 - 0.5 * X[:, 1]).mean() < 0.08
-    assert np.abs(model.residuals(X, PATIENTS, GROUP, GROUP, outcome)).max() < 5
+    assert np.abs(model.residuals(Covariates(X, GROUP), PATIENTS, GROUP, outcome)).max() < 5
 
 
 @pytest.mark.lengthy
@@ -46,7 +47,7 @@ def test_trees_are_added_where_they_help_and_are_stored_as_data():
     model = fit(np.sin(6 * X).sum(axis=1) + NOISE)
     assert model.prognosis_trees
     reloaded = TypeAdapter(PooledModel).validate_python(json.loads(json.dumps(asdict(model))))
-    np.testing.assert_array_equal(reloaded.predict(X, GROUP), model.predict(X, GROUP))
+    np.testing.assert_array_equal(reloaded.predict(Covariates(X, GROUP)), model.predict(Covariates(X, GROUP)))
 
 
 def test_an_effect_in_one_subgroup_is_found():
@@ -72,7 +73,7 @@ def test_an_effect_that_follows_a_curved_prognosis_is_found_from_a_small_group()
     model = fit(outcome, group=group)
     assert model.curves and np.sqrt(np.mean((effect(model) - under + without) ** 2)) < 0.2
     reloaded = TypeAdapter(PooledModel).validate_python(json.loads(json.dumps(asdict(model))))
-    np.testing.assert_array_equal(reloaded.predict(X, GROUP), model.predict(X, GROUP))
+    np.testing.assert_array_equal(reloaded.predict(Covariates(X, GROUP)), model.predict(Covariates(X, GROUP)))
 
 
 @pytest.mark.lengthy
@@ -89,14 +90,14 @@ def test_risks_and_rates_are_recovered_and_stay_possible(link):
     truth = expit(scores) if link is Link.LOGIT else np.exp(scores)
     factual = truth[PATIENTS, GROUP]
     model = fit(1.0 * (rng.random(N) < factual if link is Link.LOGIT else rng.poisson(factual)), link)
-    predicted = model.predict(X, GROUP)[0]
+    predicted = model.predict(Covariates(X, GROUP))[0]
     assert np.corrcoef(np.diff(predicted)[:, 0], np.diff(truth)[:, 0])[0, 1] > 0.9
     assert predicted.mean() == pytest.approx(truth.mean(), rel=0.12)
-    far = model.predict(50 * X, GROUP)[0]
+    far = model.predict(Covariates(50 * X, GROUP))[0]
     assert far.min() >= 0 and far.max() <= (1 if link is Link.LOGIT else 100)
 
 
 def test_the_standard_error_of_an_effect_is_that_of_a_difference_of_means():
     group, features = np.arange(N) % 2, np.zeros((N, 1))
-    _, variance = fit(group + NOISE, group=group, features=features).predict(features[:1], group[:1])
+    _, variance = fit(group + NOISE, group=group, features=features).predict(Covariates(features[:1], group[:1]))
     assert np.sqrt(variance.sum()) == pytest.approx(0.5 * np.sqrt(4 / N), rel=0.25)

@@ -1,6 +1,7 @@
 import numpy as np
 
 from rxspark.method.folds import FOLDS
+from rxspark.method.models import Covariates
 from rxspark.method.pooled.interactions import Interactions
 from rxspark.method.pooled.pooled_model import PooledModel, agreement, knn_share
 from rxspark.method.pooled.terms import Factor
@@ -21,10 +22,12 @@ def test_the_parts_add_up_and_a_training_visit_takes_the_trees_of_its_fold():
     slopes = Interactions(((Factor(0),),), ((0.0,), (3.0,)), (((0.0,), (0.0,)),))
     model = PooledModel((2.0,), 10.0, steps(0), slopes, None, steps(1), ((0.0,), (1.0,)), offsets=(0.0, 100.0, 200.0))
     features, current = np.array([[1.0], [-1.0]]), np.array([0, 1])
-    mean, variance = model.predict(features, current)
+    mean, variance = model.predict(Covariates(features, current))
     np.testing.assert_allclose(mean, [[114, 119], [208, 207]])
     np.testing.assert_allclose(variance.sum(axis=1), np.var(range(FOLDS), ddof=1))
-    residuals = model.residuals(features, np.array([4, 1]), np.array([1, 1]), current, np.array([130.0, 200.0]))
+    residuals = model.residuals(
+        Covariates(features, current), np.array([4, 1]), np.array([1, 1]), np.array([130.0, 200.0])
+    )
     np.testing.assert_allclose(residuals, [130 - (112 + 4 + 3 + 4), 200 - (208 - 3 + 1)])
 
 

@@ -33,7 +33,7 @@ def test_each_column_has_its_kind_gaps_range_and_assumptions():
         ["30 cells with 999, read as missing", "1 cell far beyond the rest, read as missing"],
     )
     assert columns["age"][3] == ["1 cell with a code such as UNK, read as missing", "1 cell with a bound such as <5"]
-    assert columns["site"] == ("categorical", 1 / 3, "2 levels", [])
+    assert columns["site"] == ("categorical", 1 / 3, "2 levels", ["looks like a site: see columns.site"])
     assert [columns[name][0] for name in ("before", "after", "potassium")] == [
         "current outcome",
         "future outcome",

@@ -101,7 +101,8 @@ def test_a_close_call_is_said_to_be_one():
 
 def test_a_rare_harm_that_overturns_it_and_a_lack_of_choice_are_told(fitted, data):
     harmed = data.assign(after=data["after"] + 60 * ((data["treatment"] == "new") & (data["id"] % 25 == 0)))
-    assert "But if extreme outcomes count in full, it gains -" in heard(rxspark.fit, harmed, first())[1]
+    result, said = heard(lambda: rxspark.fit(harmed, first()).prescribe(data))
+    assert 'very high ones under "new"' in said and set(result.prescriptions["recommended_treatment"]) == {"usual"}
     assert 'Only "usual" may be recommended' in heard(fitted.prescribe, data, first(never_recommend=["new"]))[1]
 
 

@@ -6,7 +6,7 @@ import pytest
 from worlds import configured, heard, run
 
 import rxspark
-from rxspark.procedure.fit import joint_fit
+from rxspark.procedure.fit import joint_sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")
 
@@ -66,12 +66,12 @@ def test_explain_counts_the_patients_who_made_the_move(helped):
     assert moves["all_visits"].to_dict() == on_ace["treatment"].value_counts().reindex(STEPS, fill_value=0).to_dict()
     assert moves["similar_visits"].sum() == moves["similar_visits"][["ace", "ace+ccb"]].sum() == 100
     assert f"past visits on ace, {moves['similar_visits']['ace+ccb']} moved to ace+ccb" in repr(explanation)
-    assert "with a standard error of" in repr(explanation)
+    assert "favours ace+ccb, by" in repr(explanation)
 
 
 @pytest.mark.lengthy
 def test_a_large_table_is_thinned_without_losing_its_movers(helped, monkeypatch):
-    monkeypatch.setattr(joint_fit, "MAX_VISITS", 2500)
+    monkeypatch.setattr(joint_sample, "MAX_VISITS", 2500)
     result = run(ladder(effect=5), COLUMNS, model={"predictor": "pooled"}, policy=CONFIDENT)[0]
     thinned, whole = (np.diagonal(own.model.parameters.effects.level_error, 1) for own in (result, helped))
     assert (thinned != whole).all() and (thinned < 1.3 * whole).all() and steps_taken(result).mean() > 0.6

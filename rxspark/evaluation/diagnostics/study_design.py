@@ -1,0 +1,30 @@
+"""What a fit would be concerned about, looked for in the evaluated visits: follow-up, sites and extreme outcomes."""
+
+from rxspark.evaluation.diagnostics.checks import FAILED, Check
+from rxspark.evaluation.policies.out_of_fold import OutOfFoldScores
+from rxspark.method.context.calendar import FALL
+from rxspark.method.moves.concerns import Concern, follow_up_concerns
+from rxspark.method.moves.extremes import gathered_extremes
+from rxspark.method.pooled.learning import excess_over_winsorized, has_point_mass
+from rxspark.method.winsorizing import winsorize
+from rxspark.procedure.model.concern_warnings import concern_warnings
+
+
+def check_follow_up(oof: OutOfFoldScores) -> list[Check]:
+    """A failed check, or none: no data can show that all were followed for equally long."""
+    study, sample = oof.study, oof.sample
+    found = follow_up_concerns(sample.day, sample.outcome, sample.treatment, study.outcome.link)
+    messages = concern_warnings(found, study.treatments, study.config)
+    return [Check("follow_up", FAILED, message, found[0].amount, FALL) for message in messages]
+
+
+def remarks(oof: OutOfFoldScores) -> list[str]:
+    """These belong beside the verdict, but do not change it."""
+    study, known = oof.study, oof.sample.has_outcome
+    sample, residuals = oof.sample[known], oof.outcome.residual[known]
+    excess = sample.outcome - winsorize(sample.outcome, study.outcome.winsor_limits)
+    if study.outcome.is_robust and not has_point_mass(sample.outcome):
+        excess = excess_over_winsorized(residuals, sample.treatment)
+    concerns = gathered_extremes(excess, sample.treatment, sample.patient, study.sign)
+    concerns += [Concern("whole_sites")] * (sample.sites.choose_treatment and not sample.propensities.size)
+    return list(concern_warnings(concerns, study.treatments, study.config))

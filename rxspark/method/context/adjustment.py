@@ -1,0 +1,92 @@
+"""The part of an outcome that is due to a visit's date and site."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from rxspark.method.arrays import Flags, Floats, Ints
+from rxspark.method.context.calendar import Calendar
+from rxspark.method.context.sites import Sites
+from rxspark.method.labels import positions
+
+# Treatments seem better or worse for their context if it shifts them by this share of the noise, and this many errors.
+MIN_BIAS, BIAS_ERRORS = 0.025, 3
+
+
+@dataclass(frozen=True)
+class Context:
+    """The training visits' days, which may be NaN, and their sites."""
+
+    day: Floats
+    calendar: Calendar
+    sites: Sites
+
+    @classmethod
+    def from_visits(cls, patients: Ints, treatment: Ints, day: Floats | None = None, site: Any = ()) -> "Context":
+        day = np.full(len(patients), np.nan) if day is None else day
+        return cls(day, Calendar.from_days(day), Sites.from_visits(site, patients, treatment))
+
+    def __getitem__(self, rows: Flags) -> "Context":
+        return replace(self, day=self.day[rows], sites=self.sites[rows])
+
+    def __bool__(self) -> bool:
+        return bool(self.calendar.knots) or self.sites.exist
+
+    def columns(self, group: Ints, groups: int) -> Floats:
+        """For a regression: the spline, and then the sites' shares of the treatments."""
+        return np.hstack([self.calendar.basis(self.day), self.sites.shares(group, groups)[self.sites.site]])
+
+    def effects(
+        self, group: Ints, groups: int, coef: Floats, residuals: Floats, weights: Floats
+    ) -> tuple["ContextEffects", Floats, Floats]:
+        """From a regression on the `columns`. With each visit's trend, and her site's effect without her own part."""
+        sites, width = self.sites, len(self.calendar.knots)
+        effects = ContextEffects(self.calendar, tuple(coef[:width].tolist()))
+        trend = self.calendar.basis(self.day) @ coef[:width]
+        if not sites.exist:
+            return effects, trend, 0 * trend
+        by_shares = sites.shares(group, groups) @ coef[width:]
+        intercepts, from_others = sites.random_intercepts(residuals, weights)
+        known = sites.names, tuple((by_shares + intercepts).tolist()), tuple(sites.patient_counts.tolist())
+        return ContextEffects(self.calendar, effects.trend, *known), trend, by_shares[sites.site] + from_others
+
+    def confounders(
+        self, residuals: Floats, stratum: Ints, group: Ints, design_effect: float
+    ) -> list[Literal["trend", "sites"]]:
+        """Which of "trend" and "sites" bias a model that ignores them, by what they predict of its `residuals`."""
+        predicted = {"sites": self.sites.others_mean(residuals)} if self.sites.exist else {}
+        if self.calendar.knots:
+            basis = np.column_stack([self.calendar.basis(self.day), np.ones(len(group))])
+            predicted["trend"] = basis @ np.linalg.lstsq(basis, residuals, rcond=None)[0]
+        parts = pd.DataFrame(predicted)
+        bias = (parts - parts.groupby(stratum).transform("mean")).groupby(group).transform("mean").std()
+        by_chance = BIAS_ERRORS * np.sqrt(group.max() * design_effect / len(group))
+        return list(bias.index[bias > max(MIN_BIAS, by_chance) * residuals.std()])
+
+
+@dataclass(frozen=True)
+class ContextEffects:
+    """On the link's scale. `trend` has a coefficient for each column of the calendar's basis.
+
+    Each of the `sites` has its effect, and the number of `patients` that this rests on.
+    """
+
+    calendar: Calendar
+    trend: tuple[float, ...]
+    sites: tuple[str, ...] = ()
+    effects: tuple[float, ...] = ()
+    patients: tuple[int, ...] = ()
+
+    def shift(self, site: np.ndarray | None, day: Floats | None) -> Floats | float:
+        """Without `day` it is for the present, which is the end of training. An unknown site is an average one."""
+        trend = 0.0 if day is None else self.calendar.basis(day) @ np.array(self.trend)
+        if site is None or not self.sites:
+            return trend
+        return trend + np.append(self.effects, 0)[positions(site, self.sites)]
+
+    def without_sites_under(self, patients: int) -> "ContextEffects":
+        kept = np.array(self.patients) >= patients
+        sites, effects, sizes = (tuple(np.array(part)[kept].tolist()) for part in list(vars(self).values())[2:])
+        return replace(self, sites=sites, effects=effects, patients=sizes)

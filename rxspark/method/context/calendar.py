@@ -1,0 +1,80 @@
+"""Calendar time as a linear spline, and what it does to a comparison of treatments. The limits are our own."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rxspark.method.arrays import Flags, Floats, Ints
+
+MAX_KNOTS = 12
+# This share of the dates at either end may be wrong, and sets no limit.
+TAIL = 0.005
+# Two treatments were in use together if each has this many visits in the other's period, or this share of the rarer.
+MIN_CONCURRENT, CONCURRENT_SHARE = 10, 0.2
+# Follow-up seems to run out if the latest fifth of the visits have under this share of the earliest fifth's events.
+FALL, FALL_ERRORS = 0.4, 3
+# Treatments differ in their dates if the means of their `position` differ by this much, and by this many errors.
+MIN_SHIFT, SHIFT_ERRORS = 0.1, 3
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """The `knots` are quantiles of the days. There are none if the days are unknown, or all the same."""
+
+    knots: tuple[float, ...]
+
+    @classmethod
+    def from_days(cls, day: Floats) -> "Calendar":
+        if not len(known := day[~np.isnan(day)]):
+            return cls(())
+        shares = np.linspace(TAIL, 1 - TAIL, int(np.clip(round(len(known) ** 0.25), 2, MAX_KNOTS)))
+        knots = np.unique(np.quantile(known, shares, method="nearest"))
+        return cls(tuple(knots.tolist()) if len(knots) > 1 else ())
+
+    def basis(self, day: Floats) -> Floats:
+        """A column for each knot but the last, and one for having no date. All are 0 from the last knot on."""
+        if not self.knots:
+            return np.empty((len(day), 0))
+        hats = (np.nan_to_num(np.interp(day, self.knots, peak)) for peak in np.eye(len(self.knots))[:-1])
+        return np.column_stack([*hats, np.isnan(day)])
+
+    def position(self, day: Floats) -> Floats:
+        """About the share of the visits that came earlier. No date is taken for the middle."""
+        return np.nan_to_num(np.interp(day, self.knots, np.linspace(0, 1, len(self.knots))), nan=0.5)
+
+    def as_features(self, day: Floats) -> Floats:
+        """For a model that finds its own curves: the standardised position, and any indicator of having no date."""
+        if not self.knots:
+            return np.empty((len(day), 0))
+        return np.column_stack([(self.position(day) - 0.5) * np.sqrt(12), *[np.isnan(day)] * bool(np.isnan(day).any())])
+
+
+def never_concurrent(day: Floats, group: Ints, groups: int) -> Flags:
+    """Treatments × treatments: whether the row went out of use before the column came in."""
+    dates = [np.sort(day[(group == m) & ~np.isnan(day)]) for m in range(groups)]
+    sizes = np.array(list(map(len, dates)))
+    start, middle, end = np.transpose([np.quantile(own if len(own) else 0, [TAIL, 0.5, 1 - TAIL]) for own in dates])
+    within = np.array([np.searchsorted(own, end, "right") - np.searchsorted(own, start) for own in dates])
+    needed = np.minimum(MIN_CONCURRENT, CONCURRENT_SHARE * np.minimum.outer(sizes, sizes))
+    return np.asarray((np.minimum(within, within.T) < needed) & (middle[:, None] < middle))
+
+
+def unequal_follow_up(day: Floats, events: Floats, group: Ints) -> float | None:
+    """The latest visits' rate of events over the earliest's, if it looks as though events were counted up to one day
+    for all, and some treatments came later than others. It is pooled within treatments (Mantel-Haenszel), so that the
+    spread of a good drug is no fall."""
+    known = ~np.isnan(day + events)
+    day, events, group = day[known], events[known], group[known]
+    if not (calendar := Calendar.from_days(day)).knots:
+        return None
+    position, sizes = calendar.position(day), np.bincount(group).clip(1)
+    shifts = np.abs(np.bincount(group, position - position.mean()) / sizes)
+    if not (shifts > np.maximum(MIN_SHIFT / 2, SHIFT_ERRORS * position.std() / np.sqrt(sizes))).any():
+        return None
+    ends = position <= 0.2, position >= 0.8
+    before, after = (np.bincount(group, end) for end in ends)
+    early, late = (np.bincount(group, end * events) for end in ends)
+    share = after / (before + after).clip(1)
+    found, expected = late @ (1 - share), early @ share
+    by_chance = np.sqrt(np.bincount(group, (ends[0] | ends[1]) * events**2) @ (share * (1 - share)))
+    return float(found / expected) if found < min(FALL * expected, expected - FALL_ERRORS * by_chance) else None

@@ -1,0 +1,57 @@
+"""A fit's concerns in words."""
+
+from collections.abc import Iterator, Sequence
+
+from rxspark.config import Config
+from rxspark.errors import listed
+from rxspark.method.moves.concerns import Concern
+from rxspark.rules.designs import design_of, withholds
+
+ADJUST = "Set model.predictor: pooled, which adjusts for it."
+# What was found, for each treatment or pair, and then what follows from it.
+FINDINGS = {
+    "loss": '{points:.0f} percentage points more often after "{treatment}" than after "{versus}"',
+    "death": '{points:.2g} percentage points more often after "{treatment}" than after "{versus}"',
+    "era": '"{treatment}" went out of use before "{versus}" came in',
+    "extremes": 'very {side} ones under "{treatment}", which {move} its mean by {size:.2g}',
+}
+MESSAGES = {
+    "loss": "Among similar patients, outcomes are lost {found}. Those who left may have fared worse, and no weighting "
+    "can tell. {action} Find their outcomes, or count leaving as a bad outcome. If these visits are only too recent, "
+    "say so with columns.visit_date or columns.no_outcome_reason.",
+    "death": "Among similar patients, death comes before the outcome {found}. The model learns from survivors alone. "
+    "{action} Consider an outcome that counts death.",
+    "era": "Treatments that never overlap in time cannot be compared, since all else may have changed with them: "
+    "{found}. {action}",
+    "extremes": "Extreme outcomes gather under one treatment, so they are more likely real than errors: {found}. "
+    "They count in full. Look for a rare harm or benefit among these patients.",
+    "trend": "Outcomes change over calendar time, and so does prescribing. The paper's predictor takes that trend for "
+    f"an effect of the treatments. {ADJUST}",
+    "sites": "Sites differ in their outcomes and in what they prescribe. The paper's predictor takes that for an "
+    f"effect of the treatments. {ADJUST}",
+    "whole_sites": "Each site gives one treatment to nearly all its patients, so sites are compared with each other. "
+    "Unless they were randomised, whatever else differs between them passes for an effect. If they were, say so "
+    "in evaluation.propensities.",
+    "follow_up": "Follow-up looks unequal: the latest visits have {points:.0f}% as many events as the earliest, and "
+    "some treatments came later than others. If events were counted until one day for all, later patients had less "
+    "time to have one. Count them over the same time after each visit, and leave the outcome blank where that has not "
+    "passed. If the risk really fell that far, use only the recent years.",
+}
+
+
+def concern_warnings(concerns: Sequence[Concern], treatments: Sequence[str], config: Config) -> Iterator[str]:
+    """One for each kind."""
+
+    def found(concern: Concern) -> str:
+        names = {key: treatments[m] for key in ("treatment", "versus") if (m := getattr(concern, key)) is not None}
+        side, move = ("high", "raise") if concern.amount > 0 else ("low", "lower")
+        figures = {"points": 100 * concern.amount, "size": abs(concern.amount), "side": side, "move": move}
+        return FINDINGS.get(concern.kind, "").format(**names, **figures)
+
+    action = "Set policy.switch: confident or policy.support to withhold the advice that rests on this."
+    if withholds(config.policy):
+        can_stay = design_of(config.policy).can_stay
+        action = "So that switch is withheld." if can_stay else "So the first of these is withheld."
+    for kind, message in MESSAGES.items():
+        if own := sorted((each for each in concerns if each.kind == kind), key=lambda each: -abs(each.amount)):
+            yield message.format(found=listed(map(found, own), 3), action=action, points=100 * own[0].amount)

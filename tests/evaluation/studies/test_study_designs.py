@@ -1,0 +1,78 @@
+"""What `evaluate` makes of trends, sites and harms, and whether it judges the policy that ships."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import study_designs as designs
+from study_designs import guarded
+from worlds import failed, row
+
+import rxspark
+from rxspark.evaluation.diagnostics.checks import Check
+from rxspark.evaluation.diagnostics.sensitivity import e_value
+from rxspark.evaluation.results.measures import Measure
+from rxspark.report.words import Words
+
+pytestmark = pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")
+
+
+def covers(evaluation, gain):
+    return abs(evaluation.findings.estimate.gain - gain) < 3 * evaluation.findings.estimate.error < gain
+
+
+@pytest.fixture(scope="module")
+def by_site():
+    data = designs.practices(effect=-1, sites=30)
+    config = guarded({"site": "code"}, evaluation={"subgroups": ["asthma"]})
+    return data, rxspark.evaluate(data, config)
+
+
+@pytest.mark.lengthy
+def test_a_trend_earns_no_credit():
+    data = designs.trend(effect=-1)
+    assert covers(rxspark.evaluate(data, guarded({"visit_date": "day"})), 1 - data["is_new"].mean())
+
+
+@pytest.mark.lengthy
+def test_sites_earn_no_credit_and_the_gain_is_given_for_each_and_for_new_ones(by_site):
+    data, evaluation = by_site
+    assert evaluation.verdict == "better" and covers(evaluation, 1 - data["is_new"].mean())
+    assert len(evaluation.tables["site_gains"]) == 30 and "sites" in evaluation.plots
+    assert (
+        row(evaluation, "measures", "gain_at_new_sites")["low"] > 0 and "With whole sites held out" in evaluation.html
+    )
+    contrasts = evaluation.tables["subgroup_contrasts"]
+    assert len(contrasts) == 2 and (contrasts["gain_low"] < 1).all() and (contrasts["gain_high"] > 1).all()
+
+
+@pytest.mark.lengthy
+def test_a_few_sites_are_held_out_in_splits_of_their_own():
+    evaluation = rxspark.evaluate(designs.practices(effect=-1, n=800, sites=5), guarded({"site": "code"}))
+    at_new_sites = row(evaluation, "measures", "gain_at_new_sites")
+    assert at_new_sites["low"] < evaluation.findings.estimate.gain < at_new_sites["high"]
+    assert "The sites are few" in evaluation.html
+
+
+@pytest.mark.lengthy
+def test_what_could_not_be_checked_or_does_not_ship_is_said(by_site):
+    findings, config = by_site[1].findings, by_site[1].provenance.config
+    no_number = Check.from_limit("balance", np.nan, 0.1, None, "", "")
+    unrun = Check("negative_control", "skipped", "", subject="falls")
+    assert {replace(findings, checks=[check]).verdict for check in (no_number, unrun)} == {"cannot_be_judged"}
+    assert not Words(findings, config).remarks
+    differing = replace(findings, measures={"policy_agreement": Measure(0.6)})
+    assert "differ from the policy fitted to all at 40% of the visits" in Words(differing, config).remarks[0]
+
+
+@pytest.mark.lengthy
+def test_unequal_follow_up_cannot_be_judged_and_a_rare_harm_is_reported():
+    assert "follow_up" in failed(rxspark.evaluate(designs.ever_happened(n=800), guarded({"visit_date": "day"})))
+    harmed = rxspark.evaluate(designs.rare_harm(n=800), guarded())
+    assert harmed.findings.measures["visits_changed"].value == 0 and 'very high ones under "new"' in repr(harmed)
+
+
+def test_the_e_value_has_the_bias_factor_of_the_risk_ratio():
+    strength = e_value(0.1, 0.3)
+    assert strength**2 / (2 * strength - 1) == pytest.approx(3) and e_value(0.3, 0.1) == strength
+    assert e_value(0.2, 0.2) == 1

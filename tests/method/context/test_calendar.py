@@ -1,0 +1,38 @@
+import numpy as np
+import pytest
+
+from rxspark.method.context.calendar import Calendar, never_concurrent, unequal_follow_up
+
+RNG = np.random.default_rng(0)
+DAY, CHANCE, LUCK = RNG.uniform(0, 2000, 3000), *RNG.random((2, 3000))
+
+
+def test_the_spline_holds_a_line_and_is_zero_from_the_end_of_training_on():
+    calendar = Calendar.from_days(DAY)
+    coef = np.append(np.subtract(calendar.knots[:-1], calendar.knots[-1]), 0)
+    assert calendar.basis(np.array([500.0, 1e6])) @ coef == pytest.approx([500 - calendar.knots[-1], 0])
+
+
+def test_a_wrong_year_and_a_missing_date_do_not_stretch_it():
+    calendar = Calendar.from_days(np.append(DAY, [-40_000, 40_000, np.nan]))
+    assert 0 < calendar.knots[0] < calendar.knots[-1] < 2000
+    assert calendar.basis(np.array([np.nan]))[0].tolist() == [0] * (len(calendar.knots) - 1) + [1]
+
+
+@pytest.mark.parametrize("day", [np.nan, 7.0])
+def test_one_date_or_none_makes_no_columns(day):
+    assert Calendar.from_days(np.full(50, day)).basis(DAY).shape == (3000, 0)
+
+
+def test_only_treatments_of_different_eras_are_apart_whatever_a_stray_date_says():
+    group = np.where(CHANCE < 0.3, 2, DAY > 1000)
+    group[np.argmin(DAY)] = 1
+    assert np.argwhere(never_concurrent(DAY, group, 3)).tolist() == [[0, 1]]
+    assert not never_concurrent(DAY, (CHANCE < 0.5) & (DAY > 1500), 2).any(), "a late launch has concurrent controls"
+
+
+def test_unequal_follow_up_takes_both_a_collapse_of_events_and_a_late_treatment():
+    late, running_out = (CHANCE < DAY / 2000) * 1, (LUCK < 0.4 * (1 - DAY / 2100)) * 1.0
+    assert unequal_follow_up(DAY, running_out, late) == pytest.approx(0.16, abs=0.06)
+    assert unequal_follow_up(DAY, running_out, (CHANCE < 0.5) * 1) is None
+    assert unequal_follow_up(DAY, (LUCK < 0.4 - DAY / 20_000) * 1.0, late) is None
