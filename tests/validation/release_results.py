@@ -27,13 +27,16 @@ STUDIES = {
     "paper count": ("count", "rlad_knn", {"must_start": True}, True, True),
     "paper massed": ("massed", "rlad_knn", {"mode": "deterministic"}, False, False),
     "pooled measurement": ("measurement", "pooled", GUARDS, True, False),
-    "pooled event": ("event", "pooled", {"costs": {"B": 0.01}}, True, False),
+    "pooled event": ("event", "pooled", {"costs": {"B": 0.01}, "xi": 20}, True, False),
     "pooled count": ("count", "pooled", GUARDS, False, False),
 }
 
 
 def simulated(outcome, seed, n=1800):
-    """With confounding, a ripple for the trees to find, repeated visits, losses, deaths and a negative control."""
+    """With confounding, a ripple for the trees to find, repeated visits, losses, deaths and a negative control.
+
+    There are no dates, since the release did not adjust for them.
+    """
     rng, names = np.random.default_rng(seed), np.array(["A", "B", "A+B"])
     age, (marker, now, ripple) = rng.integers(30, 90, n), rng.normal(size=(3, n)).round(2)
     current = rng.integers(0, 3, n)
@@ -41,7 +44,6 @@ def simulated(outcome, seed, n=1800):
     score = now + 1.5 * np.sin(4 * ripple) + np.choose(given, [-1.5 * marker, 1.5 * marker, 0.5])
     reason = np.select([rng.random(n) < 0.03, rng.random(n) < expit(now - 2.5)], ["died", "lost"], "")
     columns = {"visit_id": [f"{seed}/{i}" for i in range(n)], "patient_id": [f"{seed}/{i // 2}" for i in range(n)]}
-    columns |= {"date": pd.Timestamp(2015 + 4 * seed, 1, 1) + pd.to_timedelta(rng.integers(0, 900, n), "D")}
     columns |= {"age": np.where(rng.random(n) < 0.05, np.nan, age), "marker": marker, "ripple": ripple, "now": now}
     columns |= {"sex": rng.choice(["f", "m"], n), "current": names[current], "treatment": names[given]}
     columns |= {"later": np.where(reason == "", OUTCOMES[outcome](rng, score), np.nan), "no_outcome_reason": reason}
@@ -49,7 +51,7 @@ def simulated(outcome, seed, n=1800):
 
 
 def results(outcome, predictor, policy, has_current, has_baselines):
-    columns = {"visit_id": "visit_id", "patient_id": "patient_id", "visit_date": "date", "future_outcome": "later"}
+    columns = {"visit_id": "visit_id", "patient_id": "patient_id", "future_outcome": "later"}
     columns |= {"current_outcome": "now", "features": ["age", "marker", "ripple", "sex"]}
     config = {
         "columns": columns | ({"current_treatment": "current"} if has_current else {}),

@@ -9,7 +9,7 @@ import pytest
 from cohorts import GUARDED, demanding
 from engines import LOCAL
 from processes import ROOT, start, succeed
-from validation.release_results import STUDIES, results
+from validation.release_results import GUARDS, STUDIES, results
 
 import rxspark
 
@@ -21,7 +21,10 @@ REWORDED = {
     "her prognosis": "the prognosis",
     "that she does": "that the patient does",
 }
-NEW_WARNINGS = ("Many training visits kept their current treatment",)
+NEW_WARNINGS = ("Many training visits kept their current treatment", "The future outcome")
+# docs/upgrading.md has these corrections. The tests of a gain allow for losses, and the splits' for the fit to all.
+CORRECTED_MEASURES = ("strongest_feature", "e_value")
+UNTOUCHED_BY_GUARDS = ("weights", "predictions", "warnings", "contrasts", "overlap", "losses", "calibration")
 
 
 @pytest.fixture(scope="module")
@@ -41,8 +44,20 @@ def reworded(text):
     return text
 
 
+def uncorrected(answers, is_guarded):
+    answers["warnings"] = [warning for warning in answers["warnings"] if not warning.startswith(NEW_WARNINGS)]
+    answers["explanations"] = [list(map(reworded, steps)) for steps in answers["explanations"]]
+    corrected = ["standard_error", *["required_gain", "probability"] * is_guarded]
+    answers["predictions"] = answers["predictions"].drop(columns=corrected)
+    for judged in ("procedure", "model"):
+        measures, moves = answers[f"measures of the {judged}"], answers[f"transitions of the {judged}"]
+        kept = ~measures["name"].str.startswith(CORRECTED_MEASURES)
+        answers[f"measures of the {judged}"] = measures[kept].reset_index(drop=True)
+        answers[f"transitions of the {judged}"] = moves.drop(columns="visits")
+    return {name: answer for name, answer in answers.items() if not is_guarded or name.startswith(UNTOUCHED_BY_GUARDS)}
+
+
 def assert_equal_answers(now, then):
-    assert list(now) == list(then)
     for name, answer in then.items():
         if isinstance(answer, pd.DataFrame):
             ours, theirs = (own.drop(columns=["run_id", "model_id"], errors="ignore") for own in (now[name], answer))
@@ -56,9 +71,7 @@ def test_predictions_and_evaluation_tables_are_those_of_the_release(release, stu
     script, file = Path(__file__).with_name("release_results.py"), tmp_path / "then.pickle"
     succeed(sys.executable, script, file, study, PYTHONPATH=release, OMP_NUM_THREADS="1", cwd=tmp_path)
     now, then = results(*STUDIES[study]), pickle.loads(file.read_bytes())[study]
-    then["explanations"] = [list(map(reworded, steps)) for steps in then["explanations"]]
-    now["warnings"] = [warning for warning in now["warnings"] if not warning.startswith(NEW_WARNINGS)]
-    assert_equal_answers(now, then)
+    assert_equal_answers(*(uncorrected(answers, STUDIES[study][2] is GUARDS) for answers in (now, then)))
 
 
 @pytest.mark.starts_spark
@@ -72,4 +85,4 @@ rxspark.load(None, "out").prescribe(pandas.read_parquet("visits.parquet")).predi
 """
     succeed(sys.executable, "-c", program, PYTHONPATH=release, cwd=tmp_path)
     now, then = model.prescribe(demanding()).predictions, pd.read_parquet(tmp_path / "then.parquet")
-    assert_equal_answers({"predictions": now}, {"predictions": then})
+    assert_equal_answers(*({"predictions": rows.drop(columns="standard_error")} for rows in (now, then)))

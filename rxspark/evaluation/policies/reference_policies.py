@@ -19,6 +19,7 @@ from rxspark.evaluation.nuisance.outcome_model import OutcomeData, fit_within_si
 from rxspark.evaluation.policies.candidate_splits import best_questions
 from rxspark.evaluation.policies.fold_fit import Advice, FoldFit, policy_shift
 from rxspark.method.arrays import Flags, Floats, Ints
+from rxspark.method.moves.extremes import gathered_extremes
 from rxspark.method.policy.policy_tree import Node, fit_policy_tree
 from rxspark.method.policy.switch_rule import NOTHING
 from rxspark.rules.classes import costs_of
@@ -101,7 +102,9 @@ class ReferencePolicies:
         costs, fitted = costs_of(settings, study.treatments), at_treatment(mu_hat, sample.treatment)
         residual = (loss - fitted)[known := ~np.isnan(loss)]
         if study.outcome.is_robust:
-            loss[known] = fitted[known] + winsorize_residuals(residual, sample.treatment[known])
+            winsorized = winsorize_residuals(residual, sample.treatment[known])
+            if not gathered_extremes(residual - winsorized, sample.treatment[known], sample.patient[known], 1):
+                loss[known] = fitted[known] + winsorized
         endpoint = replace(self.endpoint, observed=loss, mu_hat=mu_hat)[training]
         max_weight, part = max(10.0, np.sqrt(training.sum()) / 4), sample[training]
         gains, penalties = [], []

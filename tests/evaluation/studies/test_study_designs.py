@@ -70,6 +70,7 @@ def test_unequal_follow_up_cannot_be_judged_and_a_rare_harm_is_reported():
     assert "follow_up" in failed(rxspark.evaluate(designs.ever_happened(n=800), guarded({"visit_date": "day"})))
     harmed = rxspark.evaluate(designs.rare_harm(n=800), guarded())
     assert harmed.findings.measures["visits_changed"].value == 0 and 'very high ones under "new"' in repr(harmed)
+    assert harmed.findings.measures["best_single_agreement"].subject == "usual"
 
 
 def test_the_e_value_has_the_bias_factor_of_the_risk_ratio():
