@@ -48,6 +48,7 @@ WORLDS = {
     "four visits a patient": World(visits_each=4),
     "trend": World(trend="smooth"),
     "sudden change": World(trend="step"),
+    "seasons": World(trend="seasons"),
     "6 sites": World(sites=6),
     "150 sites": World(sites=150),
     "600 sites": World(sites=600),
@@ -73,10 +74,9 @@ def simulated(world, rng, n, is_real, site_traits):
     x, frailty = rng.normal(size=(n, 3))[patient], rng.normal(0, 0.4, n)[patient] * (world.visits_each > 1)
     time, site = rng.random(n), rng.integers(0, max(world.sites, 1), n)[patient]
     quality, suits = site_traits[:, site] * bool(world.sites)
-    era = (time > 0.6) - 0.4 if world.trend == "step" else (time - 0.5) * bool(world.trend)
-    propensity = 0.04 + 0.92 * expit(
-        0.5 * x[:, 0] + 4 * era * (1 - 0.4 * (world.trend == "step")) + 1.2 * quality - 0.3
-    )
+    shapes = {"": 0 * time, "step": 0.6 * (time > 0.6) - 0.24, "seasons": 0.4 * np.cos(12 * np.pi * time)}
+    era = shapes.get(world.trend, time - 0.5)
+    propensity = 0.04 + 0.92 * expit(0.5 * x[:, 0] + 4 * era + 1.2 * quality - 0.3)
     is_new = rng.random(n) < propensity
     if world.sites_choose:
         propensity, is_new = np.full(n, 0.5), site % 2 == 1

@@ -32,6 +32,13 @@ def trend(seed=1, effect=0.2, n=1500):
     return study(n, seed, effect, lambda rows: 5 * rows["time"] - 2.5, lambda rows: -5 * rows["time"])
 
 
+def seasons(seed=1, n=1500):
+    def winter(rows):
+        return np.cos(2 * np.pi * rows["time"] * 2000 / 365.25)
+
+    return study(n, seed, 0.2, lambda rows: 1.5 * winter(rows), lambda rows: -2 * winter(rows))
+
+
 def eras(seed=1, n=1000):
     return study(n, seed, -2, lambda rows: np.where(rows["time"] > 0.5, 99, -99))
 

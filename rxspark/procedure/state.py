@@ -68,8 +68,8 @@ LAYOUTS: dict[type, dict[str, str]] = {
     MoveEffects: _keys("center level slope level_error slope_error link"),
     ArmMeans: _keys("means covariance"),
     Calendar: _keys("knots"),
-    ContextEffects: _keys("calendar trend sites effects patients"),
-    Concern: _keys("kind treatment versus amount"),
+    ContextEffects: _keys("calendar trend present sites effects patients"),
+    Concern: _keys("kind treatment versus amount could_reverse"),
     Concerns: _keys("groups found"),
 }
 # By version: the keys that an earlier state may lack, and what stands in for them.

@@ -6,6 +6,7 @@ from math import isnan
 from rxspark.config import Config
 from rxspark.evaluation.design.privacy import MIN_COUNT
 from rxspark.evaluation.results.gains import Row
+from rxspark.evaluation.results.leader import Leader
 from rxspark.evaluation.results.measures import Measure
 from rxspark.evaluation.results.verdict import BETTER, CANNOT_JUDGE, NOT_SHOWN, Findings
 from rxspark.report.names import alike, percent
@@ -24,6 +25,7 @@ CHECKS = {
     "loss": "Even follow-up",
     "negative_control": "Negative control",
     "follow_up": "Equal time at risk",
+    "dates_and_sites": "Known dates and sites",
 }
 
 # The first sentence compares the best treatment with this many of the others.
@@ -59,14 +61,14 @@ class Words:
             return ""
         best, rows = f"“{leader.treatment}”", leader.contrasts
         if leader.doubts:
-            checks = " and ".join(f"“{CHECKS.get(name, 'No more deaths')}”" for name in leader.doubts)
-            return (
-                f"No treatment can be called the best overall. {best} comes first, but for it the check {checks} fails."
-            )
-        among = f"the {len(rows) + 1} treatments compared" + ", before costs" * bool(self.config.policy.costs)
-        lead = f"Of {among}, {best} is the best overall"
+            return f"No treatment can be called the best overall. {_doubted(leader)}"
+        first = f"{_doubted(leader.passed_over)} " if leader.passed_over else ""
+        among = f"the {'other ' * bool(first)}{len(rows) + 1} treatments compared" + ", before costs" * bool(
+            self.config.policy.costs
+        )
+        lead = f"{first}Of {among}, {best} is the best overall"
         if not leader.is_clear:
-            lead = f"Of {among}, none is clearly the best overall, though {best} comes first"
+            lead = f"{first}Of {among}, none is clearly the best overall, though {best} comes first"
         parts = (f"by {self.difference(row)} against “{row['versus']}”" for row in rows[:RIVALS_NAMED])
         survivors = " That is among survivors." * bool(findings.attrition.died)
         return (
@@ -103,7 +105,7 @@ class Words:
             return ""
         visits = measures["visits_changed"].value
         if isnan(patients.value):
-            return f"Either fewer than {MIN_COUNT} patients would change treatment, or all but so few."
+            return f"Fewer than {MIN_COUNT} patients would {'keep their' if patients.low else 'change'} treatment."
         if not self.design.can_stay:
             text = f"A treatment is recommended at {percent(visits)} of the visits."
         elif not patients.value:
@@ -235,3 +237,8 @@ class Words:
         scale, unit = wording.factor, wording.unit and f" {wording.unit}"
         value, low, high = alike(scale * estimate.value, scale * estimate.low, scale * estimate.high)
         return f"{value}{unit}" + ("" if isnan(estimate.low) else f" (95% interval {low} to {high})")
+
+
+def _doubted(leader: Leader) -> str:
+    checks = " and ".join(f"“{CHECKS.get(name, 'No more deaths')}”" for name in leader.doubts)
+    return f"“{leader.treatment}” comes first, but for it the check {checks} fails."

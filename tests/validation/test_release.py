@@ -46,7 +46,10 @@ def reworded(text):
 
 def uncorrected(answers, is_guarded):
     answers["warnings"] = [warning for warning in answers["warnings"] if not warning.startswith(NEW_WARNINGS)]
-    answers["explanations"] = [list(map(reworded, steps)) for steps in answers["explanations"]]
+    answers["explanations"] = [
+        [reworded(step) for step in steps if not step.startswith("For such a patient")]
+        for steps in answers["explanations"]
+    ]
     corrected = ["standard_error", *["required_gain", "probability"] * is_guarded]
     answers["predictions"] = answers["predictions"].drop(columns=corrected)
     for judged in ("procedure", "model"):

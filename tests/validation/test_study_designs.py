@@ -21,6 +21,7 @@ def moved(data, columns=None):
     ("study", "columns"),
     [
         (designs.trend, DATED),
+        (designs.seasons, DATED),
         (designs.eras, DATED),
         (designs.practices, BY_SITE),
         (designs.rare_harm, None),

@@ -9,7 +9,7 @@ from rxspark.evaluation.design.study import Study
 from rxspark.intake.ids.hashing import hash_ids
 from rxspark.intake.parsing.missingness_reasons import DIED
 from rxspark.method.arrays import Flags, Floats, Ints
-from rxspark.method.context.calendar import Calendar
+from rxspark.method.context.calendar import Calendar, in_use
 from rxspark.method.context.sites import Sites
 from rxspark.method.encoding import Encoder
 from rxspark.method.folds import FOLDS, patient_folds
@@ -41,6 +41,7 @@ class Sample:
     died: Flags
     day: Floats
     sites: Sites
+    in_use: Flags
 
     @classmethod
     def from_rows(cls, study: Study, rows: pd.DataFrame) -> "Sample":
@@ -66,7 +67,8 @@ class Sample:
             subgroups=stacked(rows["extras"])[:, : len(study.extras.subgroups)],
             controls=study.extras.control_values(rows),
             died=rows["no_outcome_reason"].isin([DIED]).to_numpy(),
-            day=days(rows),
+            day=(day := days(rows)),
+            in_use=in_use(day, treatment, study.groups),
             sites=Sites.from_visits(rows["site"], patient, treatment),
         )
 

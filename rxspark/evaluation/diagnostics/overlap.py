@@ -67,7 +67,7 @@ class Overlap(Statistic[PolicyData, Check]):
             f"There is no overlap for {share:.0%} of the departures from practice. They are to {treatments}, which "
             f"such patients hardly ever get{' with a known outcome' * bool(unfollowed)}."
             + (f" These patients stand out in {quoted(distinctive)}." if distinctive else "")
-            + " Turn on policy.support, forbid these moves with policy.rules, or leave such patients out of the table."
+            + " Turn on policy.support if it is off, forbid these moves with policy.rules, or leave such patients out."
         )
         return Check("overlap", FAILED, message, share, MAX_CLIPPED, subject)
 

@@ -126,12 +126,9 @@ def fixed_policies(study: Study, sample: Sample) -> dict[str, Floats]:
     """The policies that learn nothing. A row of zeros leaves the choice to the clinician."""
     groups = np.arange(study.groups)
     nothing = np.zeros((len(sample), study.groups))
-    offered = study.can_be_given(sample.rows) if study.design.adds_on else True
-    always = {
-        f"always/{name}": np.broadcast_to((groups == group) * 1.0 * offered, nothing.shape)
-        for group, name in enumerate(study.treatments)
-    }
-    current = {"current": (sample.known_current(study)[:, None] == groups) * 1.0}
+    offered = sample.in_use & (study.can_be_given(sample.rows) if study.design.adds_on else True)
+    always = {f"always/{name}": (groups == group) * 1.0 * offered for group, name in enumerate(study.treatments)}
+    current = {"current": (sample.known_current(study)[:, None] == groups) * 1.0 * sample.in_use}
     return (current if study.design.can_stay else {}) | {"standard_of_care": nothing} | always
 
 

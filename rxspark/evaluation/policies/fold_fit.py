@@ -39,13 +39,14 @@ ERROR_SCALES, BISECTIONS, CLOSE_ENOUGH = (0.1, 4.0), 7, 0.02
 
 
 def policy_shift(study: Study, advice: Advice, visits: Sample, propensity: Floats) -> PolicyShift:
+    """Where the treatment advised was not in use at the time, the clinician's choice stands."""
     if study.current_is_given:
-        return PolicyShift.modifying(lambda start: advice(start)[1], visits.treatment, propensity)
+        return PolicyShift.modifying(lambda start: advice(start)[1] * visits.in_use, visits.treatment, propensity)
     choice, probabilities = advice(None)
     unseen = (choice == NO_MODEL) * 1.0
     if not study.design.can_stay:  # a start that the policy declines is the clinician's
         probabilities, unseen = probabilities * study.can_be_given(visits.rows), 0 * unseen
-    return PolicyShift.from_probabilities(probabilities, visits.treatment, propensity, unseen)
+    return PolicyShift.from_probabilities(probabilities * visits.in_use, visits.treatment, propensity, unseen)
 
 
 @dataclass(frozen=True)

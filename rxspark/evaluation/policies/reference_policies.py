@@ -103,7 +103,8 @@ class ReferencePolicies:
         residual = (loss - fitted)[known := ~np.isnan(loss)]
         if study.outcome.is_robust:
             winsorized = winsorize_residuals(residual, sample.treatment[known])
-            if not gathered_extremes(residual - winsorized, sample.treatment[known], sample.patient[known], 1):
+            excess, spread = residual - winsorized, float(np.std(fitted[known] + winsorized))
+            if not gathered_extremes(excess, spread, sample.treatment[known], sample.patient[known], 1):
                 loss[known] = fitted[known] + winsorized
         endpoint = replace(self.endpoint, observed=loss, mu_hat=mu_hat)[training]
         max_weight, part = max(10.0, np.sqrt(training.sum()) / 4), sample[training]

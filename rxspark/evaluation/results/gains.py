@@ -44,17 +44,20 @@ def _change(oof: OutOfFoldScores, outcomes: Floats) -> Row:
 def contrasts(oof: OutOfFoldScores) -> list[Row]:
     """The average treatment effect (ATE) of each treatment against each other, by AIPW, where both have an estimate.
 
-    Where a treatment must start, the estimand is the effect among the patients who might have started either.
+    It is over the time when both were in use. Where a treatment must start, it is among the patients who might have
+    started either.
     """
     study, sample, pairs = oof.study, oof.sample, {}
     names, adds_on = study.treatments, study.design.adds_on
     always = [oof.fixed[f"always/{name}"] for name in names]
-    likely = study.can_be_given(sample.rows) & (oof.nuisance.propensity >= min_propensity(len(names)))
+    likely = sample.in_use.copy()
+    if adds_on:
+        likely &= study.can_be_given(sample.rows) & (oof.nuisance.propensity >= min_propensity(len(names)))
     estimable = [place for place, name in enumerate(names) if adds_on or not oof.estimate(f"always/{name}").note]
     for one, other in combinations(estimable, 2):
-        rows = likely[:, one] & likely[:, other] if adds_on else np.ones(len(sample), bool)
+        rows = likely[:, one] & likely[:, other]
         first, second = always[one][rows], always[other][rows]
-        if not adds_on or not any(PolicyGain(study.sign)(scores).note for scores in (first, second)):
+        if (rows.all() and not adds_on) or not any(PolicyGain(study.sign)(scores).note for scores in (first, second)):
             gain, low, high, *_ = vars(AipwInterval(study.sign)(first - second)).values()
             strength = robustness_value(abs(gain), BiasScale()(first - second))
             pairs[one, other], pairs[other, one] = (gain, low, high, strength), (-gain, -high, -low, strength)

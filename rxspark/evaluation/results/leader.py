@@ -13,11 +13,13 @@ class Leader:
     """`contrasts` are against each other treatment, the closest first.
 
     The checks of a policy that moves few patients say little about these. So giving the leader to all is put through
-    the same checks. `doubts` names those that it fails, and `deaths` if more patients would die.
+    the same checks. `doubts` names those that it fails, and `deaths` if more patients would die. One that
+    was `passed_over` for its doubts is left out of the contrasts.
     """
 
     contrasts: Sequence[Row]
     doubts: Sequence[str] = ()
+    passed_over: "Leader | None" = None
 
     @classmethod
     def from_contrasts(cls, study: Study, rows: Sequence[Row]) -> "Leader | None":

@@ -40,12 +40,14 @@ Measures = Iterator[tuple[str, Measure]]
 
 
 def changes(oof: OutOfFoldScores) -> Measures:
-    """The shares whose treatment would change. A share that stands for a few patients is NaN."""
+    """The shares whose treatment would change. One that stands for a few patients is NaN, between two bounds."""
     visits, choice = oof.visits[oof.first_time], oof.advice
     switched = (choice != visits.current) & (choice != NOTHING)
     patients, changed = len(np.unique(visits.patient)), len(np.unique(visits.patient[switched]))
     shown = nan if 0 < changed < MIN_COUNT or 0 < patients - changed < MIN_COUNT else 1.0
-    yield "patients_changed", Measure(shown * changed / patients)
+    few = min((MIN_COUNT - 1) / patients, 1)
+    bounds = (nan, nan) if shown == 1 else (0, few) if changed < MIN_COUNT else (1 - few, 1)
+    yield "patients_changed", Measure(shown * changed / patients, *bounds)
     yield "visits_changed", Measure(shown * float(switched.mean()))
     if not oof.study.current_is_given:
         unlike = (choice != visits.treatment) & (choice != NOTHING)

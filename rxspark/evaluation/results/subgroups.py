@@ -33,7 +33,8 @@ def contrasts(oof: OutOfFoldScores, leader: Leader) -> Iterator[Row]:
     for name, values in zip(study.extras.subgroups, sample.subgroups.T, strict=True):
         for level, rows in subgroup_levels(values, sample.patient).items():
             for rival in (row["versus"] for row in leader.contrasts):
-                first, second = (oof.fixed[f"always/{each}"][rows] for each in (leader.treatment, rival))
+                both = rows & sample.in_use[:, np.isin(study.treatments, (leader.treatment, rival))].all(axis=1)
+                first, second = (oof.fixed[f"always/{each}"][both] for each in (leader.treatment, rival))
                 if not any(PolicyGain(study.sign)(scores).note for scores in (first, second)):
                     pair = {"subgroup": name, "level": level, "treatment": leader.treatment, "versus": rival}
                     yield pair | asdict(AipwInterval(study.sign)(first - second))

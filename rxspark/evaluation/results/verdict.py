@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -94,7 +95,7 @@ def conclude(oof: OutOfFoldScores, comparisons: Sequence[PredictorComparison]) -
     else:
         covariates = NamedCovariates.from_sample(study, sample)
         diagnostics, tables["balance"] = _diagnose(oof, study.policy, covariates)
-        checks += diagnostics + study_design.check_follow_up(oof)
+        checks += diagnostics + study_design.check_follow_up(oof) + study_design.check_context(oof, covariates)
         if not (estimate.note or study.leaks):
             figures |= [
                 *measures.robustness(oof, covariates, estimate),
@@ -105,8 +106,7 @@ def conclude(oof: OutOfFoldScores, comparisons: Sequence[PredictorComparison]) -
                 deaths = measures.excess_deaths(oof, study.policy)
                 figures["excess_deaths"] = Measure.from_estimate(deaths if died >= MIN_COUNT else Estimate())
             tables |= {"benefit": measures.gates(oof), "policy_tree": oof.configured[0].tree}
-            if leader := Leader.from_contrasts(study, tables["contrasts"]):
-                leader = replace(leader, doubts=_doubts(oof, f"always/{leader.treatment}", covariates))
+            if leader := _leader(oof, tables["contrasts"], covariates):
                 tables["subgroup_contrasts"] = list(subgroups.contrasts(oof, leader))
     if study.leaks:
         estimate = Estimate(note=study.leaks[0].fact)
@@ -147,6 +147,18 @@ def _diagnose(oof: OutOfFoldScores, policy: str, covariates: NamedCovariates) ->
         control = NegativeControl(name, len(study.extras.controls), oof.inflation(policy))
         controls.append(control(oof.policy_data(policy, oof.endpoints.control(number))))
     return [overlap, check_balance(balance), loss, *(controls or [NO_CONTROL])], balance
+
+
+def _leader(oof: OutOfFoldScores, contrasts: Sequence[Row], covariates: NamedCovariates) -> Leader | None:
+    """If the first fails a check and the next does not, the next leads the others."""
+    if not (first := Leader.from_contrasts(oof.study, contrasts)):
+        return None
+    first = replace(first, doubts=_doubts(oof, f"always/{first.treatment}", covariates))
+    others = [row for row in contrasts if first.treatment not in (row["treatment"], row["versus"])]
+    second = Leader.from_contrasts(oof.study, others) if first.doubts else None
+    if second and not _doubts(oof, f"always/{second.treatment}", covariates):
+        return replace(second, passed_over=first)
+    return first
 
 
 def _doubts(oof: OutOfFoldScores, policy: str, covariates: NamedCovariates) -> list[str]:
@@ -219,6 +231,11 @@ def _notes(oof: OutOfFoldScores) -> list[str]:
             "There is no current outcome, so the policy has no threshold, and no change from baseline is shown."
         )
     notes += filter(None, [study.design.report_note])
+    if part_time := list(compress(study.treatments, np.ravel(~oof.sample.in_use.all(axis=0)))):
+        notes.append(
+            f"These were in use for only part of the period: {', '.join(part_time)}. At other times a policy that "
+            "advises one leaves the choice to the clinician. A contrast is over the time when both were in use."
+        )
     if (sites := oof.sample.sites).exist:
         within = "Treatments are compared within sites. " * sites.compare_within
         clusters = "The intervals take each site as a whole, and so hold for other sites like these."

@@ -8,11 +8,16 @@ import pandas as pd
 
 from rxspark.method.arrays import Flags, Floats, Ints
 from rxspark.method.context.calendar import Calendar
-from rxspark.method.context.sites import Sites
+from rxspark.method.context.sites import NO_SITE, Sites
 from rxspark.method.labels import positions
+from rxspark.method.pooled.wls_data import WlsData
+
+Part = Literal["trend", "sites"]
 
 # Treatments seem better or worse for their context if it shifts them by this share of the noise, and this many errors.
 MIN_BIAS, BIAS_ERRORS = 0.025, 3
+# The present is this latest share of the visits.
+PRESENT = 0.1
 
 
 @dataclass(frozen=True)
@@ -42,20 +47,37 @@ class Context:
         self, group: Ints, groups: int, coef: Floats, residuals: Floats, weights: Floats
     ) -> tuple["ContextEffects", Floats, Floats]:
         """From a regression on the `columns`. With each visit's trend, and her site's effect without her own part."""
-        sites, width = self.sites, len(self.calendar.knots)
-        effects = ContextEffects(self.calendar, tuple(coef[:width].tolist()))
-        trend = self.calendar.basis(self.day) @ coef[:width]
+        sites, width = self.sites, (basis := self.calendar.basis(self.day)).shape[1]
+        trend, present = basis @ coef[:width], self._present(basis, coef, residuals, weights) if width else 0.0
+        effects = ContextEffects(self.calendar, tuple(coef[:width].tolist()), present)
         if not sites.exist:
             return effects, trend, 0 * trend
         by_shares = sites.shares(group, groups) @ coef[width:]
         intercepts, from_others = sites.random_intercepts(residuals, weights)
         known = sites.names, tuple((by_shares + intercepts).tolist()), tuple(sites.patient_counts.tolist())
-        return ContextEffects(self.calendar, effects.trend, *known), trend, by_shares[sites.site] + from_others
+        return ContextEffects(self.calendar, effects.trend, present, *known), trend, by_shares[sites.site] + from_others
 
-    def confounders(
-        self, residuals: Floats, stratum: Ints, group: Ints, design_effect: float
-    ) -> list[Literal["trend", "sites"]]:
-        """Which of "trend" and "sites" bias a model that ignores them, by what they predict of its `residuals`."""
+    def _present(self, basis: Floats, coef: Floats, residuals: Floats, weights: Floats) -> float:
+        """The spline's mean over the latest visits, shrunk towards that over all as far as chance could explain it."""
+        spline, dated = basis[:, : (width := len(self.calendar.knots))] @ coef[:width], ~np.isnan(self.day)
+        latest, usual = self.day >= np.nanquantile(self.day, 1 - PRESENT), spline[dated].mean()
+        change, variance = spline[latest].mean() - usual, np.mean(weights * residuals**2) / weights[latest].sum()
+        return float(usual + change * max(0, 1 - variance / (change**2 or 1)))
+
+    @property
+    def unknown(self) -> dict[Part, Flags]:
+        """The visits that have no date, and those that have no site or are alone at theirs."""
+        return {"trend": np.isnan(self.day), "sites": np.array(self.sites.names)[self.sites.site] == NO_SITE}
+
+    def confounders(self, visits: WlsData) -> list[Part]:
+        """Which parts bias a regression that ignores them, by what they predict of its residuals."""
+        left = visits.minus(visits.linear_fit(with_treatment=True))
+        residuals, stratum, group, design_effect = (
+            left.residuals,
+            left.prior_treatment,
+            left.group,
+            left.design_effect(),
+        )
         predicted = {"sites": self.sites.others_mean(residuals)} if self.sites.exist else {}
         if self.calendar.knots:
             basis = np.column_stack([self.calendar.basis(self.day), np.ones(len(group))])
@@ -70,23 +92,27 @@ class Context:
 class ContextEffects:
     """On the link's scale. `trend` has a coefficient for each column of the calendar's basis.
 
+    The `present` is the trend at the end of training, in an average season.
     Each of the `sites` has its effect, and the number of `patients` that this rests on.
     """
 
     calendar: Calendar
     trend: tuple[float, ...]
+    present: float = 0.0
     sites: tuple[str, ...] = ()
     effects: tuple[float, ...] = ()
     patients: tuple[int, ...] = ()
 
     def shift(self, site: np.ndarray | None, day: Floats | None) -> Floats | float:
-        """Without `day` it is for the present, which is the end of training. An unknown site is an average one."""
-        trend = 0.0 if day is None else self.calendar.basis(day) @ np.array(self.trend)
+        """Without `day` it is for the present. An unknown site is an average one."""
+        trend = self.present if day is None else self.calendar.basis(day) @ np.array(self.trend)
         if site is None or not self.sites:
             return trend
         return trend + np.append(self.effects, 0)[positions(site, self.sites)]
 
     def without_sites_under(self, patients: int) -> "ContextEffects":
         kept = np.array(self.patients) >= patients
-        sites, effects, sizes = (tuple(np.array(part)[kept].tolist()) for part in list(vars(self).values())[2:])
+        sites, effects, sizes = (
+            tuple(np.array(part)[kept].tolist()) for part in (self.sites, self.effects, self.patients)
+        )
         return replace(self, sites=sites, effects=effects, patients=sizes)

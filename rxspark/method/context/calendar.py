@@ -1,4 +1,4 @@
-"""Calendar time as a linear spline, and what it does to a comparison of treatments. The limits are our own."""
+"""Calendar time as a linear spline and a yearly wave, and what it does to a comparison. The limits are our own."""
 
 from dataclasses import dataclass
 
@@ -6,11 +6,15 @@ import numpy as np
 
 from rxspark.method.arrays import Flags, Floats, Ints
 
-MAX_KNOTS = 12
+MAX_KNOTS = 24
+# Seasons are told from a trend if the dates span this many years.
+YEAR, MIN_YEARS = 365.25, 1.5
 # This share of the dates at either end may be wrong, and sets no limit.
 TAIL = 0.005
 # Two treatments were in use together if each has this many visits in the other's period, or this share of the rarer.
 MIN_CONCURRENT, CONCURRENT_SHARE = 10, 0.2
+# A treatment was out of use for a stretch with this share of the visits, of which this many would usually have had it.
+MIN_ABSENCE, MIN_EXPECTED = 0.05, 15
 # Follow-up seems to run out if the latest fifth of the visits have under this share of the earliest fifth's events.
 FALL, FALL_ERRORS = 0.4, 3
 # Treatments differ in their dates if the means of their `position` differ by this much, and by this many errors.
@@ -27,26 +31,33 @@ class Calendar:
     def from_days(cls, day: Floats) -> "Calendar":
         if not len(known := day[~np.isnan(day)]):
             return cls(())
-        shares = np.linspace(TAIL, 1 - TAIL, int(np.clip(round(len(known) ** 0.25), 2, MAX_KNOTS)))
+        shares = np.linspace(TAIL, 1 - TAIL, int(np.clip(round(len(known) ** (1 / 3)), 2, MAX_KNOTS)))
         knots = np.unique(np.quantile(known, shares, method="nearest"))
         return cls(tuple(knots.tolist()) if len(knots) > 1 else ())
 
     def basis(self, day: Floats) -> Floats:
-        """A column for each knot but the last, and one for having no date. All are 0 from the last knot on."""
+        """A column for each knot but the last, from which on they are 0; one for having no date; and the `seasons`."""
         if not self.knots:
             return np.empty((len(day), 0))
         hats = (np.nan_to_num(np.interp(day, self.knots, peak)) for peak in np.eye(len(self.knots))[:-1])
-        return np.column_stack([*hats, np.isnan(day)])
+        return np.column_stack([*hats, np.isnan(day), self.seasons(day)])
+
+    def seasons(self, day: Floats) -> Floats:
+        """The first harmonic of the year, as two standardised columns or none."""
+        if self.knots[-1] - self.knots[0] < MIN_YEARS * YEAR:
+            return np.empty((len(day), 0))
+        return np.sqrt(2) * np.nan_to_num(np.sin(2 * np.pi * (day[:, None] / YEAR + [0, 0.25])))
 
     def position(self, day: Floats) -> Floats:
         """About the share of the visits that came earlier. No date is taken for the middle."""
         return np.nan_to_num(np.interp(day, self.knots, np.linspace(0, 1, len(self.knots))), nan=0.5)
 
     def as_features(self, day: Floats) -> Floats:
-        """For a model that finds its own curves: the standardised position, and any indicator of having no date."""
+        """For a model that finds its own curves: the standardised position, any seasons, and any lack of a date."""
         if not self.knots:
             return np.empty((len(day), 0))
-        return np.column_stack([(self.position(day) - 0.5) * np.sqrt(12), *[np.isnan(day)] * bool(np.isnan(day).any())])
+        undated = [np.isnan(day)] * bool(np.isnan(day).any())
+        return np.column_stack([(self.position(day) - 0.5) * np.sqrt(12), self.seasons(day), *undated])
 
 
 def never_concurrent(day: Floats, group: Ints, groups: int) -> Flags:
@@ -57,6 +68,25 @@ def never_concurrent(day: Floats, group: Ints, groups: int) -> Flags:
     within = np.array([np.searchsorted(own, end, "right") - np.searchsorted(own, start) for own in dates])
     needed = np.minimum(MIN_CONCURRENT, CONCURRENT_SHARE * np.minimum.outer(sizes, sizes))
     return np.asarray((np.minimum(within, within.T) < needed) & (middle[:, None] < middle))
+
+
+def in_use(day: Floats, group: Ints, groups: int) -> Flags:
+    """Visits × treatments: false before a treatment's launch, and after its withdrawal.
+
+    One that never overlaps with some other is left true, since no restriction to a period makes those comparable.
+    """
+    flags = np.ones((len(day), groups), bool)
+    if np.isnan(day).all():
+        return flags
+    apart = never_concurrent(day, group, groups)
+    for treatment in np.flatnonzero(~(apart | apart.T).any(axis=1)):
+        for time in (day, -day):
+            own, others = (np.sort(time[rows & ~np.isnan(day)]) for rows in (group == treatment, group != treatment))
+            before = np.searchsorted(others, own[: int(TAIL * len(own)) + 1])
+            by_chance = np.maximum(MIN_ABSENCE * len(day), MIN_EXPECTED * len(others) / max(len(own), 1))
+            if len(starts := np.flatnonzero((before >= by_chance) & (np.arange(len(before)) <= TAIL * before))):
+                flags[time < own[starts[-1]], treatment] = False
+    return flags
 
 
 def unequal_follow_up(day: Floats, events: Floats, group: Ints) -> float | None:

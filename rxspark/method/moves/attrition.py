@@ -5,6 +5,7 @@ the treatment. Where the treatment itself bears on who is lost or dies, that is 
 the R-learner, and held to the limits of the evaluation's checks.
 
 Robins, Rotnitzky and Zhao (1994). Estimation of regression coefficients when some regressors are not always observed.
+Lee (2009). Training, wages, and sample selection: estimating sharp bounds on treatment effects.
 """
 
 from collections.abc import Iterator
@@ -44,6 +45,12 @@ def follow_up_weights(visits: WlsData, fate: Ints, prognosis: Floats) -> Floats:
     fates = replace(fates, prior_treatment=visits.group + 1, strata=visits.groups + 1)
     weights = censoring_weights(is_observed, fitted_propensity(PropensityData(fates, prognosis))[:, 1])
     return weights / weights[is_observed].mean()
+
+
+def trimming_bound(losses: Floats, excess: float) -> float:
+    """How much better a group would look if the worst `excess` share of it were lost. Its `losses` may be NaN."""
+    known = np.sort(losses[~np.isnan(losses)])
+    return float(known.mean() - known[: max(1, len(known) - round(excess * len(losses)))].mean())
 
 
 def differential_attrition(

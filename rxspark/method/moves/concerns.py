@@ -1,25 +1,34 @@
 """What a fit found that makes a comparison of treatments unsafe, and the moves that are withheld for it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
 from rxspark.method.arrays import Flags, Floats, Ints
+from rxspark.method.context.adjustment import Context, Part
 from rxspark.method.context.calendar import unequal_follow_up
 from rxspark.method.links import Link
+from rxspark.method.pooled.wls_data import WlsData
 
-Kind = Literal["loss", "death", "era", "extremes", "trend", "sites", "whole_sites", "follow_up"]
+Kind = Literal["loss", "death", "era", "extremes", "trend", "sites", "whole_sites", "follow_up", "no_date", "no_site"]
+# Up to this share of the visits may lack a date or a site that confounds the others.
+MAX_UNKNOWN = 0.03
 
 
 @dataclass(frozen=True)
 class Concern:
-    """A `treatment` may be at fault `versus` another: it has more losses or deaths, or is of an earlier era."""
+    """A `treatment` may be at fault `versus` another: it has more losses or deaths, or is of an earlier era.
+
+    If the fault is too small to explain its lead, it cannot reverse which of the two is better.
+    """
 
     kind: Kind
     treatment: int | None = None
     versus: int | None = None
     amount: float = 0.0
+    could_reverse: bool = True
 
 
 @dataclass(frozen=True)
@@ -33,17 +42,27 @@ class Concerns:
     def withheld(self) -> Flags:
         """From the row to the column. Only a move away from more deaths is safe all the same.
 
-        The last row is for a patient who cannot stay. She is not given a treatment that is at fault.
+        The last row is for a patient who cannot stay. She is not given a treatment whose lead a fault could explain.
         """
         moves = np.zeros((self.groups + 1, self.groups), bool)
         for concern in self.found:
             if concern.versus is not None:
-                moves[[concern.versus, -1], concern.treatment] = True
+                moves[concern.versus, concern.treatment] = True
+                moves[-1, concern.treatment] |= concern.could_reverse
                 moves[concern.treatment, concern.versus] |= concern.kind != "death"
         return moves
 
 
 def follow_up_concerns(day: Floats, outcome: Floats, group: Ints, link: Link) -> list[Concern]:
-    """Only events and counts add up over the time for which a patient is followed."""
-    ratio = None if link is Link.IDENTITY else unequal_follow_up(day, outcome, group)
-    return [] if ratio is None else [Concern("follow_up", amount=ratio)]
+    """Only events and counts add up over the time for which a patient is followed. Either level may be one."""
+    codings = {Link.LOGIT: [outcome, 1 - outcome], Link.LOG: [outcome]}.get(link, [])
+    ratios = (unequal_follow_up(day, events, group) for events in codings)
+    return [Concern("follow_up", amount=ratio) for ratio in ratios if ratio is not None][:1]
+
+
+def unadjusted_visits(visits: WlsData, context: Context) -> Iterator[tuple[Concern, Flags]]:
+    """Those without a date or a site, if that confounds the comparison among the others. Theirs stays confounded."""
+    kinds: dict[Part, Kind] = {"trend": "no_date", "sites": "no_site"}
+    for part, rows in context.unknown.items():
+        if MAX_UNKNOWN < rows.mean() < 1 and part in context[~rows].confounders(visits[~rows]):
+            yield Concern(kinds[part], amount=float(rows.mean())), rows

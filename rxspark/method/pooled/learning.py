@@ -49,7 +49,7 @@ class CrossFitResult:
     """The model, and for each training visit her cross-fitted `scores` under every treatment and her `outcome`,
     winsorised as it was for the fit. Each of the `folds` is the model without one fold of patients.
 
-    The scores are for the present and an average site. Her own date adds the `trend`, and her site the `site_effect`.
+    The scores are without the context. Her own date adds the `trend`, and her site the `site_effect`.
     """
 
     shared: PooledModel

@@ -16,7 +16,7 @@ from rxspark.method.context.calendar import never_concurrent
 from rxspark.method.models import Covariates
 from rxspark.method.moves import attrition
 from rxspark.method.moves.arm_means import ArmMeans
-from rxspark.method.moves.concerns import Concern, Concerns, follow_up_concerns
+from rxspark.method.moves.concerns import Concern, Concerns, follow_up_concerns, unadjusted_visits
 from rxspark.method.moves.extremes import gathered_extremes
 from rxspark.method.moves.positivity import MoveSupport, fit_move_support
 from rxspark.method.moves.propensity import PropensityData, fitted_propensity
@@ -76,7 +76,9 @@ def fit_jointly(sampler: Sampler, rows: pd.DataFrame) -> JointFit:
 
     compared = np.array(moves.seen) & ~np.eye(visits.groups, dtype=bool)
     concerns = [*extremes, *_of_context(visits, context, compared, outcome, config)]
-    result = JointFit(outcome, moves, support)
+    result, adjusted = JointFit(outcome, moves, support), np.ones(len(visits), bool)
+    for concern, unadjusted in unadjusted_visits(visits, context):
+        concerns, adjusted = [*concerns, concern], adjusted & ~unadjusted
     if learned or not known.all():
         everyone = _for_propensities(replace(sample.visits, classes=broadest), sample.context)
         prognosis, sites, due = _prognosis(sample, learned), sample.context.sites, sample.due
@@ -88,8 +90,11 @@ def fit_jointly(sampler: Sampler, rows: pd.DataFrame) -> JointFit:
         )
     if learned:
         weights = attrition.follow_up_weights(everyone, sample.fate, prognosis)[known]
+        weights = weights * adjusted / adjusted.mean() if adjusted.any() else weights
         evidence = replace(visits, residuals=learned.outcome, weights=weights, classes=broadest)
         result = _with_evidence(result, evidence, learned, propensity[known], context, config)
+    if means := result.arm_means:
+        concerns = [_bounded(each, means, sample, config) if each.kind == "loss" else each for each in concerns]
     return replace(result, concerns=Concerns(visits.groups, tuple(concerns)) if concerns else None)
 
 
@@ -109,13 +114,25 @@ def _with_evidence(
     )
 
 
+def _bounded(loss: Concern, means: ArmMeans, sample: JointSample, config: Config) -> Concern:
+    """A first choice has no staying to fall back on. So a treatment keeps a lead that Lee's bound cannot explain."""
+    assert loss.treatment is not None and loss.versus is not None
+    visits, sign = sample.visits, config.outcome.sign
+    losses = sign * (visits.residuals - visits.linear_fit(with_treatment=True))[visits.group == loss.versus]
+    change, error = means.difference(loss.versus, loss.treatment)
+    return replace(loss, could_reverse=bool(sign * change - error < attrition.trimming_bound(losses, loss.amount)))
+
+
 def _extremes(visits: WlsData, excess: Floats, config: Config) -> list[Concern]:
-    return gathered_extremes(excess, visits.group, visits.patients, config.outcome.sign)
+    spread = float(np.std(visits.residuals - excess))
+    return gathered_extremes(excess, spread, visits.group, visits.patients, config.outcome.sign)
 
 
 def _of_context(
     visits: WlsData, context: Context, compared: Flags, outcome: Outcome, config: Config
 ) -> Iterator[Concern]:
+    if config.columns.site and context.unknown["sites"].all():
+        yield Concern("no_site", amount=1.0)
     if not context:
         return
     apart = never_concurrent(context.day, visits.group, visits.groups) & (compared | compared.T)
@@ -124,9 +141,7 @@ def _of_context(
     if context.sites.choose_treatment and not config.evaluation.propensities:
         yield Concern("whole_sites")
     if config.model.predictor != "pooled":
-        left = visits.minus(visits.linear_fit(with_treatment=True))
-        biased = context.confounders(left.residuals, left.prior_treatment, left.group, left.design_effect())
-        yield from map(Concern, biased)
+        yield from map(Concern, context.confounders(visits))
 
 
 def _for_propensities(visits: WlsData, context: Context) -> WlsData:

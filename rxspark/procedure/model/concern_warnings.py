@@ -18,7 +18,7 @@ FINDINGS = {
 MESSAGES = {
     "loss": "Among similar patients, outcomes are lost {found}. Those who left may have fared worse, and no weighting "
     "can tell. {action} Find their outcomes, or count leaving as a bad outcome. If these visits are only too recent, "
-    "say so with columns.visit_date or columns.no_outcome_reason.",
+    "say so with columns.visit_date or columns.no_outcome_reason, or leave their treatment blank.",
     "death": "Among similar patients, death comes before the outcome {found}. The model learns from survivors alone. "
     "{action} Consider an outcome that counts death.",
     "era": "Treatments that never overlap in time cannot be compared, since all else may have changed with them: "
@@ -29,6 +29,11 @@ MESSAGES = {
     f"an effect of the treatments. {ADJUST}",
     "sites": "Sites differ in their outcomes and in what they prescribe. The paper's predictor takes that for an "
     f"effect of the treatments. {ADJUST}",
+    "no_date": "{points:.0f}% of the visits have no date. Among the others, a trend passes for an effect of the "
+    "treatments unless it is adjusted for. So these visits are no evidence. Give them dates, or leave them out.",
+    "no_site": "{points:.0f}% of the visits have no site, or are of their site's only patient. What differs between "
+    "their sites cannot be adjusted for, and can pass for an effect. Fill in columns.site, use larger sites, or leave "
+    "these visits out.",
     "whole_sites": "Each site gives one treatment to nearly all its patients, so sites are compared with each other. "
     "Unless they were randomised, whatever else differs between them passes for an effect. If they were, say so "
     "in evaluation.propensities.",
@@ -48,10 +53,15 @@ def concern_warnings(concerns: Sequence[Concern], treatments: Sequence[str], con
         figures = {"points": 100 * concern.amount, "size": abs(concern.amount), "side": side, "move": move}
         return FINDINGS.get(concern.kind, "").format(**names, **figures)
 
-    action = "Set policy.switch: confident or policy.support to withhold the advice that rests on this."
-    if withholds(config.policy):
-        can_stay = design_of(config.policy).can_stay
-        action = "So that switch is withheld." if can_stay else "So the first of these is withheld."
+    def action(concern: Concern) -> str:
+        if not withholds(config.policy):
+            return "Set policy.switch: confident or policy.support to withhold the advice that rests on this."
+        if design_of(config.policy).can_stay:
+            return "So that switch is withheld."
+        if concern.could_reverse:
+            return "So the first of these is withheld."
+        return "The first of these leads by more than this could explain, and is still offered."
+
     for kind, message in MESSAGES.items():
         if own := sorted((each for each in concerns if each.kind == kind), key=lambda each: -abs(each.amount)):
-            yield message.format(found=listed(map(found, own), 3), action=action, points=100 * own[0].amount)
+            yield message.format(found=listed(map(found, own), 3), action=action(own[0]), points=100 * own[0].amount)

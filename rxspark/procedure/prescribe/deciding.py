@@ -121,7 +121,10 @@ def decide_visits(
         names[columns == NOTHING] = None
         return names
 
-    why_review = review.reasons(visits, features, forecast, decision)
+    must_choose = eligible.must_stop | (not design.can_stay)
+    best = np.where(eligible.unbarred, config.outcome.sign * forecast.predicted, np.inf).argmin(axis=1)
+    overruled = must_choose & (eligible.status[np.arange(len(best)), best] == STATUSES.index("withheld"))
+    why_review = review.reasons(visits, features, forecast, decision, overruled)
     arrays: list[np.ndarray] = [forecast.predicted, decision.probabilities, forecast.mean, forecast.std]
     arrays += [forecast.standard_error, decision.gain, decision.required_gain, eligible.status.astype(np.int32)]
     return visits.assign(
@@ -136,9 +139,7 @@ def decide_visits(
         threshold=decision.threshold,
         activated=decision.activated,
         baseline=decision.baseline,
-        unbacked_switch=_unbacked(
-            model, features, np.where(eligible.must_stop | (not design.can_stay), NO_MODEL, current), choice
-        ),
+        unbacked_switch=_unbacked(model, features, np.where(must_choose, NO_MODEL, current), choice),
         current_has_model=(current >= 0) | (not design.needs_current),
         comparator=name_of(decision.comparator),
         **{f"each_{name}": list(values) for name, values in zip(PER_TREATMENT, arrays, strict=True)},

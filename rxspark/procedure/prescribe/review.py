@@ -42,8 +42,10 @@ class Review:
         max_pull = outcome.scale if outcome and outcome.outlier_share else np.inf
         return cls(encoder, model.heavy_columns, max_pull, np.array(observed) >= USUALLY_KNOWN * visits)
 
-    def reasons(self, visits: pd.DataFrame, features: Floats, forecast: Forecast, decision: Decision) -> np.ndarray:
-        """For each visit the first reason that holds, or None."""
+    def reasons(
+        self, visits: pd.DataFrame, features: Floats, forecast: Forecast, decision: Decision, overruled: Flags
+    ) -> np.ndarray:
+        """For each visit the first reason that holds, or None. An `overruled` one is denied its best treatment."""
         columns, predicted = np.array(list(self.encoder.kinds), object), ~np.isin(decision.reason, _WITHOUT_PREDICTIONS)
         imputed, places = np.zeros((len(visits), len(columns)), bool), list(map(np.asarray, visits["imputed"]))
         imputed[np.repeat(np.arange(len(visits)), list(map(len, places))), np.concatenate(places).astype(int)] = True
@@ -56,7 +58,15 @@ class Review:
             return columns[flags.argmax(axis=1)] if flags.size else columns[:1]
 
         doubt = visits["doubt"].to_numpy(object)
-        holds = [pd.notna(doubt), decision.needs_review, outside.any(axis=1), imputed.any(axis=1), blank, pulled]
+        holds = [
+            pd.notna(doubt),
+            decision.needs_review,
+            outside.any(axis=1),
+            imputed.any(axis=1),
+            blank,
+            pulled,
+            overruled,
+        ]
         why = [doubt, decision.reason, "out_of_range: " + first(outside), "imputed: " + first(imputed)]
-        why += ["many_missing", "wild_neighbor"]
+        why += ["many_missing", "wild_neighbor", "best_withheld"]
         return np.select(holds, [np.asarray(reason, object) for reason in why], np.array(None))

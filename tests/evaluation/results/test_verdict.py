@@ -166,7 +166,7 @@ def test_the_gain_in_words(words, estimate, verdict, ending):
 @pytest.mark.parametrize(
     ("sentence", "measures", "part"),
     [
-        ("changes", {"patients_changed": Measure(np.nan)}, "Either fewer than 11 patients"),
+        ("changes", {"patients_changed": Measure(np.nan)}, "Fewer than 11 patients would"),
         ("changes", {"patients_changed": Measure(0)}, "No patient would change treatment. The gain comes from not"),
         ("personalising", {"gain_over_best_single": Measure(-0.5, -0.8, -0.2)}, "worse than the best single treatment"),
         ("changes", {"visits_unlike_practice": Measure(0.3)}, "differs from the clinician's choice at 30%"),

@@ -28,7 +28,7 @@ def by_site():
     return data, rxspark.evaluate(data, config)
 
 
-@pytest.mark.lengthy
+@pytest.mark.validation
 def test_a_trend_earns_no_credit():
     data = designs.trend(effect=-1)
     assert covers(rxspark.evaluate(data, guarded({"visit_date": "day"})), 1 - data["is_new"].mean())
@@ -46,7 +46,7 @@ def test_sites_earn_no_credit_and_the_gain_is_given_for_each_and_for_new_ones(by
     assert len(contrasts) == 2 and (contrasts["gain_low"] < 1).all() and (contrasts["gain_high"] > 1).all()
 
 
-@pytest.mark.lengthy
+@pytest.mark.validation
 def test_a_few_sites_are_held_out_in_splits_of_their_own():
     evaluation = rxspark.evaluate(designs.practices(effect=-1, n=800, sites=5), guarded({"site": "code"}))
     at_new_sites = row(evaluation, "measures", "gain_at_new_sites")
@@ -71,6 +71,33 @@ def test_unequal_follow_up_cannot_be_judged_and_a_rare_harm_is_reported():
     harmed = rxspark.evaluate(designs.rare_harm(n=800), guarded())
     assert harmed.findings.measures["visits_changed"].value == 0 and 'very high ones under "new"' in repr(harmed)
     assert harmed.findings.measures["best_single_agreement"].subject == "usual"
+
+
+@pytest.mark.validation
+def test_visits_without_a_site_that_matters_cannot_be_judged():
+    data = designs.practices()
+    data["code"] = data["code"].mask(data["luck"] < 0.4)
+    assert "dates_and_sites" in failed(rxspark.evaluate(data, guarded({"site": "code"})))
+
+
+@pytest.mark.validation
+def test_a_treatment_that_leads_by_killing_does_not_hide_the_others():
+    data = designs.study(3000, 1, -1)
+    is_deadly = data["id"] % 3 == 0
+    dies = is_deadly & (data["noise"] > -1)
+    data = data.assign(treatment=data["treatment"].mask(is_deadly, "deadly"), after=data["after"].mask(dies))
+    evaluation = rxspark.evaluate(data.assign(no_outcome_reason=np.where(dies, "died", None)), guarded())
+    assert "“deadly” comes first, but" in repr(evaluation) and "“new” is the best overall" in repr(evaluation)
+
+
+@pytest.mark.validation
+def test_a_drug_is_judged_from_its_launch_on_and_not_at_all_against_one_of_another_era():
+    data = designs.study(2000, 1, -1, lambda rows: np.where(rows["time"] > 0.5, 0, -99), lambda rows: -5 * rows["time"])
+    evaluation = rxspark.evaluate(data, guarded({"visit_date": "day"}))
+    contrast = row(evaluation, "contrasts", "new")
+    assert evaluation.verdict == "better" and covers(evaluation, 0.25) and "only part of the period" in evaluation.html
+    assert 0.4 < contrast["gain_low"] < 1 < contrast["gain_high"]
+    assert rxspark.evaluate(designs.eras(), guarded({"visit_date": "day"})).verdict == "cannot_be_judged"
 
 
 def test_the_e_value_has_the_bias_factor_of_the_risk_ratio():

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from rxspark.method.context.calendar import Calendar, never_concurrent, unequal_follow_up
+from rxspark.method.context.calendar import Calendar, in_use, never_concurrent, unequal_follow_up
 
 RNG = np.random.default_rng(0)
 DAY, CHANCE, LUCK = RNG.uniform(0, 2000, 3000), *RNG.random((2, 3000))
@@ -9,14 +9,14 @@ DAY, CHANCE, LUCK = RNG.uniform(0, 2000, 3000), *RNG.random((2, 3000))
 
 def test_the_spline_holds_a_line_and_is_zero_from_the_end_of_training_on():
     calendar = Calendar.from_days(DAY)
-    coef = np.append(np.subtract(calendar.knots[:-1], calendar.knots[-1]), 0)
+    coef = np.append(np.subtract(calendar.knots[:-1], calendar.knots[-1]), [0, 0, 0])
     assert calendar.basis(np.array([500.0, 1e6])) @ coef == pytest.approx([500 - calendar.knots[-1], 0])
 
 
 def test_a_wrong_year_and_a_missing_date_do_not_stretch_it():
     calendar = Calendar.from_days(np.append(DAY, [-40_000, 40_000, np.nan]))
     assert 0 < calendar.knots[0] < calendar.knots[-1] < 2000
-    assert calendar.basis(np.array([np.nan]))[0].tolist() == [0] * (len(calendar.knots) - 1) + [1]
+    assert calendar.basis(np.array([np.nan]))[0].tolist() == [0] * (len(calendar.knots) - 1) + [1, 0, 0]
 
 
 @pytest.mark.parametrize("day", [np.nan, 7.0])
@@ -29,6 +29,14 @@ def test_only_treatments_of_different_eras_are_apart_whatever_a_stray_date_says(
     group[np.argmin(DAY)] = 1
     assert np.argwhere(never_concurrent(DAY, group, 3)).tolist() == [[0, 1]]
     assert not never_concurrent(DAY, (CHANCE < 0.5) & (DAY > 1500), 2).any(), "a late launch has concurrent controls"
+
+
+def test_a_treatment_is_out_of_use_before_its_launch_and_not_while_it_is_merely_rare():
+    launched = (CHANCE < 0.5) & (DAY > 1000)
+    launched[np.argmin(DAY)] = True
+    flags = in_use(DAY, launched * 1, 2)
+    assert flags[:, 0].all() and (flags[:, 1] == (DAY > 1000)).mean() > 0.99
+    assert in_use(DAY, np.less(CHANCE, 0.03 + (DAY > 1000) / 2) * 1, 2).all()
 
 
 def test_unequal_follow_up_takes_both_a_collapse_of_events_and_a_late_treatment():

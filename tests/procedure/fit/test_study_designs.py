@@ -29,7 +29,7 @@ def test_a_trend_is_not_taken_for_an_effect_and_predictions_are_for_the_present(
     data = designs.trend()
     result, said = advised(data, DATED)
     assert moved(advised(data)[0]) > 0.9 and moved(result) == 0 and said == ""
-    at_the_end = (data["after"] + 5 * (data["time"] - 1)).mean()
+    at_the_end = (data["after"] + 5 * (data["time"] - 0.95)).mean()
     assert result.predictions["predicted_outcome"].mean() == pytest.approx(at_the_end, abs=0.6)
     later = result.model.prescribe(data.assign(day=data["day"] + pd.Timedelta(days=5000)))
     assert later.predictions["predicted_outcome"].equals(result.predictions["predicted_outcome"])
@@ -42,6 +42,20 @@ def test_the_paper_s_predictor_keeps_its_numbers_and_warns():
     assert dated.predictions["predicted_outcome"].equals(plain.predictions["predicted_outcome"])
     assert "takes that trend for an effect" in said and "Sites differ" in run(designs.practices(), BY_SITE)[1]
     assert run(designs.study(1500, 0, -1), DATED | BY_SITE)[1] == ""
+
+
+def test_nor_are_the_seasons():
+    assert moved(advised(designs.seasons())[0]) > 0.9 and moved(advised(designs.seasons(), DATED)[0]) == 0
+
+
+@pytest.mark.parametrize(("study", "columns"), [(designs.trend, DATED), (designs.practices, BY_SITE)])
+def test_visits_that_lack_a_date_or_a_site_are_no_evidence_where_it_matters(study, columns):
+    def half_blank(data):
+        return data.assign(**{name: data[name].mask(data["luck"] < 0.5) for name in columns.values()})
+
+    result, said = advised(half_blank(study()), columns)
+    assert moved(result) == 0 and "% of the visits have no " in said
+    assert advised(half_blank(designs.study(1500, 1, -1)), columns)[1] == ""
 
 
 def test_treatments_of_different_eras_are_not_compared():
@@ -108,10 +122,20 @@ def test_a_switch_is_withheld_where_failures_leave_or_die(reason, finding):
 def test_a_first_choice_passes_over_a_treatment_whose_failures_leave():
     result, _ = advised(designs.failures_leave(), {"current_treatment": None}, design="first_choice")
     assert set(result.prescriptions["recommended_treatment"]) == {"usual"}
+    assert result.prescriptions["review_reason"].eq("best_withheld").mean() > 0.9
 
 
-def test_events_that_were_counted_until_one_day_get_a_warning():
-    assert "Follow-up looks unequal" in advised(designs.ever_happened(), DATED)[1]
+def test_a_first_choice_keeps_a_lead_that_the_loss_cannot_explain():
+    data = designs.study(1500, 1, 3)
+    data["after"] = data["after"].mask(~data["is_new"] & (data["luck"] < 0.25))
+    result, said = advised(data, {"current_treatment": None}, design="first_choice")
+    assert set(result.prescriptions["recommended_treatment"]) == {"usual"} and "outcomes are lost" in said
+
+
+def test_events_that_were_counted_until_one_day_get_a_warning_however_they_are_coded():
+    data = designs.ever_happened()
+    for coded in (data, data.assign(after=1 - data["after"])):
+        assert "Follow-up looks unequal" in advised(coded, DATED)[1]
 
 
 def test_thinning_a_large_table_leaves_the_rates_of_the_moves_as_they_are(monkeypatch):
