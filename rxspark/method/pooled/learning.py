@@ -10,7 +10,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from rxspark.config import PENALTIES
-from rxspark.method.arrays import Floats, Ints, as_tuples
+from rxspark.method.arrays import Flags, Floats, Ints, as_tuples
 from rxspark.method.boosting import CrossFitted, cross_fit_boosted
 from rxspark.method.context.adjustment import Context
 from rxspark.method.folds import out_of_fold
@@ -59,11 +59,15 @@ class CrossFitResult:
     trend: Floats
     site_effect: Floats
 
-    def with_tails(self, visits: WlsData) -> "CrossFitResult":
-        """Of the mean that is really there: a second regression predicts what winsorising took from the outcomes."""
+    def with_tails(self, visits: WlsData, own: Flags) -> "CrossFitResult":
+        """Of the mean that is really there: a second regression predicts what winsorising took from the outcomes.
+
+        Only some visits keep their `own`. The rest share theirs evenly, so that scattered errors add no noise.
+        """
         excess, sizes = visits.residuals - self.outcome, np.bincount(visits.group, minlength=visits.groups)
         if not excess.any():
             return self
+        excess = np.where(own, excess, excess[~own].sum() / max((~own).sum(), 1))
         noise = np.var(self.outcome - self.trend - self.site_effect - visits.factual(self.scores))
         weights = 1 / (noise + np.bincount(visits.group, excess**2, visits.groups) / sizes.clip(1))[visits.group]
         data = replace(visits, residuals=excess, weights=weights / weights.mean())
@@ -74,7 +78,9 @@ class CrossFitResult:
             return replace(model, tails=tails.interactions, offsets=tuple((model.offsets + tails.offsets).tolist()))
 
         folds, scores = tuple(map(extended, self.folds, refits)), self.scores + held_out(refits, data)
-        return replace(self, shared=extended(self.shared, fit), scores=scores, outcome=visits.residuals, folds=folds)
+        return replace(
+            self, shared=extended(self.shared, fit), scores=scores, outcome=self.outcome + excess, folds=folds
+        )
 
 
 def fit_pooled(

@@ -70,7 +70,7 @@ def fit_jointly(sampler: Sampler, rows: pd.DataFrame) -> JointFit:
     if needs_pooled_model(config):
         learned = fit_pooled(visits, outcome.link, outcome.is_robust, config.model.solver, context)
         if extremes := _extremes(visits, capped - learned.outcome, config) or extremes:
-            learned = learned.with_tails(visits)
+            learned = learned.with_tails(visits, np.isin(visits.group, [each.treatment or 0 for each in extremes]))
     elif outcome.is_robust:
         extremes = _extremes(visits, excess_over_winsorized(capped, visits.group), config) or extremes
 
