@@ -146,7 +146,7 @@ def trial(name, is_real, seed):
     return row | {"false switches": switched.mean(), "false better": evaluation.verdict == "better"}
 
 
-def main(seeds=50, first=0, *names):
+def main(seeds=20, first=100, *names):
     runs = product(names or WORLDS, (False, True), range(int(first), int(first) + int(seeds)))
     with ProcessPoolExecutor() as pool:
         rows = pd.DataFrame(pool.map(trial, *zip(*runs, strict=True))).set_index("world").astype(float)

@@ -35,6 +35,7 @@ def test_a_trend_earns_no_credit():
 
 
 @pytest.mark.lengthy
+@pytest.mark.xdist_group("by_site")
 def test_sites_earn_no_credit_and_the_gain_is_given_for_each_and_for_new_ones(by_site):
     data, evaluation = by_site
     assert evaluation.verdict == "better" and covers(evaluation, 1 - data["is_new"].mean())
@@ -55,6 +56,7 @@ def test_a_few_sites_are_held_out_in_splits_of_their_own():
 
 
 @pytest.mark.lengthy
+@pytest.mark.xdist_group("by_site")
 def test_what_could_not_be_checked_or_does_not_ship_is_said(by_site):
     findings, config = by_site[1].findings, by_site[1].provenance.config
     no_number = Check.from_limit("balance", np.nan, 0.1, None, "", "")
@@ -65,7 +67,7 @@ def test_what_could_not_be_checked_or_does_not_ship_is_said(by_site):
     assert "differ from the policy fitted to all at 40% of the visits" in Words(differing, config).remarks[0]
 
 
-@pytest.mark.lengthy
+@pytest.mark.validation
 def test_unequal_follow_up_cannot_be_judged_and_a_rare_harm_is_reported():
     assert "follow_up" in failed(rxspark.evaluate(designs.ever_happened(n=800), guarded({"visit_date": "day"})))
     harmed = rxspark.evaluate(designs.rare_harm(n=800), guarded())

@@ -14,7 +14,7 @@ from rxspark.procedure.fit import joint_sample
 
 DATED, BY_SITE = {"visit_date": "day"}, {"site": "code"}
 
-pytestmark = pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")
+pytestmark = [pytest.mark.lengthy, pytest.mark.filterwarnings("ignore::rxspark.RxSparkWarning")]
 
 
 def advised(data, *arguments, **options):
@@ -87,7 +87,6 @@ def test_a_new_site_is_an_average_one_and_a_known_one_has_its_own_level(by_site)
     assert moved(unseen) > 0.9 and np.corrcoef(shift, data["quality"])[0, 1] < -0.9
 
 
-@pytest.mark.lengthy
 def test_sites_and_concerns_are_stored_and_a_small_site_is_not_exported(tmp_path):
     data = designs.failures_leave().assign(code=lambda rows: np.where(rows.index < 5, "Tiny", rows["code"].astype(str)))
     result = advised(data, BY_SITE | DATED)[0]
@@ -158,7 +157,7 @@ def test_repeating_each_visit_does_not_shrink_the_standard_errors():
     assert (once, repeated) == pytest.approx((1, 4), rel=0.01) and after >= before
 
 
-@pytest.mark.lengthy
+@pytest.mark.validation
 def test_the_pooled_standard_error_is_what_fresh_samples_show():
     new, config = trial(100, 99), configured(model={"predictor": "pooled", "use_neighbors": False})
     fits = [rxspark.fit(trial(300, seed), config).prescribe(new).predictions for seed in range(15)]
