@@ -10,7 +10,8 @@ from pyspark.sql import types as T
 
 from rxspark.engine.cluster import summed
 from rxspark.engine.transfer import in_slices
-from rxspark.intake.tables.table import ColumnType, RawBatch, Table, Total, aliases
+from rxspark.intake.parsing.cells import spelled
+from rxspark.intake.tables.table import BYTES, ColumnType, RawBatch, Table, Total, aliases
 
 MALFORMED = "malformed"
 
@@ -39,7 +40,7 @@ class SparkTable(Table):
 
     def head(self, name: str, rows: int) -> pa.Array:
         first = self.raw([name]).where(~F.col(MALFORMED)).limit(rows).collect()
-        return pa.array([row[0] for row in first], pa.string())
+        return pa.array([None if row[0] is None else spelled(row[0]) for row in first], pa.string())
 
     def total(self, names: Sequence[str], function: Callable[[RawBatch], Total], start: Total) -> Total:
         names = list(dict.fromkeys(names))
@@ -48,7 +49,7 @@ class SparkTable(Table):
 
     def raw(self, names: Sequence[str]) -> DataFrame:
         """These columns and `malformed`, as `raw_batches` takes them."""
-        typed = [self.column_type(name).family in ("number", "boolean") for name in names]
+        typed = [stored.family in ("number", "boolean") or stored == BYTES for stored in map(self.column_type, names)]
         columns = map(self.column, names)
         return self.frame.select(
             *(col if is_typed else col.cast("string") for col, is_typed in zip(columns, typed, strict=True)), MALFORMED
@@ -60,8 +61,9 @@ def as_column_type(stored: T.DataType) -> ColumnType:
         return ColumnType("text", stored.simpleString())
     if isinstance(stored, T.NumericType | T.BooleanType):
         return ColumnType("number" if isinstance(stored, T.NumericType) else "boolean", stored.simpleString())
-    is_plain = isinstance(stored, T.AtomicType) and not isinstance(stored, T.BinaryType)
-    return ColumnType("other" if is_plain else "nested", stored.simpleString())
+    if isinstance(stored, T.BinaryType):
+        return BYTES
+    return ColumnType("other" if isinstance(stored, T.AtomicType) else "nested", stored.simpleString())
 
 
 def raw_batches(names: Sequence[str], batches: Iterator[pa.RecordBatch]) -> Iterator[RawBatch]:

@@ -108,6 +108,7 @@ def treatment_positions(treatments: Iterable[str | None], known: Sequence[str]) 
 
 
 def _in_words(treatment: str) -> str:
-    """With "w/o" and "w/" written out, so that their slash parts nothing."""
-    without = re.sub(r"(?<![^\W_])w/o(?:ut)?(?![^\W_])", "without", label_key(treatment))
+    """With "w/o" and "w/" written out, so that their slash parts nothing. True and false are 1 and 0."""
+    key = label_key(treatment)
+    without = re.sub(r"(?<![^\W_])w/o(?:ut)?(?![^\W_])", "without", {"true": "1", "false": "0"}.get(key, key))
     return re.sub(r"(?<= )w/ ?", "with ", without)

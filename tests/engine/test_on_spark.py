@@ -76,6 +76,7 @@ def test_a_model_from_pandas_prescribes_on_spark_whatever_the_column_types(spark
     frame = spark.createDataFrame(visits)
     frame = frame.withColumns({"now": F.col("now").cast("decimal(9,2)"), "age": F.col("age").try_cast("long")})
     frame = frame.withColumn("smoker", F.when(F.col("smoker"), "Yes ").otherwise("no"))
+    frame = frame.withColumns({name: F.col(name).cast("binary") for name in ("visit_id", "site", "current")})
     assert_same(model.prescribe(frame.withColumnsRenamed({"marker": "[marker]", "now": "now."})), result)
 
 

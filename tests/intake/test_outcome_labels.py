@@ -23,6 +23,7 @@ def recoded(data, no, yes):
     ("no", "yes", "event"),
     [
         ("No", "Yes", None),
+        ("Unchecked", "Checked", None),
         (False, True, None),
         ("0", "1.0", None),
         ("n", " Y ", "yes"),

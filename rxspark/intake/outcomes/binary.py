@@ -21,7 +21,7 @@ from rxspark.method.links import Link
 
 # The level that is the event, and the one that is not.
 Event = tuple[str, str]
-YES_NO = "1", "0"
+YES_NO, TICK_BOX = ("1", "0"), ("checked", "unchecked")
 
 
 class Binary(Outcome):
@@ -119,8 +119,8 @@ def _event(column: OutcomeColumn, named: str | None) -> Event:
             f"{column.label} has {count}, and a binary outcome has two. Merge them, or list those that "
             "mean missing under columns.missing_values."
         )
-    if named is None and levels == set(YES_NO):
-        return YES_NO
+    if named is None and levels in (set(YES_NO), set(TICK_BOX)):
+        return YES_NO if "1" in levels else TICK_BOX
     if named in levels:
         return named, min(levels - {named}, default="")
     shown = "yes and no, or 1 and 0" if levels == set(YES_NO) else quoted(sorted(levels))

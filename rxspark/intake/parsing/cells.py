@@ -22,6 +22,9 @@ MISSING = ("", ".", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n")
 # Among numbers, NaN stands for a missing value, and this for one that is there but is no number.
 UNREADABLE = inf
 LARGEST = 1e100
+# pandas reads the zeros of a SAS transport file as this, the least number of IBM's format. Exports may round it.
+SAS_ZERO = 2.0**-260
+_SAS_ZERO = re.compile(r"-?5[.,](?:4|39\d*)0*[eE]-0?79")
 # What a spreadsheet makes of a long id.
 ROUNDED_ID = r"^[0-9][.,][0-9]+[Ee]\+[0-9][0-9]$"
 # Unicode's categories of spaces and of invisible characters.
@@ -70,6 +73,8 @@ def spelled(value: Any) -> str:
     """A typed value as Spark writes it. A whole number reads the same from an integer and a float column."""
     if isinstance(value, str):
         return value
+    if isinstance(value, bytes | bytearray):  # two ids that are not UTF-8 must stay apart
+        return value.decode(errors="backslashreplace")
     if isinstance(value, bool | np.bool_):
         return str(value).lower()
     if isinstance(value, float | np.floating | Decimal):
@@ -84,6 +89,8 @@ def spelled(value: Any) -> str:
 def text(value: Any) -> str | None:
     """A cell without its padding, or None if it says that the value is missing."""
     trimmed = spelled(value).strip(_PADDING)
+    if trimmed.endswith("79") and _SAS_ZERO.fullmatch(trimmed):
+        return "0"
     return None if trimmed.lower() in MISSING else trimmed
 
 
@@ -161,6 +168,7 @@ def is_typed(cells: pa.Array) -> bool:
 def typed_measures(cells: pa.Array) -> Measures:
     values = cells.to_numpy(zero_copy_only=False).astype(np.float64)
     values = np.where(np.abs(values) >= LARGEST, UNREADABLE, values)
+    values[np.abs(np.abs(values) - SAS_ZERO) < SAS_ZERO / 500] = 0
     return Measures(values, values, values, np.zeros(len(values), bool))
 
 

@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rxspark.intake.tables.local_table import LocalTable
-from rxspark.intake.tables.table import ColumnType
+from rxspark.intake.tables.table import BYTES, ColumnType
 
 _NUMBER_NAMES = {"int8": "tinyint", "int16": "smallint", "int32": "int", "int64": "bigint"}
 
@@ -33,9 +33,9 @@ class ArrowTable(LocalTable):
             cells = pc.utf8_rtrim(pc.utf8_rtrim(written, "0"), ".")  # as Spark writes the seconds
         elif pa.types.is_float16(cells.type):
             cells = pa.chunked_array([cells.to_numpy().astype("float32")])
-        return stored, (
-            cells if stored.family in ("number", "boolean") else cells.cast(pa.large_string())
-        ).combine_chunks()
+        if stored.family not in ("number", "boolean"):
+            cells = cells.cast(pa.large_binary() if stored == BYTES else pa.large_string())
+        return stored, cells.combine_chunks()
 
 
 def as_column_type(stored: pa.DataType) -> ColumnType:
@@ -45,6 +45,8 @@ def as_column_type(stored: pa.DataType) -> ColumnType:
         return as_column_type(stored.value_type)
     if "string" in name or types.is_null(stored):
         return ColumnType("text", "void" if types.is_null(stored) else "string")
+    if "binary" in name:
+        return BYTES
     if types.is_boolean(stored):
         return ColumnType("boolean", "boolean")
     if types.is_decimal(stored):

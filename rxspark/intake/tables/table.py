@@ -26,9 +26,12 @@ class ColumnType:
     name: str
 
 
+BYTES = ColumnType("text", "binary")
+
+
 @dataclass(frozen=True)
 class RawBatch:
-    """Some rows of some columns, as text, numbers or booleans. A `malformed` row had too few or too many cells."""
+    """Some rows of some columns, as text, bytes, numbers or booleans. A `malformed` row had too few or many cells."""
 
     columns: Mapping[str, pa.Array]
     malformed: Flags
