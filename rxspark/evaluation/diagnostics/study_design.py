@@ -7,12 +7,15 @@ from rxspark.evaluation.diagnostics.covariates import NamedCovariates
 from rxspark.evaluation.policies.out_of_fold import OutOfFoldScores
 from rxspark.method.context.adjustment import Context
 from rxspark.method.context.calendar import FALL, Calendar
-from rxspark.method.moves.concerns import MAX_UNKNOWN, Concern, follow_up_concerns, unadjusted_visits
+from rxspark.method.moves.concerns import Concern, follow_up_concerns, unadjusted_visits
 from rxspark.method.moves.extremes import gathered_extremes
 from rxspark.method.pooled.learning import excess_over_winsorized, has_point_mass
 from rxspark.method.pooled.wls_data import WlsData
 from rxspark.method.winsorizing import winsorize
 from rxspark.procedure.model.concern_warnings import concern_warnings
+
+# A fit can leave out the visits without a date or a site. An estimate for all visits can bear only this share of them.
+MAX_UNKNOWN = 0.1
 
 
 def check_follow_up(oof: OutOfFoldScores) -> list[Check]:
@@ -29,7 +32,7 @@ def check_context(oof: OutOfFoldScores, covariates: NamedCovariates) -> list[Che
     context = Context(sample.day, Calendar.from_days(sample.day), sample.sites)[known]
     features = covariates.values[:, [source != study.config.columns.visit_date for source in covariates.sources]]
     visits = WlsData.from_visits(features, sample.patient, sample.treatment, sample.outcome, np.eye(study.groups))
-    found = [concern for concern, _ in unadjusted_visits(visits[known], context)][:1]
+    found = [concern for concern, _ in unadjusted_visits(visits[known], context, MAX_UNKNOWN)][:1]
     messages = concern_warnings(found, study.treatments, study.config)
     return [Check("dates_and_sites", FAILED, message, found[0].amount, MAX_UNKNOWN) for message in messages]
 

@@ -4,18 +4,14 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
 
 from rxspark.method.arrays import Flags, Floats, Ints
 from rxspark.method.context.calendar import Calendar
 from rxspark.method.context.sites import NO_SITE, Sites
 from rxspark.method.labels import positions
-from rxspark.method.pooled.wls_data import WlsData
 
 Part = Literal["trend", "sites"]
 
-# Treatments seem better or worse for their context if it shifts them by this share of the noise, and this many errors.
-MIN_BIAS, BIAS_ERRORS = 0.025, 3
 # The present is this latest share of the visits.
 PRESENT = 0.1
 
@@ -68,24 +64,6 @@ class Context:
     def unknown(self) -> dict[Part, Flags]:
         """The visits that have no date, and those that have no site or are alone at theirs."""
         return {"trend": np.isnan(self.day), "sites": np.array(self.sites.names)[self.sites.site] == NO_SITE}
-
-    def confounders(self, visits: WlsData) -> list[Part]:
-        """Which parts bias a regression that ignores them, by what they predict of its residuals."""
-        left = visits.minus(visits.linear_fit(with_treatment=True))
-        residuals, stratum, group, design_effect = (
-            left.residuals,
-            left.prior_treatment,
-            left.group,
-            left.design_effect(),
-        )
-        predicted = {"sites": self.sites.others_mean(residuals)} if self.sites.exist else {}
-        if self.calendar.knots:
-            basis = np.column_stack([self.calendar.basis(self.day), np.ones(len(group))])
-            predicted["trend"] = basis @ np.linalg.lstsq(basis, residuals, rcond=None)[0]
-        parts = pd.DataFrame(predicted)
-        bias = (parts - parts.groupby(stratum).transform("mean")).groupby(group).transform("mean").std()
-        by_chance = BIAS_ERRORS * np.sqrt(group.max() * design_effect / len(group))
-        return list(bias.index[bias > max(MIN_BIAS, by_chance) * residuals.std()])
 
 
 @dataclass(frozen=True)

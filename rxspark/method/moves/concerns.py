@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 
 from rxspark.method.arrays import Flags, Floats, Ints
 from rxspark.method.context.adjustment import Context, Part
@@ -15,6 +16,8 @@ from rxspark.method.pooled.wls_data import WlsData
 Kind = Literal["loss", "death", "era", "extremes", "trend", "sites", "whole_sites", "follow_up", "no_date", "no_site"]
 # Up to this share of the visits may lack a date or a site that confounds the others.
 MAX_UNKNOWN = 0.03
+# Treatments seem better or worse for their context if it shifts them by this share of the noise, and this many errors.
+MIN_BIAS, BIAS_ERRORS = 0.025, 3
 
 
 @dataclass(frozen=True)
@@ -60,9 +63,28 @@ def follow_up_concerns(day: Floats, outcome: Floats, group: Ints, link: Link) ->
     return [Concern("follow_up", amount=ratio) for ratio in ratios if ratio is not None][:1]
 
 
-def unadjusted_visits(visits: WlsData, context: Context) -> Iterator[tuple[Concern, Flags]]:
+def confounders(visits: WlsData, context: Context) -> list[Part]:
+    """Which parts bias a regression that ignores them, by what they predict of its residuals."""
+    left = visits.minus(visits.linear_fit(with_treatment=True))
+    residuals, stratum, group, design_effect = (
+        left.residuals,
+        left.prior_treatment,
+        left.group,
+        left.design_effect(),
+    )
+    predicted = {"sites": context.sites.others_mean(residuals)} if context.sites.exist else {}
+    if context.calendar.knots:
+        basis = np.column_stack([context.calendar.basis(context.day), np.ones(len(group))])
+        predicted["trend"] = basis @ np.linalg.lstsq(basis, residuals, rcond=None)[0]
+    parts = pd.DataFrame(predicted)
+    bias = (parts - parts.groupby(stratum).transform("mean")).groupby(group).transform("mean").std()
+    by_chance = BIAS_ERRORS * np.sqrt(group.max() * design_effect / len(group))
+    return list(bias.index[bias > max(MIN_BIAS, by_chance) * residuals.std()])
+
+
+def unadjusted_visits(visits: WlsData, context: Context, limit: float = MAX_UNKNOWN) -> Iterator[tuple[Concern, Flags]]:
     """Those without a date or a site, if that confounds the comparison among the others. Theirs stays confounded."""
     kinds: dict[Part, Kind] = {"trend": "no_date", "sites": "no_site"}
     for part, rows in context.unknown.items():
-        if MAX_UNKNOWN < rows.mean() < 1 and part in context[~rows].confounders(visits[~rows]):
+        if limit < rows.mean() < 1 and part in confounders(visits[~rows], context[~rows]):
             yield Concern(kinds[part], amount=float(rows.mean())), rows

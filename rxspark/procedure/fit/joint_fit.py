@@ -16,7 +16,7 @@ from rxspark.method.context.calendar import never_concurrent
 from rxspark.method.models import Covariates
 from rxspark.method.moves import attrition
 from rxspark.method.moves.arm_means import ArmMeans
-from rxspark.method.moves.concerns import Concern, Concerns, follow_up_concerns, unadjusted_visits
+from rxspark.method.moves.concerns import Concern, Concerns, confounders, follow_up_concerns, unadjusted_visits
 from rxspark.method.moves.extremes import gathered_extremes
 from rxspark.method.moves.positivity import MoveSupport, fit_move_support
 from rxspark.method.moves.propensity import PropensityData, fitted_propensity
@@ -141,7 +141,7 @@ def _of_context(
     if context.sites.choose_treatment and not config.evaluation.propensities:
         yield Concern("whole_sites")
     if config.model.predictor != "pooled":
-        yield from map(Concern, context.confounders(visits))
+        yield from map(Concern, confounders(visits, context))
 
 
 def _for_propensities(visits: WlsData, context: Context) -> WlsData:
