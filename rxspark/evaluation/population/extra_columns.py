@@ -73,7 +73,7 @@ def _controls(table: Table, config: Config, roles: Roles) -> dict[str, tuple[Col
         stats = ColumnStats.learn(summary, declared.get(name), valid_range)
         controls[name] = (
             ColumnReader(stats, declared.get(name), valid_range, table.decimal_mark(name)),
-            summary.numeric_share < MOSTLY,
+            summary.numeric_share < MOSTLY or table.column_type(name).family == "boolean",
         )
     return controls
 

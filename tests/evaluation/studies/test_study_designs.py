@@ -24,8 +24,8 @@ def covers(evaluation, gain):
 @pytest.fixture(scope="module")
 def by_site():
     data = designs.practices(effect=-1, sites=30)
-    config = guarded({"site": "code"}, evaluation={"subgroups": ["asthma"]})
-    return data, rxspark.evaluate(data, config)
+    config = guarded({"site": "code"}, evaluation={"subgroups": ["asthma"], "negative_controls": ["fell"]})
+    return data, rxspark.evaluate(data.assign(fell=data["falls"] > 0), config)
 
 
 @pytest.mark.validation
@@ -62,6 +62,7 @@ def test_what_could_not_be_checked_or_does_not_ship_is_said(by_site):
     no_number = Check.from_limit("balance", np.nan, 0.1, None, "", "")
     unrun = Check("negative_control", "skipped", "", subject="falls")
     assert {replace(findings, checks=[check]).verdict for check in (no_number, unrun)} == {"cannot_be_judged"}
+    assert row(by_site[1], "checks", "negative_control")["result"] == "passed", "a column of booleans is read"
     assert not Words(findings, config).remarks
     differing = replace(findings, measures={"policy_agreement": Measure(0.6)})
     assert "differ from the policy fitted to all at 40% of the visits" in Words(differing, config).remarks[0]
