@@ -19,8 +19,8 @@ from rxspark.runtime.machine import release_memory
 _ANSWERS = "number int, piece int, result binary"
 # Java holds several copies of each row that it reads, outside Spark's count of its memory. So an answer is cut up.
 PIECE_BYTES = 1 << 20
-# The driver fetches the results of this many tasks for each core at a time.
-FETCHED_AT_ONCE = 16
+# The driver fetches the results of this many tasks for each core at a time, and of at most so many in all.
+FETCHED_AT_ONCE, MAX_FETCHED = 16, 256
 
 
 class SparkTasks(Tasks):
@@ -49,7 +49,7 @@ class SparkTasks(Tasks):
         number = F.col("number")
         answers = answers.where(number.between(first, first + len(tasks) - 1))
         results = materialise(by_task(answers, len(tasks), number - first).applyInPandas(apply, _ANSWERS))
-        for start in range(0, len(tasks), step := FETCHED_AT_ONCE * cores(answers.sparkSession)):
+        for start in range(0, len(tasks), step := min(FETCHED_AT_ONCE * cores(answers.sparkSession), MAX_FETCHED)):
             yield from _fetched(results.where(number.between(start, start + step - 1)))
 
     def _answers(self, tasks: Sequence[Task], rows: DataFrame) -> DataFrame:

@@ -4,7 +4,7 @@ So a split learns from a bounded number of its training patients, and is tested 
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any
 
@@ -18,12 +18,13 @@ from rxspark.evaluation.design.study import Study
 from rxspark.evaluation.ledger import Ledger, Request
 from rxspark.evaluation.nuisance.correction import corrected
 from rxspark.evaluation.nuisance.cross_fitting import NuisanceModels, predict_for_each_outcome
+from rxspark.evaluation.nuisance.one_step import newton_sums, updated
 from rxspark.evaluation.policies.cross_fitting import Split, SplitScores, score_predictor
 from rxspark.evaluation.policies.fold_fit import FoldFit
 from rxspark.evaluation.policies.out_of_fold import OutOfFoldScores
 from rxspark.evaluation.policies.reference_policies import FittedTree
 from rxspark.evaluation.results.verdict import Findings
-from rxspark.evaluation.statistic import added
+from rxspark.evaluation.statistic import Sums, added
 from rxspark.procedure.backend.base import Backend, Rows, Task, Tasks
 from rxspark.procedure.data.features import FEATURES, encode
 from rxspark.procedure.model.fitted_model import FittedModel
@@ -41,10 +42,17 @@ class FoldModels:
     learned: tuple[FittedModel, FittedTree] | None = None
     references: Rows = None
 
-    def score(self, study: Study, visits: Sample) -> OutOfFoldScores:
-        """Under the configured policy, the two reference policies and the fixed ones."""
+    def score(self, study: Study, visits: Sample, sums: Sums | None) -> OutOfFoldScores:
+        """Under the configured policy, the two reference policies and the fixed ones.
+
+        Any `sums` are the `newton_sums` of all the fold's parts.
+        """
         study, repetitions = study.without_baselines, dict[int, SplitScores]()
         predicted = predict_for_each_outcome(study, self.nuisance, visits)
+        if sums:
+            columns = self.nuisance[0].leading_design(study, visits)
+            propensity = updated(columns, predicted[0].propensity, visits.treatment, sums)
+            predicted = [replace(each, propensity=propensity) for each in predicted]
         for place, (models, (own, rows)) in enumerate(zip(self.nuisance, visits.by_outcome(study), strict=False)):
             predicted[place] = corrected(own, models.encoder, rows, predicted[place])
         outcomes = Outcomes.from_folds(study, visits, [predicted])
@@ -66,7 +74,12 @@ def score_other_patients(
     tasks.run(models, sample[["visit_id", *FEATURES]])
     keys = ["patient_id", *["home", "unit"] * bool(study.config.columns.site)]
     rows = backend.with_number(everyone, "task", keys, partial(parts.deal, study))
-    scoring = [Task(partial(_scored, study, parts), [models[fold]]) for fold in parts.folds]
+    totals: dict[int, Sums] = {}
+    if parts.counts.max() > 1 and not study.config.evaluation.propensities:
+        summing = [Task(partial(_newton_sums, study, parts, fold), learned[fold][:1]) for fold in parts.folds]
+        tasks.run_on_parts(summing, rows)
+        totals = reduce(added, tasks.each_answer(summing, dict))
+    scoring = [Task(partial(_scored, study, parts, totals.get(fold)), [models[fold]]) for fold in parts.folds]
     tasks.run_on_parts(scoring, rows)
     return scoring
 
@@ -102,9 +115,20 @@ def _fold_models(fold: int, rows: pd.DataFrame, earlier: list[Any]) -> FoldModel
     return FoldModels(fold, nuisance.models, scores.configured.learned, references)
 
 
-def _scored(study: Study, parts: Parts, rows: pd.DataFrame, earlier: list[Any]) -> OutOfFoldScores | None:
+def _newton_sums(study: Study, parts: Parts, fold: int, rows: pd.DataFrame, earlier: list[Any]) -> dict[int, Sums]:
+    models, rows = earlier[0].models, study.eligible_rows(rows)
+    if not (models and len(rows)):
+        return {}
+    visits = parts.visits(study, rows, fold)
+    propensity = models[0].predict(study, visits).propensity
+    return {fold: newton_sums(models[0].leading_design(study, visits), propensity, visits.treatment)}
+
+
+def _scored(
+    study: Study, parts: Parts, sums: Sums | None, rows: pd.DataFrame, earlier: list[Any]
+) -> OutOfFoldScores | None:
     (models,), rows = earlier, study.eligible_rows(rows)
-    return models.score(study, parts.visits(study, rows, models.fold)) if len(rows) else None
+    return models.score(study, parts.visits(study, rows, models.fold), sums) if len(rows) else None
 
 
 def _answers(asked: Mapping[str, Request], part: OutOfFoldScores | None) -> dict[str, Any]:

@@ -9,11 +9,12 @@ import numpy as np
 from rxspark.evaluation.design.by_visit import ByVisit, at_treatment
 from rxspark.evaluation.design.sample import Sample
 from rxspark.evaluation.design.study import Study
-from rxspark.evaluation.nuisance.design_matrix import CovariateEncoder
+from rxspark.evaluation.nuisance.design_matrix import CovariateEncoder, design_matrix
 from rxspark.evaluation.nuisance.ipcw import ObservationData, ObservationModel, calendar_terms
+from rxspark.evaluation.nuisance.one_step import leading_columns
 from rxspark.evaluation.nuisance.outcome_model import OutcomeData, Prognosis, WithinSites, site_shares
 from rxspark.evaluation.nuisance.propensity import TreatmentData, TwoStagePropensity, normalized
-from rxspark.method.arrays import Flags, Floats
+from rxspark.method.arrays import Flags, Floats, Ints
 from rxspark.method.folds import FOLDS, patient_folds
 
 
@@ -35,7 +36,8 @@ class Nuisance(ByVisit):
 class NuisanceModels:
     """One fold's, for one outcome. `outcomes` and `observed` have a model for it, and then for each negative control.
 
-    There is no model of the `propensity` where that is known. `days` are the sample's.
+    There is no model of the `propensity` where that is known. `days` are the sample's. A large table updates the
+    propensities on the `leading` columns of the design.
     """
 
     encoder: CovariateEncoder
@@ -45,6 +47,7 @@ class NuisanceModels:
     propensity: TwoStagePropensity | None
     survival: ObservationModel
     observed: list[ObservationModel]
+    leading: Ints
 
     @classmethod
     def fit(cls, study: Study, sample: Sample, training: Flags, with_propensity: bool = True) -> "NuisanceModels":
@@ -57,10 +60,13 @@ class NuisanceModels:
         ]
         anywhere = study.outcome.clip(outcomes[0].predict(covariates))
         prognosis = Prognosis.from_predictions(anywhere)
-        covariates, propensity = replace(covariates, prognosis=prognosis(anywhere)), None
+        covariates, propensity, leading = replace(covariates, prognosis=prognosis(anywhere)), None, np.arange(0)
         if with_propensity and not sample.propensities.size:
             data = TreatmentData(covariates[training], treatment[training], groups, folds[training])
             propensity = TwoStagePropensity.fit(data)
+            if study.share < 1:
+                design = design_matrix(data.covariates, groups)
+                leading = leading_columns(design, data.treatment, groups, anywhere[training].mean(axis=1))
 
         def model_of(flags: Flags, rows: Flags) -> ObservationModel:
             visits = covariates[rows], calendar[rows], treatment[rows], flags[rows]
@@ -68,7 +74,11 @@ class NuisanceModels:
 
         observed = [model_of(~sample.lost, training & ~sample.died)]
         observed += [model_of(~np.isnan(control), training) for control in sample.controls.T]
-        return cls(encoder, sample.day, outcomes, prognosis, propensity, model_of(~sample.died, training), observed)
+        survival = model_of(~sample.died, training)
+        return cls(encoder, sample.day, outcomes, prognosis, propensity, survival, observed, leading)
+
+    def leading_design(self, study: Study, visits: Sample) -> Floats:
+        return design_matrix(self.encoder(study, visits), study.groups)[:, self.leading]
 
     def predict(self, study: Study, visits: Sample, shares: Floats | None = None) -> Nuisance:
         """With the `shares` of the visits' sites, or else at an average one."""
