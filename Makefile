@@ -57,7 +57,7 @@ lint: $(READY)  ## Check style, layers and types
 
 bench: java  ## Measure speed, and print the paper's tables
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[bench]"
-	for name in neighbors rlad join fixed_cost engines release scale every_visit whole_study records; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in neighbors rlad boosting join fixed_cost engines release scale every_visit whole_study records; do $(BIN)/python benchmarks/$$name.py || exit; done
 	$(BIN)/python benchmarks/cohorts.py
 
 bench-intervals: $(READY)  ## Check the 95% intervals against the simulator's truth

@@ -57,7 +57,7 @@ def trial(world, seed):
     warnings.simplefilter("ignore", rxspark.RxSparkWarning)
     rng = np.random.default_rng([seed, list(WORLDS).index(world)])
     past, (new, means, propensity) = simulated(world, rng, VISITS)[0], simulated(world, rng, NEW_VISITS)
-    with one_thread(boosting=True):
+    with one_thread():
         advice = rxspark.fit(past, CONFIG).prescribe(new.drop(columns=["treatment", "future_outcome"])).prescriptions
         evaluation = rxspark.evaluate(past, CONFIG | {"seed": seed})
     chosen = means[np.arange(NEW_VISITS), advice["recommended_treatment"].astype(int)]

@@ -126,7 +126,7 @@ def trial(name, is_real, seed):
         later, traits = replace(world, sites=NEW_VISITS), rng.normal(size=(2, NEW_VISITS))
         traits[1] = 0
     new, means, propensity = simulated(later, rng, NEW_VISITS, is_real, traits)
-    with one_thread(boosting=True):
+    with one_thread():
         advice = rxspark.fit(past, config).prescribe(new.drop(columns=["future_outcome", "site"])).prescriptions
         chosen = select(InMemory(), as_table(past, config), config, SilentJournal())
         evaluation = evaluate_selection(chosen, SilentJournal())  # `evaluate`, without drawing the report

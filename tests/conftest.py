@@ -34,7 +34,7 @@ def pytest_collection_finish():
 @pytest.fixture(autouse=True, scope="session")
 def single_threaded():
     """As on the executors. The matrices here are too small for more threads to help."""
-    with one_thread(boosting=True):
+    with one_thread():
         yield
 
 

@@ -26,12 +26,12 @@ def test_a_failure_is_raised_and_ends_the_other_calls():
 
 
 @pytest.mark.lengthy
-def test_the_limit_reaches_openmp_in_a_new_process():
+def test_the_limit_reaches_scipy_in_a_new_process():
     program = """
 import threadpoolctl
 from rxspark.runtime.threads import one_thread
-with one_thread(boosting=True):
-    import sklearn.ensemble
+with one_thread():
+    import numpy, scipy.linalg
     print({pool["num_threads"] for pool in threadpoolctl.threadpool_info()})
 """
     assert succeed(sys.executable, "-c", program, OMP_NUM_THREADS="4").stdout == "{1}\n"

@@ -245,7 +245,7 @@ def evaluate_chosen(
     choose: Callable[[], Selection], table: Table, config: Config, journal: Journal, model_id: str | None = None
 ) -> Evaluation:
     spark = session_of(table.frame)
-    with working(spark, config, journal), one_thread(boosting=True):
+    with working(spark, config, journal), one_thread():
         selection = choose()
         findings = replace(evaluate_selection(selection, journal), model_id=model_id)
     tables = {name: _typed(name, rows) for name, rows in findings.tables.items()}

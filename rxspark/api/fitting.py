@@ -10,7 +10,6 @@ from rxspark.intake.tables.table import Table
 from rxspark.procedure.backend.base import Rows
 from rxspark.procedure.data.visits import Visits, read_visits
 from rxspark.procedure.fit import fitting
-from rxspark.procedure.fit.joint_fit import needs_pooled_model
 from rxspark.procedure.fit.training import Training
 from rxspark.runtime.journal import Journal
 from rxspark.runtime.threads import one_thread
@@ -63,7 +62,7 @@ def fit_visits(visits: Visits, config: Config, journal: Journal, model_id: str) 
 
 
 def fit_training(training: Training, visits: Visits, config: Config, journal: Journal, model_id: str) -> Model:
-    with one_thread(boosting=needs_pooled_model(config)):
+    with one_thread():
         fitted = fitting.fit(training, config, journal)
     counts = input_counts(visits) | {"trained_on": sum(training.grouping.sizes.values())}
     provenance, rejected = provenance_of(visits, config, counts), visits.labelled(visits.rejected)

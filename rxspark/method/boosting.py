@@ -1,19 +1,23 @@
-"""Gradient-boosted trees from scikit-learn, with the number of rounds chosen on patients that they did not see.
+"""Gradient-boosted trees, with the number of rounds chosen on patients that they did not see.
 
-They estimate a conditional mean, or a class's probability. A model that is stored cross-fits its trees, and keeps them
-as plain arrays. One that is not stops early, on one fold. Both rules for the number of rounds are our own.
+They estimate a conditional mean, or a class's probability. A model that is stored cross-fits its trees. One that is not
+stops early, on one fold. Both rules for the number of rounds are our own.
 
 Friedman (2001). Greedy function approximation: a gradient boosting machine.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import count, islice
 
 import numpy as np
+from scipy.special import softmax
 
-from rxspark.method.arrays import Flags, Floats
+from rxspark.method.arrays import Flags, Floats, Ints
 from rxspark.method.trees import Boosted, Tree
 
+# A tree has at most this many leaves, and a cross-fitted one at most this depth.
+LEAVES, DEPTH = 16, 4
 # Cross-fitted trees get at most this many rounds, and are kept if they lower the squared error by this share.
 MAX_ROUNDS, MIN_IMPROVEMENT = 150, 0.005
 # This many rounds are enough to show that there is nothing to learn.
@@ -25,13 +29,35 @@ ROUNDS, MIN_VALIDATION_VISITS = (15, 30, 60, 120, 240), 20
 CrossFitted = tuple[Boosted, ...]
 
 
+@dataclass(frozen=True)
+class Ensemble:
+    """A `start` and a sum of trees for the mean, or for the log odds of each of the `classes_`.
+
+    Of two classes, only the second has them.
+    """
+
+    start: Floats
+    sums: tuple[Boosted, ...]
+    classes_: Ints
+
+    def predict(self, features: Floats) -> Floats:
+        return self.start[0] + self.sums[0].predict(features)
+
+    def predict_proba(self, features: Floats) -> Floats:
+        columns = np.asfortranarray(features)
+        return _probabilities(self.start[:, None] + [own.predict(columns) for own in self.sums]).T
+
+
 def fit_early_stopped(
-    inputs: Floats, target: np.ndarray, loss: Callable[[Any], float], baseline: float, classify: bool = False
-) -> Any:
+    inputs: Floats, target: np.ndarray, loss: Callable[[Ensemble], float], baseline: float, classify: bool = False
+) -> Ensemble:
     """Double the rounds for as long as that lowers the model's validation `loss`, which is `baseline` without trees."""
-    model = _booster(classify, max_leaf_nodes=16, warm_start=True, l2_regularization=1.0 if classify else 0.0)
-    for rounds in ROUNDS:
-        baseline, before = loss(model.set_params(max_iter=rounds).fit(inputs, target)), baseline
+    classes, grown = np.unique(target) if classify else np.arange(0), list[list[Tree]]()
+    start, rounds = _for_classes(inputs, target == classes[:, None]) if classify else _for_mean(inputs, target, LEAVES)
+    for limit in ROUNDS:
+        grown += islice(rounds, limit - len(grown))
+        model = Ensemble(start, tuple(map(Boosted, zip(*grown, strict=True))), classes)
+        baseline, before = loss(model), baseline
         if baseline >= before:
             break
     return model
@@ -43,12 +69,14 @@ def cross_fit_boosted(
     """Trees for weighted residuals, cut to the best number of rounds, if they are worth adding."""
     if not folds:
         return ()
+    growing = [_for_mean(inputs[~test], residuals[~test], DEPTH, weights[~test], ridge)[1] for test in folds]
+    models = [Boosted(())] * len(folds)
     # Most outcomes need few rounds or none, so the full number is tried only while the error still falls.
     for limit in (TRIAL_ROUNDS, MAX_ROUNDS // 5, MAX_ROUNDS):
-        models, errors = [], np.zeros(limit + 1)
-        for test in folds:
-            models.append(fit_boosted(inputs[~test], residuals[~test], limit, weights[~test], ridge))
-            misfit = models[-1].stages(inputs[test]) - residuals[test]
+        errors = np.zeros(limit + 1)
+        for fold, (test, model, further) in enumerate(zip(folds, models, growing, strict=True)):
+            models[fold] = Boosted((*model.trees, *(tree for (tree,) in islice(further, limit - len(model.trees)))))
+            misfit = models[fold].stages(inputs[test]) - residuals[test]
             errors += (misfit - np.average(misfit, 1, weights[test])[:, None]) ** 2 @ weights[test]
         rounds = int(errors.argmin())
         worthwhile = errors[rounds] < errors[0] * (1 - MIN_IMPROVEMENT)
@@ -57,21 +85,44 @@ def cross_fit_boosted(
     return tuple(Boosted(model.trees[:rounds]) for model in models) if worthwhile else ()
 
 
-def fit_boosted(inputs: Floats, outcome: Floats, rounds: int, weights: Floats, ridge: float = 0.0) -> Boosted:
-    """Trees for an outcome's departures from its mean. A leaf is shrunk as if by `ridge` more rows."""
-    model = _booster(False, max_iter=rounds, max_depth=4, l2_regularization=ridge)
-    model.fit(inputs, outcome, None if (weights == 1).all() else weights)
-    # scikit-learn has no public way to these trees, so the copy is checked against the original.
-    fields = "is_leaf", "feature_idx", "num_threshold", "left", "right", "value"
-    boosted = Boosted(tuple(Tree.from_nodes(*(tree.nodes[name] for name in fields)) for (tree,) in model._predictors))
-    difference = model.predict(inputs[:100]) - np.average(outcome, weights=weights) - boosted.predict(inputs[:100])
-    if np.abs(difference).max() > 1e-6 * np.abs(outcome).max():
-        raise RuntimeError("This version of scikit-learn lays out its trees in an unknown way.")
-    return boosted
+def _for_mean(
+    inputs: Floats, outcome: Floats, depth: int, weights: Floats | None = None, ridge: float = 0.0
+) -> tuple[Floats, Iterator[list[Tree]]]:
+    """The start, and each round's trees. A leaf is shrunk as if by `ridge` more rows."""
+    own = np.ones((1, len(outcome))) if weights is None else weights[None]
+    start = np.average(outcome[None], 1, own)
+    return start, _rounds(inputs, start, lambda scores: (own * (scores - outcome), own), depth, ridge, own[0])
 
 
-def _booster(classify: bool, **shape: Any) -> Any:
-    from sklearn import ensemble  # slow to import, and prescribing does not need it
+def _for_classes(inputs: Floats, members: Flags) -> tuple[Floats, Iterator[list[Tree]]]:
+    """The same for the log loss. `members` is classes × rows."""
+    logs, fitted = np.log(members.mean(axis=1)), slice(int(len(members) == 2), None)
+    start = (logs - (logs[0] if len(members) == 2 else logs.mean()))[fitted]
 
-    kind = ensemble.HistGradientBoostingClassifier if classify else ensemble.HistGradientBoostingRegressor
-    return kind(min_samples_leaf=30, max_bins=63, early_stopping=False, random_state=0, **shape)
+    def slopes(scores: Floats) -> tuple[Floats, Floats]:
+        probabilities = _probabilities(scores)[fitted]
+        return probabilities - members[fitted], probabilities * (1 - probabilities)
+
+    return start, _rounds(inputs, start, slopes, LEAVES, 1.0, np.ones(len(inputs)))
+
+
+def _rounds(
+    inputs: Floats,
+    start: Floats,
+    slopes: Callable[[Floats], tuple[Floats, Floats]],
+    depth: int,
+    ridge: float,
+    weights: Floats,
+) -> Iterator[list[Tree]]:
+    """Without end. `slopes` gives the loss's first two derivatives in the scores. Only the inputs' bins are kept."""
+    from rxspark.method.growing import Bins, grow_tree  # it is compiled
+
+    bins, scores = Bins.from_inputs(inputs, weights), start[:, None].repeat(len(inputs), axis=1)
+    return (
+        [grow_tree(bins, *own, LEAVES, depth, ridge) for own in zip(*slopes(scores), scores, strict=True)]
+        for _ in count()
+    )
+
+
+def _probabilities(scores: Floats) -> Floats:
+    return np.asarray(softmax(scores if len(scores) > 1 else np.vstack([0 * scores, scores]), axis=0))

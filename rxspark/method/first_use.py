@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from rxspark.method.boosting import fit_early_stopped
 from rxspark.method.knn.neighbors import Index
 from rxspark.method.rlad.regression import fit_rlad
 
@@ -11,6 +12,7 @@ def compile_loops() -> None:
     index = Index(features, fit_rlad(features, outcome, 0.1).coef + 1)
     index.nearest(features, 1)
     index.means(features, 1, outcome)
+    fit_early_stopped(features, outcome, lambda _: 0.0, 0.0)
 
 
 if __name__ == "__main__":

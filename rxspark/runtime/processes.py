@@ -26,5 +26,5 @@ def in_processes(calls: Iterable[Callable[[], Answer]], cores: int) -> Iterator[
 
 
 def _call(call: Callable[[], Answer]) -> Answer:
-    with one_thread(boosting=True):
+    with one_thread():
         return call()

@@ -45,14 +45,12 @@ def in_threads(calls: Sequence[Callable[[], Answer]], max_threads: int) -> list[
     return [future.result() for future in futures]
 
 
-def one_thread(boosting: bool = False) -> AbstractContextManager[object]:
+def one_thread() -> AbstractContextManager[object]:
     """Let BLAS use one thread, as it does on the executors, so that a machine's cores cannot change the rounding.
 
-    The limit reaches only libraries that are loaded. `boosting` loads scikit-learn's OpenMP first, whose threads wait
-    for each other so often that a busy machine makes them many times slower than one.
+    The limit reaches only libraries that are loaded, and SciPy has a BLAS of its own.
     """
-    if boosting:
-        import_module("sklearn.ensemble")
+    import_module("scipy.linalg")
     # Before version 3, threadpoolctl prints a trace for each OpenBLAS that it does not know, and goes on.
     hook = sys.unraisablehook
     sys.unraisablehook = (lambda _: None) if threadpoolctl.__version__.startswith("2.") else hook

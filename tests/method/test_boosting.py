@@ -1,43 +1,67 @@
 import numpy as np
 import pytest
-from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 
-from rxspark.method.boosting import ROUNDS, cross_fit_boosted, fit_boosted, fit_early_stopped
+from rxspark.method.boosting import ROUNDS, cross_fit_boosted, fit_early_stopped
 from rxspark.method.folds import FOLDS, out_of_fold
-from rxspark.method.trees import Boosted
 
 N = 600
 RNG = np.random.default_rng(0)
-X, UNSEEN, NOISE = RNG.normal(size=(N, 2)), RNG.normal(size=(200, 2)), RNG.normal(size=N)
+X, NOISE = RNG.normal(size=(N, 2)), RNG.normal(size=N)
 STEP, ONES = np.where(X[:, 0] > 0, 1.0, -1.0), np.ones(N)
 PATIENTS = np.arange(N)
 FOLD_ROWS = [fold == PATIENTS % FOLDS for fold in range(FOLDS)]
 
 
-@pytest.mark.parametrize("weights", [ONES, RNG.uniform(0.2, 2, N)], ids=["unweighted", "weighted"])
-def test_trees_as_data_predict_as_scikit_learn_s_do_in_every_round(weights):
-    outcome = 5 + STEP + NOISE
-    reference = HistGradientBoostingRegressor(
-        max_iter=8, max_depth=4, min_samples_leaf=30, max_bins=63, l2_regularization=3, early_stopping=False
-    ).fit(X, outcome, None if weights is ONES else weights)
-    expected = np.array([*reference.staged_predict(UNSEEN)]) - np.average(outcome, weights=weights)
-    boosted = fit_boosted(X, outcome, 8, weights, ridge=3)
-    np.testing.assert_allclose(boosted.stages(UNSEEN), [np.zeros(len(UNSEEN)), *expected], atol=1e-10)
-    np.testing.assert_allclose(boosted.predict(UNSEEN), expected[-1], atol=1e-10)
+SHAPE = {"min_samples_leaf": 30, "max_bins": 63, "early_stopping": False}
 
 
-def test_trees_that_were_copied_wrongly_are_an_error(monkeypatch):
-    monkeypatch.setattr(Boosted, "predict", lambda self, features: np.zeros(len(features)))
-    with pytest.raises(RuntimeError, match="scikit-learn"):
-        fit_boosted(X, STEP, 2, ONES)
+def mixed(rows, seed):
+    """A measurement, one with many ties, a count, a rare flag and a constant."""
+    rng = np.random.default_rng(seed)
+    size = rng.normal(size=rows)
+    return np.column_stack(
+        [size, (15 * rng.normal(size=rows)).round(), rng.poisson(1, rows), rng.random(rows) < 0.1, np.ones(rows)]
+    )
 
 
-def test_cross_fitted_trees_find_a_step_and_each_is_fitted_without_its_fold():
-    outcome = STEP + 0.3 * NOISE
-    models = cross_fit_boosted(X, outcome, ONES, FOLD_ROWS)
+@pytest.mark.parametrize("weighted", [False, True])
+def test_each_fold_s_trees_are_those_that_scikit_learn_fits_to_the_other_folds(weighted):
+    inputs, unseen, weights = mixed(N, 1), mixed(200, 2), RNG.uniform(0.2, 2, N) if weighted else ONES
+    outcome, others = 5 + np.sign(inputs[:, 0]) + inputs[:, 2] * inputs[:, 3] + NOISE, ~FOLD_ROWS[2]
+    boosted = cross_fit_boosted(inputs, outcome, weights, FOLD_ROWS, ridge=3)[2]
+    reference = HistGradientBoostingRegressor(max_iter=len(boosted.trees), max_depth=4, l2_regularization=3, **SHAPE)
+    reference.fit(inputs[others], outcome[others], weights[others] if weighted else None)
+    expected = np.array([*reference.staged_predict(unseen)]) - np.average(outcome[others], weights=weights[others])
+    np.testing.assert_allclose(boosted.stages(unseen), [np.zeros(len(unseen)), *expected], atol=1e-10)
+    np.testing.assert_allclose(boosted.predict(unseen), expected[-1], atol=1e-10)
+
+
+@pytest.mark.parametrize("rows", [45, 1260, 1300], ids=["too few to split", "quantiles between rows", "others"])
+@pytest.mark.parametrize("classes", [0, 2, 4])
+def test_early_stopped_trees_are_those_of_scikit_learn(classes, rows):
+    inputs, unseen, losses = mixed(rows, 3), mixed(200, 4), iter([1, 2])
+    target = inputs[:, 0] * inputs[:, 2] + inputs[:, 1] / 15 + np.random.default_rng(5).normal(size=rows)
+    target = 3 * target.round().clip(0, classes - 1).astype(int) if classes else target
+    model = fit_early_stopped(inputs, target, lambda _: next(losses), 3, classify=classes > 0)
+    kind = HistGradientBoostingClassifier if classes else HistGradientBoostingRegressor
+    reference = kind(max_iter=ROUNDS[1], max_leaf_nodes=16, l2_regularization=min(classes, 1), **SHAPE)
+    call = "predict_proba" if classes else "predict"
+    np.testing.assert_allclose(
+        *(getattr(own, call)(unseen) for own in (model, reference.fit(inputs, target))), atol=1e-9
+    )
+    assert model.classes_.tolist() == list(range(0, 3 * classes, 3))
+
+
+def test_a_wide_table_has_more_bins_than_two_bytes_can_number():
+    inputs = np.random.default_rng(6).normal(size=(200, 1100))
+    model = fit_early_stopped(inputs, np.sign(inputs[:, -1]), lambda _: 1, 0)
+    assert {tree.feature[0] for tree in model.sums[0].trees} == {1099}
+
+
+def test_cross_fitted_trees_find_a_step():
+    models = cross_fit_boosted(X, STEP + 0.3 * NOISE, ONES, FOLD_ROWS)
     assert np.abs(out_of_fold(models, X, PATIENTS) - STEP).mean() < 0.2
-    others = ~FOLD_ROWS[2]
-    assert models[2].trees == fit_boosted(X[others], outcome[others], len(models[2].trees), ONES[others]).trees
 
 
 def test_no_trees_are_kept_for_noise_or_without_folds():
@@ -48,7 +72,8 @@ def test_no_trees_are_kept_for_noise_or_without_folds():
 @pytest.mark.parametrize(("losses", "rounds"), [([9], ROUNDS[0]), ([4, 3, 3], ROUNDS[2])])
 def test_early_stopping_ends_when_the_loss_no_longer_falls(losses, rounds):
     remaining = iter(losses)
-    assert fit_early_stopped(X, STEP + NOISE, lambda model: next(remaining), baseline=5).n_iter_ == rounds
+    model = fit_early_stopped(X, STEP + NOISE, lambda model: next(remaining), baseline=5)
+    assert len(model.sums[0].trees) == rounds
 
 
 def test_early_stopped_trees_estimate_a_probability():
