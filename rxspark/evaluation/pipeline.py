@@ -161,7 +161,11 @@ def _needed(study: Study, name: str) -> list[str]:
 
 
 def _fit(study: Study, split: int, name: str, rows: pd.DataFrame, _: list[Any]) -> FoldFit | None:
-    return _fold_fit(study, split, name, rows, Sample.from_rows(study, rows), None)
+    fold_fit = _fold_fit(study, split, name, rows, sample := Sample.from_rows(study, rows), None)
+    if not (fold_fit and study.has_baselines and name == IMPUTER):
+        return fold_fit
+    test_mask, cross_fold_mask = split_masks(study, split, sample)
+    return replace(fold_fit, imputed=fold_fit[test_mask[test_mask | cross_fold_mask]].impute(sample[test_mask]))
 
 
 def _comparison(study: Study, split: int, rows: pd.DataFrame, _: list[Any]) -> PredictorComparison | None:

@@ -9,7 +9,7 @@ from math import ceil, sqrt
 
 import numpy as np
 
-from rxspark.method.arrays import Flags, Floats
+from rxspark.method.arrays import Flags, Floats, Ints
 from rxspark.method.folds import FOLDS
 from rxspark.method.knn.neighbors import nearest
 from rxspark.method.rlad.regression import LinearFit
@@ -22,6 +22,8 @@ MAX_K_PER_ROOT = {1: 5, 2: 15}
 TOLERANCE = 0.01
 # With fewer groups than this, the line of K against sqrt(N) goes through the origin.
 GROUPS_FOR_INTERCEPT = 5
+# Thrifty tuning compares the settings on about this many held-out visits.
+VISITS_TO_COMPARE = 400
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,11 @@ class NeighborLine:
 
 def max_neighbors(visits: int, fixed: int | None = None, power: int = 1) -> int:
     return min(visits, fixed or ceil(MAX_K_PER_ROOT[power] * sqrt(visits)))
+
+
+def thinned(settings: int) -> Ints:
+    """The places that thrifty tuning tries: every other one of a long grid."""
+    return np.arange(0, settings, 2 if settings > FOLDS else 1)
 
 
 def regression_error(fit: LinearFit, features: Floats, outcome: Floats, power: int) -> float:

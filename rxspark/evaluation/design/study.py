@@ -169,11 +169,13 @@ class Study:
     def settings_to_fit(self, predictor: str) -> Config:
         """The user's own for her predictor. Any other goes without the guards, and without the pooled model.
 
-        A split's budget is priced later, and it needs no model of an outcome that plays no part in the choice.
+        A split's budget is priced later, and it needs no model of an outcome that plays no part in the choice. Nor
+        does it tune ξ, unless a policy is randomized.
         """
         if predictor == self.config.model.predictor:
-            counted = {name: own for name, own in self.config.other_outcomes.items() if own.counts}
-            return with_policy(self.config.model_copy(update={"other_outcomes": counted}), budget=None)
+            counted = {name: other for name, other in self.config.other_outcomes.items() if other.counts}
+            own = with_policy(self.config.model_copy(update={"other_outcomes": counted}), budget=None)
+            return own if self.has_baselines or own.policy.mode == "randomized" else with_policy(own, xi=1.0)
         model = self.config.model.model_copy(update={"predictor": "pooled" if predictor == "pooled" else "rlad_knn"})
         return self._unguarded.model_copy(update={"model": model})
 

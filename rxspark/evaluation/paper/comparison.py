@@ -9,7 +9,7 @@ import numpy as np
 from rxspark.evaluation.design.sample import Sample, is_held_out
 from rxspark.evaluation.design.study import Study
 from rxspark.method import tuning
-from rxspark.method.arrays import Flags, Floats
+from rxspark.method.arrays import Flags, Floats, Ints
 from rxspark.method.baselines import fit_linear
 from rxspark.method.knn.neighbors import mean_outcome, nearest
 from rxspark.method.rlad.regression import LinearFit
@@ -56,7 +56,8 @@ def compare_predictors(study: Study, training: Sample, test: Sample) -> Predicto
     }
     predictions, importance = {}, {}
     for name, learner in learners.items():
-        fit, metric, neighbors = _tuned(replace(learner, loss=outcome.loss), design, training.outcome, held_out)
+        own = replace(learner, loss=outcome.loss, thriftily=not config.evaluation.full_refits)
+        fit, metric, neighbors = _tuned(own, design, training.outcome, held_out)
         if name != "plain":
             predictions[name] = outcome.clip(fit.predict(test_design))
         if learner.knn:
@@ -79,14 +80,20 @@ def _tuned(learner: Learner, features: Floats, outcome: Floats, held_out: Flags)
         np.argmin([tuning.regression_error(fit, features[held_out], outcome[held_out], learner.loss) for fit in fits])
     )
     as_metric, neighbors = best, 0
+
+    def knn_errors(places: Ints, visits: int) -> Floats:
+        rows, tried = ~held_out | (held_out.cumsum() <= visits), [fits[place] for place in places]
+        most = tuning.max_neighbors(int((~held_out).sum()), power=learner.loss)
+        return tuning.fold_errors(features[rows], outcome[rows], held_out[rows], tried, most, learner.loss)[:, 1:]
+
     if learner.knn:
-        rows = ~held_out | (held_out.cumsum() <= MAX_VALIDATION_VISITS)
-        max_neighbors = tuning.max_neighbors(int((~held_out).sum()), power=learner.loss)
-        errors = tuning.fold_errors(features[rows], outcome[rows], held_out[rows], fits, max_neighbors, learner.loss)[
-            :, 1:
-        ]
-        as_metric, column = divmod(int(errors.argmin()), max_neighbors)
-        neighbors = round((column + 1) / sqrt(1 - held_out.mean()))
+        places = np.arange(len(fits))
+        if learner.thriftily and len(fits) > 1:
+            places = tuning.thinned(len(fits))
+            places = places[[knn_errors(places, tuning.VISITS_TO_COMPARE).min(axis=1).argmin()]]
+        errors = knn_errors(places, MAX_VALIDATION_VISITS)
+        row, column = divmod(int(errors.argmin()), errors.shape[1])
+        as_metric, neighbors = int(places[row]), round((column + 1) / sqrt(1 - held_out.mean()))
     refits = {index: learner.fit(features, outcome, learner.grid[index]) for index in {best, as_metric}}
     return refits[best], refits[as_metric], neighbors
 

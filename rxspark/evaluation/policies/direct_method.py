@@ -26,7 +26,8 @@ class PaperTerms:
 
 def imputation(imputer: FoldFit, test: Sample, policies: Mapping[str, Floats]) -> tuple[dict[str, Floats], PaperTerms]:
     """Each test visit's outcome under each policy's probabilities, or NaN if its own outcome is not known."""
-    study, model, from_test = imputer.study, imputer.model, imputer.impute(test)
+    study, model, from_test = imputer.study, imputer.model, imputer.imputed
+    assert from_test is not None
     imputed = np.where(np.isnan(from_test), imputer.predicted, from_test)
     imputed = np.where(np.isnan(imputed), test.outcome[:, None], imputed)
     changes = study.can_be_given(test.rows) * (imputed - test.outcome[:, None])

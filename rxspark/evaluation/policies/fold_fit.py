@@ -62,6 +62,7 @@ class FoldFit:
 
     The model may lack treatments that had too few training patients. Its methods answer in the study's columns.
     Its `references` are kept only if further visits will search them, and without their features.
+    The paper's imputer also has the `imputed` outcomes of its split's test visits, which serve every predictor.
     """
 
     study: Study
@@ -70,6 +71,7 @@ class FoldFit:
     forecast: Forecast
     imputers: Sequence[Metric] = ()
     references: Rows = None
+    imputed: Floats | None = None
 
     @classmethod
     def from_model(cls, study: Study, model: FittedModel, references: Rows, test: Sample) -> "FoldFit":

@@ -16,7 +16,7 @@ from rxspark.method.arrays import Flags, Floats, Ints
 
 # A question is kept if it gains this many standard errors. It is the best of hundreds, so fewer would often be chance.
 CLEAR_GAIN = 3.0
-ROWS_AT_ONCE = 10_000
+ROWS_AT_ONCE = 1_000
 
 
 @dataclass(frozen=True)
@@ -61,14 +61,7 @@ def _first_questions(answers: Flags, rewards: Floats, depth: int, min_leaf: int)
     """The best question on its own and, if there is room for more, the best to begin with."""
     # The last column counts the rows.
     columns = np.column_stack([rewards, np.ones(len(rewards))]).T
-    yes = np.zeros((len(columns), answers.shape[1]))
-    pairs = answers.shape[1] if depth > 1 else 0
-    both = np.zeros((len(columns), pairs, pairs))
-    for start in range(0, len(answers), ROWS_AT_ONCE):
-        marks, block = answers[start : start + ROWS_AT_ONCE].astype(float), columns[:, start : start + ROWS_AT_ONCE]
-        yes += block @ marks
-        if depth > 1:
-            both += [(marks.T * column) @ marks for column in block]
+    yes = np.array([columns @ marks for marks in answers.T]).T
     no = columns.sum(axis=1)[:, None] - yes
 
     def value(sums: Floats) -> Floats:
@@ -76,8 +69,24 @@ def _first_questions(answers: Flags, rewards: Floats, depth: int, min_leaf: int)
 
     totals = [value(yes) + value(no)]
     if depth > 1:
+        both = _where_both(answers, columns.T.copy(), yes)
         second_only = yes[:, None, :] - both
         after_yes = value(both) + value(yes[:, :, None] - both)
         after_no = value(second_only) + value(no[:, :, None] - second_only)
         totals.append(np.maximum(after_yes.max(axis=1), value(yes)) + np.maximum(after_no.max(axis=1), value(no)))
     return [int(total.argmax()) for total in totals if np.isfinite(total.max())]
+
+
+def _where_both(answers: Flags, values: Floats, yes: Floats) -> Floats:
+    """Columns × questions × questions: the sum of the `values` where two answers are yes, given those where one is.
+
+    Most questions have a rare answer, and only its rows are read.
+    """
+    both, answers = np.empty((*yes.shape, yes.shape[1])), np.ascontiguousarray(answers)
+    for last, marks in enumerate(answers.T, 1):
+        is_rare, sums = 2 * marks.sum() < len(marks), np.zeros((len(yes), last))
+        rare = np.flatnonzero(marks == is_rare)
+        for rows in np.split(rare, range(ROWS_AT_ONCE, len(rare), ROWS_AT_ONCE)):
+            sums += values[rows].T @ answers[rows, :last].astype(float)
+        both[:, last - 1, :last] = both[:, :last, last - 1] = sums if is_rare else yes[:, :last] - sums
+    return both

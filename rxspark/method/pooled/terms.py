@@ -8,6 +8,7 @@ from math import prod
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 from scipy.special import chdtri
 
 from rxspark.method.arrays import Floats
@@ -142,13 +143,31 @@ def _refined(term: Term, data: WlsData, residuals: Floats) -> Term:
     features = data.features
     for nearby, index in product((False, False, True), range(len(term))):
         if (factor := term[index]).shape == "step" or (factor.shape == "vee" and not nearby):
-            values = Factor(factor.feature)(features)
+            values = np.sort(Factor(factor.feature)(features))
             shares = ((values <= factor.knot).mean() + NEARBY).clip(0.01, 0.99) if nearby else FINE_QUANTILES
             knots = np.unique([factor.knot, *np.quantile(values, shares)]).tolist()
             options = [(*term[:index], replace(factor, knot=knot), *term[index + 1 :]) for knot in knots]
-            scores = [_Slopes(form, data).explained(residuals).sum(axis=0) for form in _forms(features, options)]
+            cells = _merged(replace(data, residuals=residuals), term, index, knots)
+            forms = _forms(cells.features, options)
+            scores = [_Slopes(form, cells).explained(cells.residuals).sum(axis=0) for form in forms]
             term = options[np.max(scores, axis=0).argmax()]
     return term
+
+
+def _merged(data: WlsData, term: Term, index: int, knots: Sequence[float]) -> WlsData:
+    """One row for all visits of a group that a term cannot tell apart, whichever of the knots one factor has.
+
+    Any other factor is a step.
+    """
+    values, cell = Factor(term[index].feature)(data.features), data.group
+    for factor in (*term[:index], *term[index + 1 :]):
+        cell = 2 * cell + (factor(data.features) > 0)
+    place = np.searchsorted(knots, values) if term[index].shape == "step" else pd.factorize(values)[0]
+    cell = pd.factorize(place * (cell.max() + 1) + cell)[0]
+    weights, member = np.bincount(cell, data.weights), np.empty(cell.max() + 1, int)
+    member[cell] = np.arange(len(cell))
+    means = np.bincount(cell, data.weights * data.residuals) / weights.clip(1e-300)
+    return replace(data[member], weights=weights, residuals=means)
 
 
 def _forms(features: Floats, options: Sequence[Term]) -> Iterator[Floats]:

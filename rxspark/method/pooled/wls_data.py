@@ -50,7 +50,7 @@ class WlsData:
     def __len__(self) -> int:
         return len(self.group)
 
-    def __getitem__(self, rows: Flags) -> "WlsData":
+    def __getitem__(self, rows: Flags | Ints) -> "WlsData":
         names = "features", "patients", "group", "prior_treatment", "residuals", "weights"
         return replace(self, **{name: getattr(self, name)[rows] for name in names})
 

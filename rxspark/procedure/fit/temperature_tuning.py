@@ -34,7 +34,7 @@ def tune_held_out(training: TrainingSet, predictor: Predictor, imputers: Sequenc
     folds = training.pooled_folds
 
     def score(visits: pd.DataFrame, both: Floats) -> pd.DataFrame:
-        features, (predicted, imputed) = matrix(visits["features"]), np.hsplit(both, 2)
+        features, (predicted, imputed) = matrix(visits["features"]), np.hsplit(both, [len(groups) * knn])
         if not knn:
             predicted = np.column_stack([group.without_held_out.predict(features) for group in groups])
         received = np.arange(len(visits)), visits["given"].to_numpy()
@@ -54,13 +54,13 @@ def tune_held_out(training: TrainingSet, predictor: Predictor, imputers: Sequenc
         return pd.DataFrame({"sums": [sums], "scores": [np.ravel(scores)]})
 
     # One search serves both: the held-out part of group m is searched as group M + m.
-    predicting = [group.held_out_metric for group in groups] if knn else imputers
-    metrics = [metric.on_part(1 - held_out.share) for metric in predicting]
+    metrics = [group.held_out_metric.on_part(1 - held_out.share) for group in groups] if knn else []
     metrics += [metric.on_part(held_out.share) for metric in imputers]
+    own = backend.sample(references, held_out.draw, held_out.share)
     count = ceil(held_out.share * sum(predictor.sizes))
     scored = backend.with_neighbor_means(
-        backend.rename(backend.sample(references, held_out.draw, held_out.share), group="given"),
-        backend.regroup(references, held_out.draw, held_out.share, len(groups)),
+        backend.rename(own, group="given"),
+        backend.regroup(references, held_out.draw, held_out.share, len(groups)) if knn else own,
         Search(count, training.width, len(metrics), metrics, config.spark.block_bytes),
         score,
         "sums array<double>, scores array<double>",

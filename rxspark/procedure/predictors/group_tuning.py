@@ -19,9 +19,6 @@ from rxspark.procedure.backend.hash_sampling import Draw
 from rxspark.procedure.predictors.learners import Learner, count_fallbacks
 from rxspark.runtime.journal import Journal
 
-# Thrifty tuning compares the settings on no more folds than hold out this many visits.
-VISITS_TO_COMPARE = 400
-
 
 @dataclass(frozen=True)
 class Hyperparameters:
@@ -72,8 +69,8 @@ def _score_fold(learner: Learner, seed: int, rows: pd.DataFrame, group: int, fol
 def _score_thriftily(learner: Learner, seed: int, rows: pd.DataFrame, group: int, _: int) -> tuple[Floats, int, int]:
     """The same for all folds. A few of them choose among every other setting, and the rest try that one alone."""
     visits, grid = _Folded.from_rows(rows, learner, seed), learner.grid
-    places = np.arange(len(grid))[:: 2 if len(grid) > FOLDS else 1]
-    comparing = min(FOLDS, ceil(FOLDS * VISITS_TO_COMPARE / len(rows)))
+    places = tuning.thinned(len(grid))
+    comparing = min(FOLDS, ceil(FOLDS * tuning.VISITS_TO_COMPARE / len(rows)))
     first = [visits.errors(fold, [grid[place] for place in places]) for fold in range(comparing)]
     compared = np.sum([errors for errors, _ in first], axis=0)
     best = tuning.best_setting(compared, len(rows), learner.neighbors).penalty_index
