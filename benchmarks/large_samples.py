@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,8 @@ from simulated import true_gain
 
 import rxspark
 from rxspark.evaluation import pipeline
+from rxspark.evaluation.aipw.scores import score
+from rxspark.evaluation.design.by_visit import at_treatment
 from rxspark.intake.ids.hashing import hash_ids
 from rxspark.method.labels import positions
 from rxspark.simulation.visits import Simulation, simulate
@@ -36,12 +39,26 @@ def one_run(seed):
     simulation, concluded, truths = Simulation(visits=90_000, seed=seed), pipeline.concluded, []
     cohort = simulate(simulation)
     place = pd.Index(hash_ids(cohort.visits["visit_id"]))
+    given = at_treatment(cohort.true_outcomes, positions(cohort.visits["treatment"], cohort.treatments))
+    outliers = (cohort.visits["future_outcome"] - given).mean()
 
     def gains(part):
-        outcomes = cohort.true_outcomes[place.get_indexer(hash_ids(part.visits.rows["visit_id"]))]
-        outcomes = outcomes[:, positions(part.study.treatments, cohort.treatments)]
-        given = outcomes[np.arange(len(outcomes)), part.visits.treatment]
-        return (part.shift.moves * (given[:, None] - outcomes)).sum(axis=1)
+        """Each visit's true gain, its score's bias over the treatments it might get, and its score with true models."""
+        rows = np.ix_(
+            place.get_indexer(hash_ids(part.visits.rows["visit_id"])),
+            positions(part.study.treatments, cohort.treatments),
+        )
+        outcomes, propensity, shift, ours = (
+            cohort.true_outcomes[rows] + outliers,
+            cohort.propensities[rows],
+            part.shift,
+            part.outcome,
+        )
+        true = (shift.moves * (at_treatment(outcomes, ours.treatment)[:, None] - outcomes)).sum(axis=1)
+        inflow = shift.move_probabilities(ours.propensity) * (1 - propensity)
+        bias = ((outcomes - ours.mu_hat) * (inflow - propensity * shift.inflow * ours.inverse_propensity)).sum(axis=1)
+        oracle = score(replace(shift, inflow=inflow), replace(ours, mu_hat=outcomes, propensity=propensity))
+        return np.column_stack([true, bias, -oracle.influence])
 
     def noting(conclusions, tasks, parts, is_local):
         truths.extend(tasks.each_answer(parts, gains))
@@ -52,14 +69,16 @@ def one_run(seed):
         found = rxspark.evaluate(cohort.visits, simulation.settings() | {"evaluation": evaluation, "cores": 1}).findings
     finally:
         pipeline.concluded = concluded
-    errors = (found.estimate.gain - np.concatenate(truths).mean()) / found.estimate.error
-    return {"errors": errors, "covers": abs(errors) < 1.96, "failed": " ".join(check.name for check in found.failed)}
+    (true, bias, oracle), estimate = np.concatenate(truths).mean(axis=0), found.estimate
+    errors = {"error": estimate.gain - true, "bias": bias, "error with the true models": oracle - true}
+    failed = " ".join(check.name for check in found.failed)
+    return {name: error / estimate.error for name, error in errors.items()} | {"failed": failed}
 
 
 def coverage():
     runs = pd.DataFrame(Parallel(2)(delayed(one_run)(seed) for seed in range(RUNS)))
-    print(f"covered {runs['covers'].sum()} of {RUNS}; errors in standard errors:", runs["errors"].round(1).tolist())
-    print("failed checks:", runs["failed"].value_counts().to_dict())
+    print("In standard errors:", runs.round(2), runs.describe().round(2), sep="\n")
+    print("covered:", (runs.filter(like="error").abs() < 1.96).sum().to_dict(), "of", RUNS)
 
 
 if __name__ == "__main__":

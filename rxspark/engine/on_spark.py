@@ -3,10 +3,11 @@
 import pickle
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from itertools import accumulate
+from itertools import accumulate, compress
 from typing import Any, TypeAlias
 
 import pandas as pd
+import pyarrow as pa
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
@@ -14,15 +15,17 @@ from rxspark.engine import reading, search
 from rxspark.engine.caching import materialise
 from rxspark.engine.cluster import RESULT, as_result, bucket, by_task, each_of, packed, pick, summed, uniform, unpacked
 from rxspark.engine.spark_table import SparkTable
+from rxspark.engine.streams import Steps, keyed, stream
 from rxspark.engine.tasks import SparkTasks
 from rxspark.engine.transfer import Batches, in_slices
 from rxspark.intake.cleaning.cleaner import Cleaner
 from rxspark.intake.tables.table import Table, Total
 from rxspark.method.arrays import Ints
-from rxspark.method.rlad.refits import Chunk, EachChunk
+from rxspark.method.rlad.refits import Chunk, EachChunk, in_memory
 from rxspark.procedure.backend.base import Answer, Backend
 from rxspark.procedure.backend.batches import as_arrow
 from rxspark.procedure.backend.hash_sampling import Draw
+from rxspark.runtime.machine import release_memory
 from rxspark.runtime.threads import in_threads, stop_if_abandoned
 
 Batch: TypeAlias = pd.DataFrame
@@ -128,11 +131,31 @@ class OnSpark(Backend):
             group, number = int(batch["group"].iloc[0]), int(batch["call"].iloc[0])
             return packed(((group, number), function(batch, group, number)))
 
-        called = rows.where(F.col("group").isin([group for group, count in enumerate(calls) if count]))
-        copies = called.withColumn("call", each_of(pick(calls, "group")))
-        task = pick([0, *accumulate(calls)], "group") + F.col("call")
-        answers = unpacked(by_task(copies, sum(calls), task).applyInPandas(call, RESULT))
-        return [_in_order([pair for pair in answers if pair[0][0] == group]) for group in range(len(calls))]
+        copies, task = _for_each_call(rows, calls, range(len(calls)))
+        return _by_group(unpacked(by_task(copies, sum(calls), task).applyInPandas(call, RESULT)), len(calls))
+
+    def each_group_in_chunks(
+        self,
+        rows: DataFrame,
+        calls: Sequence[int],
+        counts: Sequence[int],
+        as_chunk: Callable[[int, Batch], Chunk],
+        function: Callable[[EachChunk, int, int], Answer],
+    ) -> list[list[Answer]]:
+        if max(compress(counts, calls)) == 1:
+            return self.each_group(rows, calls, lambda own, *call: function(in_memory([as_chunk(1, own)]), *call))
+        order = sorted(range(len(calls)), key=lambda group: -counts[group])  # so that no long task is left to run alone
+        places = [(group, number) for group in order for number in range(calls[group])]
+
+        def call(task: int, steps: Steps) -> Batches:
+            release_memory()
+            count, frames = counts[places[task][0]], (pa.Table.from_batches(own).to_pandas() for _, own in steps)
+            chunks = in_memory([as_chunk(count, frame) for frame in frames])
+            yield as_result(pickle.dumps((places[task], function(chunks, *places[task]))))
+
+        copies, task = _for_each_call(rows, calls, order)
+        streamed = keyed(copies, task, bucket(pick(counts, "group"), "visit_id"))
+        return _by_group(unpacked(stream(streamed, len(places), call, RESULT)), len(calls))
 
     def in_chunks(self, rows: DataFrame, count: int, as_chunk: Callable[[Batch], Chunk], at_once: int) -> EachChunk:
         chunks = materialise(_per_bucket(rows, count, as_chunk))
@@ -167,6 +190,18 @@ def _per_bucket(rows: DataFrame, count: int, function: Callable[[Batch], Any]) -
 
     buckets = by_task(rows.withColumn("bucket", bucket(count, "visit_id")), count, "bucket")
     return buckets.applyInPandas(call, f"{RESULT}, bucket int")
+
+
+def _for_each_call(rows: DataFrame, calls: Sequence[int], order: Sequence[int]) -> tuple[DataFrame, Column]:
+    """A copy of a group's rows for each `call`, and their task. The tasks are numbered in this `order` of groups."""
+    firsts = dict(zip(order, accumulate((calls[group] for group in order), initial=0), strict=False))
+    called = rows.where(F.col("group").isin([group for group, count in enumerate(calls) if count]))
+    task = pick([firsts[group] for group in range(len(calls))], "group") + F.col("call")
+    return called.withColumn("call", each_of(pick(calls, "group"))), task
+
+
+def _by_group(answers: list[tuple[tuple[int, int], Answer]], groups: int) -> list[list[Answer]]:
+    return [_in_order([pair for pair in answers if pair[0][0] == group]) for group in range(groups)]
 
 
 def _in_order(numbered: list[tuple[Any, Answer]]) -> list[Answer]:

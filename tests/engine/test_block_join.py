@@ -84,13 +84,19 @@ def test_the_answers_of_many_chunks_are_fetched_a_few_at_a_time(spark, monkeypat
     assert next(sizes) + sum(sizes) == 200 and list(map(len, fetched)) == [2, 2, 1]
 
 
-def test_a_group_in_chunks_on_the_cluster_equals_the_fit_in_memory(spark, monkeypatch):
-    monkeypatch.setattr(refits, "CHUNK_VALUES", 1500)
+@pytest.mark.parametrize("room", [1, 4], ids=["in passes", "in one task"])
+def test_a_group_in_chunks_on_the_cluster_equals_the_fit_in_memory(spark, monkeypatch, room):
+    monkeypatch.setattr(group_fits, "CHUNKS_IN_TASK", room)
+    if room == 1:
+        monkeypatch.setattr(refits, "CHUNK_VALUES", 1500)
+    else:  # the task would not see that change
+        monkeypatch.setattr(group_fits, "chunk_count", lambda visits, _: 1 + visits // 400)
     monkeypatch.setattr(group_fits, "FETCHED_BYTES", 40_000)  # three of the four chunks at a time
     rng, sizes = np.random.default_rng(0), [1400, 100]
     X = rng.normal(size=(sum(sizes), WIDTH))
     y, group = X @ [1, -2, 0, 0.5] + rng.standard_t(3, len(X)), np.repeat([0, 1], sizes)
     rows = pd.DataFrame({"group": group, "visit_id": map(str, range(len(X))), "outcome": y, "features": X.tolist()})
+    rows["patient_id"] = rows["visit_id"]
     plans = [refits.RefitSpec(range(-2, 5), size, WIDTH, r, 0.9, 0) for size, r in zip(sizes, (0.01, 0.1), strict=True)]
     learner = default_learner(ModelSettings(), Continuous(), Continuous.link)
     how = plans, learner, lambda own: own["visit_id"].str.endswith("7").to_numpy(), Journal()

@@ -65,6 +65,7 @@ def test_untidy_visits_under_every_guard(spark, predictor, tmp_path):
 @pytest.mark.slow
 def test_a_large_group_with_events_in_two_labels(spark, monkeypatch):
     monkeypatch.setattr(refits, "CHUNK_VALUES", 1000)
+    monkeypatch.setattr("rxspark.procedure.predictors.group_fits.CHUNKS_IN_TASK", 1)
     monkeypatch.setattr(joint_sample, "MAX_VISITS", 700)
     data = strokes(800).assign(after=lambda rows: rows["after"].map({0: "well", 1: "ill"}))
     config = configured({"current_treatment": "treatment"}, outcome={"event": "ill"}, policy={"switch": "confident"})

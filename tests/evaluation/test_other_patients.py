@@ -15,6 +15,7 @@ import rxspark
 from rxspark.evaluation.design.parts import Parts
 from rxspark.evaluation.design.sample import Sample
 from rxspark.evaluation.nuisance.correction import ridge_without_each_fold
+from rxspark.evaluation.nuisance.one_step import updated
 from rxspark.evaluation.other_patients import concluded
 from rxspark.evaluation.results.verdict import conclude
 from rxspark.procedure.backend.base import Task
@@ -200,6 +201,23 @@ def test_confounders_too_weak_for_the_sample_to_find_are_adjusted_for(limit):
     evaluation = judged(data, columns, {"max_visits": 1000, "every_visit": True}, model=model, cores=1)
     contrast = evaluation.tables["contrasts"].iloc[0]
     assert contrast["gain_low"] < 0 < contrast["gain_high"] < 0.14, "unadjusted, it is 0.14"
+
+
+@pytest.mark.lengthy
+def test_the_other_patients_improve_on_the_propensities_of_a_small_sample(large, monkeypatch):
+    errors = []
+
+    def noting(columns, propensity, treatment, total):
+        truth = expit(0.4 * columns[:, 1])
+        errors.append(
+            [np.std(own[:, 0] - truth) for own in (propensity, updated(columns, propensity, treatment, total))]
+        )
+        return propensity
+
+    monkeypatch.setattr("rxspark.evaluation.other_patients.updated", noting)
+    judged(large, evaluation={"max_visits": 250, "every_visit": True, "repetitions": 1}, cores=1)
+    before, after = np.mean(errors, axis=0)
+    assert after < 0.7 * before
 
 
 def test_the_correction_is_a_ridge_regression_on_the_other_folds():

@@ -166,6 +166,18 @@ def test_settings_that_do_not_suit_the_event_are_pointed_out(plain):
         plain.model.prescribe(strokes(600), configured(NO_CURRENT, outcome={"event": 0}))
 
 
+@pytest.mark.parametrize("room", [1, 100], ids=["in passes", "in one task"])
+def test_a_large_group_with_a_mass_of_outcomes_on_its_fit_is_held_whole(monkeypatch, room):
+    how = strokes(2400), NO_CURRENT
+    whole = run(*how, outcome={"kind": "continuous"})[0].model.weights
+    monkeypatch.setattr(refits, "CHUNK_VALUES", 200)
+    monkeypatch.setattr(refits.RefitSpec, "max_near_rows", 300)
+    monkeypatch.setattr("rxspark.procedure.predictors.group_fits.CHUNKS_IN_TASK", room)
+    result, warned = run(*how, outcome={"kind": "continuous"})
+    pd.testing.assert_frame_equal(result.model.weights, whole, atol=1e-5)
+    assert warned.count("hold it whole") == 1
+
+
 def test_a_large_group_is_fitted_in_chunks(plain, monkeypatch):
     monkeypatch.setattr(refits, "CHUNK_VALUES", 200)
     result, warned = run(strokes(600), NO_CURRENT)

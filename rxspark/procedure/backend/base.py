@@ -117,6 +117,19 @@ class Backend(Protocol):
     ) -> list[list[Answer]]:
         """For each group, its `calls` of function(its rows, the group, the call's number)."""
 
+    def each_group_in_chunks(
+        self,
+        rows: Rows,
+        calls: Sequence[int],
+        counts: Sequence[int],
+        as_chunk: Callable[[int, pd.DataFrame], Chunk],
+        function: Callable[[EachChunk, int, int], Answer],
+    ) -> list[list[Answer]]:
+        """The same on a group's chunks, each of which is as_chunk(its count, the rows of one of so many buckets).
+
+        A call holds the chunks, and the rows of only one at a time.
+        """
+
     def in_chunks(self, rows: Rows, count: int, as_chunk: Callable[[pd.DataFrame], Chunk], at_once: int) -> EachChunk:
         """Make a chunk of each of the `hash_sampling.buckets`, and keep them for many passes.
 

@@ -144,6 +144,20 @@ class InMemory(Backend):
             [answer for step, answer in zip(steps, answers, strict=True) if step[0] == m] for m in range(len(calls))
         ]
 
+    def each_group_in_chunks(
+        self,
+        rows: Frame,
+        calls: Sequence[int],
+        counts: Sequence[int],
+        as_chunk: Callable[[int, Frame], Chunk],
+        function: Callable[[EachChunk, int, int], Answer],
+    ) -> list[list[Answer]]:
+        def call(own: Frame, group: int, number: int) -> Answer:
+            parts = own.groupby(buckets(own, counts[group]))
+            return function(in_memory([as_chunk(counts[group], part) for _, part in parts]), group, number)
+
+        return self.each_group(rows, calls, call)
+
     def in_chunks(self, rows: Frame, count: int, as_chunk: Callable[[Frame], Chunk], at_once: int) -> EachChunk:
         return in_memory(self.each_bucket(rows, count, as_chunk))
 

@@ -1,10 +1,10 @@
 """The regression per treatment group: the fit, and Algorithm 1's refits.
 
-A group of one chunk is fitted within one task, or a few that share its refits. A larger one stays with the backend as
-chunks, which the learner passes over.
+A group is fitted within one task, or a few that share its refits, if that can hold its chunks. A larger one stays with
+the backend as chunks, which the learner passes over.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from math import ceil, inf
@@ -20,7 +20,6 @@ from rxspark.method.rlad.refits import (
     EachChunk,
     RefitSpec,
     chunk_count,
-    in_memory,
     residual_sizes,
 )
 from rxspark.procedure.backend.base import Backend, Rows
@@ -32,6 +31,8 @@ from rxspark.runtime.threads import one_thread
 
 # A few seconds of fitting, in units of about one multiplication.
 WORK_PER_TASK = 3e9
+# A task holds up to this many chunks. That spares each of a dozen passes its trip through the JVM.
+CHUNKS_IN_TASK = 10
 # By default, Spark ends a job whose results exceed four times this.
 FETCHED_BYTES = 2**28
 
@@ -67,23 +68,31 @@ def fit_groups(
     journal: Journal,
 ) -> list[GroupFits]:
     """Carry out each group's refits."""
+    counts, as_chunk = [chunk_count(spec.visits, spec.width) for spec in specs], partial(_as_chunk, is_held_out)
+    references = references[["group", "visit_id", "patient_id", "features", "outcome"]]
 
     def fit_in_chunks(group: int) -> Share | None:
         spec, rows = specs[group], references[references["group"] == group]
-        count, at_once = chunk_count(spec.visits, spec.width), ceil(FETCHED_BYTES / spec.answer_bytes)
-        each = backend.in_chunks(rows, count, partial(_as_chunk, count, is_held_out), at_once)
+        count, at_once = counts[group], ceil(FETCHED_BYTES / spec.answer_bytes)
+        each = backend.in_chunks(rows, count, partial(as_chunk, count), at_once)
         return _fit(learner, each, spec, spec.max_near_rows)
 
-    large = [group for group, spec in enumerate(specs) if chunk_count(spec.visits, spec.width) > 1]
+    def fit_in_tasks(groups: Sequence[int], is_bounded: bool) -> dict[int, list[Share]]:
+        tasks = [_task_count(spec) * (group in groups) for group, spec in enumerate(specs)]
+        fit = partial(_fit_share, learner, specs, is_bounded)
+        shares = backend.each_group_in_chunks(references, tasks, counts, as_chunk, fit) if groups else []
+        return {group: list(filter(None, shares[group])) for group in groups if all(shares[group])}
+
+    # Tasks that share the refits would each repeat the passes.
+    rooms = [CHUNKS_IN_TASK if _task_count(spec) == 1 else 1 for spec in specs]
+    large = [group for group, count in enumerate(counts) if count > rooms[group]]
     with one_thread():
         done = backend.side_by_side(fit_in_chunks, large)
     fitted = {group: [share] for group, share in zip(large, done, strict=True) if share}
-    if len(fitted) < len(large):
+    fitted |= fit_in_tasks([group for group in range(len(specs)) if group not in large], True)
+    if crowded := [group for group in range(len(specs)) if group not in fitted]:
         journal.warn("A large group has a mass of outcomes exactly on its fit, so one task has to hold it whole.")
-    if rest := {group: spec for group, spec in enumerate(specs) if group not in fitted}:
-        tasks = [_task_count(rest[group]) if group in rest else 0 for group in range(len(specs))]
-        shares = backend.each_group(references, tasks, partial(_fit_share, learner, rest, is_held_out))
-        fitted |= {group: shares[group] for group in rest}
+        fitted |= fit_in_tasks(crowded, False)
     return [GroupFits.from_shares(fitted[group], learner) for group in range(len(specs))]
 
 
@@ -94,27 +103,18 @@ def _task_count(spec: RefitSpec) -> int:
 
 
 def _fit_share(
-    learner: Learner,
-    specs: Mapping[int, RefitSpec],
-    is_held_out: Callable[[pd.DataFrame], Flags],
-    rows: pd.DataFrame,
-    group: int,
-    task: int,
-) -> Share:
-    spec = specs[group]
-    count = chunk_count(spec.visits, spec.width)
-    chunks = [_as_chunk(count, is_held_out, part) for _, part in rows.groupby(buckets(rows, count))]
-    done = _fit(learner, in_memory(chunks), replace(spec, numbers=spec.numbers[task :: _task_count(spec)]))
-    assert done
-    return done
+    learner: Learner, specs: Sequence[RefitSpec], is_bounded: bool, each: EachChunk, group: int, task: int
+) -> Share | None:
+    spec = replace(whole := specs[group], numbers=whole.numbers[task :: _task_count(whole)])
+    return _fit(learner, each, spec, whole.max_near_rows if is_bounded else inf)
 
 
-def _fit(learner: Learner, each: EachChunk, spec: RefitSpec, max_rows: float = inf) -> Share | None:
+def _fit(learner: Learner, each: EachChunk, spec: RefitSpec, max_rows: float) -> Share | None:
     fits = learner.fit_subsets(each, spec, max_rows)
     return None if fits is None else (fits, residual_sizes(each, fits[ALL_VISITS]) if ALL_VISITS in fits else None)
 
 
-def _as_chunk(count: int, is_held_out: Callable[[pd.DataFrame], Flags], rows: pd.DataFrame) -> Chunk:
+def _as_chunk(is_held_out: Callable[[pd.DataFrame], Flags], count: int, rows: pd.DataFrame) -> Chunk:
     rows = rows.sort_values("visit_id")
     number = int(buckets(rows.head(1), count)[0])
     return Chunk(number, matrix(rows["features"]), rows["outcome"].to_numpy(), is_held_out(rows))
