@@ -8,7 +8,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from measuring import BENCH, GUARDS, command, project, python
+from measuring import BENCH, command, project, python
 
 from rxspark.simulation.visits import Simulation
 
@@ -81,7 +81,7 @@ def fit():
 
 def evaluate():
     config = project(BENCH / "evaluated", Simulation(cohort="hypertension"))
-    report("evaluate", *(on_cohort(tree, config, "evaluate", *GUARDS) for tree in (EARLIER, HERE)))
+    report("evaluate", *(on_cohort(tree, config, "evaluate") for tree in (EARLIER, HERE)))
 
 
 def in_memory(tree, call, config, setting):

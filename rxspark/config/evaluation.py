@@ -62,7 +62,7 @@ class EvaluationSettings(Section):
     )
     full_refits: bool = Field(
         default=False,
-        description="Whether each split is tuned and refitted as fully as `fit` is, which takes longer.",
+        description="Whether the splits and the paper's predictors are tuned and refitted as fully as in `fit`.",
     )
     tree_depth: int = Field(default=2, ge=1, le=3, description="How many questions the readable rule may ask, 1 to 3.")
 

@@ -20,7 +20,7 @@ _ANSWERS = "number int, piece int, result binary"
 # Java holds several copies of each row that it reads, outside Spark's count of its memory. So an answer is cut up.
 PIECE_BYTES = 1 << 20
 # The driver fetches the results of this many tasks for each core at a time, and of at most so many in all.
-FETCHED_AT_ONCE, MAX_FETCHED = 16, 256
+FETCHED_AT_ONCE, MAX_FETCHED = 16, 128
 
 
 class SparkTasks(Tasks):

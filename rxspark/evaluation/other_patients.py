@@ -51,7 +51,7 @@ class FoldModels:
         predicted = predict_for_each_outcome(study, self.nuisance, visits)
         if sums:
             columns = self.nuisance[0].leading_design(study, visits)
-            propensity = updated(columns, predicted[0].propensity, visits.treatment, sums)
+            propensity = updated(columns, predicted[0].propensity, visits.treatment, visits.known_current(study), sums)
             predicted = [replace(each, propensity=propensity) for each in predicted]
         for place, (models, (own, rows)) in enumerate(zip(self.nuisance, visits.by_outcome(study), strict=False)):
             predicted[place] = corrected(own, models.encoder, rows, predicted[place])
@@ -75,10 +75,11 @@ def score_other_patients(
     keys = ["patient_id", *["home", "unit"] * bool(study.config.columns.site)]
     rows = backend.with_number(everyone, "task", keys, partial(parts.deal, study))
     totals: dict[int, Sums] = {}
-    if parts.counts.max() > 1 and not study.config.evaluation.propensities:
+    has_other_parts, are_estimated = parts.counts.max() > 1, not study.config.evaluation.propensities
+    if has_other_parts and are_estimated:
         summing = [Task(partial(_newton_sums, study, parts, fold), learned[fold][:1]) for fold in parts.folds]
         tasks.run_on_parts(summing, rows)
-        totals = reduce(added, tasks.each_answer(summing, dict))
+        totals = reduce(added, tasks.each_answer(summing, lambda sums: sums))
     scoring = [Task(partial(_scored, study, parts, totals.get(fold)), [models[fold]]) for fold in parts.folds]
     tasks.run_on_parts(scoring, rows)
     return scoring
@@ -120,8 +121,8 @@ def _newton_sums(study: Study, parts: Parts, fold: int, rows: pd.DataFrame, earl
     if not (models and len(rows)):
         return {}
     visits = parts.visits(study, rows, fold)
-    propensity = models[0].predict(study, visits).propensity
-    return {fold: newton_sums(models[0].leading_design(study, visits), propensity, visits.treatment)}
+    columns, propensity = models[0].leading_design(study, visits), models[0].predict(study, visits).propensity
+    return {fold: newton_sums(columns, propensity, visits.treatment, visits.known_current(study))}
 
 
 def _scored(

@@ -4,7 +4,8 @@
    RLAD+K-NN and the paper's ten predictors. Where gains are tested, the fit to all visits.
 2. For each split and predictor, the scores of its policies, after the fit of a baseline. The same with whole sites
    held out.
-3. Where those tasks could hold only a sample, the scores of the other patients, a part at a time.
+3. Where those tasks could hold only a sample, two passes over the other patients, a part at a time: one for the
+   sums that update the propensities, and one for the scores.
 4. The checks and the tables, from the sums over all of them.
 """
 
@@ -165,7 +166,9 @@ def _fit(study: Study, split: int, name: str, rows: pd.DataFrame, _: list[Any]) 
     if not (fold_fit and study.has_baselines and name == IMPUTER):
         return fold_fit
     test_mask, cross_fold_mask = split_masks(study, split, sample)
-    return replace(fold_fit, imputed=fold_fit[test_mask[test_mask | cross_fold_mask]].impute(sample[test_mask]))
+    is_test, imputed = test_mask[test_mask | cross_fold_mask], np.full((len(fold_fit.visits), study.groups), np.nan)
+    imputed[is_test] = fold_fit[is_test].impute(sample[test_mask])
+    return replace(fold_fit, imputed=imputed)
 
 
 def _comparison(study: Study, split: int, rows: pd.DataFrame, _: list[Any]) -> PredictorComparison | None:

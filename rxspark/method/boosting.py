@@ -16,8 +16,9 @@ from scipy.special import softmax
 from rxspark.method.arrays import Flags, Floats, Ints
 from rxspark.method.trees import Boosted, Tree
 
-# A tree has at most this many leaves, and a cross-fitted one at most this depth.
+# A tree has at most this many leaves, and a cross-fitted one at most this depth. The others may have any.
 LEAVES, DEPTH = 16, 4
+ANY_DEPTH = LEAVES
 # Cross-fitted trees get at most this many rounds, and are kept if they lower the squared error by this share.
 MAX_ROUNDS, MIN_IMPROVEMENT = 150, 0.005
 # This many rounds are enough to show that there is nothing to learn.
@@ -33,7 +34,7 @@ CrossFitted = tuple[Boosted, ...]
 class Ensemble:
     """A `start` and a sum of trees for the mean, or for the log odds of each of the `classes_`.
 
-    Of two classes, only the second has them.
+    Two classes need only one start and one sum, for the log odds of the second.
     """
 
     start: Floats
@@ -41,7 +42,7 @@ class Ensemble:
     classes_: Ints
 
     def predict(self, features: Floats) -> Floats:
-        return self.start[0] + self.sums[0].predict(features)
+        return self.sums[0].predict(features, self.start[0])
 
     def predict_proba(self, features: Floats) -> Floats:
         columns = np.asfortranarray(features)
@@ -53,7 +54,7 @@ def fit_early_stopped(
 ) -> Ensemble:
     """Double the rounds for as long as that lowers the model's validation `loss`, which is `baseline` without trees."""
     classes, grown = np.unique(target) if classify else np.arange(0), list[list[Tree]]()
-    start, rounds = _for_classes(inputs, target == classes[:, None]) if classify else _for_mean(inputs, target, LEAVES)
+    start, rounds = _for_classes(inputs, target == classes[:, None]) if classify else _for_mean(inputs, target)
     for limit in ROUNDS:
         grown += islice(rounds, limit - len(grown))
         model = Ensemble(start, tuple(map(Boosted, zip(*grown, strict=True))), classes)
@@ -86,7 +87,7 @@ def cross_fit_boosted(
 
 
 def _for_mean(
-    inputs: Floats, outcome: Floats, depth: int, weights: Floats | None = None, ridge: float = 0.0
+    inputs: Floats, outcome: Floats, depth: int = ANY_DEPTH, weights: Floats | None = None, ridge: float = 0.0
 ) -> tuple[Floats, Iterator[list[Tree]]]:
     """The start, and each round's trees. A leaf is shrunk as if by `ridge` more rows."""
     own = np.ones((1, len(outcome))) if weights is None else weights[None]
@@ -103,7 +104,7 @@ def _for_classes(inputs: Floats, members: Flags) -> tuple[Floats, Iterator[list[
         probabilities = _probabilities(scores)[fitted]
         return probabilities - members[fitted], probabilities * (1 - probabilities)
 
-    return start, _rounds(inputs, start, slopes, LEAVES, 1.0, np.ones(len(inputs)))
+    return start, _rounds(inputs, start, slopes, ANY_DEPTH, 1.0, np.ones(len(inputs)))
 
 
 def _rounds(
@@ -114,7 +115,7 @@ def _rounds(
     ridge: float,
     weights: Floats,
 ) -> Iterator[list[Tree]]:
-    """Without end. `slopes` gives the loss's first two derivatives in the scores. Only the inputs' bins are kept."""
+    """Each round's trees, for as long as they are asked for. `slopes` gives the loss's first two derivatives."""
     from rxspark.method.growing import Bins, grow_tree  # it is compiled
 
     bins, scores = Bins.from_inputs(inputs, weights), start[:, None].repeat(len(inputs), axis=1)

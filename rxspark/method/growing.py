@@ -36,6 +36,7 @@ class Bins(NamedTuple):
         codes, edges = np.empty(inputs.shape[::-1], np.uint8), []
         for column, own in zip(map(np.array, inputs.T), codes, strict=True):
             values = np.sort(column)
+            assert not np.isnan(values[-1]), "The trees have no branch for a missing input."
             if len(distinct := values[np.append(True, values[1:] > values[:-1])]) <= BINS:
                 lower, upper = distinct[:-1], distinct[1:]
             elif (weights == 1).all():

@@ -72,9 +72,9 @@ class Boosted:
 
     trees: tuple[Tree, ...]
 
-    def predict(self, features: Floats) -> Floats:
+    def predict(self, features: Floats, start: float = 0.0) -> Floats:
         columns = np.asfortranarray(features)
-        return sum((tree.predict(columns) for tree in self.trees), np.zeros(len(features)))
+        return sum((tree.predict(columns) for tree in self.trees), np.full(len(features), start))
 
     def stages(self, features: Floats) -> Floats:
         """The sum of no trees, of the first, of the first two, and so on."""

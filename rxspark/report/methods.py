@@ -164,7 +164,8 @@ class Methods:
             yield (
                 f"{'These models' if findings.model_id else 'These models and the rule'} were fitted to a random "
                 f"{findings.share:.1%} of each fold's training patients, and scored all of its test patients. "
-                "Outside that sample, a cross-fitted ridge regression of the residuals corrected the outcome model."
+                "Outside that sample, a cross-fitted ridge regression of the residuals corrected the outcome model, "
+                "and any estimated propensities took one step of Newton's method on the fold's other visits."
             )
         if findings.sites.compare_within:
             yield "Treatments were compared within sites (Mundlak, 1978)."

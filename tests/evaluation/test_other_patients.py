@@ -207,11 +207,9 @@ def test_confounders_too_weak_for_the_sample_to_find_are_adjusted_for(limit):
 def test_the_other_patients_improve_on_the_propensities_of_a_small_sample(large, monkeypatch):
     errors = []
 
-    def noting(columns, propensity, treatment, total):
+    def noting(columns, propensity, *rest):
         truth = expit(0.4 * columns[:, 1])
-        errors.append(
-            [np.std(own[:, 0] - truth) for own in (propensity, updated(columns, propensity, treatment, total))]
-        )
+        errors.append([np.std(own[:, 0] - truth) for own in (propensity, updated(columns, propensity, *rest))])
         return propensity
 
     monkeypatch.setattr("rxspark.evaluation.other_patients.updated", noting)

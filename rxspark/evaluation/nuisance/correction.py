@@ -1,9 +1,8 @@
 """Correcting the sample's outcome model within a part of a large table. The step is our own.
 
-The AIPW estimate is off by the product of the two nuisance models' errors. A model that was learned from a sample has
-the same error in every part, and that does not average out as the table grows, though the interval narrows. So each
-part adds a cross-fitted ridge regression of its own residuals on the features, the sparse ones included. Its noise
-differs from part to part, and it leaves almost no error that is linear in them.
+The sample's model has the same error in every part. So each part adds a cross-fitted ridge regression of its own
+residuals on the features, the sparse ones included. Its noise differs from part to part, and it leaves almost no error
+that is linear in them. `one_step` does the like for the propensities, and says why.
 """
 
 from dataclasses import replace

@@ -1,14 +1,13 @@
 """The outcome regression of the AIPW scores, for the outcome or for a negative control."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from rxspark.evaluation.nuisance.design_matrix import design_matrix
 from rxspark.method.arrays import Flags, Floats, Ints
 from rxspark.method.baselines import centred_gram, fit_ols, lasso_support
-from rxspark.method.boosting import MIN_VALIDATION_VISITS, fit_early_stopped
+from rxspark.method.boosting import MIN_VALIDATION_VISITS, Ensemble, fit_early_stopped
 from rxspark.method.context.sites import Sites
 from rxspark.method.models import Covariates, OutcomeModel
 from rxspark.method.pooled.wls_data import UNPENALIZED
@@ -65,7 +64,7 @@ class OutcomeRegression(OutcomeModel[OutcomeData]):
     groups: int
     offset: float
     linear: LinearTerms | None = None
-    trees: Any = None
+    trees: Ensemble | None = None
 
     @classmethod
     def fit(cls, training: OutcomeData) -> "OutcomeRegression":
@@ -193,11 +192,11 @@ def _post_lasso(design: Floats, gram: Floats, y: Floats, guide: Floats, noise_sh
     return LinearFit(coef, fit.intercept)
 
 
-def _fit_trees(design: Floats, rest: Floats, validation_mask: Flags) -> Any:
+def _fit_trees(design: Floats, rest: Floats, validation_mask: Flags) -> Ensemble | None:
     if min(validation_mask.sum(), (~validation_mask).sum()) < MIN_VALIDATION_VISITS:
         return None
 
-    def error(trees: Any) -> float:
+    def error(trees: Ensemble) -> float:
         return float(np.var(rest[validation_mask] - trees.predict(design[validation_mask])))
 
     without = float(np.var(rest[validation_mask]))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from rxspark.method.arrays import Floats, Ints
-from rxspark.method.boosting import MIN_VALIDATION_VISITS, fit_early_stopped
+from rxspark.method.boosting import MIN_VALIDATION_VISITS, Ensemble, fit_early_stopped
 
 STRENGTHS = (0.001, 0.004, 0.02, 0.1, 1.0, 100.0)
 # Below this many visits, a fifth of them would often choose a weak penalty by chance. All take a turn at judging it.
@@ -33,11 +33,11 @@ def fit_classifier(design: Floats, labels: Ints, folds: Ints, classes: int) -> C
 
     validation, answers = design[validation_mask], labels[validation_mask]
 
-    def blends(trees: Any) -> Floats:
+    def blends(trees: Ensemble) -> Floats:
         boosted = _padded(trees, classes, validation)
         return np.array([_log_losses(share * boosted + (1 - share) * held_out, answers) for share in BLENDS])
 
-    def loss(trees: Any) -> float:
+    def loss(trees: Ensemble) -> float:
         return float(blends(trees)[1:].sum(axis=1).min())
 
     without = _log_losses(held_out, answers).sum()

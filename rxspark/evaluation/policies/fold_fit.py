@@ -62,7 +62,7 @@ class FoldFit:
 
     The model may lack treatments that had too few training patients. Its methods answer in the study's columns.
     Its `references` are kept only if further visits will search them, and without their features.
-    The paper's imputer also has the `imputed` outcomes of its split's test visits, which serve every predictor.
+    The paper's imputer also has the `imputed` outcomes of its split's test visits, for every predictor to use.
     """
 
     study: Study
@@ -85,7 +85,8 @@ class FoldFit:
         return cls(study, model, visits.drop(columns="means"), forecast)
 
     def __getitem__(self, rows: Flags) -> "FoldFit":
-        return replace(self, visits=self.visits[rows].reset_index(drop=True), forecast=self.forecast[rows])
+        visits, imputed = self.visits[rows].reset_index(drop=True), None if self.imputed is None else self.imputed[rows]
+        return replace(self, visits=visits, forecast=self.forecast[rows], imputed=imputed)
 
     @property
     def columns(self) -> Ints:

@@ -164,7 +164,7 @@ def _merged(data: WlsData, term: Term, index: int, knots: Sequence[float]) -> Wl
         cell = 2 * cell + (factor(data.features) > 0)
     place = np.searchsorted(knots, values) if term[index].shape == "step" else pd.factorize(values)[0]
     cell = pd.factorize(place * (cell.max() + 1) + cell)[0]
-    weights, member = np.bincount(cell, data.weights) * 1.0, np.empty(cell.max() + 1, int)
+    weights, member = np.bincount(cell, data.weights).astype(float), np.empty(cell.max() + 1, int)
     member[cell] = np.arange(len(cell))
     means = np.bincount(cell, data.weights * data.residuals) / weights.clip(1e-300)
     return replace(data[member], weights=weights, residuals=means)

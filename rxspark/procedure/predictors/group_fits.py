@@ -31,8 +31,8 @@ from rxspark.runtime.threads import one_thread
 
 # A few seconds of fitting, in units of about one multiplication.
 WORK_PER_TASK = 3e9
-# A task holds up to this many chunks. That spares each of a dozen passes its trip through the JVM.
-CHUNKS_IN_TASK = 10
+# A task holds up to so many chunks and visits. That spares each of a dozen passes its trip through the JVM.
+CHUNKS_IN_TASK, VISITS_IN_TASK = 10, 1_000_000
 # By default, Spark ends a job whose results exceed four times this.
 FETCHED_BYTES = 2**28
 
@@ -83,9 +83,7 @@ def fit_groups(
         shares = backend.each_group_in_chunks(references, tasks, counts, as_chunk, fit) if groups else []
         return {group: list(filter(None, shares[group])) for group in groups if all(shares[group])}
 
-    # Tasks that share the refits would each repeat the passes.
-    rooms = [CHUNKS_IN_TASK if _task_count(spec) == 1 else 1 for spec in specs]
-    large = [group for group, count in enumerate(counts) if count > rooms[group]]
+    large = [group for group, count in enumerate(counts) if count > _chunks_in_task(specs[group])]
     with one_thread():
         done = backend.side_by_side(fit_in_chunks, large)
     fitted = {group: [share] for group, share in zip(large, done, strict=True) if share}
@@ -94,6 +92,11 @@ def fit_groups(
         journal.warn("A large group has a mass of outcomes exactly on its fit, so one task has to hold it whole.")
         fitted |= fit_in_tasks(crowded, False)
     return [GroupFits.from_shares(fitted[group], learner) for group in range(len(specs))]
+
+
+def _chunks_in_task(spec: RefitSpec) -> int:
+    """The most that a task takes. Where tasks share the refits it is one, since each would repeat the passes."""
+    return CHUNKS_IN_TASK if spec.visits <= VISITS_IN_TASK and _task_count(spec) == 1 else 1
 
 
 def _task_count(spec: RefitSpec) -> int:
