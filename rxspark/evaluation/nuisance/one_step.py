@@ -1,9 +1,9 @@
 """Updating the sample's propensities by one step of Newton's method on the rest of a large table.
 
 The AIPW estimate is off by the product of the two nuisance models' errors. A model that was learned from a small sample
-is shrunk, and that error stays as the table grows and the interval narrows. So the log odds get a linear term, from the
-score and the information of a logistic regression. Both are sums, and so add up over the parts. As in
-`TwoStagePropensity`, one regression is for staying on the current treatment, and the others are among those who move.
+is shrunk, and that error stays as the table grows and the interval narrows. So each treatment's log odds get a linear
+term, from the score and the information of a logistic regression. Both are sums, and so add up over the parts.
+Those who are on the treatment already have a regression of their own, since staying has other causes than starting.
 """
 
 from math import isqrt
@@ -22,7 +22,7 @@ MAX_STEP = 1.5
 
 def leading_columns(design: Floats, treatment: Ints, groups: int, prognosis: Floats) -> Ints:
     """As many as the sums have room for: those that go most closely with a treatment or with the prognosis."""
-    if design.shape[1] <= (room := isqrt(MAX_ENTRIES // (groups + 1)) - 1):
+    if design.shape[1] <= (room := isqrt(MAX_ENTRIES // (2 * groups)) - 1):
         return np.arange(design.shape[1])
     responses = np.column_stack([np.eye(groups)[treatment], prognosis])
     responses = (responses - responses.mean(axis=0)) / responses.std(axis=0).clip(1e-9)
@@ -31,15 +31,15 @@ def leading_columns(design: Floats, treatment: Ints, groups: int, prognosis: Flo
 
 
 def newton_sums(columns: Floats, propensity: Floats, treatment: Ints, current: Ints) -> Sums:
-    """For each of the `_stages`, with an intercept last. A visit whose treatment had no chance takes no part."""
-    design, stages, stayed = _with_intercept(columns), _stages(propensity, current), treatment == current
-    happened = np.column_stack([np.eye(propensity.shape[1])[treatment], stayed])
-    takes_part = np.repeat(at_treatment(propensity, treatment)[:, None] > 0, stages.shape[1], axis=1)
-    takes_part[stayed, :-1] = False
-    roots = np.sqrt(takes_part * stages * (1 - stages)).T
-    weighted = (design[root > 0] * root[root > 0, None] for root in roots)
+    """For starting each treatment, and then for staying on each. A visit whose treatment had no chance is left out."""
+    design, propensity, groups = _with_intercept(columns), _shares(propensity), propensity.shape[1]
+    residuals, roots = np.eye(groups)[treatment] - propensity, np.sqrt(propensity * (1 - propensity))
+    is_on, is_possible = current[:, None] == np.arange(groups), at_treatment(propensity, treatment) > 0
+    cases = [(rows & is_possible, a) for side in (~is_on, is_on) for a, rows in enumerate(side.T)]
+    weighted = (design[rows] * roots[rows, a, None] for rows, a in cases)
     return Sums(
-        score=(takes_part * (happened - stages)).T @ design, information=np.array([own.T @ own for own in weighted])
+        score=np.array([(rows * residuals[:, a]) @ design for rows, a in cases]),
+        information=np.array([own.T @ own for own in weighted]),
     )
 
 
@@ -49,17 +49,11 @@ def updated(columns: Floats, propensity: Floats, treatment: Ints, current: Ints,
     The penalty expects the columns together to move the log odds by about 1.
     """
     own, width = newton_sums(columns, propensity, treatment, current), columns.shape[1] + 1
-    curvature, stages = total.information - own.information + width * np.eye(width), _stages(propensity, current)
+    curvature, propensity = total.information - own.information + width * np.eye(width), _shares(propensity)
     slopes = np.linalg.solve(curvature, (total.score - own.score)[..., None])[..., 0]
-    tilted = stages * np.exp(np.clip(_with_intercept(columns) @ slopes.T, -MAX_STEP, MAX_STEP))
-    moves, stay = np.hsplit(tilted / (tilted + 1 - stages), [-1])
-    return np.where(current[:, None] == np.arange(moves.shape[1]), stay, (1 - stay) * _shares(moves))
-
-
-def _stages(propensity: Floats, current: Ints) -> Floats:
-    """Each treatment's probability for a patient who moves, and last the probability that she stays."""
-    is_current = current[:, None] == np.arange(propensity.shape[1])
-    return np.column_stack([_shares(propensity * ~is_current), (_shares(propensity) * is_current).sum(axis=1)])
+    start, stay = np.hsplit(np.clip(_with_intercept(columns) @ slopes.T, -MAX_STEP, MAX_STEP), 2)
+    tilted = propensity * np.exp(np.where(current[:, None] == np.arange(propensity.shape[1]), stay, start))
+    return _shares(tilted / (tilted + 1 - propensity))
 
 
 def _shares(values: Floats) -> Floats:

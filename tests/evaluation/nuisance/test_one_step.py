@@ -21,9 +21,8 @@ def stepped(propensity, given=GIVEN, current=NONE):
     return updated(X[OWN], propensity[OWN], given[OWN], current[OWN], newton_sums(X, propensity, given, current))
 
 
-def with_renewal(stay, others):
-    others = others * ~IS_CURRENT
-    return np.where(IS_CURRENT, stay[:, None], (1 - stay[:, None]) * others / others.sum(axis=1, keepdims=True))
+def with_renewal(renewed, fresh):
+    return renewed[:, None] * IS_CURRENT + (1 - renewed[:, None]) * fresh
 
 
 def test_with_two_treatments_the_step_nearly_reaches_the_logistic_regression():
@@ -51,8 +50,9 @@ def test_both_staying_and_the_choice_of_a_move_are_restored():
 
 def test_visits_that_kept_a_treatment_which_cannot_be_given_do_not_move_the_others():
     true = with_renewal(expit(2 * X[:, 3]), TRUE)
+    moves = (true * ~IS_CURRENT)[OWN]
     found = stepped(true * ~IS_CURRENT, draw_from(true, np.random.default_rng(3).random(N)), CURRENT)
-    assert np.abs(found - with_renewal(np.zeros(N), TRUE)[OWN]).mean() < 0.01
+    assert np.abs(found - moves / moves.sum(axis=1, keepdims=True)).mean() < 0.01
 
 
 def test_a_part_learns_nothing_from_its_own_treatments():
@@ -68,5 +68,5 @@ def test_a_treatment_that_cannot_be_given_stays_so_and_a_wild_step_is_held_back(
 
 def test_a_wide_table_keeps_the_columns_that_bear_on_the_treatment_or_the_outcome(monkeypatch):
     assert leading_columns(X, GIVEN, 3, X[:, 4]).tolist() == list(range(6))
-    monkeypatch.setattr(one_step, "MAX_ENTRIES", 4 * 4**2)
+    monkeypatch.setattr(one_step, "MAX_ENTRIES", 6 * 4**2)
     assert leading_columns(np.column_stack([X, np.ones(N)]), GIVEN, 3, X[:, 4]).tolist() == [0, 1, 4]
