@@ -15,6 +15,7 @@ from rxspark.runtime.interrupts import deferred_interrupts
 from rxspark.runtime.java import class_path, java_options, new_log_file, output_to
 from rxspark.runtime.java_home import require_java
 from rxspark.runtime.machine import available_cores, memory_bytes
+from rxspark.runtime.sockets import unix_socket_conf
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -132,6 +133,7 @@ def _embedded(settings: SparkSettings, catalog: bool, short: bool, log_file: Pat
     os.environ["PYSPARK_PYTHON"] = sys.executable
     with ExitStack() as stack:
         conf["spark.driver.extraClassPath"] = class_path(settings, log_file)
+        conf |= stack.enter_context(unix_socket_conf())
         with deferred_interrupts():  # a JVM that is abandoned while it starts never ends
             try:
                 with output_to(log_file):
