@@ -21,7 +21,7 @@ POLICIES = {
     "the defaults": {},
     "pooled, with the guards": {"model": {"predictor": "pooled"}, "policy": {"switch": "confident", "support": True}},
 }
-SIZES, RUNS = (20_000, 80_000, 320_000), 20
+SIZES, RUNS = (20_000, 80_000, 320_000), 60
 
 
 def curve():
