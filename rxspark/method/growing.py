@@ -1,7 +1,7 @@
 """Growing one tree of a boosted sum from histograms of its gradients, in compiled loops.
 
 The trees are those of scikit-learn's histogram-based boosting. That sorts and bins the inputs again at each call, and
-steers each split from Python, which takes two to three times as long at our sizes: see `benchmarks/boosting.py`.
+steers each split from Python, which takes several times as long at our sizes: see `benchmarks/boosting.py`.
 """
 
 from typing import NamedTuple
@@ -13,6 +13,8 @@ from rxspark.method.compiling import compiled
 from rxspark.method.trees import Tree
 
 BINS, MIN_LEAF, MIN_CURVATURE, LEARNING_RATE = 63, 30, 1e-3, 0.1
+# The inputs are standardised, and are binned on a grid this fine, so that no tree splits on rounding error.
+GRID = 2.0**-30
 
 
 class Bins(NamedTuple):
@@ -35,7 +37,7 @@ class Bins(NamedTuple):
         places = np.percentile(np.arange(len(inputs)), shares, method="averaged_inverted_cdf")
         codes, edges = np.empty(inputs.shape[::-1], np.uint8), []
         for column, own in zip(map(np.array, inputs.T), codes, strict=True):
-            values = np.sort(column)
+            values = np.rint(np.sort(column) / GRID) * GRID
             assert not np.isnan(values[-1]), "The trees have no branch for a missing input."
             if len(distinct := values[np.append(True, values[1:] > values[:-1])]) <= BINS:
                 lower, upper = distinct[:-1], distinct[1:]
@@ -44,7 +46,7 @@ class Bins(NamedTuple):
             else:
                 totals = weights[np.argsort(column)].cumsum()
                 lower = upper = values[np.searchsorted(totals, shares / 100 * totals[-1])]
-            edges.append(np.append(np.unique((lower + upper) / 2), np.inf))
+            edges.append(np.append(np.unique((lower + upper) / 2) + 0.75 * GRID, np.inf))  # past all that round to it
             _locate(column, np.append(edges[-1], [np.inf] * (BINS - len(edges[-1]))), own)
         first, counts = np.cumsum([0, *map(len, edges)]), list(map(np.bincount, codes))
         commonest, starts = first[:-1] + list(map(np.argmax, counts)), np.zeros(len(inputs) + 1, np.int64)

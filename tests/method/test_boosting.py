@@ -53,6 +53,19 @@ def test_early_stopped_trees_are_those_of_scikit_learn(classes, rows):
     assert model.classes_.tolist() == list(range(0, 3 * classes, 3))
 
 
+@pytest.mark.parametrize("classify", [False, True])
+def test_rounding_error_in_the_inputs_does_not_change_the_trees(classify):
+    """Here it even gives the target away, in the ties and in the constant."""
+    exact, target = mixed(N, 7) / 3, STEP + NOISE > 0
+    clean, blurred = (
+        getattr(
+            fit_early_stopped(inputs, target * 1, lambda _: 1, 0, classify), "predict_proba" if classify else "predict"
+        )(inputs)
+        for inputs in (exact, exact + 1e-14 * STEP[:, None])
+    )
+    np.testing.assert_array_equal(blurred, clean)
+
+
 def test_a_wide_table_has_more_bins_than_two_bytes_can_number():
     inputs = np.random.default_rng(6).normal(size=(200, 1100))
     model = fit_early_stopped(inputs, np.sign(inputs[:, -1]), lambda _: 1, 0)

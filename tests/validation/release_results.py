@@ -1,11 +1,12 @@
 """Write what the importable rxspark answers in some simulated studies: release_results.py FILE [STUDY ...].
 
-It uses public names alone, so that any release can run it.
+The studies use public names alone. As a script, it runs release 0.2 with one correction, so the rest must be equal.
 """
 
 import pickle
 import sys
 import warnings
+from importlib import import_module
 
 import numpy as np
 import pandas as pd
@@ -73,6 +74,19 @@ def results(outcome, predictor, policy, has_current, has_baselines, **evaluation
     return answers
 
 
+def ignore_rounding_error(grid=2.0**-30):
+    """Release 0.2 let rounding error choose a boosted tree's splits, and a policy tree's question among equals."""
+    from sklearn.ensemble._hist_gradient_boosting import binning
+
+    policy_tree = import_module("rxspark.method.policy_tree")
+    edges, questions = binning._find_binning_thresholds, policy_tree._first_questions
+    binning._find_binning_thresholds = lambda column, *more, **named: (
+        edges(np.rint(column / grid) * grid, *more, **named) + 0.75 * grid
+    )
+    policy_tree._first_questions = lambda answers, rewards, *more: questions(answers, np.rint(rewards / grid), *more)
+
+
 if __name__ == "__main__":
+    ignore_rounding_error()
     with open(sys.argv[1], "wb") as file:  # noqa: PTH123
         pickle.dump({name: results(*STUDIES[name]) for name in sys.argv[2:] or STUDIES}, file)

@@ -59,8 +59,9 @@ def fit_policy_tree(answers: Flags, rewards: Floats, depth: int, min_leaf: int, 
 
 def _first_questions(answers: Flags, rewards: Floats, depth: int, min_leaf: int) -> list[int]:
     """The best question on its own and, if there is room for more, the best to begin with."""
-    # The last column counts the rows.
-    columns = np.column_stack([rewards, np.ones(len(rewards))]).T
+    # Whole numbers add up exactly, so a tie goes to the first question on any processor. The last column counts rows.
+    whole = np.rint(rewards / (np.abs(rewards).max() or 1) * 2**30)
+    columns = np.column_stack([whole, np.ones(len(rewards))]).T
     yes = np.array([columns @ marks for marks in answers.T]).T
     no = columns.sum(axis=1)[:, None] - yes
 
