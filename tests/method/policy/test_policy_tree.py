@@ -48,13 +48,13 @@ def test_no_question_is_asked_for_the_sake_of_noise():
     assert tree.question == 7 and [branch.action for branch in tree.branches] == [0, 1]
 
 
-@pytest.mark.parametrize("seed", range(10))
-def test_the_first_of_two_equal_ways_to_begin_is_taken(seed):
+@pytest.mark.parametrize("seed", range(5))
+def test_the_first_of_equally_good_ways_to_begin_is_taken(seed):
+    """The last question settles everything, so any other may come before it."""
     rng = np.random.default_rng(seed)
-    answers = rng.random((500, 2)) < 0.4
-    gains = np.where(answers[:, 0] ^ answers[:, 1], 1, -1) + rng.normal(size=500)
-    _, to_begin_with = policy_tree._first_questions(answers, np.column_stack([0 * gains, gains]), 2, 10)
-    assert to_begin_with == 0
+    answers = rng.random((500, 9)) < 0.4
+    gains = np.where(answers[:, -1], 1, -1) * rng.random(500)
+    assert policy_tree._first_questions(answers, np.column_stack([0 * gains, gains]), 2, 10) == [8, 0]
 
 
 def test_rows_taken_a_few_at_a_time_give_the_same_tree(monkeypatch):
