@@ -14,7 +14,7 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="elsewhere the s
 
 def test_the_folder_is_private_and_goes_with_the_session(monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", "/tmp")
-    with unix_socket_conf() as conf:
+    with unix_socket_conf("local[2]") as conf:
         folder = Path(conf[FOLDER])
         assert stat.S_IMODE(folder.stat().st_mode) == 0o700
     assert not folder.exists()
@@ -24,8 +24,13 @@ def test_the_folder_is_private_and_goes_with_the_session(monkeypatch):
 def test_a_temporary_folder_that_cannot_hold_sockets_leaves_spark_on_tcp(monkeypatch, name):
     with tempfile.TemporaryDirectory(prefix=name, dir="/tmp") as folder:
         monkeypatch.setattr(tempfile, "tempdir", folder)
-        with unix_socket_conf() as conf:
+        with unix_socket_conf("local[2]") as conf:
             assert conf == {}
+
+
+def test_workers_on_other_machines_keep_to_tcp():
+    with unix_socket_conf("spark://127.0.0.1:7077") as conf:
+        assert conf == {}
 
 
 def test_a_worker_reaches_the_embedded_session_through_a_unix_socket(spark):

@@ -133,7 +133,7 @@ def _embedded(settings: SparkSettings, catalog: bool, short: bool, log_file: Pat
     os.environ["PYSPARK_PYTHON"] = sys.executable
     with ExitStack() as stack:
         conf["spark.driver.extraClassPath"] = class_path(settings, log_file)
-        conf |= stack.enter_context(unix_socket_conf())
+        conf |= stack.enter_context(unix_socket_conf((conf | settings.conf)["spark.master"]))
         with deferred_interrupts():  # a JVM that is abandoned while it starts never ends
             try:
                 with output_to(log_file):

@@ -16,11 +16,11 @@ MAX_FOLDER_LENGTH = 61
 
 
 @contextmanager
-def unix_socket_conf() -> Iterator[dict[str, str]]:
+def unix_socket_conf(master: str) -> Iterator[dict[str, str]]:
     """Spark's settings, or none where they would not work. It asks for no secret there, so the folder is private."""
     with tempfile.TemporaryDirectory(prefix="rxspark-", ignore_cleanup_errors=True) as folder:
         conf = {"spark.python.unix.domain.socket.enabled": "true", "spark.python.unix.domain.socket.dir": folder}
-        yield conf if sys.platform == "linux" and _holds_sockets(folder) else {}
+        yield conf if sys.platform == "linux" and master.startswith("local") and _holds_sockets(folder) else {}
 
 
 def _holds_sockets(folder: str) -> bool:

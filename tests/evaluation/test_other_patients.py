@@ -80,6 +80,14 @@ def test_a_limit_that_the_user_sets_still_caps_what_is_scored(settings, visits, 
     assert said in selection.notes[0]
 
 
+@pytest.mark.parametrize(
+    ("size", "every_visit", "is_said"), [(100, True, True), (300, True, False), (100, False, False)]
+)
+def test_a_small_sample_of_a_large_table_is_said_to_narrow_the_intervals(size, every_visit, is_said):
+    selection = selected(clinic(600), evaluation={"max_visits": size, "every_visit": every_visit})
+    assert ("too narrow" in selection.notes[0]) == is_said
+
+
 @pytest.mark.parametrize(("room", "share"), [(600, 1), (400, 0.5)])
 def test_by_default_a_table_is_taken_whole_or_its_sample_leaves_room_in_a_task(monkeypatch, room, share):
     monkeypatch.setattr("rxspark.evaluation.population.selection._max_visits", lambda *_: (room, "a limit"))

@@ -27,6 +27,8 @@ from rxspark.runtime.journal import Journal
 MIN_SAMPLED, MIN_UNITS = 50, 25
 # A sample that is only learned from need not fill a task. It takes this share of the default limits.
 LEARNING_SAMPLE = 0.75
+# The intervals were too narrow with a sample of 3,000 among 90,000 visits. A sample below both of these gets a note.
+SMALL_SAMPLE, SMALL_SHARE = 10_000, 0.2
 
 
 @dataclass(frozen=True)
@@ -123,6 +125,11 @@ def narrowed(
     if every_visit:
         learners = "The models of propensities and outcomes" if study.model else "The models of each split"
         said = f"Every visit was scored. {learners} learned from {size}"
+        if max_visits < SMALL_SAMPLE and share < SMALL_SHARE:
+            said += (
+                " With so small a sample the intervals can be too narrow, since they leave out these models' errors."
+                " Raise that limit and set evaluation.every_visit: true, or set it to false to score the sample alone."
+            )
         study = replace(study, share=share)
     else:
         said = f"The evaluation used {size} To score the others too, set evaluation.every_visit: true."

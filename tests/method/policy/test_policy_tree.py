@@ -48,7 +48,7 @@ def test_no_question_is_asked_for_the_sake_of_noise():
     assert tree.question == 7 and [branch.action for branch in tree.branches] == [0, 1]
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(30))
 def test_the_first_of_equally_good_ways_to_begin_is_taken(seed):
     """The last question settles everything, so any other may come before it."""
     rng = np.random.default_rng(seed)
