@@ -8,15 +8,28 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 import pyarrow as pa
-from pyspark.sql import Column, DataFrame, Window
+from pyspark.sql import Column, DataFrame, GroupedData, Window
 from pyspark.sql import functions as F
 
 from rxspark.engine import reading, search
 from rxspark.engine.caching import materialise
-from rxspark.engine.cluster import RESULT, as_result, bucket, by_task, each_of, packed, pick, summed, uniform, unpacked
+from rxspark.engine.cluster import (
+    RESULT,
+    SLOT,
+    as_result,
+    bucket,
+    by_task,
+    each_of,
+    packed,
+    pick,
+    spread,
+    summed,
+    uniform,
+    unpacked,
+)
 from rxspark.engine.spark_table import SparkTable
 from rxspark.engine.streams import Steps, keyed, stream
-from rxspark.engine.tasks import SparkTasks
+from rxspark.engine.tasks import PIECES, SparkTasks, as_pieces, joined
 from rxspark.engine.transfer import Batches, in_slices
 from rxspark.intake.cleaning.cleaner import Cleaner
 from rxspark.intake.tables.table import Table, Total
@@ -122,7 +135,10 @@ class OnSpark(Backend):
         return unpacked(rows.groupBy().applyInPandas(lambda batch: packed(function(batch)), RESULT))[0]
 
     def each_bucket(self, rows: DataFrame, count: int, function: Callable[[Batch], Answer]) -> list[Answer]:
-        return _in_order(unpacked(_per_bucket(rows, count, function)))
+        def call(batch: Batch) -> Batch:
+            return packed((int(batch["bucket"].iloc[0]), function(batch)))
+
+        return _in_order(unpacked(_by_bucket(rows, count).applyInPandas(call, RESULT)))
 
     def each_group(
         self, rows: DataFrame, calls: Sequence[int], function: Callable[[Batch, int, int], Answer]
@@ -158,17 +174,20 @@ class OnSpark(Backend):
         return _by_group(unpacked(stream(streamed, len(places), call, RESULT)), len(calls))
 
     def in_chunks(self, rows: DataFrame, count: int, as_chunk: Callable[[Batch], Chunk], at_once: int) -> EachChunk:
-        chunks = materialise(_per_bucket(rows, count, as_chunk))
+        def make(batch: Batch) -> Batch:
+            return as_pieces(int(batch["bucket"].iloc[0]), pickle.dumps(as_chunk(batch)))
+
+        # A cache keeps this partitioning, so a pass need not shuffle the pieces to join them.
+        chunks = materialise(spread(_by_bucket(rows, count).applyInPandas(make, PIECES), count, "number"))
 
         def each(function: Callable[[Chunk], Any]) -> Iterator[Any]:
-            def apply(batches: Batches) -> Batches:
-                for number, chunk in (pickle.loads(cell.as_buffer()) for batch in batches for cell in batch["result"]):
-                    yield as_result(pickle.dumps((number, function(chunk))))
+            def apply(pieces: Batch) -> Batch:
+                return packed((int(pieces["number"].iloc[0]), function(pickle.loads(joined(pieces)))))
 
             for first in range(0, count, at_once):
                 stop_if_abandoned()
-                some = chunks.where(F.col("bucket").between(first, first + at_once - 1))
-                yield from _in_order(unpacked(some.mapInArrow(apply, RESULT)))
+                some = chunks.where(F.col("number").between(first, first + at_once - 1))
+                yield from _in_order(unpacked(some.groupBy(SLOT).applyInPandas(apply, RESULT)))
 
         return each
 
@@ -181,15 +200,8 @@ def _drawn(draw: Draw, share: float | Sequence[float]) -> Column:
     return uniform(draw) < (pick(share, "group") if isinstance(share, Sequence) else share)
 
 
-def _per_bucket(rows: DataFrame, count: int, function: Callable[[Batch], Any]) -> DataFrame:
-    """Each bucket's number and answer, packed, beside the number alone."""
-
-    def call(batch: Batch) -> Batch:
-        number = int(batch["bucket"].iloc[0])
-        return packed((number, function(batch))).assign(bucket=number)
-
-    buckets = by_task(rows.withColumn("bucket", bucket(count, "visit_id")), count, "bucket")
-    return buckets.applyInPandas(call, f"{RESULT}, bucket int")
+def _by_bucket(rows: DataFrame, count: int) -> GroupedData:
+    return by_task(rows.withColumn("bucket", bucket(count, "visit_id")), count, "bucket")
 
 
 def _for_each_call(rows: DataFrame, calls: Sequence[int], order: Sequence[int]) -> tuple[DataFrame, Column]:

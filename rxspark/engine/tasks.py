@@ -16,7 +16,7 @@ from rxspark.procedure.backend.base import Answer, Task, Tasks
 from rxspark.procedure.backend.packing import on_packed
 from rxspark.runtime.machine import release_memory
 
-_ANSWERS = "number int, piece int, result binary"
+PIECES = "number int, piece int, result binary"
 # Java holds several copies of each row that it reads, outside Spark's count of its memory. So an answer is cut up.
 PIECE_BYTES = 1 << 20
 # The driver fetches the results of this many tasks for each core at a time, and of at most so many in all.
@@ -43,12 +43,12 @@ class SparkTasks(Tasks):
     def each_answer(self, tasks: Sequence[Task], function: Callable[[Any], Answer]) -> Iterator[Answer]:
         def apply(pieces: pd.DataFrame) -> pd.DataFrame:
             release_memory()
-            return _pieces(pieces["number"].iloc[0] - first, pickle.dumps(function(pickle.loads(_joined(pieces)))))
+            return as_pieces(pieces["number"].iloc[0] - first, pickle.dumps(function(pickle.loads(joined(pieces)))))
 
         first, answers = self.kept[tasks[0]]
         number = F.col("number")
         answers = answers.where(number.between(first, first + len(tasks) - 1))
-        results = materialise(by_task(answers, len(tasks), number - first).applyInPandas(apply, _ANSWERS))
+        results = materialise(by_task(answers, len(tasks), number - first).applyInPandas(apply, PIECES))
         for start in range(0, len(tasks), step := min(FETCHED_AT_ONCE * cores(answers.sparkSession), MAX_FETCHED)):
             yield from _fetched(results.where(number.between(start, start + step - 1)))
 
@@ -58,30 +58,30 @@ class SparkTasks(Tasks):
         def run(batch: pd.DataFrame, given: pd.DataFrame | None = None) -> pd.DataFrame:
             release_memory()
             task = int((batch if given is None or given.empty else given)["task"].iloc[0])
-            earlier = () if given is None else (_joined(own) for _, own in given.groupby("place"))
-            return _pieces(first + task, on_packed(works[task], earlier, batch.drop(columns=["task", SLOT])))
+            earlier = () if given is None else (joined(own) for _, own in given.groupby("place"))
+            return as_pieces(first + task, on_packed(works[task], earlier, batch.drop(columns=["task", SLOT])))
 
         parts = by_task(rows, len(tasks), "task")
         needs = [(need, number, place) for number, task in enumerate(tasks) for place, need in enumerate(task.needs)]
         if not needs:
-            return parts.applyInPandas(lambda batch: run(batch), _ANSWERS)
+            return parts.applyInPandas(lambda batch: run(batch), PIECES)
         routes = [(self.kept[need][0], *rest) for need, *rest in needs]
         table = F.broadcast(from_rows(rows.sparkSession, routes, "number int, task int, place int"))
         frames = {id(frame): frame for _, frame in (self.kept[need] for need, *_ in needs)}
         needed = reduce(lambda one, other: one.unionByName(other), frames.values()).join(table, "number")
-        return parts.cogroup(by_task(needed, len(tasks), "task")).applyInPandas(run, _ANSWERS)
+        return parts.cogroup(by_task(needed, len(tasks), "task")).applyInPandas(run, PIECES)
 
 
-def _pieces(number: int, answer: bytes) -> pd.DataFrame:
+def as_pieces(number: int, answer: bytes) -> pd.DataFrame:
     pieces = [answer[start : start + PIECE_BYTES] for start in range(0, len(answer), PIECE_BYTES)]
     return pd.DataFrame({"number": number, "piece": range(len(pieces)), "result": pieces})
 
 
-def _joined(pieces: pd.DataFrame) -> bytes:
+def joined(pieces: pd.DataFrame) -> bytes:
     return b"".join(pieces.sort_values("piece")["result"])
 
 
 def _fetched(answers: DataFrame) -> Iterator[Any]:
     """In the order of their numbers."""
     pieces = pd.DataFrame(answers.collect(), columns=answers.columns)
-    return (pickle.loads(_joined(own)) for _, own in pieces.groupby("number"))
+    return (pickle.loads(joined(own)) for _, own in pieces.groupby("number"))
